@@ -1,0 +1,13 @@
+"""The library's error and warning. Each message names the site or level at fault and a remedy."""
+
+
+class MISMCError(Exception):
+    """Base class of every error the library raises."""
+
+
+class MISMCWarning(UserWarning):
+    """Base class of every warning the library issues."""
+
+
+class OptionError(MISMCError, ValueError):
+    """An argument is invalid. Raised before any sampling."""

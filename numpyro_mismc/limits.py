@@ -1,0 +1,8 @@
+"""Limits of size. docs/limits.md says what happens at each."""
+
+MAX_DIRECTIONS = 6
+MAX_LEVEL = 40
+MAX_STAGES = 1000
+MAX_SOLVE_BYTES = 2**30  # working memory of one solve, as estimated from its program
+MAX_QUANTITIES = 100_000  # numbers in all sites of `estimates` together
+MAX_DRAW_BYTES = 2**31  # latent values in `posterior`

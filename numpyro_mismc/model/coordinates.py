@@ -1,0 +1,71 @@
+"""Unconstrained coordinates for one latent site.
+
+Where a prior is a known function of standard normal variables, those variables are its
+coordinates. The prior is then exactly N(0, I): it can be drawn without compiling anything, pCN
+and the Laplace reference apply to it, and hierarchical priors come out non-centred. Every other
+prior uses NumPyro's bijection to its support, with the Jacobian counted in the prior.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax.scipy.special import log_ndtr, ndtr
+from numpyro.distributions import Distribution
+from numpyro.distributions.transforms import Transform
+
+FromNormal = Callable[[jax.Array], jax.Array]
+
+
+def _odd(magnitude: FromNormal, z: jax.Array) -> jax.Array:
+    """Extend a map of z >= 0 by symmetry, which keeps both tails accurate."""
+    sign = jnp.where(z < 0, -1.0, 1.0)
+    return sign * magnitude(sign * z)
+
+
+_FROM_NORMAL: dict[type, Callable[[Any, jax.Array], jax.Array]] = {
+    dist.Normal: lambda d, z: d.loc + d.scale * z,
+    dist.MultivariateNormal: lambda d, z: d.loc + jnp.einsum("...ij,...j->...i", d.scale_tril, z),
+    dist.Uniform: lambda d, z: d.low + (d.high - d.low) * ndtr(z),
+    dist.Exponential: lambda d, z: -log_ndtr(-z) / d.rate,
+    dist.Laplace: lambda d, z: d.loc + d.scale * _odd(lambda a: -math.log(2) - log_ndtr(-a), z),
+    dist.Cauchy: lambda d, z: d.loc + d.scale * _odd(lambda a: 1 / jnp.tan(jnp.pi * ndtr(-a)), z),
+    dist.HalfCauchy: lambda d, z: d.scale / jnp.tan(jnp.pi / 2 * ndtr(-z)),
+}
+
+
+def unwrapped(prior: Distribution) -> Distribution:
+    """The distribution under any `expand` and `to_event`."""
+    while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
+        prior = prior.base_dist
+    return prior
+
+
+def from_normal(prior: Distribution) -> FromNormal | None:
+    """The shape-preserving map that turns standard normals into `prior`, if one is known."""
+    prior = unwrapped(prior)
+    if (known := _FROM_NORMAL.get(type(prior))) is not None:
+        return lambda z: known(prior, z)
+    if (
+        isinstance(prior, dist.TransformedDistribution)
+        and type(prior).sample is dist.TransformedDistribution.sample
+        and prior.base_dist.shape() == prior.shape()
+        and (base := from_normal(prior.base_dist)) is not None
+    ):
+        chain = dist.transforms.ComposeTransform(list(prior.transforms))
+        return lambda z: jnp.asarray(chain(base(z)))
+    return None
+
+
+def constrain(prior: Distribution, transform: Transform, z: jax.Array) -> tuple[Any, jax.Array]:
+    """The site's value, and its log prior density in z, shared out over the coordinates."""
+    value = transform(z)
+    density = jnp.asarray(prior.log_prob(value))
+    jacobian = jnp.asarray(transform.log_abs_det_jacobian(z, value))
+    density += jacobian.sum(range(density.ndim, jacobian.ndim))
+    event = z.shape[density.ndim :]
+    share = density.reshape(density.shape + (1,) * len(event)) / max(math.prod(event), 1)
+    return value, jnp.broadcast_to(share, z.shape)

@@ -1,0 +1,63 @@
+"""The user's model together with its data."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import OptionError
+
+
+def as_array(value: Any) -> Any:
+    """Numeric lists, Series and DataArrays as NumPy arrays; anything else unchanged."""
+    if type(value) is dict:
+        return {key: as_array(item) for key, item in value.items()}
+    if isinstance(value, list) or (hasattr(value, "to_numpy") and not hasattr(value, "columns")):
+        try:
+            array = np.asarray(value)
+        except (ValueError, TypeError):  # ragged, or holding traced values
+            return value
+        if array.dtype.kind in "biufc":
+            return array
+    return value
+
+
+@dataclass(frozen=True)
+class BoundModel:
+    """A model and the arguments it is called with."""
+
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+
+    def __call__(self) -> Any:
+        return self.function(*self.args, **self.kwargs)
+
+    def with_arrays(self) -> "BoundModel":
+        """The same call, with array-like data converted to arrays."""
+        return replace(self, args=tuple(map(as_array, self.args)), kwargs=as_array(self.kwargs))
+
+
+def bind(
+    model: Callable[..., Any], data: tuple[Any, ...], model_kwargs: Mapping[str, Any] | None
+) -> BoundModel:
+    """Attach the data. One mapping keyed by the model's parameter names is spread as keywords."""
+    if not callable(model):
+        raise OptionError(f"The model must be a NumPyro function, not {type(model).__name__}.")
+    if not isinstance(model_kwargs, Mapping | None):
+        raise OptionError(f"`model_kwargs` must be a dict, not {type(model_kwargs).__name__}.")
+    kwargs = dict(model_kwargs or {})
+    signature = inspect.signature(model)
+    if (
+        len(data) == 1
+        and isinstance(data[0], Mapping)
+        and set(data[0]) <= set(signature.parameters)
+    ):
+        if twice := sorted(set(data[0]) & set(kwargs)):
+            raise OptionError(
+                f"{twice} appear in both the data and `model_kwargs`. Give each once."
+            )
+        data, kwargs = (), {**data[0], **kwargs}
+    return BoundModel(model, data, kwargs)

@@ -1,0 +1,153 @@
+"""Read a traced program without running it: its cost, its memory and its identity.
+
+Cost is counted, not timed, so that the same seed always gives the same plan. One unit is an
+elementwise operation on one number, a fraction of a nanosecond. XLA's own analysis will not do,
+as it counts the body of a loop once.
+"""
+
+import hashlib
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+ASSUMED_ITERATIONS = 20  # of a while loop, whose trip count the program does not show
+_FREE = {"reshape", "broadcast_in_dim", "squeeze", "convert_element_type", "stop_gradient"}
+_SPECIAL = {"exp", "log", "log1p", "expm1", "sin", "cos", "tan", "tanh", "erf", "erfc", "pow"}
+_CUBIC = {"cholesky": 0.3, "lu": 0.5, "qr": 1.0, "eigh": 5.0, "svd": 10.0, "eig": 15.0}
+
+
+class Footprint(NamedTuple):
+    cost: float
+    largest: int  # bytes in the largest array
+    opaque: bool  # a while loop or a callback hides some of the cost
+
+
+def _is_jaxpr(value: Any) -> bool:
+    return hasattr(value, "eqns")
+
+
+def _bodies(equation: Any) -> Iterator[Any]:
+    if equation.primitive.name == "custom_linear_solve":  # its other bodies serve derivatives
+        yield equation.params["jaxprs"].solve
+        return
+    for value in equation.params.values():
+        yield from filter(_is_jaxpr, value if isinstance(value, tuple | list) else (value,))
+
+
+def _size(variable: Any) -> int:
+    return math.prod(getattr(variable.aval, "shape", ()))
+
+
+def _operation_cost(equation: Any) -> float:
+    name = equation.primitive.name
+    written = max(map(_size, equation.outvars), default=0)
+    if name in _FREE:
+        return 0.0
+    if name == "dot_general":
+        (contracted, _), _ = equation.params["dimension_numbers"]
+        return written * (1 + math.prod(equation.invars[0].aval.shape[i] for i in contracted) / 4)
+    if name == "fft":
+        return 2 * written * math.log2(max(math.prod(equation.params["fft_lengths"]), 2))
+    if name in _CUBIC:
+        return _CUBIC[name] * _size(equation.invars[0]) * equation.invars[0].aval.shape[-1]
+    if name == "triangular_solve":
+        return written * equation.invars[0].aval.shape[-1] / 2
+    if name == "conv_general_dilated":
+        return written * _size(equation.invars[1])
+    if name == "dynamic_update_slice" or name.startswith("scatter"):  # done in place
+        return 2 * _size(equation.invars[1 if name == "dynamic_update_slice" else 2])
+    if name in ("slice", "dynamic_slice", "gather"):
+        return written
+    touched = max(written, max(map(_size, equation.invars), default=0))
+    return touched * (10 if name in _SPECIAL or name.startswith(("cum", "tridiagonal")) else 1)
+
+
+def _total(equations: Any) -> Footprint:
+    cost, largest, opaque = 0.0, 0, False
+    for equation in equations:
+        name = equation.primitive.name
+        inner = [_total(body.eqns) for body in _bodies(equation)]
+        costs = [part.cost for part in inner] or [_operation_cost(equation)]
+        repeats = {"scan": equation.params.get("length"), "while": ASSUMED_ITERATIONS}.get(name, 1)
+        cost += sum(costs) * repeats
+        sizes = [8 * _size(variable) for variable in (*equation.invars, *equation.outvars)]
+        largest = max([largest, *sizes, *(part.largest for part in inner)])
+        opaque |= name in ("while", "pure_callback") or any(part.opaque for part in inner)
+    return Footprint(cost, largest, opaque)
+
+
+def varying(closed: Any) -> tuple[list[Any], set[Any]]:
+    """The equations and variables that depend on the inputs. A batch runs the others once."""
+    variables, equations = set(closed.jaxpr.invars), []
+    for equation in closed.jaxpr.eqns:
+        if any(not isinstance(v, Literal) and v in variables for v in equation.invars):
+            variables.update(equation.outvars)
+            equations.append(equation)
+    return equations, variables
+
+
+def footprint(closed: Any) -> Footprint:
+    """What one particle costs."""
+    return _total(varying(closed)[0])
+
+
+def _describe(value: Any, out: list[Any]) -> None:
+    if _is_jaxpr(value):
+        _describe(tuple(getattr(value, "consts", ())), out)
+        _describe_jaxpr(getattr(value, "jaxpr", value), out)
+    elif isinstance(value, tuple | list):
+        out.append(len(value))
+        for item in value:
+            _describe(item, out)
+    elif isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        _describe(jax.random.key_data(value), out)
+    elif hasattr(value, "__array__") and not isinstance(value, type):
+        array = np.asarray(value)
+        out.append((array.dtype.str, array.shape, hashlib.blake2b(array.tobytes()).digest()))
+    else:
+        out.append(repr(value))
+
+
+def _describe_jaxpr(jaxpr: Any, out: list[Any]) -> None:
+    numbers: dict[Any, int] = {}
+
+    def define(variables: Any) -> None:
+        for variable in variables:
+            numbers[variable] = len(out)
+            out.append(variable.aval.str_short())
+
+    def use(variables: Any) -> None:
+        for variable in variables:
+            if isinstance(variable, Literal):
+                _describe(variable.val, out)
+            else:
+                out.append(numbers[variable])
+
+    define((*jaxpr.constvars, *jaxpr.invars))
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        out.append(name)
+        use(equation.invars)
+        for key, value in equation.params.items():
+            if "callback" in key:  # what a Python function does cannot be read from the program
+                out.append(id(value))
+            # Derivative rules are new objects in every trace, and leave the values unchanged.
+            elif not name.startswith(("custom_jvp", "custom_vjp")) or _is_jaxpr(value):
+                _describe(value, out)
+        define(equation.outvars)
+    use(jaxpr.outvars)
+
+
+def identity(closed: Any) -> str:
+    """A digest equal for programs that compute the same function of inputs and constants.
+
+    The values of the top-level constants are left out: they are passed as arguments, so new
+    data of the same shape reuse a compilation.
+    """
+    out: list[Any] = []
+    _describe_jaxpr(closed.jaxpr, out)
+    return hashlib.blake2b(repr(out).encode(), digest_size=20).hexdigest()

@@ -1,0 +1,144 @@
+"""A model with its data, at every level."""
+
+import math
+import threading
+from concurrent.futures import CancelledError
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, Level, shifted
+from ..errors import MISMCError
+from ..limits import MAX_LEVEL, MAX_QUANTITIES
+from .data import BoundModel
+from .layout import Layout
+from .solver import Solver, Solves, describe
+
+BLACK_BOX_COST = 1e8  # unknown without a clock, so taken to be dear
+ASSUMED_COST_RATE = 1.0  # where a loop or a callback hides the cost
+
+
+def level_dependent_prior(name: str, coarse: str, fine: str) -> MISMCError:
+    return MISMCError(
+        f"The prior of site {name!r} at {coarse} is not the leading block of its prior at {fine}, "
+        "so the two levels cannot share it. Sample level-free standard variables and scale them "
+        "in the model, or use mismc.fields."
+    )
+
+
+class Problem:
+    """Traces each level on demand. Safe to share between threads, and to pickle."""
+
+    def __init__(self, model: BoundModel) -> None:
+        self._lock = threading.RLock()
+        self.stopped = threading.Event()  # ends work that is under way on other threads
+        try:
+            first = Solver(model, {}, Layout({}), refined=False)
+        except MISMCError as error:
+            if error.__cause__ is None:
+                raise
+            model = model.with_arrays()  # a list or a Series fails in arithmetic with JAX values
+            first = Solver(model, {}, Layout({}), refined=False)
+        self.model, self.directions = model, first.structure.directions
+        self.start: Level = tuple(direction.start for direction in self.directions)
+        self.finest: Level = tuple(
+            MAX_LEVEL if direction.finest is None else direction.finest
+            for direction in self.directions
+        )
+        first.label = self.describe(self.start)
+        self._first, self._solvers = first, {self.start: first}
+        for box in first.program.boxes:
+            box.reset()
+        self.has_data = bool(first.structure.factors)
+        self.is_black_box = bool(first.program.boxes)
+        self.quantities = Layout({})
+        finer = [self.at(level) for level in self.refinements(self.start).values()]
+        if not first.layout.size:
+            raise MISMCError("The model has no latent site. Add a numpyro.sample without `obs`.")
+        self.quantities = Layout(
+            {
+                name: site.shape
+                for name, site in first.structure.sites.items()
+                if site.size and all(other.structure.sites.get(name) == site for other in finer)
+            }
+        )
+        if self.quantities.size > MAX_QUANTITIES:
+            largest = max(
+                self.quantities.shapes, key=lambda n: math.prod(self.quantities.shapes[n])
+            )
+            raise MISMCError(
+                f"The model's sites hold {self.quantities.size:,} numbers, and the limit is "
+                f"{MAX_QUANTITIES:,}. Make site {largest!r} smaller, or let it grow with a level."
+            )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Problem, (self.model,)
+
+    def named(self, level: Level) -> dict[str, int]:
+        return {d.name: value for d, value in zip(self.directions, level, strict=True)}
+
+    def describe(self, level: Level) -> str:
+        return describe(self.named(level))
+
+    def refinements(self, level: Level) -> dict[int, Level]:
+        """The next finer level in each direction that has one."""
+        return {i: shifted(level, i) for i, top in enumerate(self.finest) if level[i] < top}
+
+    def at(self, level: Level) -> Solver:
+        if level not in self._solvers:
+            with self._lock:
+                if level not in self._solvers:
+                    solver = Solver(self.model, self.named(level), self._first.layout, True)
+                    self._check(solver)
+                    self._solvers[level] = solver
+        return self._solvers[level]
+
+    def _check(self, solver: Solver) -> None:
+        first = self._first
+        if solver.structure.directions != self.directions:
+            raise MISMCError(
+                f"The model declares {solver.structure.directions} at {solver.label}, but "
+                f"{self.directions} at {first.label}. Call mismc.level the same way every time, "
+                "in the model itself and not inside a jitted function."
+            )
+        for name, shape in first.layout.shapes.items():
+            if not solver.layout.holds(name, shape):
+                raise level_dependent_prior(name, first.label, solver.label)
+        for name, shape in self.quantities.shapes.items():
+            if getattr(solver.structure.sites.get(name), "shape", None) != shape:
+                raise MISMCError(
+                    f"Site {name!r} keeps its shape over the first levels but changes it at "
+                    f"{solver.label}. Raise `start` to the level from which it grows."
+                )
+
+    def solve(self, level: Level, z: Array, power: float | None = None) -> Solves:
+        """Log likelihood and quantities of the rows of z; see `Solver.solve`."""
+        if self.stopped.is_set():
+            raise CancelledError
+        return self.at(level).solve(z, tuple(self.quantities.shapes), power)
+
+    def sites(self, level: Level, z: Array) -> dict[str, Array]:
+        """Every latent and deterministic site of the rows of z."""
+        solver = self.at(level)
+        sites = solver.structure.sites
+        if set(sites) != set(self.quantities.shapes):
+            values = solver.sites(z, tuple(sites))
+            return {name: values[name] for name in sites}
+        flat = self.solve(level, z).quantities  # the program that is compiled already
+        return {n: self.quantities.site(flat, n).astype(site.dtype) for n, site in sites.items()}
+
+    def cost(self, level: Level) -> float:
+        """The cost of one solve: counted, except along directions that declare a rate."""
+        depth = np.subtract(level, self.start)
+        rates = [direction.cost_rate for direction in self.directions]
+        declared = sum(steps * rate for steps, rate in zip(depth, rates, strict=True) if rate)
+        counted = tuple(
+            value if rate is None else start
+            for value, start, rate in zip(level, self.start, rates, strict=True)
+        )
+        solver = self.at(counted)
+        cost = solver.cost
+        if solver.opaque:
+            base = BLACK_BOX_COST if self.is_black_box else self._first.cost
+            cost = max(cost, base * 2 ** (ASSUMED_COST_RATE * (sum(counted) - sum(self.start))))
+        return float(cost * 2.0**declared)

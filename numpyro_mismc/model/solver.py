@@ -1,0 +1,190 @@
+"""The model at one level, evaluated on batches of particles."""
+
+import math
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..arrays import Array
+from ..errors import MISMCError
+from ..limits import MAX_SOLVE_BYTES
+from . import jaxprs
+from .data import BoundModel
+from .layout import Layout
+from .programs import Program, run_in_chunks
+from .tracing import Tracer
+
+CHUNK_COST = 8e6  # a few milliseconds, against some 50 microseconds of overhead a call
+CHUNK_BYTES = 2**21  # of the largest array, so that a chunk stays in cache
+LIVE_ARRAYS = 8  # arrays of the largest size that a solve is taken to hold at once
+BLACK_BOX_CHUNK = 8
+GRADIENT_CHUNK = 32  # small, because an optimiser asks for one point at a time
+FORWARD_MODE_SIZE = 32
+
+
+class Solves(NamedTuple):
+    """One row per particle."""
+
+    log_likelihood: Array
+    quantities: Array
+    prior: Array | None  # log density per coordinate; None where the prior is standard normal
+    gradient: Array | None = None
+
+
+@contextmanager
+def naming_level(label: str, refined: bool) -> Iterator[None]:
+    """Report an exception in the user's model with the level where it happened."""
+    try:
+        yield
+    except MISMCError:
+        raise
+    except Exception as error:
+        if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+            remedy = "Use jax.numpy on latent values, or wrap the solver in mismc.black_box."
+        elif refined:
+            remedy = "If the solver cannot go this far, set `finest` in mismc.level."
+        else:
+            remedy = "Check that it runs on these data under numpyro.handlers.seed."
+        first_line = str(error).strip().split("\n")[0]
+        raise MISMCError(
+            f"The model raised {type(error).__name__} at {label}: {first_line}\n{remedy}"
+        ) from error
+
+
+class Solver:
+    """The prior, log L and sites of a model at one level."""
+
+    def __init__(
+        self, model: BoundModel, levels: dict[str, int], guess: Layout, refined: bool
+    ) -> None:
+        self.label = describe(levels)
+        self._refined = refined
+        with naming_level(self.label, refined):
+            self._tracer = Tracer(model, levels, guess)
+        self.program, self.structure = self._tracer.density, self._tracer.structure
+        self.layout = self.structure.layout
+        cost, largest, self.opaque = jaxprs.footprint(self.program.closed)
+        self.cost, self.bytes = max(cost, 1.0), LIVE_ARRAYS * max(largest, 8)
+        if self.bytes > 4 * MAX_SOLVE_BYTES:
+            raise MISMCError(
+                f"One solve at {self.label} needs about {self.bytes / 2**30:.0f} GiB, and the "
+                f"limit is {4 * MAX_SOLVE_BYTES / 2**30:.0f} GiB. Lower `start`, or set `finest`."
+            )
+        rows = min(CHUNK_COST / self.cost, CHUNK_BYTES / max(largest, 8), 1024)
+        self.chunk = BLACK_BOX_CHUNK if self.program.boxes else 2 ** int(math.log2(max(rows, 1)))
+
+    def _map(
+        self,
+        program: Program,
+        tag: Hashable,
+        function: Callable[..., Any],
+        *rows: Any,
+        most: int = 1024,
+    ) -> Any:
+        chunk = min(self.chunk, most)
+        with naming_level(self.label, self._refined):
+            return run_in_chunks(
+                (program.key, tag), function, program.constants, rows, chunk, program.boxes
+            )
+
+    def _solves(self, out: dict[str, Any], names: tuple[str, ...]) -> Solves:
+        parts = [jnp.ravel(out["sites"][name]).astype(float) for name in names]
+        prior = None if self.structure.standard else out["prior"]
+        quantities: Any = jnp.concatenate([jnp.zeros(0), *parts])
+        return Solves(out["factors"].sum(), quantities, prior)
+
+    def solve(self, z: Array, names: tuple[str, ...], power: float | None = None) -> Solves:
+        """Evaluate the rows of z; with `power`, also the gradient of log(prior x L**power)."""
+        if power is None:
+            return self._map(
+                self.program, names, lambda c, z: self._solves(self.program(c, z), names), z
+            )
+
+        def with_gradient(constants: Any, z: jax.Array, power: jax.Array) -> Solves:
+            def log_density(z: jax.Array) -> tuple[jax.Array, Solves]:
+                out = self.program(constants, z)
+                return out["prior"].sum() + power * out["factors"].sum(), self._solves(out, names)
+
+            derivative: Any = jax.jacfwd if self.differentiation == "forward" else jax.grad
+            gradient, solves = derivative(log_density, has_aux=True)(z)
+            return solves._replace(gradient=gradient)
+
+        powers = np.full(len(z), power)
+        most = max(1, min(self.chunk // 4, GRADIENT_CHUNK))
+        return self._map(self.program, ("gradient", names), with_gradient, z, powers, most=most)
+
+    def sites(self, z: Array, names: tuple[str, ...]) -> dict[str, Array]:
+        """The values of the named sites, in their own shapes."""
+
+        def select(constants: Any, z: jax.Array) -> dict[str, Any]:
+            sites = self.program(constants, z)["sites"]
+            return {name: sites[name] for name in names}
+
+        return self._map(self.program, ("sites", names), select, z) if names else {}
+
+    def latents(self, z: Array) -> tuple[dict[str, Array], Array]:
+        """The latent sites and the log prior of each coordinate. The solve is compiled away."""
+
+        def select(constants: Any, z: jax.Array) -> Any:
+            out = self.program(constants, z)
+            return {name: out["sites"][name] for name in self.layout.shapes}, out["prior"]
+
+        return self._map(self.program, "latents", select, z, most=4)
+
+    def factors(self, z: Array) -> dict[str, Array]:
+        """The log likelihood site by site."""
+        values = self._map(self.program, "factors", lambda c, z: self.program(c, z)["factors"], z)
+        return dict(zip(self.structure.factors, values.T, strict=True))
+
+    def draw_prior(self, z: Array, keep: Array, rng: np.random.Generator) -> Array:
+        """Turn standard normal z into prior draws, except at the coordinates marked `keep`."""
+        if self.structure.standard or keep.all():
+            return z
+        seeds, keep = rng.integers(2**62, size=len(z)), np.broadcast_to(keep, z.shape)
+        return self._map(self._sampler, None, self._sampler, z, seeds, keep)
+
+    def predict(self, z: Array, rng: np.random.Generator) -> dict[str, dict[str, Array]]:
+        """Replicated data and pointwise log likelihoods."""
+        with naming_level(self.label, False):
+            program = self._tracer.predictor()
+        return self._map(program, None, program, z, rng.integers(2**62, size=len(z)))
+
+    @cached_property
+    def _sampler(self) -> Program:
+        with naming_level(self.label, False):
+            return self._tracer.prior_sampler()
+
+    @cached_property
+    def differentiation(self) -> str | None:
+        """How log L can be differentiated: "reverse", "forward", or None."""
+
+        def log_likelihood(z: jax.Array) -> jax.Array:
+            return self.program(self.program.constants, z)["factors"].sum()
+
+        modes: dict[str, Any] = {"reverse": jax.grad}
+        if self.layout.size <= FORWARD_MODE_SIZE:  # while loops have no reverse mode
+            modes["forward"] = jax.jacfwd
+        for mode, derivative in modes.items():
+            try:
+                jax.eval_shape(derivative(log_likelihood), np.zeros(self.layout.size))
+            except Exception:  # JAX reports a missing rule with many exception types
+                continue
+            return mode
+        return None
+
+    def varies(self, name: str) -> bool:
+        """Whether a site's value depends on any latent."""
+        closed = self.program.closed
+        output = self.program.tree.unflatten(closed.jaxpr.outvars)["sites"][name]
+        return any(output is variable for variable in jaxprs.varying(closed)[1])
+
+
+def describe(levels: dict[str, int]) -> str:
+    """A level as messages name it."""
+    named = ", ".join(f"{name}={value}" for name, value in levels.items())
+    return f"level {named}" if named else "its start level"

@@ -1,0 +1,186 @@
+"""Run a NumPyro model once under JAX's tracer, to get a pure program of its coordinates."""
+
+import math
+import threading
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro import handlers
+
+from ..arrays import Array
+from ..errors import MISMCError
+from . import black_box
+from .data import BoundModel
+from .latents import DRAW_MARK, PRIOR_MARK, Latents, refuse_unsupported
+from .layout import Layout
+from .levels import Direction, recording
+from .programs import Program
+
+_HANDLER_STACK = threading.RLock()  # NumPyro keeps one handler stack for all threads
+Sites = dict[str, dict[str, Any]]
+
+
+@dataclass
+class Structure:
+    """What a run of the model at one level shows, apart from the numbers."""
+
+    directions: tuple[Direction, ...] = ()
+    layout: Layout = field(default_factory=lambda: Layout({}))
+    standard: bool = True  # the prior is N(0, I) in the coordinates
+    sites: dict[str, jax.ShapeDtypeStruct] = field(default_factory=dict)  # latent, deterministic
+    plates: dict[str, dict[int, str]] = field(default_factory=dict)  # site -> axis -> name
+    factors: tuple[str, ...] = ()  # every site that adds to the log likelihood
+    observed: dict[str, Array] = field(default_factory=dict)
+
+
+def _marked(sites: Sites, mark: str) -> dict[str, jax.Array]:
+    return {name.split(mark)[1]: site["value"] for name, site in sites.items() if mark in name}
+
+
+def _flat(parts: list[Any]) -> jax.Array:
+    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(part) for part in parts)])
+
+
+def _plate_axes(site: dict[str, Any]) -> dict[int, str]:
+    shape = jnp.shape(site["value"])
+    batch = len(shape) - (site["fn"].event_dim if site["type"] == "sample" else 0)
+    return {
+        batch + frame.dim: frame.name
+        for frame in site.get("cond_indep_stack", ())
+        if batch + frame.dim >= 0 and shape[batch + frame.dim] == frame.size
+    }
+
+
+def _is_masked(distribution: Any) -> bool:
+    while distribution is not None and not isinstance(distribution, dist.MaskedDistribution):
+        distribution = getattr(distribution, "base_dist", None)
+    return distribution is not None
+
+
+def _is_data(site: dict[str, Any]) -> bool:
+    """An observed site other than a `factor`."""
+    return site["type"] == "sample" and site["is_observed"] and jnp.size(site["value"]) > 0
+
+
+def _log_density(site: dict[str, Any], scale_offset: float = 0.0) -> jax.Array:
+    scale = 1.0 if site["scale"] is None else site["scale"]
+    return (scale - scale_offset) * site["fn"].log_prob(site["value"])
+
+
+def _observation(name: str, site: dict[str, Any]) -> Array | None:
+    if isinstance(site["value"], jax.core.Tracer):
+        return None
+    value = np.array(site["value"])
+    if value.dtype.kind == "f" and np.isnan(value).any() and not _is_masked(site["fn"]):
+        raise MISMCError(
+            f"The data observed at site {name!r} contain NaN. Drop those entries, or mask them "
+            "with numpyro.handlers.mask."
+        )
+    return value
+
+
+class Tracer:
+    """Traces one model at one level. `guess` spares a second trace if the layout is right."""
+
+    def __init__(self, model: BoundModel, levels: Mapping[str, int], guess: Layout) -> None:
+        self._model, self._levels = model, levels
+        self.structure = Structure(layout=guess)
+        self.density = self._trace(self._density)
+        if list(self.structure.layout.shapes.items()) != list(guess.shapes.items()):
+            self.density = self._trace(self._density)
+
+    def _trace(self, function: Callable[..., Any], *extra: jax.ShapeDtypeStruct) -> Program:
+        z = jax.ShapeDtypeStruct((self.structure.layout.size,), np.float64)
+        with _HANDLER_STACK, black_box.collecting() as boxes:
+            # A new function each time, or JAX would hand back the previous trace.
+            jaxpr, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(z, *extra)
+        return Program(jaxpr, jax.tree.structure(shapes), tuple(boxes))
+
+    def _run(self, latents: Latents) -> tuple[Sites, tuple[Direction, ...]]:
+        with recording(self._levels) as declared, handlers.trace() as sites, latents:
+            self._model()
+        return sites, tuple(declared.values())
+
+    def _density(self, z: jax.Array) -> dict[str, Any]:
+        """Log prior per coordinate, log likelihood per site, and the value of every site."""
+        latents = Latents(z, self.structure.layout)
+        sites, directions = self._run(latents)
+        layout, priors = Layout(latents.shapes), _marked(sites, PRIOR_MARK)
+        found = Structure(directions, layout, standard=not priors)
+        values, factors = {}, {}
+        for name, site in sites.items():
+            refuse_unsupported(site)
+            if site["type"] not in ("sample", "deterministic") or PRIOR_MARK in name:
+                continue
+            if name in layout.shapes:
+                if jnp.size(site["value"]) != math.prod(latents.value_shapes[name]):
+                    raise MISMCError(
+                        f"Site {name!r} is sampled in a nested scan. Sample its noise beforehand."
+                    )
+                if site["scale"] is not None:  # the prior stays proper; the excess is tempered
+                    factors[name] = _log_density(site, 1.0).sum()
+            elif site["type"] == "sample":
+                if _is_data(site) and (data := _observation(name, site)) is not None:
+                    found.observed[name], found.plates[name] = data, _plate_axes(site)
+                factors[name] = _log_density(site).sum()
+                continue
+            values[name] = _real_array(name, site["value"])
+            found.sites[name] = jax.ShapeDtypeStruct(values[name].shape, values[name].dtype)
+            found.plates[name] = _plate_axes(site)
+        found.factors = tuple(factors)
+        known, self.structure = self.structure.layout, found
+        if known != layout:
+            return {}
+        normal = -0.5 * z**2 - 0.5 * math.log(2 * math.pi)
+        prior = _flat([priors.get(name, layout.site(normal, name)) for name in layout.shapes])
+        return {"prior": prior, "factors": _flat(list(factors.values())), "sites": values}
+
+    def prior_sampler(self) -> Program:
+        """(z, seed, keep) -> z with the coordinates outside `keep` drawn from the prior.
+
+        Coordinates that are standard normal pass through: the caller has drawn those.
+        """
+        layout = self.structure.layout
+
+        def draw(z: jax.Array, seed: jax.Array, keep: jax.Array) -> jax.Array:
+            sites, _ = self._run(Latents(z, layout, (jax.random.key(seed), keep)))
+            drawn = _marked(sites, DRAW_MARK)
+            return _flat([drawn.get(name, layout.site(z, name)) for name in layout.shapes])
+
+        keep = jax.ShapeDtypeStruct((layout.size,), np.bool_)
+        return self._trace(draw, jax.ShapeDtypeStruct((), np.int64), keep)
+
+    def predictor(self) -> Program:
+        """(z, seed) -> for each observed site, new data and the pointwise log likelihood."""
+
+        def predict(z: jax.Array, seed: jax.Array) -> dict[str, Any]:
+            sites, _ = self._run(Latents(z, self.structure.layout))
+            data = {name: site for name, site in sites.items() if _is_data(site)}
+            keys = jax.random.split(jax.random.key(seed), max(len(data), 1))
+            pointwise = {name: _log_density(site) for name, site in data.items()}
+            return {
+                "log_likelihood": pointwise,
+                "predictive": {
+                    name: site["fn"].expand(pointwise[name].shape).sample(key)
+                    for key, (name, site) in zip(keys, data.items(), strict=False)
+                },
+            }
+
+        return self._trace(predict, jax.ShapeDtypeStruct((), np.int64))
+
+
+def _real_array(name: str, value: Any) -> jax.Array:
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError):
+        array = None
+    if array is None or jnp.iscomplexobj(array):
+        raise MISMCError(
+            f"Site {name!r} is not a real array. Record its parts as separate real sites."
+        )
+    return array
