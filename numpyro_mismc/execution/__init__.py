@@ -1,0 +1,1 @@
+"""Where batches run, how they are kept, and how their progress is shown."""

@@ -1,0 +1,125 @@
+"""Adapters from one way of submitting a task to threads, process pools and Dask."""
+
+import os
+import sys
+import uuid
+from collections.abc import Callable
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from typing import Any
+
+import cloudpickle
+
+from ..errors import MISMCError, OptionError
+from .worker import Parcel, run_here, run_remotely
+
+
+def _pack(value: Any) -> Parcel:
+    try:
+        return Parcel(uuid.uuid4().hex, cloudpickle.dumps(value))
+    except Exception as error:
+        raise MISMCError(
+            f"The model or its data cannot be sent to worker processes: {error}. Open files, locks "
+            "and connections inside the solver, or use threads."
+        ) from error
+
+
+class Threads:
+    """Shared memory: objects are passed as they are."""
+
+    local = True
+
+    def __init__(self, executor: Executor | None = None) -> None:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        self._owned = executor is None
+        self.executor: Any = executor or ThreadPoolExecutor(cores, thread_name_prefix="mismc")
+
+    def workers(self) -> int:
+        """A first guess. The runner raises it as it hears from more workers."""
+        return getattr(self.executor, "_max_workers", None) or 1
+
+    def share(self, value: Any) -> Any:
+        return value
+
+    def submit(
+        self, function: Callable[..., Any], args: tuple[Any, ...], place: float, in_full: bool
+    ) -> Any:
+        """`place` is the task's position in the whole load, from 0 to 1."""
+        return self.executor.submit(run_here, function, *args)
+
+    def close(self) -> None:
+        if self._owned:
+            self.executor.shutdown(wait=False, cancel_futures=True)
+
+
+class Processes(Threads):
+    """Any other executor. A parcel's content travels only after a worker has asked for it."""
+
+    local = False
+
+    def share(self, value: Any) -> Any:
+        return _pack(value)
+
+    def submit(
+        self, function: Callable[..., Any], args: tuple[Any, ...], place: float, in_full: bool
+    ) -> Any:
+        if not in_full:
+            args = tuple(Parcel(arg.token) if isinstance(arg, Parcel) else arg for arg in args)
+        return self.executor.submit(run_remotely, function, *args)
+
+
+class Dask(Threads):
+    """Parcels are task results, which Dask moves once and rebuilds if a worker dies."""
+
+    local = False
+
+    def __init__(self, client: Any) -> None:
+        super().__init__(client)
+        self._addresses: list[str] = []
+
+    def workers(self) -> int:
+        threads = self.executor.nthreads()
+        self._addresses = sorted(threads)
+        return max(sum(threads.values()), 1)
+
+    def share(self, value: Any) -> Any:
+        return self.executor.submit(Parcel, *_pack(value), pure=False)
+
+    def submit(
+        self, function: Callable[..., Any], args: tuple[Any, ...], place: float, in_full: bool
+    ) -> Any:
+        # Tasks arrive grouped by level, so equal runs of the load give each worker few levels to
+        # compile. It is a preference only: Dask's scheduler still moves work to idle workers.
+        home = self._addresses[int(place * len(self._addresses)) :][:1]
+        return self.executor.submit(
+            run_remotely,
+            function,
+            *args,
+            pure=False,
+            workers=home or None,
+            allow_other_workers=bool(home),
+        )
+
+
+def backend_for(executor: Any) -> Threads:
+    if executor is None or isinstance(executor, ThreadPoolExecutor):
+        return Threads(executor)
+    distributed = sys.modules.get("distributed")
+    if distributed is not None and isinstance(executor, distributed.Client):
+        return Dask(executor)
+    if not isinstance(executor, Executor):
+        raise OptionError(
+            "`executor` must be None, a concurrent.futures executor or a dask.distributed.Client, "
+            f"not {executor!r}."
+        )
+    # The start method has no public accessor.
+    context = getattr(executor, "_mp_context", None)
+    if (
+        isinstance(executor, ProcessPoolExecutor)
+        and context
+        and context.get_start_method() == "fork"
+    ):
+        raise OptionError(
+            "This process pool forks, which can deadlock JAX. Create it with "
+            "mp_context=multiprocessing.get_context('spawn')."
+        )
+    return Processes(executor)

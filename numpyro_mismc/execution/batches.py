@@ -1,0 +1,136 @@
+"""Cut orders for islands into batches, run them, and add them up in a fixed order."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from ..arrays import digest
+from ..model.problem import Problem
+from ..smc.multilevel import run_ladders
+from ..smc.sampler import Batch, Schedule, run_batch
+from ..smc.sobol import REPLICATES
+from ..smc.tally import Tally
+from ..smc.target import CoupledTarget, Frame, Term
+from .checkpoint import Checkpoint
+from .progress import Progress
+from .runner import Runner, Task
+
+BATCH_COST = 4e8  # about a tenth of a second
+MAX_BATCH = 2**17  # islands
+BLACK_BOX_BATCHES = 1024  # of one order, since their real cost is unknown
+
+
+class Order(NamedTuple):
+    """Take a term from `done` islands to `wanted`."""
+
+    term: Term
+    schedule: Schedule
+    done: int
+    wanted: int
+    cost: float  # of one island
+
+
+def sobol_shape(islands: int) -> tuple[int, int]:
+    """(scrambles, points in each): 32 to 63 scrambles of a power of two, once there are 32."""
+    points = 2 ** max((islands // REPLICATES).bit_length() - 1, 0)
+    return islands // points, points
+
+
+def _batches(order: Order, most: int) -> Iterator[Batch]:
+    if not order.schedule.quasi_random:
+        step = math.ceil(
+            (order.wanted - order.done) / math.ceil((order.wanted - order.done) / most)
+        )
+        for first in range(order.done, order.wanted, step):
+            yield Batch(first, min(step, order.wanted - first))
+        return
+    (old, old_points), (new, points) = sobol_shape(order.done), sobol_shape(order.wanted)
+    for low, high, first in ((0, old, old_points), (old, new, 0)):
+        while first < points and low < high:
+            # A run from the start is a power of two long, as SciPy requires.
+            length = min(points - first, 2 ** (most.bit_length() - 1))
+            together = max(most // length, 1)
+            for scramble in range(low, high, together):
+                yield Batch(first, length, (scramble, min(scramble + together, high)))
+            first += length
+
+
+def _run(
+    problem: Problem, frame: Frame, schedule: Schedule, term: Term, batch: Batch, seed: int
+) -> Tally:
+    run = run_ladders if schedule.populations else run_batch
+    return run(CoupledTarget(problem, frame, term), schedule, batch, seed)
+
+
+class Workshop:
+    """Fills orders for one frame and seed. `label` ties stored batches to their plan."""
+
+    def __init__(
+        self,
+        runner: Runner,
+        frame: Frame,
+        seed: int,
+        progress: Progress,
+        checkpoint: Checkpoint | None = None,
+        label: str = "",
+    ) -> None:
+        self._runner, self._frame, self._seed = runner, runner.share(frame), seed
+        self._progress, self._checkpoint, self._label = progress, checkpoint or Checkpoint(), label
+
+    def _name(self, order: Order, batch: Batch) -> str:
+        sizes = (order.schedule.size, *order.schedule.populations)
+        return "batch-" + digest(self._label, *order.term, *batch, sizes)
+
+    def _jobs(self, order: Order) -> list[tuple[Order, Batch]]:
+        most = min(int(BATCH_COST / order.cost), MAX_BATCH)
+        if self._runner.problem.is_black_box:
+            most = max(most, (order.wanted - order.done) // BLACK_BOX_BATCHES)
+        return [(order, batch) for batch in _batches(order, max(most, 1))]
+
+    def _results(
+        self, jobs: list[tuple[Order, Batch]], deadline: float
+    ) -> Iterator[tuple[int, Tally]]:
+        todo, tasks = [], []
+        for number, (order, batch) in enumerate(jobs):
+            if (stored := self._checkpoint.load(self._name(order, batch))) is not None:
+                self._progress.advance(batch.islands * order.cost, computed=False)
+                yield number, stored
+                continue
+            args = (self._frame, self._runner.share(order.schedule), order.term, batch, self._seed)
+            todo.append(number)
+            tasks.append(Task(_run, args, batch.islands * order.cost))
+        for position, tally in self._runner.map(tasks, deadline):
+            self._checkpoint.save(self._name(*jobs[todo[position]]), tally)
+            self._progress.advance(tasks[position].cost)
+            yield todo[position], tally
+
+    def fill(self, orders: Sequence[Order], deadline: float = math.inf) -> dict[Term, Tally]:
+        """The new islands of each order.
+
+        Batches are added pairwise along a fixed binary tree. The sum is then the same in
+        whatever order they finish, and only a few partial sums are held at a time.
+        """
+        jobs: list[tuple[Order, Batch]] = []
+        spans = {}
+        for order in orders:
+            if order.wanted > order.done:
+                own = self._jobs(order)
+                spans[order.term] = (len(jobs), len(own))
+                jobs += own
+        partial: dict[tuple[Term, int, int], Tally] = {}
+        totals = {}
+        for number, tally in self._results(jobs, deadline):
+            term = jobs[number][0].term
+            first, width = spans[term]
+            node = number - first
+            while width > 1:
+                if node ^ 1 < width:
+                    sibling = partial.pop((term, width, node ^ 1), None)
+                    if sibling is None:
+                        partial[term, width, node] = tally
+                        break
+                    tally += sibling
+                node, width = node // 2, (width + 1) // 2
+            else:
+                totals[term] = tally
+        return {term: totals[term] for term in spans}

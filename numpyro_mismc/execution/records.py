@@ -1,0 +1,85 @@
+"""The file format of checkpoints: a zip of NumPy arrays and one JSON tree, with no pickle."""
+
+import dataclasses
+import json
+import os
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import MISMCError
+
+FORMAT_VERSION = 1
+
+
+class Damaged(Exception):
+    """A file fails its checksums or cannot be parsed."""
+
+
+def _encode(value: Any, arrays: dict[str, Any]) -> Any:
+    if isinstance(value, np.ndarray):
+        name = f"array{len(arrays)}"
+        arrays[name] = value
+        return {"array": name}
+    if isinstance(value, np.generic):
+        return value.item()
+    if dataclasses.is_dataclass(value) or hasattr(value, "_fields"):
+        names = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
+        fields = {name: _encode(getattr(value, name), arrays) for name in names}
+        return {"type": type(value).__name__, "fields": fields}
+    if isinstance(value, dict):
+        kind = "counter" if isinstance(value, Counter) else "dict"
+        return {kind: [_encode(item, arrays) for item in value.items()]}
+    if isinstance(value, tuple | list):
+        return [_encode(item, arrays) for item in value]
+    return value
+
+
+def _decode(node: Any, arrays: Any, types: Mapping[str, type]) -> Any:
+    if isinstance(node, list):
+        return tuple(_decode(item, arrays, types) for item in node)
+    if not isinstance(node, dict):
+        return node
+    if "array" in node:
+        return arrays[node["array"]]
+    if "type" in node:
+        fields = {name: _decode(item, arrays, types) for name, item in node["fields"].items()}
+        return types[node["type"]](**fields)
+    if "counter" in node:
+        return Counter(dict(_decode(node["counter"], arrays, types)))
+    return dict(_decode(node["dict"], arrays, types))
+
+
+def write(path: Path, value: Any) -> None:
+    """Write to a temporary name and rename, so that `path` is whole or absent."""
+    arrays: dict[str, Any] = {}
+    tree = json.dumps({"format_version": FORMAT_VERSION, "value": _encode(value, arrays)})
+    temporary = path.with_suffix(".partial")
+    try:
+        with temporary.open("wb") as file:
+            np.savez(file, tree=np.frombuffer(tree.encode(), np.uint8), **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def read(path: Path, types: Mapping[str, type]) -> Any:
+    """Only the classes in `types` can be built from a file."""
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+            tree = json.loads(arrays["tree"].tobytes())
+            if tree["format_version"] > FORMAT_VERSION:
+                raise MISMCError(
+                    f"{path} has format version {tree['format_version']}, and this release reads "
+                    f"up to {FORMAT_VERSION}. Upgrade numpyro-mismc."
+                )
+            return _decode(tree["value"], arrays, types)
+    except (MISMCError, PermissionError):
+        raise
+    except Exception as error:  # zipfile, NumPy and json each have their own ways to fail
+        raise Damaged(str(error)) from error

@@ -1,0 +1,123 @@
+"""Hand tasks to an executor, a few at a time, and collect what comes back."""
+
+import math
+import queue
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, Level
+from ..errors import MISMCError
+from ..model.problem import Problem
+from ..model.solver import Solves
+from .backends import Threads
+
+BLACK_BOX_PIECES = 64
+COMPILED_PIECES = 8
+REMOTE_PIECE_COST = 1e8
+
+
+class OutOfTime(Exception):
+    """The deadline passed while tasks were running."""
+
+
+class Task(NamedTuple):
+    """`function(problem, *args)`, where the function can be imported by a worker."""
+
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+    cost: float = 1.0
+
+
+def _compile(problem: Problem, level: Level) -> None:
+    problem.solve(level, np.zeros((1, problem.at(level).layout.size)))
+
+
+class Runner:
+    """Runs the tasks of one problem. How work is split never depends on the executor."""
+
+    def __init__(self, problem: Problem, backend: Threads) -> None:
+        self.problem, self._backend = problem, backend
+        self._shared: dict[int, tuple[Any, Any]] = {}
+        self._heard: set[Any] = set()
+        self._problem = self.share(problem)
+
+    def share(self, value: Any) -> Any:
+        """A stand-in for a large argument, so that it is shipped to each worker once."""
+        if id(value) not in self._shared:
+            self._shared[id(value)] = (value, self._backend.share(value))
+        return self._shared[id(value)][1]
+
+    def map(self, tasks: Sequence[Task], deadline: float = math.inf) -> Iterator[tuple[int, Any]]:
+        """Yield (position, result) as tasks finish."""
+        costs = np.array([task.cost for task in tasks])
+        places = (np.cumsum(costs) - costs / 2) / max(costs.sum(), 1e-300)
+        workers = self._backend.workers()
+        # Deal the tasks out so that every part of the load, and so every worker, starts at once.
+        waiting = list(np.argsort(places * workers % 1, kind="stable")[::-1])
+        finished: queue.SimpleQueue[int] = queue.SimpleQueue()
+        running: dict[int, Any] = {}
+
+        def submit(number: int, in_full: bool = False) -> None:
+            function, args, _ = tasks[number]
+            args = (self._problem, *args)
+            running[number] = self._backend.submit(function, args, places[number], in_full)
+            running[number].add_done_callback(lambda _: finished.put(number))
+
+        try:
+            while waiting or running:
+                while waiting and len(running) < 2 * max(workers, len(self._heard)) + 2:
+                    submit(int(waiting.pop()))
+                if time.monotonic() > deadline:
+                    raise OutOfTime
+                try:
+                    number = finished.get(timeout=0.2)
+                except queue.Empty:
+                    continue
+                reply = running.pop(number).result()
+                self._heard.add(reply.worker)
+                if reply.missing:
+                    submit(number, in_full=True)
+                else:
+                    yield number, reply.value
+        except BrokenExecutor as error:
+            raise MISMCError(
+                f"A worker of the executor died ({error}). Use `checkpoint` to keep finished work, "
+                "or a Dask client, which replaces lost workers. In a script, call fit under "
+                "`if __name__ == '__main__':`."
+            ) from error
+        finally:
+            for future in running.values():
+                future.cancel()
+
+    def gather(self, tasks: Sequence[Task]) -> list[Any]:
+        results = dict(self.map(tasks))
+        return [results[number] for number in range(len(tasks))]
+
+    def solve(self, level: Level, z: Array, power: float | None = None) -> Solves:
+        """`Problem.solve`, spread over the workers. The pilot's solves go this way."""
+        solver = self.problem.at(level)
+        if self.problem.is_black_box:
+            step = math.ceil(len(z) / BLACK_BOX_PIECES)
+        else:
+            # Whole chunks, so that the numbers are the same whether they are spread or not.
+            step = solver.chunk * math.ceil(len(z) / solver.chunk / COMPILED_PIECES)
+            if len(z) <= step or not (
+                self._backend.local or step * solver.cost > REMOTE_PIECE_COST
+            ):
+                return self.problem.solve(level, z, power)
+        pieces = range(0, len(z), step)
+        parts = self.gather([Task(Problem.solve, (level, z[i : i + step], power)) for i in pieces])
+        return Solves._make(
+            None if column[0] is None else np.concatenate(column)
+            for column in zip(*parts, strict=True)
+        )
+
+    def prepare(self, levels: Sequence[Level]) -> None:
+        """Start compiling levels that will be needed soon. Their errors surface when they are."""
+        if self._backend.local and not self.problem.is_black_box:
+            for level in levels:
+                self._backend.submit(_compile, (self.problem, level), 0.0, False)

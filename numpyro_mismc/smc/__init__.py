@@ -1,0 +1,1 @@
+"""From one coupled target to unbiased estimates of its mixed difference."""

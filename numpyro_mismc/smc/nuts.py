@@ -1,0 +1,84 @@
+"""One NUTS transition on a tempered coupled target, from NumPyro's integrator and tree builder."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.infer.hmc_util import build_tree, euclidean_kinetic_energy, velocity_verlet
+
+from ..arrays import Array
+from ..model.programs import run_in_chunks
+from ..model.solver import naming_level
+from .gaussian import Gaussian
+from .target import CoupledTarget
+
+CHUNK = 64  # a chunk waits for its longest trajectory
+
+
+def nuts_transition(
+    target: CoupledTarget,
+    z: Array,
+    temperature: float,
+    metric: Gaussian,
+    step_size: float,
+    max_tree_depth: int,
+    rng: np.random.Generator,
+) -> tuple[Array, Array, Array, Array]:
+    """New positions, acceptance rates, divergence flags and numbers of leapfrog steps."""
+    top, corners, block = target.term.top, target.term.levels, target.block
+    solvers = {level: target.problem.at(level) for level in sorted({top, *corners})}
+    programs = {level: solver.program for level, solver in solvers.items()}
+    forward = any(solver.differentiation == "forward" for solver in solvers.values())
+
+    def transition(shared: dict[str, Any], z: jax.Array, seed: jax.Array) -> Any:
+        def position(w: jax.Array) -> jax.Array:
+            return z + shared["metric"].root(w, jnp)
+
+        def potential(w: jax.Array) -> jax.Array:
+            here, out = position(w), {}
+            for (level, program), constants, columns in zip(
+                programs.items(), shared["constants"], shared["columns"], strict=True
+            ):
+                out[level] = program(constants, here if columns is None else here[columns])
+            logs = jnp.stack([out[level]["factors"].sum() for level in corners])
+            log_likelihood = jnp.where(logs < jnp.inf, logs, -jnp.inf).max()
+            prior = out[top]["prior"][shared["order"]]
+            tilt = shared["reference"].log_tilt(here[:block], prior[:block].sum(), jnp)
+            return -(prior.sum() + tilt + shared["temperature"] * (log_likelihood - tilt))
+
+        initial, update = velocity_verlet(potential, euclidean_kinetic_energy, forward)
+        momentum_key, tree_key = jax.random.split(jax.random.key(seed))
+        state = initial(jnp.zeros_like(z), jax.random.normal(momentum_key, z.shape))
+        tree = build_tree(
+            update,
+            euclidean_kinetic_energy,
+            state,
+            jnp.ones_like(z),
+            shared["step_size"],
+            tree_key,
+            max_tree_depth=max_tree_depth,
+        )
+        acceptance = tree.sum_accept_probs / tree.num_proposals
+        return position(tree.z_proposal), acceptance, tree.diverging, tree.num_proposals
+
+    shared = {
+        "constants": [program.constants for program in programs.values()],
+        "columns": [target.columns[level] for level in programs],
+        "order": target.order,
+        "reference": target.frame.reference,
+        "metric": metric,
+        "temperature": np.float64(temperature),
+        "step_size": np.float64(step_size),
+    }
+    roles = tuple((program.key, level in corners) for level, program in programs.items())
+    boxes = target.finest.program.boxes
+    with naming_level(target.finest.label, False):
+        return run_in_chunks(
+            ("nuts", roles, block, max_tree_depth),
+            transition,
+            shared,
+            (z, rng.integers(2**62, size=len(z))),
+            1 if boxes else min(CHUNK, target.finest.chunk),
+            boxes,
+        )

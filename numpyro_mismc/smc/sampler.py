@@ -1,0 +1,184 @@
+"""Islands: independent SMC runs on a frozen schedule, each an unbiased estimate of F_alpha.
+
+Nothing here adapts. Tuning on the particles that make the estimate would bias it.
+"""
+
+from dataclasses import asdict, dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, stream
+from ..options import Kernel
+from .kernels import Stage, move
+from .sobol import sobol_points
+from .tally import SLOTS, Groups, Tally, tally_islands
+from .target import CoupledTarget, Particles, concatenate
+
+PIECE_BYTES = 2**22  # of particles handled at once, so that they stay in cache
+STAGE_BYTES = 2**26
+
+
+class Schedule(NamedTuple):
+    """How islands run. With no stages, an island is one particle, weighted in one step."""
+
+    kernel: Kernel
+    stages: tuple[Stage, ...] = ()
+    size: int = 1  # Markov chains in an island
+    recycle: bool = True
+    quasi_random: bool = False
+    populations: tuple[int, ...] = ()  # of multilevel SMC, at each level after the first
+
+
+class Batch(NamedTuple):
+    """Islands `first` onward of a term; with `scrambles`, those points of each Sobol scramble."""
+
+    first: int
+    length: int
+    scrambles: tuple[int, int] | None = None  # a range
+
+    @property
+    def islands(self) -> int:
+        return self.length * (self.scrambles[1] - self.scrambles[0] if self.scrambles else 1)
+
+
+def resample(
+    weights: Array, count: int, rng: np.random.Generator, systematic: bool = True
+) -> Array:
+    """For each row of `weights`, `count` positions in the flattened array."""
+    rows, width = weights.shape
+    cumulative = np.cumsum(weights, axis=1)
+    cumulative /= cumulative[:, -1:]
+    if systematic:
+        marks = (np.arange(count) + rng.random((rows, 1))) / count
+    else:
+        marks = rng.random((rows, count))
+    shift = np.arange(rows)[:, None]
+    chosen = np.searchsorted((cumulative + shift).ravel(), marks + shift, side="right")
+    return np.minimum(chosen, (shift + 1) * width - 1).ravel()
+
+
+def _weigh(target: CoupledTarget, groups: Groups, z: Array, slots: Array) -> Tally:
+    particles = target.evaluate(z)
+    weights = np.exp(particles.log_ratio)
+    psi = particles.difference
+    tally = tally_islands(groups, slots, weights, psi, groups.mean_square(psi))
+    reference = target.frame.reference
+    if reference.components:
+        stray = particles.log_tilt < np.log(2 * (1 - reference.weights.sum()))
+        tally.stray_squares = float(weights[stray] @ weights[stray])
+    tally.solves = len(z)
+    return tally
+
+
+@dataclass
+class Effort:
+    """What the kernels did."""
+
+    solves: float = 0.0
+    accepted: float = 0.0
+    moves: float = 0.0
+    divergences: float = 0.0
+
+    def mutate(
+        self,
+        kernel: Kernel,
+        target: CoupledTarget,
+        particles: Particles,
+        stage: Stage,
+        rng: np.random.Generator,
+    ) -> Particles:
+        step, count = move(kernel, target, particles, stage, rng), len(particles.z)
+        self.solves += step.solves * count
+        self.accepted += step.acceptance * count
+        self.moves += count
+        self.divergences += step.divergences
+        return step.particles
+
+
+def run_islands(
+    target: CoupledTarget,
+    schedule: Schedule,
+    islands: int,
+    effort: Effort,
+    rng: np.random.Generator,
+) -> tuple[Particles, Array, Array]:
+    """Algorithm 1 on several islands at once: reweight, resample, mutate.
+
+    Returns the particles, island after island, and each island's Z and lowest effective share.
+    With `recycle`, all states of each chain are particles of the next stage (Dau and Chopin's
+    waste-free SMC), which leaves F unbiased.
+    """
+    size = schedule.size
+    count = islands * size * (schedule.stages[0].moves + 1 if schedule.recycle else 1)
+    particles = target.evaluate(target.draw(count, rng))
+    effort.solves += count
+    log_evidence, lowest, temperature = np.zeros(islands), np.ones(islands), 0.0
+    for stage in schedule.stages:
+        log_weights = (stage.temperature - temperature) * particles.log_ratio.reshape(islands, -1)
+        top = log_weights.max(axis=1, keepdims=True)
+        # An island whose weights all vanish has Z = 0. It carries on, to keep shapes fixed.
+        weights = np.where(np.isfinite(top), np.exp(log_weights - top), 1.0)
+        log_evidence += top[:, 0] + np.log(weights.mean(axis=1))
+        lowest = np.minimum(lowest, weights.mean(axis=1) ** 2 / (weights**2).mean(axis=1))
+        states = [particles.take(resample(weights, size, rng, systematic=schedule.recycle))]
+        for _ in range(stage.moves):
+            moved = effort.mutate(schedule.kernel, target, states[-1], stage, rng)
+            states = [*states, moved] if schedule.recycle else [moved]
+        by_island = np.arange(len(states) * islands * size).reshape(-1, islands, size)
+        particles = concatenate(states).take(by_island.swapaxes(0, 1).ravel())
+        temperature = stage.temperature
+    return particles, np.exp(log_evidence), lowest
+
+
+def _temper(
+    target: CoupledTarget,
+    groups: Groups,
+    schedule: Schedule,
+    slots: Array,
+    rng: np.random.Generator,
+) -> Tally:
+    effort = Effort()
+    particles, evidence, lowest = run_islands(target, schedule, len(slots), effort, rng)
+    psi = particles.difference.reshape(len(slots), -1, particles.difference.shape[1])
+    energy = groups.mean_square(psi).mean(axis=1)
+    tally = tally_islands(groups, slots, evidence, psi.mean(axis=1), energy)
+    return replace(tally, ess=float(lowest.sum()), **asdict(effort))
+
+
+def _islands_at_once(target: CoupledTarget, schedule: Schedule) -> int:
+    columns = len(target.frame.centre) + len(target.frame.cuts)
+    row = 8 * (target.size + (2 + len(target.term.levels)) * columns + 8)
+    if not schedule.stages:
+        return max(2 ** int(np.log2(max(PIECE_BYTES / row, 1))), target.finest.chunk)
+    states = max(stage.moves + 1 for stage in schedule.stages) if schedule.recycle else 2
+    return max(1, STAGE_BYTES // (row * schedule.size * states))
+
+
+def run_batch(target: CoupledTarget, schedule: Schedule, batch: Batch, seed: int) -> Tally:
+    """Run one batch. Its numbers depend on the seed, the term and the batch, and nothing else."""
+    groups = Groups(target.problem.quantities)
+    rng = stream(seed, target.term, *batch)
+    points = None
+    if batch.scrambles is None:
+        slots = np.arange(batch.first, batch.first + batch.length) % SLOTS
+    else:
+        slots = np.repeat(np.arange(*batch.scrambles), batch.length)
+        points = np.concatenate(
+            [
+                sobol_points(target.block, batch.first, batch.length, stream(seed, target.term, k))
+                for k in range(*batch.scrambles)
+            ]
+        )
+    total, step = None, _islands_at_once(target, schedule)
+    for first in range(0, len(slots), step):
+        part = slice(first, first + step)
+        if schedule.stages:
+            tally = _temper(target, groups, schedule, slots[part], rng)
+        else:
+            z = target.draw(len(slots[part]), rng, None if points is None else points[part])
+            tally = _weigh(target, groups, z, slots[part])
+        total = tally if total is None else total + tally
+    assert total is not None
+    total.attempts, total.failures = target.solves, target.failures
+    return total

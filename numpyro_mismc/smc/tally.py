@@ -1,0 +1,107 @@
+"""Running sums over the islands of one term. Their size does not depend on how many there are."""
+
+from collections import Counter
+from dataclasses import dataclass, field, fields
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..arrays import Array, Level
+from ..model.layout import Layout
+
+SLOTS = 64
+
+
+class Groups:
+    """Columns are (1, phi, phi^2, events). Group 0 is the evidence; then come the sites, in order."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.names = ["log_evidence", *layout.shapes]
+        self.width = 1 + layout.size  # columns of first moments
+        self.first = np.array([0, *(1 + part.start for part in layout.slices.values())])
+        self.sizes = np.diff([*self.first, self.width])
+
+    def mean(self, columns: Array) -> Array:
+        """Average over each group's first-moment columns."""
+        return np.add.reduceat(columns[..., : self.width], self.first, axis=-1) / self.sizes
+
+    def mean_square(self, columns: Array) -> Array:
+        return self.mean(columns[..., : self.width] ** 2)
+
+    def variance(self, columns: Array) -> Array:
+        """Of each quantity, from unnormalised sums. The signed estimator's can be negative."""
+        first, second = np.split(columns[1 : 2 * self.width - 1] / columns[0], 2)
+        return second - first**2
+
+    def spread(self, per_group: Array) -> Array:
+        """Give each first-moment column the value of its group."""
+        return np.repeat(per_group, self.sizes, axis=-1)
+
+
+@dataclass
+class Tally:
+    """Islands fall into slots that are independent of each other, whose spread is the error.
+
+    Without tempering an island is one particle, and with Sobol points a slot is one scramble.
+    """
+
+    sums: Array  # slot x column, of F(psi)
+    counts: Array  # islands in each slot
+    squares: Array  # per group, of F(psi)^2
+    peak: Array  # per group, the largest F(psi)^2
+    energy: Array  # per group, of F(psi^2)
+    mass: float = 0.0  # sum of Z
+    mass_squares: float = 0.0
+    stray_squares: float = 0.0  # the part of mass_squares that only the prior's share reaches
+    solves: float = 0.0  # evaluations of the coupled target
+    ess: float = 0.0  # sum over islands of their lowest effective share in any stage
+    accepted: float = 0.0
+    moves: float = 0.0
+    divergences: float = 0.0
+    attempts: Counter[Level] = field(default_factory=Counter)
+    failures: Counter[Level] = field(default_factory=Counter)
+
+    def __add__(self, other: "Tally") -> "Tally":
+        total = {f.name: getattr(self, f.name) + getattr(other, f.name) for f in fields(self)}
+        return Tally(**{**total, "peak": np.maximum(self.peak, other.peak)})
+
+    @property
+    def islands(self) -> int:
+        return int(self.counts.sum())
+
+    @property
+    def mean(self) -> Array:
+        """The estimate of F_alpha, column by column."""
+        return self.sums.sum(0) / self.islands
+
+    def deviations(self) -> Array:
+        """Rows whose squares sum to the variance of `mean`, and of any linear map of it."""
+        used = self.counts > 0
+        slots = int(used.sum())
+        residual = self.sums[used] - self.counts[used, None] * self.mean
+        return residual * np.sqrt(slots / max(slots - 1, 1)) / self.islands
+
+    @property
+    def effective_share(self) -> float:
+        """The lowest effective sample size along the way, as a share of the particles."""
+        if self.moves:
+            return self.ess / self.islands
+        return self.mass**2 / max(self.islands * self.mass_squares, 1e-300)
+
+
+def tally_islands(
+    groups: Groups, slots: Array, evidence: Array, difference: Array, energy: Array
+) -> Tally:
+    """Sum islands, given each one's Z and its means of psi and (per group) of psi^2."""
+    count = len(slots)
+    sums = csr_array((evidence, (slots, np.arange(count))), shape=(SLOTS, count)) @ difference
+    squares = evidence[:, None] ** 2 * groups.mean_square(difference)
+    return Tally(
+        sums,
+        np.bincount(slots, minlength=SLOTS),
+        squares.sum(0),
+        squares.max(0),
+        evidence @ energy,
+        float(evidence.sum()),
+        float(evidence @ evidence),
+    )

@@ -1,0 +1,226 @@
+"""The coupled target, prior x max_k L_k, and the mixed difference under it."""
+
+import itertools
+from collections import Counter
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, Level
+from ..model.problem import Problem
+from ..model.solver import Solves
+from .gaussian import LOG_2PI
+from .reference import Reference
+
+Solve = Callable[[Level, Array, float | None], Solves]
+
+
+class Term(NamedTuple):
+    """A signed sum of unnormalised integrals, sum_k sign_k f_{level_k}."""
+
+    levels: tuple[Level, ...]
+    signs: tuple[float, ...]
+
+    @property
+    def top(self) -> Level:
+        """The coarsest level that is at least as fine as all of them."""
+        return tuple(max(column) for column in zip(*self.levels, strict=True))
+
+
+def single(level: Level) -> Term:
+    return Term((level,), (1.0,))
+
+
+def increment(index: Level, start: Level) -> Term:
+    """The mixed difference at `index`: sum over r in {0, 1}^D of (-1)^|r| f_{index - r}.
+
+    Corners below the start level drop out.
+    """
+    steps = [(0, 1) if value > low else (0,) for value, low in zip(index, start, strict=True)]
+    corners = list(itertools.product(*steps))
+    return Term(
+        tuple(tuple(a - b for a, b in zip(index, r, strict=True)) for r in corners),
+        tuple((-1.0) ** sum(r) for r in corners),
+    )
+
+
+def mixed_difference(
+    signs: Array, log_likelihoods: Array, quantities: Array, events: Array
+) -> Array:
+    """psi = sum_k sign_k (L_k / max_j L_j) zeta_k, for zeta = (1, phi, phi^2, events): equation 38.
+
+    The leading axis of the arrays runs over corners, the next over particles. A corner with
+    zero likelihood adds nothing, whatever its quantities are.
+    """
+    top = log_likelihoods.max(axis=0)
+    omega = signs[:, None] * np.exp(log_likelihoods - np.where(np.isfinite(top), top, 0.0))
+    if not omega.all():
+        quantities = np.where(omega[..., None] != 0, quantities, 0.0)
+    weighted = omega[..., None] * quantities
+    parts = (omega[..., None], weighted, weighted * quantities, omega[..., None] * events)
+    return np.concatenate([part.sum(axis=0) for part in parts], axis=1)
+
+
+class Frame(NamedTuple):
+    """What all the targets of one fit share."""
+
+    start: Level
+    reference: Reference
+    centre: Array  # subtracted from the quantities, so that their variance does not cancel
+    offset: float  # subtracted from log L, so that the evidence is near 1
+    cuts: tuple[tuple[int, float], ...] = ()  # (quantity, value) of each P(quantity <= value)
+
+
+class Particles(NamedTuple):
+    """Points with everything known about them, one row each."""
+
+    z: Array
+    log_prior: Array
+    log_tilt: Array  # log(reference / prior)
+    log_likelihood: Array  # log max_k L_k - offset
+    difference: Array  # psi
+    gradient: Array | None = None
+
+    @property
+    def log_ratio(self) -> Array:
+        """log(target / reference)."""
+        return self.log_likelihood - self.log_tilt
+
+    def log_density(self, temperature: float) -> Array:
+        """log(reference^(1 - t) target^t), for t > 0."""
+        return self.log_prior + self.log_tilt + temperature * self.log_ratio
+
+    def take(self, rows: Array) -> "Particles":
+        return Particles._make(None if a is None else a[rows] for a in self)
+
+    def updated(self, accept: Array, other: "Particles") -> "Particles":
+        return Particles._make(
+            None if a is None or b is None else np.where(accept, b.T, a.T).T
+            for a, b in zip(self, other, strict=True)
+        )
+
+
+def concatenate(parts: list[Particles]) -> Particles:
+    return Particles._make([*(np.concatenate([p[i] for p in parts]) for i in range(5)), None])
+
+
+class CoupledTarget:
+    """One latent vector serves every corner: each takes the leading block of each site.
+
+    Coordinates are ordered with the start level's first, so the reference acts on a slice.
+    """
+
+    def __init__(
+        self, problem: Problem, frame: Frame, term: Term, solve: Solve | None = None
+    ) -> None:
+        self.problem, self.frame, self.term = problem, frame, term
+        self._solve = solve or problem.solve
+        self.finest = problem.at(term.top)
+        layout = self.finest.layout
+        block = layout.positions(problem.at(frame.start).layout)
+        self.size, self.block = layout.size, len(block)
+        added = np.ones(self.size, bool)
+        added[block] = False
+        self.order = np.concatenate([block, np.flatnonzero(added)])
+        place = np.argsort(self.order)
+        self.columns: dict[Level, Array | None] = {}
+        for level in {term.top, *term.levels}:
+            columns = place[layout.positions(problem.at(level).layout)]
+            self.columns[level] = None if np.array_equal(columns, np.arange(self.size)) else columns
+        self._cut_columns = np.array([column for column, _ in frame.cuts], int)
+        self._cut_values = np.array([value for _, value in frame.cuts])
+        self.solves: Counter[Level] = Counter()
+        self.failures: Counter[Level] = Counter()
+
+    def at_corner(self, z: Array, level: Level) -> Array:
+        """The coordinates that one corner sees, in that level's own order."""
+        columns = self.columns[level]
+        return z if columns is None else z.take(columns, axis=1)
+
+    def from_finest(self, values: Array) -> Array:
+        """The inverse of `at_corner` at the finest corner."""
+        return values if self.columns[self.term.top] is None else values.take(self.order, axis=1)
+
+    def draw(self, count: int, rng: np.random.Generator, points: Array | None = None) -> Array:
+        """Draws from the reference. `points` replaces the first of its random inputs.
+
+        Column 0 of `points` is a uniform that picks the component; the others are normals.
+        """
+        z = np.empty((count, self.size))
+        given = 0 if points is None else points.shape[1] - 1
+        if given:
+            assert points is not None
+            z[:, :given] = points[:, 1:]
+            z[:, given:] = rng.standard_normal((count, self.size - given))
+        else:
+            rng.standard_normal(out=z)
+        uniforms = rng.random(count) if points is None else points[:, 0]
+        placed = self.frame.reference.place(z[:, : self.block], uniforms, rng)
+        return self.fill_from_prior(z, placed[:, None] & (np.arange(self.size) < self.block), rng)
+
+    def fill_from_prior(self, z: Array, keep: Array, rng: np.random.Generator) -> Array:
+        """Turn the standard normals outside `keep` into prior draws, given the rest."""
+        if self.finest.structure.standard:
+            return z
+        top = self.term.top
+        keep = self.at_corner(np.broadcast_to(keep, z.shape), top)
+        return self.from_finest(self.finest.draw_prior(self.at_corner(z, top), keep, rng))
+
+    def extend(self, z: Array, level: Level, rng: np.random.Generator) -> Array:
+        """Lift coordinates of a coarser level to this target, drawing the new ones."""
+        columns = np.argsort(self.order)[
+            self.finest.layout.positions(self.problem.at(level).layout)
+        ]
+        lifted, keep = rng.standard_normal((len(z), self.size)), np.zeros(self.size, bool)
+        lifted[:, columns], keep[columns] = z, True
+        return self.fill_from_prior(lifted, keep, rng)
+
+    def evaluate(self, z: Array, power: float | None = None) -> Particles:
+        """Solve at every corner. A solve that gives NaN or +inf counts as zero likelihood.
+
+        With `power`, the particles carry the gradient of log(prior x L_finest^power).
+        """
+        top = self.term.top
+        needed = set(self.term.levels)
+        if power is not None or not self.finest.structure.standard:
+            needed.add(top)
+        solved = {
+            level: self._solve(level, self.at_corner(z, level), power if level == top else None)
+            for level in sorted(needed)
+        }
+        logs = np.stack([solved[level].log_likelihood for level in self.term.levels])
+        failed = ~(logs < np.inf)
+        for level, row in zip(self.term.levels, failed, strict=True):
+            self.solves[level] += len(z)
+            self.failures[level] += int(row.sum())
+        logs[failed] = -np.inf
+        quantities = np.stack([solved[level].quantities for level in self.term.levels])
+        block, rest = self._log_prior(z, solved[top].prior if top in solved else None)
+        tilt = self.frame.reference.log_tilt(z[:, : self.block], block)
+        possible = np.isfinite(block + rest + tilt)
+        gradient = None if power is None else solved[top].gradient
+        return Particles(
+            z,
+            np.where(possible, block + rest, -np.inf),
+            np.where(possible, tilt, 0.0),
+            np.where(possible, logs.max(axis=0) - self.frame.offset, -np.inf),
+            mixed_difference(
+                np.array(self.term.signs),
+                np.where(possible, logs, -np.inf),
+                quantities - self.frame.centre,
+                quantities[..., self._cut_columns] <= self._cut_values,
+            ),
+            None if gradient is None else self.from_finest(gradient),
+        )
+
+    def _log_prior(self, z: Array, terms: Array | None) -> tuple[Array, Array]:
+        """Of the start level's coordinates, and of the others given those."""
+        if terms is not None:
+            terms = self.from_finest(terms)
+            return terms[:, : self.block].sum(1), terms[:, self.block :].sum(1)
+        block, rest = (
+            -0.5 * (np.einsum("ij,ij->i", part, part) + part.shape[1] * LOG_2PI)
+            for part in (z[:, : self.block], z[:, self.block :])
+        )
+        return block, rest
