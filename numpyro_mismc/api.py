@@ -1,0 +1,260 @@
+"""`fit` and `rates`: check the options, then wire the layers together."""
+
+import math
+import os
+import time
+import warnings
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from numbers import Integral
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from .arrays import digest
+from .errors import MISMCWarning, OptionError
+from .estimators.allocation import Design
+from .estimators.draws import SOLVES_PER_DRAW, check_size, draw_level, posterior_draws
+from .estimators.lottery import Multinomial
+from .estimators.mismc import Deterministic
+from .estimators.rmismc import Stratified
+from .estimators.rounds import Run, run_rounds
+from .estimators.single_level import Multilevel, SingleLevel
+from .estimators.umimc import Unbiased
+from .execution.backends import backend_for
+from .execution.batches import Workshop
+from .execution.progress import Progress
+from .execution.runner import Runner
+from .execution.worker import numerics, single_threaded_blas
+from .model.data import bind
+from .model.problem import Problem
+from .options import (
+    MISMC,
+    MLSMC,
+    RMISMC,
+    SMC,
+    UMIMC,
+    Kernel,
+    Method,
+    require_count,
+    resolve_kernel,
+    resolve_method,
+)
+from .planning.goal import Goal
+from .planning.pilot import Pilot, level_cap
+from .results import tables
+from .results.checks import findings
+from .results.container import FORMAT_VERSION, assemble
+from .results.diagnostics import diagnostics_group
+from .results.labels import Labels
+from .results.samples import EXTRA_GROUPS, sample_groups
+from .resume import open_checkpoint, plan_label
+from .smc.target import increment
+from .version import __version__
+
+
+def _seed(rng_key: Any) -> int:
+    """The same for an int and for the JAX key made from it."""
+    if isinstance(rng_key, Integral) and not isinstance(rng_key, bool):
+        return int(rng_key)
+    try:
+        words = np.asarray(jax.random.key_data(rng_key))
+    except (TypeError, ValueError):
+        words = np.zeros(())
+    if words.ndim != 1:
+        raise OptionError(f"`rng_key` must be an int or one JAX key, not {rng_key!r}.")
+    return int.from_bytes(words.astype(">u4").tobytes(), "big")
+
+
+def _design(runner: Runner, method: Method, goal: Goal, seed: int) -> Design:
+    match method:
+        case RMISMC(allocation="multinomial"):
+            return Multinomial(goal, seed)
+        case MISMC():
+            return Deterministic(method, goal, seed)
+        case UMIMC():
+            return Unbiased(method, goal, seed)
+        case MLSMC():
+            return Multilevel(method, goal, seed)
+        case SMC():
+            return SingleLevel(
+                None if method.level is None else level_cap(runner, method), goal, seed
+            )
+    return Stratified(goal, seed)
+
+
+@contextmanager
+def _running(
+    model: Callable[..., Any], data: tuple[Any, ...], model_kwargs: Any, executor: Any, show: bool
+) -> Iterator[tuple[Runner, Progress]]:
+    with ExitStack() as stack:
+        backend = stack.enter_context(closing(backend_for(executor)))
+        stack.enter_context(numerics())
+        stack.enter_context(single_threaded_blas())
+        problem = Problem(bind(model, data, model_kwargs))
+        stack.callback(problem.stopped.set)
+        yield Runner(problem, backend), stack.enter_context(closing(Progress(show)))
+
+
+def _stamped(dataset: xr.Dataset, **attrs: Any) -> xr.Dataset:
+    return dataset.assign_attrs(
+        inference_library="numpyro_mismc",
+        inference_library_version=__version__,
+        format_version=FORMAT_VERSION,
+        **attrs,
+    )
+
+
+def fit(
+    model: Callable[..., Any],
+    *data: Any,
+    model_kwargs: Mapping[str, Any] | None = None,
+    rng_key: Any = 0,
+    tol: float | Mapping[str, float] | None = None,
+    num_particles: int | None = None,
+    max_time: float | None = None,
+    method: str | Method = "rmismc",
+    kernel: str | Kernel = "auto",
+    draws: int = 1000,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress_bar: bool = True,
+    extra_groups: Collection[str] = (),
+    quantiles: Mapping[str, float | Sequence[float]] | None = None,
+    exceedance: Mapping[str, float | Sequence[float]] | None = None,
+    coords: Mapping[str, Any] | None = None,
+    dims: Mapping[str, Sequence[str]] | None = None,
+) -> Any:
+    """Estimate the posterior expectations and the evidence of a model's continuum limit.
+
+    Args:
+        model: A NumPyro model. It declares its resolution with `mismc.level`.
+        *data: The model's arguments. One mapping keyed by its parameter names is spread.
+        model_kwargs: Further keywords for the model.
+        rng_key: An int or a JAX key. The same key gives the same numbers.
+        tol: Target root-mean-square error, bias included: a dict by site name (or
+            "log_evidence"), or one fraction of each quantity's posterior sd. Default 0.02.
+        num_particles: A fixed budget instead of `tol`.
+        max_time: Seconds, after which the best estimate so far is returned.
+        method: "rmismc", "mismc", "mlsmc", "smc", "umimc", or such as `mismc.RMISMC(...)`.
+        kernel: "auto", "rwm", "nuts", "pcn", "langevin", or such as `mismc.NUTS(...)`.
+        draws: Size of the `posterior` group over all chains; 0 for none.
+        executor: A `concurrent.futures` executor or a Dask client. By default, threads.
+        checkpoint: A folder that keeps finished work, and that a later call resumes from.
+        progress_bar: Whether to show progress and the time left.
+        extra_groups: Any of "prior", "prior_predictive", "posterior_predictive" and
+            "log_likelihood".
+        quantiles: Probabilities by scalar site, for continuum quantiles with errors.
+        exceedance: Thresholds by scalar site, for continuum tail probabilities with errors.
+        coords: Labels by dimension, as in ArviZ.
+        dims: Dimension names by site, as in ArviZ.
+
+    Returns:
+        `arviz.InferenceData` under ArviZ 0.23, and `xarray.DataTree` under ArviZ 1.x.
+    """
+    began = time.monotonic()
+    goal = Goal(tol, num_particles, max_time, quantiles or {}, exceedance or {})
+    chosen, named_kernel, seed = resolve_method(method), resolve_kernel(kernel), _seed(rng_key)
+    require_count("draws", draws, least=0)
+    extras = [extra_groups] if isinstance(extra_groups, str) else list(extra_groups)
+    if not set(extras) <= set(EXTRA_GROUPS) or (extras and not draws):
+        raise OptionError(
+            f"`extra_groups` takes {list(EXTRA_GROUPS)} and needs draws > 0; got {extras}."
+        )
+    deadline = began + (max_time or math.inf)
+
+    with _running(model, data, model_kwargs, executor, progress_bar) as (runner, progress):
+        problem = runner.problem
+        structure = problem.at(problem.start).structure
+        goal.check_names(problem)
+        check_size(problem, problem.start, draws)
+        labels, design = Labels(structure, coords, dims), _design(runner, chosen, goal, seed)
+        with closing(
+            open_checkpoint(checkpoint, problem, chosen, named_kernel, goal, seed)
+        ) as store:
+            progress.phase("pilot")
+            plan = store.cached(
+                "plan",
+                lambda: Pilot(
+                    runner, chosen, named_kernel, goal, seed, progress, deadline
+                ).finish(),
+            )
+            progress.phase("sampling")
+            run, label = Run(problem, plan, design), plan_label(plan)
+            workshop = Workshop(
+                runner, plan.frame, int(digest(seed, "run"), 16), progress, store, label
+            )
+            draw_cost = run.surface.level_cost[run.surface.lattice.rows[draw_level(run.surface)]]
+            run_rounds(
+                run, workshop, store, progress, label, deadline, SOLVES_PER_DRAW * draws * draw_cost
+            )
+        groups = {
+            "estimates": tables.estimates(run, labels),
+            "evidence": tables.evidence(run),
+            "increments": tables.run_increments(run),
+            "history": tables.history(run),
+            **tables.distribution_tables(run),
+        }
+        sample = None
+        if draws:
+            progress.phase("drawing")
+            sample = posterior_draws(runner, run.surface, draws, seed)
+            groups |= sample_groups(problem, sample, labels, extras, seed)
+        if structure.observed:
+            observed = {name: np.atleast_1d(value) for name, value in structure.observed.items()}
+            groups["observed_data"] = labels.dataset(observed, {})
+        found = findings(run, chosen, sample)
+        progress.phase("done")
+
+    if store.damaged:
+        warnings.warn(
+            f"Damaged checkpoint files, whose work was redone: {', '.join(store.damaged)}.",
+            MISMCWarning,
+            stacklevel=2,
+        )
+    for message in filter(None, found.values()):
+        warnings.warn(message, MISMCWarning, stacklevel=2)
+    groups["diagnostics"] = diagnostics_group(found)
+    attrs = {"method": chosen.name, "kernel": plan.base.kernel.name}
+    return assemble({name: _stamped(dataset, **attrs) for name, dataset in groups.items()})
+
+
+def rates(
+    model: Callable[..., Any],
+    *data: Any,
+    model_kwargs: Mapping[str, Any] | None = None,
+    rng_key: Any = 0,
+    depth: int = 4,
+    raise_start: bool = False,
+    executor: Any = None,
+    progress_bar: bool = True,
+) -> xr.Dataset:
+    """The convergence study alone: each increment's mean, variance and cost, and fitted rates.
+
+    Args:
+        depth: Levels to measure above the start along each direction, from 2 to 12. The first
+            mixed differences are measured too.
+        raise_start: Whether to start where `fit` would, not at the declared level.
+
+    The other arguments are those of `fit`.
+
+    Returns:
+        A dataset laid out like the `increments` group of a fit.
+    """
+    require_count("depth", depth, least=2)
+    if depth > 12:
+        raise OptionError(f"`depth` is at most 12, not {depth}.")
+    method, seed = RMISMC(raise_start=raise_start), _seed(rng_key)
+    with _running(model, data, model_kwargs, executor, progress_bar) as (runner, progress):
+        progress.phase("pilot")
+        surface = Pilot(runner, method, None, Goal(), seed, progress).study(depth)
+        plan, problem = surface.plan, runner.problem
+        tallies = {
+            increment(index, plan.frame.start): tally for index, tally in plan.probes.items()
+        }
+        schedules = [plan.schedule(index) for index in plan.probes]
+        costs = [plan.island_cost(problem, *pair) for pair in zip(tallies, schedules, strict=True)]
+        progress.phase("done")
+        return _stamped(tables.increments(surface, tallies, schedules, costs, {}))

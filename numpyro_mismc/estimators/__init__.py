@@ -1,0 +1,1 @@
+"""Which indices run, how many islands each gets, and how they combine into a ratio."""

@@ -1,0 +1,195 @@
+"""What every method shares: an allocation of islands to terms, and the rule that sizes it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..execution.batches import sobol_shape
+from ..planning.goal import Goal
+from ..planning.plan import Plan
+from ..planning.surface import Surface
+from ..smc.sampler import Schedule
+from ..smc.sobol import REPLICATES
+from ..smc.tally import Tally
+from ..smc.target import Term, increment
+
+MAX_ISLANDS = 2.0**60
+HEADROOM = 0.9  # of the variance budget, so that a round usually finishes the job
+
+
+class Allocation(NamedTuple):
+    """F = sum over terms of weight x (mean of the term's islands). Counts include earlier rounds."""
+
+    terms: tuple[Term, ...]
+    islands: Array
+    weights: Array
+    probability: Array  # each term's expected share of the particles
+    cost: float  # expected, so that choosing between allocations never looks at a random draw
+    particles: float  # expected
+    # By row of the lattice:
+    coverage: Array  # the net weight of each increment in F, whose expectation is 1
+    excluded: Array  # increments left out by design, which make the bias
+    chance: Array  # of running each index, or of drawing each outcome
+    outcomes: Array | None = None  # how often each outcome was drawn
+    loadings: Array | None = None  # drawn outcome x term, the weight that one draw gives
+    populations: tuple[int, ...] = ()  # of multilevel SMC
+
+    def count(self, term: Term) -> int:
+        return int(self.islands[self.terms.index(term)]) if term in self.terms else 0
+
+
+class Round(NamedTuple):
+    """What a design knows when it allocates."""
+
+    surface: Surface
+    tolerances: Array  # of this round
+    aim: Array  # of the last round
+    previous: Allocation | None
+    tallies: Mapping[Term, Tally]
+    variance: Array | None  # reached so far, by group
+
+
+class Design(ABC):
+    """A method: from the model of the increments and a tolerance, to an allocation."""
+
+    def __init__(self, goal: Goal, seed: int) -> None:
+        self.goal, self.seed = goal, seed
+
+    @abstractmethod
+    def allocate(self, this: Round) -> Allocation: ...
+
+    def schedule(self, plan: Plan, allocation: Allocation, term: Term) -> Schedule:
+        return plan.schedule(term.top)
+
+    def island_cost(self, surface: Surface, allocation: Allocation, term: Term) -> float:
+        schedule = self.schedule(surface.plan, allocation, term)
+        return surface.plan.island_cost(surface.problem, term, schedule)
+
+    def error(self, mcse: Array, bias: Array) -> Array:
+        """What `tol` bounds."""
+        return np.hypot(mcse, bias)
+
+    def variance_budget(self, tolerances: Array, bias: Array) -> Array:
+        """What the bias leaves. If it leaves nothing, more precision would be false."""
+        rest = tolerances**2 - bias**2
+        return np.where(
+            rest > 0.05 * tolerances**2, rest, np.maximum(tolerances**2 / 2, bias**2 / 25)
+        )
+
+    def reaches_further(self, old: Allocation, new: Allocation) -> bool:
+        return not set(new.terms) <= set(old.terms)
+
+    def fewest_islands(self, surface: Surface) -> Array:
+        """By row: enough for an error bar, and at the start level for a steady denominator."""
+        fewest = np.where(surface.size > 1, 4, 8)
+        fewest[0] = 16 if surface.size[0] > 1 else 128 if surface.problem.is_black_box else 256
+        if self.goal.num_particles is not None:
+            fewest[0] = np.clip(self.goal.num_particles // (2 * surface.size[0]), 2, fewest[0])
+        return fewest
+
+
+def threshold(enough: Callable[[float], bool], span: float = 250.0, steps: int = 15) -> float:
+    """The least x in [2^-span, 2^span] with `enough(x)`, by bisection in the logarithm."""
+    low, high = -span, span
+    for _ in range(steps):
+        middle = (low + high) / 2
+        low, high = (low, middle) if enough(2.0**middle) else (middle, high)
+    return 2.0**high
+
+
+class Strata(NamedTuple):
+    """Terms to share islands among, one row each."""
+
+    variance: Array  # of one island, by group
+    exponent: Array
+    cost: Array
+    fewest: Array
+    quasi_random: Array
+
+    def variance_of(self, islands: Array) -> Array:
+        """Of the sum of the terms' means, by group."""
+        n = islands[:, None].astype(float)
+        return (self.variance / n * np.maximum(n / REPLICATES, 1) ** (1 - self.exponent)).sum(
+            axis=0
+        )
+
+    def _at_price(self, price: float, group: int, exact: bool) -> Array:
+        """Minimise price x variance + cost: n = sqrt(price V / C) for independent islands."""
+        value, rate = price * self.variance[:, group] / self.cost, self.exponent[:, group]
+        sobol = (value * rate * REPLICATES ** (rate - 1)) ** (1 / (rate + 1))
+        wanted = np.minimum(np.sqrt(value), np.maximum(sobol, REPLICATES))
+        wanted = np.ceil(np.clip(wanted, 1, MAX_ISLANDS))
+        octave = 2 ** np.floor(np.log2(np.maximum(wanted / REPLICATES, 1)))
+        balanced = wanted // octave * octave if exact else 2 ** np.round(np.log2(wanted))
+        return np.where(self.quasi_random & (wanted > REPLICATES), balanced, wanted).astype(
+            np.int64
+        )
+
+    def islands(self, budget: Array, exact: bool) -> Array:
+        """The cheapest counts within every group's budget.
+
+        Sobol counts stay powers of two, so that a later round can extend them, unless `exact`.
+        """
+        counts = self.fewest.astype(np.int64)
+        for group in np.argsort(-self.variance_of(counts) / budget):
+            if self.variance_of(counts)[group] > budget[group]:
+
+                def raised(price: float, group: int = group, counts: Array = counts) -> Array:
+                    return np.maximum(counts, self._at_price(price, group, exact))
+
+                limit = budget[group]
+                counts = raised(
+                    threshold(lambda p: self.variance_of(raised(p))[group] <= limit, steps=18)
+                )  # noqa: B023
+        for row in np.flatnonzero(self.quasi_random):
+            (old, _), (new, points) = (
+                sobol_shape(int(self.fewest[row])),
+                sobol_shape(int(counts[row])),
+            )
+            counts[row] = max(old, new) * points
+        return counts
+
+
+def increments(surface: Surface, rows: Array) -> tuple[Term, ...]:
+    return tuple(increment(surface.lattice.levels[row], surface.lattice.start) for row in rows)
+
+
+def counts_so_far(surface: Surface, previous: Allocation | None) -> Array:
+    """Islands by row, for a design whose terms are increments."""
+    counts = np.zeros(len(surface.lattice), np.int64)
+    if previous is not None:
+        counts[[surface.lattice.rows[term.top] for term in previous.terms]] = previous.islands
+    return counts
+
+
+def strata_of(surface: Surface, rows: Array, fewest: Array) -> Strata:
+    return Strata(
+        surface.variance[rows],
+        surface.exponent[rows],
+        surface.cost[rows],
+        fewest[rows],
+        surface.quasi_random[rows],
+    )
+
+
+def over_increments(
+    surface: Surface, islands: Array, chance: Array, included: Array, excluded: Array
+) -> Allocation:
+    """Each included index, weighted by one over the chance that it was (Horvitz-Thompson)."""
+    rows, expected = np.flatnonzero(included), chance * islands
+    coverage = np.where(included, 1 / np.maximum(chance, 1e-300), 0.0)
+    particles = expected * surface.size
+    return Allocation(
+        increments(surface, rows),
+        islands[rows],
+        coverage[rows],
+        particles[rows] / particles.sum(),
+        float(expected @ surface.cost),
+        float(particles.sum()),
+        coverage,
+        excluded,
+        chance,
+    )

@@ -1,0 +1,49 @@
+"""Downward-closed index sets, each the top of an order of priority on the lattice."""
+
+import numpy as np
+
+from ..arrays import Array
+from ..planning.surface import SLOWEST, Surface
+
+
+def total_degree(
+    depth: Array, mean_rates: Array, variance_rates: Array, cost_rates: Array
+) -> Array:
+    """-sum_i delta_i alpha_i, with the weights delta_i = s_i + (gamma_i - beta_i) / 2.
+
+    These make the priority the logarithm of the profit under exact rates (Haji-Ali, Nobile and
+    Tempone, section 2.2).
+    """
+    return -depth @ np.maximum(mean_rates + (cost_rates - variance_rates) / 2, SLOWEST)
+
+
+def tensor(depth: Array, mean_rates: Array) -> Array:
+    """-max_i s_i alpha_i: boxes that leave each direction a like share of the bias."""
+    return -(depth * np.maximum(mean_rates, SLOWEST)).max(axis=1, initial=0.0)
+
+
+def priority(surface: Surface, kind: str, tolerances: Array) -> Array:
+    if kind == "profit":  # bias removed for the work added, |mean| / sqrt(variance x cost)
+        gain = surface.magnitude @ (1 / tolerances)
+        work = np.sqrt(np.maximum(surface.variance @ tolerances**-2.0, gain**2) * surface.cost)
+        profit = gain / np.maximum(work, 1e-150)
+        profit[0] = np.inf
+        return surface.lattice.raised_to_closure(profit)
+    beta = np.array([rates.variance_rate for rates in surface.rates])
+    beta = np.where(np.isfinite(beta), beta, 2.0)
+    mean = np.array([rates.mean_rate for rates in surface.rates])
+    mean = np.fmax(mean, beta / 2)
+    if kind == "tensor":
+        return tensor(surface.lattice.depth, mean)
+    return total_degree(surface.lattice.depth, mean, beta, np.array(surface.cost_rates))
+
+
+def smallest_set(surface: Surface, order: Array, limits: Array, allowed: Array) -> Array:
+    """The first upper set of `order` whose bias is within `limits`, or near the least possible."""
+    order = np.where(allowed, order, -np.inf)
+    rows = np.argsort(-order, kind="stable")[: int(allowed.sum())]
+    floor = surface.magnitude[~allowed].sum(axis=0)
+    later = np.cumsum(surface.magnitude[rows[::-1]], axis=0)[::-1]
+    left = floor + np.concatenate([later[1:], np.zeros((1, len(floor)))])
+    last = int(np.argmax((left <= np.maximum(limits, 1.1 * floor)).all(axis=1)))
+    return allowed & (order >= order[rows[last]])

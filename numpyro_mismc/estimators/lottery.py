@@ -1,0 +1,120 @@
+"""Estimators that average independent draws of a random index, as the papers write them."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from ..arrays import Array, stream
+from ..planning.surface import Surface
+from ..smc.target import Term
+from .allocation import HEADROOM, MAX_ISLANDS, Allocation, Design, Round, increments
+from .index_sets import priority, smallest_set
+from .rmismc import out_of_reach
+
+
+class Lottery(Design):
+    """An outcome is a row of the lattice. It brings some increments, each weighted by one over
+    the probability that a draw brings it. The distribution is frozen in the first round.
+    """
+
+    @abstractmethod
+    def distribution(self, surface: Surface, tolerances: Array, support: Array) -> Array:
+        """The probability of each outcome."""
+
+    @abstractmethod
+    def brought(self, surface: Surface, outcome: int) -> Array:
+        """The rows of the increments that an outcome brings."""
+
+    @abstractmethod
+    def inclusion(self, surface: Surface, chance: Array) -> Array:
+        """By row, the sum of `chance` over the outcomes that bring it."""
+
+    def terms_of(self, surface: Surface, rows: Array, weights: Array) -> dict[Term, float]:
+        """What one draw runs, and the weight of each."""
+        return dict(zip(increments(surface, rows), weights, strict=True))
+
+    def excluded(self, surface: Surface, aim: Array) -> Array:
+        if all(rates.canonical for rates in surface.rates):
+            return out_of_reach(surface, aim)
+        return ~smallest_set(surface, priority(surface, "profit", aim), aim / 2, surface.allowed)
+
+    def per_draw(self, surface: Surface, chance: Array, included: Array) -> tuple[float, float]:
+        """The expected cost and particles of one draw."""
+        return float(included @ surface.cost), float(included @ surface.size)
+
+    def reaches_further(self, old: Allocation, new: Allocation) -> bool:
+        return False
+
+    def _draws(self, this: Round, included: Array, excluded: Array, done: int) -> int:
+        surface = this.surface
+        if this.variance is not None and np.isfinite(this.variance[0]):
+            variance = np.nan_to_num(this.variance) * done
+        else:
+            likely = included > 1e-6
+            variance = (1 / included[likely]) @ (surface.variance + surface.mean_square)[likely]
+            variance[0] += 1 / included[0] - 1
+        budget = HEADROOM * self.variance_budget(this.tolerances, surface.left_out(excluded))
+        fewest = self.fewest_islands(surface)[0] / included[0]
+        return max(int(np.ceil(np.clip((variance / budget).max(), fewest, MAX_ISLANDS))), done)
+
+    def allocate(self, this: Round) -> Allocation:
+        surface, previous = this.surface, this.previous
+        if previous is None or previous.outcomes is None:
+            excluded = self.excluded(surface, this.aim)
+            chance = self.distribution(surface, this.aim, surface.allowed & ~excluded)
+            outcomes = np.zeros(len(chance), np.int64)
+        else:
+            excluded, chance, outcomes = previous.excluded, previous.chance, previous.outcomes
+        included = self.inclusion(surface, chance) * (surface.allowed & ~excluded)
+        done = int(outcomes.sum())
+        draws = self._draws(this, included, excluded, done)
+        # Rarest first: NumPy gives the last outcome whatever rounding leaves over.
+        rng = stream(self.seed, "indices", done)
+        outcomes = outcomes + rng.multinomial(draws - done, chance[::-1])[::-1]
+
+        runs, coverage = [], np.zeros(len(chance))
+        for outcome in np.flatnonzero(outcomes):
+            rows = self.brought(surface, outcome)
+            rows = rows[included[rows] > 0]
+            runs.append(self.terms_of(surface, rows, 1 / included[rows]))
+            coverage[rows] += outcomes[outcome] / draws / included[rows]
+        terms = tuple(dict.fromkeys(term for run in runs for term in run))
+        loadings = np.array([[run.get(term, 0.0) for term in terms] for run in runs])
+        counts, present = outcomes[outcomes > 0], loadings != 0
+        cost, particles = self.per_draw(surface, chance, included)
+        return Allocation(
+            terms,
+            counts @ present,
+            counts @ loadings / draws,
+            self.term_probability(surface, terms, chance, included),
+            draws * cost,
+            draws * particles,
+            coverage,
+            excluded,
+            chance,
+            outcomes,
+            loadings,
+        )
+
+    def term_probability(
+        self, surface: Surface, terms: tuple[Term, ...], chance: Array, included: Array
+    ) -> Array:
+        return included[[surface.lattice.rows[term.top] for term in terms]]
+
+
+class Multinomial(Lottery):
+    """rMISMC as in the paper: each island draws its own index (equation 43)."""
+
+    def distribution(self, surface: Surface, tolerances: Array, support: Array) -> Array:
+        """sqrt(second moment / cost), which under constant rates is equation 72."""
+        moment = (surface.variance + surface.mean_square) @ tolerances**-2.0
+        # Counts at the start level vary with the rest, and its mean in the evidence is 1.
+        moment[0] = max(moment[0], tolerances[0] ** -2.0, moment.max())
+        odds = np.sqrt(moment / surface.cost) * support
+        return odds / odds.sum()
+
+    def brought(self, surface: Surface, outcome: int) -> Array:
+        return np.array([outcome])
+
+    def inclusion(self, surface: Surface, chance: Array) -> Array:
+        return chance

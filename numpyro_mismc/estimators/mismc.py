@@ -1,0 +1,63 @@
+"""The deterministic multi-index ratio estimator: a fixed set of increments, and its bias."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..arrays import Array
+from ..options import MISMC
+from ..planning.costs import COMPILE_COST
+from ..planning.goal import Goal
+from .allocation import (
+    HEADROOM,
+    Allocation,
+    Design,
+    Round,
+    counts_so_far,
+    over_increments,
+    strata_of,
+)
+from .index_sets import priority, smallest_set
+
+SPLITS = (0.3, 0.5, 0.75, 0.9)
+
+
+class Deterministic(Design):
+    def __init__(self, method: MISMC, goal: Goal, seed: int) -> None:
+        super().__init__(goal, seed)
+        self.method = method
+        self.quantile = method.confidence and float(ndtri((1 + method.confidence) / 2))
+
+    def error(self, mcse: Array, bias: Array) -> Array:
+        return bias + self.quantile * mcse if self.quantile else super().error(mcse, bias)
+
+    def variance_budget(self, tolerances: Array, bias: Array) -> Array:
+        split = self.method.split
+        if not self.quantile:
+            budget = super().variance_budget(tolerances, bias)
+            return np.where(
+                bias < tolerances, np.minimum(budget, (split or 1) * tolerances**2), budget
+            )
+        rest = np.minimum(tolerances - bias, (split or 1) * tolerances)
+        return (
+            np.where(rest > 0.02 * tolerances, rest, np.maximum(tolerances, bias) / 2)
+            / self.quantile
+        ) ** 2
+
+    def _with_split(self, this: Round, order: Array, split: float) -> Allocation:
+        surface, done = this.surface, counts_so_far(this.surface, this.previous)
+        share = 1 - split if self.quantile else np.sqrt(1 - split)
+        chosen = smallest_set(surface, order, share * this.tolerances, surface.allowed)
+        chosen = surface.lattice.raised_to_closure(chosen | (done > 0)) > 0
+        budget = HEADROOM * self.variance_budget(this.tolerances, surface.left_out(~chosen))
+        islands = np.maximum(done, self.fewest_islands(surface))
+        exact = self.goal.num_particles is not None and self.goal.max_time is None
+        islands[chosen] = strata_of(surface, chosen, islands).islands(budget, exact)
+        return over_increments(surface, islands, chosen.astype(float), chosen, ~chosen)
+
+    def allocate(self, this: Round) -> Allocation:
+        order = priority(this.surface, self.method.index_set, this.tolerances)
+        splits = SPLITS if self.method.split is None else (self.method.split,)
+        if self.goal.num_particles is not None:
+            splits = (self.method.split or 0.5,)
+        options = [self._with_split(this, order, split) for split in splits]
+        return min(options, key=lambda option: option.cost + COMPILE_COST * len(option.terms))

@@ -1,0 +1,93 @@
+"""The ratio estimator and its error."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..planning.surface import Surface
+from ..smc.tally import Tally
+from ..smc.target import Term
+from .allocation import Allocation
+
+FEW_ISLANDS = 8  # below this, a term's own spread is too unsteady to stand alone
+
+
+class Estimate(NamedTuple):
+    """`mean`, `mcse` and `bias` have the columns (log evidence, quantities, events)."""
+
+    mean: Array
+    sd: Array
+    mcse: Array
+    bias: Array
+    denominator: float  # F(1), relative to the pilot's evidence
+    shares: Array  # term x group, of the variance that islands show
+
+
+def ratio_estimate(
+    surface: Surface, allocation: Allocation, tallies: Mapping[Term, Tally]
+) -> Estimate:
+    """pi(phi) = F(phi) / F(1), with F = sum_alpha w_alpha F_alpha: equations 43 and 46.
+
+    The variance is the delta method's, on numerator and denominator together. It has three
+    parts: the islands' own; what the random weights w_alpha did; and the indices that no draw
+    reached. A denominator at or below zero gives NaN, and is never clamped.
+    """
+    groups, frame = surface.groups, surface.plan.frame
+    parts = [tallies[term] for term in allocation.terms]
+    means = np.array([tally.mean for tally in parts])
+    total = allocation.weights @ means
+    evidence = total[0] if total[0] > 0 else np.nan
+    wanted = np.r_[: groups.width, 2 * groups.width - 1 : len(total)]  # all but the squares
+    ratio = np.append(0.0, total[wanted[1:]] / evidence)
+
+    def linearised(columns: Array) -> Array:
+        return (columns[..., wanted] - columns[..., :1] * ratio) / evidence
+
+    columns = np.r_[: groups.width, [1 + column for column, _ in frame.cuts]].astype(int)
+    owner = np.searchsorted(groups.first, columns, side="right") - 1
+    pattern = _pattern(surface, linearised, owner)
+
+    def spread(per_group: Array) -> Array:
+        return per_group[owner] * pattern
+
+    own = np.array([(linearised(tally.deviations()) ** 2).sum(axis=0) for tally in parts])
+    if allocation.outcomes is None:
+        for k, (term, tally) in enumerate(zip(allocation.terms, parts, strict=True)):
+            if tally.islands < FEW_ISLANDS and len(term.levels) > 1:
+                modelled = surface.variance[surface.lattice.rows[term.top]] / tally.islands
+                own[k] = (own[k] + spread(modelled)) / 2
+        drawn = allocation.coverage > 0
+        selection = spread((allocation.coverage[drawn] - 1) ** 2 @ surface.mean_square[drawn])
+    else:
+        counts = allocation.outcomes[allocation.outcomes > 0]
+        assert allocation.loadings is not None
+        values = allocation.loadings @ linearised(means) - linearised(total)
+        selection = counts @ values**2 / float(counts.sum()) ** 2
+    own *= allocation.weights[:, None] ** 2
+    unreached = surface.left_out((allocation.coverage == 0) & ~allocation.excluded)
+    variance = own.sum(axis=0) + selection + spread(unreached**2)
+
+    centre = np.concatenate(
+        [[np.log(evidence) + frame.offset], frame.centre, np.zeros(len(frame.cuts))]
+    )
+    return Estimate(
+        centre + ratio,
+        np.sqrt(np.maximum(groups.variance(total), 0.0)) + 0 * evidence,
+        np.sqrt(variance),
+        np.sqrt(spread(surface.left_out(allocation.excluded) ** 2)),
+        float(total[0]),
+        groups.mean(own),
+    )
+
+
+def _pattern(surface: Surface, linearised: Callable[[Array], Array], owner: Array) -> Array:
+    """Each column's squared increments, relative to its group's: how to share out a group's tail."""
+    shares = []
+    for index, tally in surface.tallies.items():
+        if index != surface.lattice.start:
+            size = linearised(tally.mean) ** 2 + (linearised(tally.deviations()) ** 2).sum(axis=0)
+            average = surface.groups.mean(size)[owner]
+            shares.append(np.where(average > 0, size / average, 1.0))
+    return np.mean(shares, axis=0) if shares else np.ones(len(owner))

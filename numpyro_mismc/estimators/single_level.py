@@ -1,0 +1,162 @@
+"""SMC at one level, and multilevel SMC up to one level. Both leave that level's bias."""
+
+import numpy as np
+
+from ..arrays import Array, Level
+from ..options import MLSMC
+from ..planning.goal import Goal
+from ..planning.plan import Plan, solves_per_island
+from ..planning.surface import Surface
+from ..smc.multilevel import ladder
+from ..smc.sampler import Schedule
+from ..smc.target import Term, single
+from .allocation import HEADROOM, Allocation, Design, Round, Strata
+
+BIAS_SHARE = 0.6  # of the tolerance
+SMALLEST_POPULATION = 8
+LARGEST_POPULATION = 2**14
+POPULATION_BYTES = 2**27
+
+
+class SingleLevel(Design):
+    def __init__(self, level: Level | None, goal: Goal, seed: int) -> None:
+        super().__init__(goal, seed)
+        self.level = level
+
+    def candidates(self, surface: Surface) -> Array:
+        return surface.allowed
+
+    def _level(self, this: Round) -> Level:
+        if self.level is not None:
+            return self.level
+        # A change of level discards the islands so far, so only a time limit starts coarse.
+        surface, tolerances = this.surface, this.tolerances if self.goal.max_time else this.aim
+        if this.previous is not None:
+            level = this.previous.terms[0].top
+            if (surface.left_out(~surface.lattice.box(level)) <= 0.8 * tolerances).all():
+                return level
+        return surface.coarsest_level(BIAS_SHARE * tolerances, self.candidates(surface))
+
+    def _budget(self, this: Round, level: Level) -> Array:
+        bias = this.surface.left_out(~this.surface.lattice.box(level))
+        return HEADROOM * self.variance_budget(this.tolerances, bias)
+
+    def _allocation(
+        self, this: Round, level: Level, guess: Strata, populations: tuple[int, ...] = ()
+    ) -> Allocation:
+        surface, term = this.surface, single(level)
+        size = populations[0] if populations else surface.plan.base.size
+        if (
+            (tally := this.tallies.get(term)) is not None
+            and this.previous
+            and this.previous.count(term)
+        ):
+            point = surface.measure(tally, surface.plan.base)
+            guess = guess._replace(
+                variance=point.variance[None],
+                exponent=point.exponent[None],
+                fewest=np.maximum(guess.fewest, tally.islands),
+            )
+        exact = self.goal.num_particles is not None and self.goal.max_time is None
+        islands, inside = (
+            guess.islands(self._budget(this, level), exact),
+            surface.lattice.box(level),
+        )
+        one, coverage = np.ones(1), inside.astype(float)
+        cost, particles = float(islands[0] * guess.cost[0]), float(islands[0]) * size
+        return Allocation(
+            (term,),
+            islands,
+            one,
+            one,
+            cost,
+            particles,
+            coverage,
+            ~inside,
+            coverage,
+            populations=populations,
+        )
+
+    def allocate(self, this: Round) -> Allocation:
+        surface, level = this.surface, self._level(this)
+        row = surface.lattice.rows.get(level, -1)
+        guess = Strata(
+            surface.variance[:1],
+            surface.exponent[:1],
+            surface.level_cost[[row]] * solves_per_island(surface.plan.base),
+            self.fewest_islands(surface)[:1],
+            surface.quasi_random[:1],
+        )
+        return self._allocation(this, level, guess)
+
+    def variance_budget(self, tolerances: Array, bias: Array) -> Array:
+        # A level that the user gave is the target of `tol`, though its bias is still reported.
+        return super().variance_budget(tolerances, bias * (self.level is None))
+
+    def error(self, mcse: Array, bias: Array) -> Array:
+        return super().error(mcse, bias * (self.level is None))
+
+    def schedule(self, plan: Plan, allocation: Allocation, term: Term) -> Schedule:
+        return plan.base
+
+
+class Multilevel(SingleLevel):
+    """An island is one whole run. Population l serves increment l + 1, and N_l is proportional
+    to sqrt(V_{l+1} / C_l).
+    """
+
+    def __init__(self, method: MLSMC, goal: Goal, seed: int) -> None:
+        super().__init__(None, goal, seed)
+        self.runs = method.runs
+
+    def candidates(self, surface: Surface) -> Array:
+        depth = surface.lattice.depth
+        top = np.minimum(depth.max(axis=1, initial=0)[:, None], depth.max(axis=0))
+        return surface.allowed & (depth == top).all(axis=1)
+
+    def _strata(self, surface: Surface, level: Level) -> Strata:
+        """One row for each population, of one particle."""
+        lattice, base = surface.lattice, surface.plan.base._replace(size=1, recycle=False)
+        levels = ladder(lattice.start, level)
+        sizes = np.array([np.sqrt(surface.energy[lattice.box(v)]).sum(axis=0) for v in levels])
+        solves = surface.level_cost[[lattice.rows[v] for v in levels]]
+        count = max(len(levels) - 1, 1)
+        variance = np.diff(sizes, axis=0) ** 2 if len(levels) > 1 else np.zeros_like(sizes)
+        variance[0] += surface.energy[0]
+        cost = solves[:count] * solves_per_island(base._replace(stages=base.stages[-1:]))
+        cost[0] = solves[0] * solves_per_island(base)
+        cost[: len(levels) - 1] += solves[1:]
+        fewest = np.full(count, SMALLEST_POPULATION)
+        fewest[0] = max(surface.plan.base.size, 4 * SMALLEST_POPULATION)
+        # Twice the variance of independent particles, for what resampling leaves of them.
+        return Strata(2 * variance, np.ones_like(variance), cost, fewest, np.zeros(count, bool))
+
+    def allocate(self, this: Round) -> Allocation:
+        surface, level = this.surface, self._level(this)
+        strata = self._strata(surface, level)
+        if this.previous is not None and this.previous.count(single(level)):
+            populations = np.array(this.previous.populations)
+        else:
+            final = this if self.goal.max_time else this._replace(tolerances=this.aim)
+            wanted = strata.islands(self.runs * self._budget(final, level), True)
+            row = 8 * (
+                surface.problem.at(surface.lattice.start).layout.size + 2 * surface.groups.width
+            )
+            largest = min(LARGEST_POPULATION, POPULATION_BYTES // row)
+            wanted = np.maximum(wanted * min(largest / wanted[0], 1.0), strata.fewest)
+            populations = np.maximum.accumulate(wanted[::-1])[::-1].astype(int)
+        guess = Strata(
+            strata.variance_of(populations)[None],
+            strata.exponent[:1],
+            np.array([populations @ strata.cost]),
+            np.array([self.runs]),
+            strata.quasi_random[:1],
+        )
+        return self._allocation(this, level, guess, tuple(populations.tolist()))
+
+    def schedule(self, plan: Plan, allocation: Allocation, term: Term) -> Schedule:
+        first, *later = allocation.populations
+        return plan.base._replace(size=first, recycle=False, populations=(*later, 0))
+
+    def island_cost(self, surface: Surface, allocation: Allocation, term: Term) -> float:
+        return allocation.cost / float(allocation.islands[0])

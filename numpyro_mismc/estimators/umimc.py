@@ -1,0 +1,113 @@
+"""Unbiased multi-index Monte Carlo: Z = sum over alpha <= N of Delta_alpha / P(N >= alpha)."""
+
+from collections import defaultdict
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+
+from ..arrays import Array, Level
+from ..errors import OptionError
+from ..options import UMIMC
+from ..planning.goal import Goal
+from ..planning.surface import Surface
+from ..smc.target import Term
+from .allocation import increments
+from .lottery import Lottery
+
+
+def optimal_survival(moments: Array, costs: Array) -> Array:
+    """F_k = P(N >= k) that minimises (sum_k moments_k / F_k)(sum_k costs_k F_k): section 3.3.
+
+    Unconstrained, F_k is proportional to sqrt(moments_k / costs_k). F may not rise, so adjacent
+    levels that would are pooled, which is an isotonic regression of that ratio.
+    """
+    ratio = isotonic_regression(moments / costs, weights=costs, increasing=False).x
+    return np.sqrt(ratio / ratio[0])
+
+
+class Unbiased(Lottery):
+    """An outcome is a value of N, and brings the box below it."""
+
+    def __init__(self, method: UMIMC, goal: Goal, seed: int) -> None:
+        super().__init__(goal, seed)
+        self.method = method
+
+    def excluded(self, surface: Surface, aim: Array) -> Array:
+        excluded = super().excluded(surface, aim)
+        if (exclude := self.method.exclude) is not None:
+            named = map(surface.problem.named, surface.lattice.levels)
+            excluded = excluded | np.array([bool(exclude(levels)) for levels in named])
+            if excluded[0]:
+                raise OptionError(
+                    f"`exclude` leaves out the start, {surface.problem.describe(surface.lattice.start)}."
+                    " Change it, or pass raise_start=False."
+                )
+        return excluded
+
+    def _survival(self, surface: Surface, tolerances: Array, support: Array, shell: Array) -> Array:
+        """The optimal law of one integer that cuts the lattice into the given shells."""
+        weights = tolerances**-2.0 * support[:, None]
+
+        def by_shell(values: Array) -> Array:
+            return np.bincount(shell, values)[: shell[support].max() + 1]
+
+        size = np.sqrt((surface.mean_square * weights).sum(axis=1))
+        noise = (surface.variance * weights).sum(axis=1)
+        if self.method.coupled:  # nu_k = |S - S_{k-1}|^2 - |S - S_k|^2
+            size, noise = np.sqrt(size**2 + noise), noise * (shell == 0)
+        size = by_shell(size * (shell > 0))
+        later = np.cumsum(size[::-1])[::-1]
+        moments = by_shell(noise) + size * (2 * later - size)
+        costs = by_shell((surface.level_cost if self.method.coupled else surface.cost) * support)
+        return optimal_survival(np.maximum(moments, 1e-200), np.maximum(costs, 1.0))
+
+    def distribution(self, surface: Surface, tolerances: Array, support: Array) -> Array:
+        depth = surface.lattice.depth
+
+        def law(shell: Array) -> Array:
+            survival = self._survival(surface, tolerances, support, shell)
+            return np.append(-np.diff(survival, append=0.0), np.zeros(shell.max() + 1))[shell]
+
+        if self.method.diagonal:
+            shell = depth.max(axis=1, initial=0)
+            chance = law(shell) * (depth == np.minimum(shell[:, None], depth.max(axis=0))).all(
+                axis=1
+            )
+        else:  # independent components, each optimal for its own slices of the lattice
+            chance = np.prod([np.ones(len(depth)), *map(law, depth.T)], axis=0)
+        return chance / chance.sum()
+
+    def brought(self, surface: Surface, outcome: int) -> Array:
+        return np.flatnonzero(surface.lattice.box(surface.lattice.levels[outcome]))
+
+    def inclusion(self, surface: Surface, chance: Array) -> Array:
+        survival = chance.copy()
+        for below in surface.lattice.below.T:
+            for shell in reversed(surface.lattice.shells):
+                rows = shell[below[shell] >= 0]
+                survival[below[rows]] += survival[rows]
+        return survival
+
+    def terms_of(self, surface: Surface, rows: Array, weights: Array) -> dict[Term, float]:
+        if not self.method.coupled:
+            return super().terms_of(surface, rows, weights)
+        # One target for the whole draw: the maximum over all its levels, each solved once.
+        signs: dict[Level, float] = defaultdict(float)
+        for term, weight in zip(increments(surface, rows), weights, strict=True):
+            for level, sign in zip(*term, strict=True):
+                signs[level] += sign * float(weight)
+        levels = tuple(sorted(signs, reverse=True))
+        return {Term(levels, tuple(signs[level] for level in levels)): 1.0}
+
+    def per_draw(self, surface: Surface, chance: Array, included: Array) -> tuple[float, float]:
+        cost, particles = super().per_draw(surface, chance, included)
+        if self.method.coupled:
+            per_solve = surface.cost[0] / surface.level_cost[0]
+            return float(included @ surface.level_cost * per_solve), float(chance @ surface.size)
+        return cost, particles
+
+    def term_probability(
+        self, surface: Surface, terms: tuple[Term, ...], chance: Array, included: Array
+    ) -> Array:
+        table = chance if self.method.coupled else included
+        return table[[surface.lattice.rows[term.top] for term in terms]]

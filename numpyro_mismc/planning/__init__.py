@@ -1,0 +1,1 @@
+"""Pilot runs, and what is learned from them: the frozen plan and the model of increments."""

@@ -1,0 +1,166 @@
+"""Find the posterior at one level, and fit a reference to it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, Level
+from ..errors import MISMCError
+from ..execution.runner import Runner
+from ..options import PCN, Kernel, Langevin
+from ..smc.adaptive import DENSE_SIZE, Tempered, temper
+from ..smc.gaussian import effective_size, fit_gaussian, from_log
+from ..smc.reference import PRIOR, Reference, mixture
+from ..smc.target import CoupledTarget, Frame, Particles, concatenate, single
+from .laplace import laplace_modes, recentred
+from .mixture import GOOD_ENOUGH, MAX_RANK, fit_mixture
+
+SWEEP_COST = 4e7  # aimed for in one evaluation of all pilot particles
+SEARCH_COST = 2e9  # spent at most on looking for a point with positive likelihood
+PARTICLE_BYTES = 2**27
+ONE_STEP_SHARE = 0.08  # effective share above which weighting needs no tempering
+
+
+class NoLikelihood(MISMCError):
+    """No draw has a positive likelihood at this level."""
+
+
+class Exploration(NamedTuple):
+    level: Level
+    reference: Reference
+    share: float  # effective share of the reference's draws
+    sample: Tempered
+    kernel: Kernel  # what "auto" stands for
+    dead: Array  # some draws whose likelihood is zero
+
+    def quantities(self) -> tuple[Array, Array]:
+        """The particles' quantities, and their weights."""
+        alive = self.sample.weights > 0
+        psi = self.sample.particles.difference[alive]
+        return psi[:, 1 : (psi.shape[1] + 1) // 2], self.sample.weights[alive]
+
+    def moments(self) -> tuple[Array, Array]:
+        """Posterior means and variances of the quantities."""
+        values, weights = self.quantities()
+        mean = np.average(values, axis=0, weights=weights)
+        return mean, np.average((values - mean) ** 2, axis=0, weights=weights)
+
+
+class Explorer:
+    """The adaptive part of the pilot. Its particles enter no estimate."""
+
+    def __init__(self, runner: Runner, level: Level, rng: np.random.Generator) -> None:
+        self.runner, self.problem, self.level, self.rng = runner, runner.problem, level, rng
+        self.size = self.problem.at(level).layout.size
+        self.cost = self.problem.cost(level)
+        fewest = max(128 if self.problem.is_black_box else 512, min(16 * self.size, 1024))
+        count = min(max(SWEEP_COST / self.cost, fewest), 2048, PARTICLE_BYTES / 8 / self.size)
+        self.count = 2 ** round(np.log2(max(count, 64)))
+        self.gradients = (
+            self.size > MAX_RANK
+            and self.problem.has_data
+            and self.problem.at(level).differentiation is not None
+        )
+        self.kernel: Kernel = Langevin() if self.gradients else PCN()
+
+    def target(self, reference: Reference) -> CoupledTarget:
+        frame = Frame(self.level, reference, np.zeros(self.problem.quantities.size), 0.0)
+        return CoupledTarget(self.problem, frame, single(self.level), self.runner.solve)
+
+    def draw(self, target: CoupledTarget, count: int | None = None) -> Particles:
+        """Draws from the reference, more of them while few have a positive likelihood."""
+        count = count or self.count
+        rounds = int(
+            np.clip(min(SEARCH_COST / self.cost, PARTICLE_BYTES / self.size) / count, 2, 64)
+        )
+        parts, alive = [], 0
+        while alive < count / 8 and len(parts) < rounds:
+            parts.append(target.evaluate(target.draw(count, self.rng)))
+            alive += int(np.isfinite(parts[-1].log_likelihood).sum())
+        if not alive:
+            raise NoLikelihood(self._blame(parts[0].z[:32], len(parts) * count))
+        return parts[0] if len(parts) == 1 else concatenate(parts)
+
+    def _blame(self, z: Array, draws: int) -> str:
+        solver = self.problem.at(self.level)
+        failed = {name: ~np.isfinite(values) for name, values in solver.factors(z).items()}
+        worst = max((rows.sum() for rows in failed.values()), default=0)
+        sites = [name for name, rows in failed.items() if rows.sum() == worst]
+        raised = "".join(
+            f" Black box {box.name!r} raised {box.last_failure}."
+            for box in solver.program.boxes
+            if box.last_failure
+        )
+        return (
+            f"The log likelihood of site {', '.join(map(repr, sites))} is NaN or infinite for all "
+            f"{draws} prior draws at {solver.label}.{raised} Check the solver and the data, or "
+            "move the prior to where the model works."
+        )
+
+    def _tried(self, reference: Reference, count: int | None = None) -> Exploration:
+        """The reference with one step of weighting. The sample is usable if the share is."""
+        particles = self.draw(self.target(reference), count)
+        weights = from_log(particles.log_ratio)
+        log_evidence = float(particles.log_ratio.max() + np.log(weights.mean()))
+        sample = Tempered(particles, weights, (), log_evidence)
+        share = effective_size(weights) / len(weights)
+        return Exploration(self.level, reference, share, sample, self.kernel, particles.z[:0])
+
+    def _tempered(self, trial: Exploration, least: float) -> Exploration:
+        """The same reference, with a sample that can be trusted."""
+        if trial.share >= least:
+            return trial
+        target, count = self.target(trial.reference), self.count
+        if self.size > DENSE_SIZE:  # no covariance is wanted from them
+            count = min(count, 128)
+        particles = trial.sample.particles
+        return trial._replace(sample=temper(self.kernel, target, particles, count, self.rng, False))
+
+    def _laplace(self, prior: Exploration) -> Exploration:
+        target, draws = self.target(PRIOR), prior.sample.particles
+        best = draws.z[np.argsort(-draws.log_likelihood)[: 4 if self.cost < 1e5 else 1]]
+        # Mirrored origins reach both modes of a posterior that is symmetric in sign.
+        modes, masses = laplace_modes(target, np.concatenate([best, -best]), self.rng)
+        count = min(self.count, 64 if self.problem.is_black_box else 256)
+        moved = [recentred(target, mode, count, self.rng) for mode in modes]
+        trial = self._tried(mixture(moved, masses))
+        if trial.share < ONE_STEP_SHARE:
+            return max(trial, self._tried(mixture(modes, masses)), key=lambda t: t.share)
+        return trial
+
+    def _refitted(self, trial: Exploration) -> Reference | None:
+        sample, base = trial.sample, trial.reference.main
+        if base is None or self.size <= MAX_RANK or trial.share < ONE_STEP_SHARE:
+            fitted = None
+            if self.size <= DENSE_SIZE:
+                fitted = fit_gaussian(sample.particles.z, sample.weights)
+            base = fitted or base
+        return None if base is None else fit_mixture(sample, base, self.rng)
+
+    def explore(self, fitted: bool, guess: Reference = PRIOR) -> Exploration:
+        """Temper from `guess`, and with `fitted` improve the reference while that pays."""
+        laplace = self.gradients and not guess.components
+        best = self._tried(guess, min(self.count, 128) if laplace and fitted else None)
+        draws = best.sample.particles
+        dead = draws.z[np.isneginf(draws.log_likelihood)][: self.count // 4]
+        if not fitted or best.share > 0.95:
+            return self._tempered(best, 0.3)._replace(dead=dead)
+        return self._improved(best, laplace)._replace(dead=dead)
+
+    def _improved(self, best: Exploration, laplace: bool) -> Exploration:
+        if laplace:
+            best = self._laplace(best)
+        if self.size > DENSE_SIZE:
+            return self._tempered(best, ONE_STEP_SHARE / 2)
+        best = latest = self._tempered(best, 0.2)
+        for attempt in range(4):
+            if best.share > GOOD_ENOUGH and best.reference.components:
+                break
+            if (reference := self._refitted(latest)) is None:
+                break
+            latest = self._tempered(self._tried(reference), 0.2)
+            gain = latest.share / best.share
+            best = max(best, latest, key=lambda t: t.share)
+            if attempt and gain < 1.15 and best.share > ONE_STEP_SHARE:
+                break
+        return best

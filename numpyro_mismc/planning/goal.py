@@ -1,0 +1,76 @@
+"""What the user asked for: a tolerance or a budget, and perhaps a time limit."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import OptionError
+from ..model.problem import Problem
+from ..options import require_count, require_positive
+
+DEFAULT_TOL = 0.02
+# The ratio's error bar is a linearisation, which needs a denominator known to a few percent.
+EVIDENCE_TOL = 0.05
+
+
+@dataclass(frozen=True)
+class Goal:
+    tol: float | Mapping[str, float] | None = None
+    num_particles: int | None = None
+    max_time: float | None = None
+    quantiles: Mapping[str, Any] = field(default_factory=dict)
+    exceedance: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.tol, Mapping):
+            if not self.tol:
+                raise OptionError("`tol` is an empty dict. Name a quantity, or give one number.")
+            for name, value in self.tol.items():
+                require_positive(f"tol[{name!r}]", value)
+        elif self.tol is not None:
+            require_positive("tol", self.tol)
+        if self.num_particles is not None:
+            require_count("num_particles", self.num_particles, least=2)
+            if self.tol is not None:
+                raise OptionError("Give `tol` or `num_particles`, not both.")
+        if self.max_time is not None:
+            require_positive("max_time", self.max_time)
+        for option, low, high in (("quantiles", 0, 1), ("exceedance", -np.inf, np.inf)):
+            given = getattr(self, option)
+            try:
+                tidy = {name: np.unique(np.asarray(v, float)) for name, v in given.items()}
+            except (AttributeError, TypeError, ValueError):
+                tidy = {"": np.array([np.nan])}
+            if not all(len(v) and ((low < v) & (v < high)).all() for v in tidy.values()):
+                raise OptionError(
+                    f"`{option}` must map site names to numbers between {low} and {high}, as in "
+                    f"{{'phi': [0.05, 0.95]}}; got {given!r}."
+                )
+            object.__setattr__(self, option, tidy)
+
+    def check_names(self, problem: Problem) -> None:
+        valid = [*problem.quantities.shapes, "log_evidence"]
+        scalars = [name for name, shape in problem.quantities.shapes.items() if np.prod(shape) == 1]
+        if unknown := [n for n in (*self.quantiles, *self.exceedance) if n not in scalars]:
+            raise OptionError(
+                f"`quantiles` and `exceedance` take the scalar sites {scalars}, not {unknown}. "
+                "Record the element you need with numpyro.deterministic."
+            )
+        if isinstance(self.tol, Mapping) and (unknown := [n for n in self.tol if n not in valid]):
+            raise OptionError(
+                f"`tol` names {unknown}, but the valid names are {valid}. A site whose shape "
+                "depends on the level has no estimate."
+            )
+
+    def tolerances(self, names: list[str], sd: Array) -> Array:
+        """The target RMSE of each group, infinite where there is none."""
+        if isinstance(self.tol, Mapping):
+            targets = np.array([self.tol.get(name, np.inf) for name in names], float)
+        else:
+            targets = np.where(sd > 0, (self.tol or DEFAULT_TOL) * sd, np.inf)
+            targets[0] = np.inf
+        targets[0] = min(targets[0], EVIDENCE_TOL)
+        return np.where(np.isfinite(sd), targets, np.inf)

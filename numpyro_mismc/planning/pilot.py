@@ -1,0 +1,221 @@
+"""Turn the exploration of the start level into a frozen plan, probing the nearest increments."""
+
+import itertools
+import math
+import time
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import Level, shifted, stream
+from ..errors import OptionError
+from ..execution.batches import Order, Workshop
+from ..execution.progress import Progress
+from ..execution.runner import Runner
+from ..limits import MAX_SOLVE_BYTES
+from ..options import MLSMC, SMC, Kernel, Method
+from ..smc.adaptive import temper
+from ..smc.kernels import BEHAVIOUR
+from ..smc.sampler import Schedule
+from ..smc.sobol import REPLICATES
+from ..smc.tally import Tally
+from ..smc.target import CoupledTarget, Frame, increment
+from .cuts import choose_cuts
+from .explore import ONE_STEP_SHARE, Exploration
+from .goal import Goal
+from .nesting import check_nested
+from .plan import Plan
+from .start import choose_start
+from .surface import Surface
+
+PROBE_COST = 2e8  # aimed for at each index
+DEEPEST_PROBE = 6
+DEAREST_PROBE = 2**10  # times the start level's cost
+MAX_ISLAND = 4096
+SOBOL_GAIN = 1.5
+STUDY_EFFORT = 8
+
+
+def level_cap(runner: Runner, method: Method) -> Level:
+    """The level that the start may not pass: `finest`, or the one that single-level SMC is given."""
+    problem = runner.problem
+    if not isinstance(method, SMC) or method.level is None:
+        return problem.finest
+    names = [direction.name for direction in problem.directions]
+    given = dict.fromkeys(names, method.level) if isinstance(method.level, int) else method.level
+    if set(given) != set(names):
+        raise OptionError(f"`level` must name the directions {names}, not {list(given)}.")
+    level = tuple(int(given[name]) for name in names)
+    if not all(a <= b <= c for a, b, c in zip(problem.start, level, problem.finest, strict=True)):
+        raise OptionError(
+            f"`level` must lie between {problem.named(problem.start)} and "
+            f"{problem.named(problem.finest)}, not {problem.named(level)}."
+        )
+    return level
+
+
+class Pilot:
+    def __init__(
+        self,
+        runner: Runner,
+        method: Method,
+        kernel: Kernel | None,
+        goal: Goal,
+        seed: int,
+        progress: Progress,
+        deadline: float = math.inf,
+    ) -> None:
+        self.runner, self.problem, self.method, self.goal = runner, runner.problem, method, goal
+        self.rng, self.deadline = stream(seed, "pilot"), deadline
+        solver = self.problem.at(self.problem.start)
+        if kernel and BEHAVIOUR[kernel.name].needs_gradient and solver.differentiation is None:
+            raise OptionError(
+                f"kernel={kernel.name!r} needs gradients, and the likelihood has none: it calls a "
+                "black box without `vjp`, or a while loop. Use 'auto', 'pcn' or 'rwm'."
+            )
+        found = choose_start(runner, method, goal, level_cap(runner, method), seed)
+        centre = np.nan_to_num(found.moments()[0], posinf=0.0, neginf=0.0)
+        offset = found.sample.log_evidence if self.problem.has_data else 0.0
+        self.frame = Frame(
+            found.level, found.reference, centre, offset, choose_cuts(self.problem, goal, found)
+        )
+        self.kernel = kernel or found.kernel
+        self.workshop = Workshop(runner, self.frame, int(self.rng.integers(2**62)), progress)
+        self.plan = Plan(self.frame, {}, {})
+        # A kernel that is asked for by name must run, and multilevel SMC always needs one.
+        self._probe_start(found, moves=kernel is not None or isinstance(method, MLSMC))
+
+    def _islands(self, index: Level, schedule: Schedule, effort: float) -> int:
+        cost = self.plan.island_cost(self.problem, increment(index, self.frame.start), schedule)
+        base = index == self.frame.start
+        if schedule.stages:
+            fewest, most = (16, 32) if base else (8, 16)
+        elif self.problem.is_black_box:
+            fewest, most = (256, 256) if base else (32, 32)
+        else:
+            fewest, most = (512, 1024) if base else (64, 256)
+        return 2 ** int(np.log2(effort * np.clip(PROBE_COST / cost, fewest, most)))
+
+    def _run(self, schedules: dict[Level, Schedule], effort: float = 1.0) -> dict[Level, Tally]:
+        orders = []
+        for index, schedule in schedules.items():
+            term = increment(index, self.frame.start)
+            cost = self.plan.island_cost(self.problem, term, schedule)
+            orders.append(Order(term, schedule, 0, self._islands(index, schedule, effort), cost))
+        return {term.top: tally for term, tally in self.workshop.fill(orders).items()}
+
+    def _tune(self, index: Level) -> tuple[Schedule, Tally]:
+        """Temper adaptively, freeze what that did, and grow the islands until Z is steady."""
+        term = increment(index, self.frame.start)
+        target = CoupledTarget(self.problem, self.frame, term, self.runner.solve)
+        count = int(np.clip(16 * target.block, 128, 1024)) if target.block <= 256 else 128
+        for draws in (count, 8 * count, 64 * count):
+            particles = target.evaluate(target.draw(draws, self.rng))
+            alive = np.isfinite(particles.log_likelihood).mean()
+            if alive * draws >= count / 8:
+                break
+        stages = temper(self.kernel, target, particles, count, self.rng).stages if alive else ()
+        size = 2 ** math.ceil(math.log2(max(16, 2 * len(stages), 2 / max(alive, 1e-3))))
+        schedule = Schedule(self.kernel, stages, size if stages else 1, self.method.recycle)
+        while True:
+            tally = self._run({index: schedule})[index]
+            spread = tally.islands * tally.mass_squares / max(tally.mass**2, 1e-300) - 1
+            if (tally.mass > 0 and spread < 0.5) or not stages or schedule.size >= MAX_ISLAND:
+                return schedule, tally
+            schedule = schedule._replace(size=4 * schedule.size)
+
+    def _probe_start(self, found: Exploration, moves: bool) -> None:
+        start, method = self.frame.start, self.method
+        self.runner.prepare(self._neighbours())
+        if not moves and found.share >= ONE_STEP_SHARE:
+            sobol = method.quasi_random is not False and not method.needs_independent_draws
+            schedule = Schedule(self.kernel, quasi_random=sobol)
+            self.plan.schedules[start] = schedule
+            self.plan.probes.update(self._run({start: schedule}))
+            if self.plan.probes[start].effective_share >= ONE_STEP_SHARE:
+                if sobol and method.quasi_random is None and self._sobol_gain() < SOBOL_GAIN:
+                    self.plan.schedules[start] = schedule._replace(quasi_random=False)
+                return
+        self.plan.schedules[start], self.plan.probes[start] = self._tune(start)
+
+    def _sobol_gain(self) -> float:
+        """Variance of independent draws over that of Sobol points, for the hardest group."""
+        surface = self.surface()
+        plain = surface.variance[0] / surface.tolerances**2
+        points = self.plan.probes[self.frame.start].islands / REPLICATES
+        return float(plain.max() / max((plain * points ** (1 - surface.exponent[0])).max(), 1e-300))
+
+    def surface(self) -> Surface:
+        return Surface(self.problem, self.plan, {}, self.goal)
+
+    def _neighbours(self) -> list[Level]:
+        """Every index within two steps of the start."""
+        first = list(self.problem.refinements(self.frame.start).values())
+        second = itertools.chain(*(self.problem.refinements(level).values() for level in first))
+        return list(dict.fromkeys([*first, *second]))
+
+    def probe(self, indices: Sequence[Level], effort: float = 1.0) -> None:
+        """Measure increments on borrowed schedules, and tune their own where those fail."""
+        expected = self.plan.probes[self.frame.start].effective_share
+        tallies = self._run({index: self.plan.schedule(index) for index in indices}, effort)
+        for index, tally in tallies.items():
+            schedule = self.plan.schedule(index)
+            for corner in increment(index, self.frame.start).levels[1:2]:
+                check_nested(self.problem, corner, index, self.rng)
+            if tally.effective_share < min(expected / 4, ONE_STEP_SHARE):
+                schedule, tally = self._tune(index)
+            if schedule is not self.plan.base:
+                self.plan.schedules[index] = schedule
+            self.plan.probes[index] = tally
+
+    def _unclear(self) -> list[Level]:
+        """The next index along each direction whose rate is still in doubt."""
+        surface, start, indices = self.surface(), self.frame.start, []
+        for axis, rates in enumerate(surface.rates):
+            index = shifted(start, axis, rates.depth + 1)
+            row = surface.lattice.rows.get(index)
+            if row is None or rates.depth >= DEEPEST_PROBE or surface.level_bytes[row] > 2**28:
+                continue
+            # Increments can be zero at first, as when a model refines only past some level.
+            clear = rates.clear or (rates.settled and rates.depth >= 4)
+            if not clear and surface.level_cost[row] < DEAREST_PROBE * surface.level_cost[0]:
+                indices.append(index)
+        return indices
+
+    def finish(self) -> Plan:
+        self.probe(self._neighbours())
+        while time.monotonic() < self.deadline and (indices := self._unclear()):
+            self.probe(indices)
+        if isinstance(self.method, SMC | MLSMC):
+            while time.monotonic() < self.deadline and (indices := self._short_of_target()):
+                self.probe(indices)
+        return self.plan
+
+    def _short_of_target(self) -> list[Level]:
+        """Methods that run no increments know their bias from probes alone, so go on to the
+        level that they will run at.
+        """
+        surface, start = self.surface(), self.frame.start
+        if getattr(self.method, "level", None) is not None:
+            top = level_cap(self.runner, self.method)
+        elif self.goal.num_particles is None:
+            top = surface.coarsest_level(surface.tolerances)
+        else:
+            return []
+        indices = [
+            shifted(start, axis, rates.depth + 1)
+            for axis, rates in enumerate(surface.rates)
+            if start[axis] + rates.depth < top[axis]
+        ]
+        dearest = DEAREST_PROBE * surface.level_cost[0]
+        return [i for i in indices if surface.level_cost[surface.lattice.rows[i]] < dearest]
+
+    def study(self, depth: int) -> Surface:
+        """Probe every direction to `depth`, with more particles than a plan needs."""
+        self.probe(self._neighbours(), STUDY_EFFORT)
+        for steps in range(3, depth + 1):
+            surface = self.surface()
+            rows = [axis[steps] for axis in surface.lattice.axes if steps < len(axis)]
+            fitting = [row for row in rows if surface.level_bytes[row] <= MAX_SOLVE_BYTES]
+            self.probe([surface.lattice.levels[row] for row in fitting], STUDY_EFFORT)
+        return self.surface()

@@ -1,0 +1,44 @@
+"""Everything that the pilot fixes before the run."""
+
+from typing import NamedTuple
+
+from ..arrays import Level
+from ..model.problem import Problem
+from ..smc.kernels import BEHAVIOUR, GRADIENT_SOLVES
+from ..smc.sampler import Schedule
+from ..smc.tally import Tally
+from ..smc.target import Frame, Term
+from .costs import particle_cost
+
+
+class Plan(NamedTuple):
+    frame: Frame
+    schedules: dict[Level, Schedule]  # the start level's, and those of indices that need their own
+    probes: dict[Level, Tally]  # the pilot's increments, which enter no estimate
+
+    @property
+    def base(self) -> Schedule:
+        return self.schedules[self.frame.start]
+
+    def schedule(self, index: Level) -> Schedule:
+        """The index's own schedule, or that of the nearest piloted index below it."""
+        below = [
+            level
+            for level in self.probes
+            if all(low <= high for low, high in zip(level, index, strict=True))
+        ]
+        return self.schedules.get(max(below, key=sum, default=index), self.base)
+
+    def island_cost(self, problem: Problem, term: Term, schedule: Schedule) -> float:
+        return solves_per_island(schedule) * particle_cost(problem, self.frame.reference, term)
+
+
+def solves_per_island(schedule: Schedule) -> float:
+    """Evaluations of the coupled target, a gradient counted as several."""
+    if not schedule.stages:
+        return 1.0
+    per_move = GRADIENT_SOLVES if BEHAVIOUR[schedule.kernel.name].needs_gradient else 1.0
+    if schedule.kernel.name == "nuts":
+        per_move *= 6  # a typical trajectory under a fitted metric
+    draws = schedule.stages[0].moves + 1 if schedule.recycle else 1
+    return schedule.size * (draws + per_move * sum(stage.moves for stage in schedule.stages))

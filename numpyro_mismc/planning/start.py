@@ -1,0 +1,148 @@
+"""Choose the start level.
+
+A start that is too coarse has a posterior that misses the fine one, so the increments must
+cancel it and their variance explodes. One that is too fine wastes the cheap levels.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Level, shifted, stream
+from ..execution.runner import Runner
+from ..limits import MAX_SOLVE_BYTES
+from ..options import Method
+from ..smc.reference import PRIOR
+from ..smc.sampler import resample
+from ..smc.tally import Groups
+from ..smc.target import CoupledTarget, Frame, increment, single
+from .costs import COMPILE_COST, particle_cost
+from .explore import SEARCH_COST, Exploration, Explorer, NoLikelihood
+from .goal import Goal
+from .nesting import check_nested
+
+UNSAFE = 0.3  # mean square of (L_fine - L_coarse) / L_coarse
+DEAD_LEVELS = 6  # tried before giving up on a likelihood that is zero everywhere
+PATIENCE = 4  # raises of one direction that bring the levels no closer
+MAX_GROWTH = 2**16  # of the cost of a solve
+
+
+class Step(NamedTuple):
+    """What one more level in one direction changes."""
+
+    gap: float  # root mean square of the change in log L
+    worthwhile: bool
+
+
+def _assess(
+    runner: Runner, here: Exploration, fine: Level, goal: Goal, rng: np.random.Generator
+) -> Step:
+    """Compare keeping the level, at cost (sqrt(V0 C0) + sqrt(V1 C1))^2, with dropping it."""
+    problem = runner.problem
+    groups, (mean, variance) = Groups(problem.quantities), here.moments()
+    frame = Frame(here.level, PRIOR, np.nan_to_num(mean), 0.0)
+    target = CoupledTarget(problem, frame, single(fine), runner.solve)
+    count = 32 if problem.is_black_box else 128
+    coarse = here.sample.particles.take(resample(here.sample.weights[None], count, rng))
+    lifted = target.evaluate(target.extend(coarse.z, here.level, rng))
+    change = lifted.log_likelihood - coarse.log_likelihood
+    ratio = np.exp(np.minimum(change, 200))
+    before = coarse.difference[:, : groups.width] - np.append(0.0, frame.centre)
+    difference = (ratio[:, None] * lifted.difference[:, : groups.width] - before) / ratio.mean()
+    square = groups.mean_square(difference).mean(axis=0)
+
+    base = groups.mean(np.append(1.0, variance))
+    tolerances = goal.tolerances(groups.names, np.sqrt(base))
+    aimed = np.isfinite(tolerances)
+    # A steady shift costs variance only through the spread of the weights.
+    spread = max(square[aimed] @ tolerances[aimed] ** -2, 0.0)
+    spread -= (
+        here.share * groups.mean_square(difference.mean(axis=0))[aimed] @ tolerances[aimed] ** -2
+    )
+    base[0] = 1 - here.share
+    size = float(base[aimed] @ tolerances[aimed] ** -2)
+    cheap, dear, both = (
+        particle_cost(problem, here.reference, term)
+        for term in (single(here.level), single(fine), increment(fine, here.level))
+    )
+    saving = (np.sqrt(size * cheap) + np.sqrt(max(spread, 0.0) * both)) ** 2 - size * dear
+    overhead = (len(fine) + 1) * COMPILE_COST + 4 * len(here.sample.weights) * dear
+    worthwhile = not square[0] < UNSAFE or saving / max(here.share, 0.05) > overhead
+    gap = float(np.sqrt(np.mean(np.clip(change, -1e100, 1e100) ** 2)))
+    return Step(gap, bool(worthwhile) or _revives(here, target, rng))
+
+
+def _revives(here: Exploration, fine: CoupledTarget, rng: np.random.Generator) -> bool:
+    """Whether the finer level works, and fits the data, where this one fails.
+
+    No reference fitted here could know of such a region, as with a time step past its limit of
+    stability for part of the prior.
+    """
+    if not len(here.dead):
+        return False
+    revived = fine.evaluate(fine.extend(here.dead, here.level, rng)).log_likelihood
+    return bool((revived > here.sample.log_evidence - 5).any())
+
+
+def _first_living(
+    runner: Runner, method: Method, cap: Level, rng: np.random.Generator
+) -> Exploration:
+    problem, level = runner.problem, runner.problem.start
+    failure = None
+    for _ in range(DEAD_LEVELS):
+        try:
+            return Explorer(runner, level, rng).explore(method.reference == "fitted")
+        except NoLikelihood as error:
+            failure = failure or error
+        higher = tuple(min(value + 1, top) for value, top in zip(level, cap, strict=True))
+        if higher == level or problem.cost(level) > max(
+            SEARCH_COST / 256, 4 * problem.cost(problem.start)
+        ):
+            break
+        level = higher
+    assert failure is not None
+    raise failure
+
+
+def choose_start(runner: Runner, method: Method, goal: Goal, cap: Level, seed: int) -> Exploration:
+    """Explore the declared start, then rise in every direction where that pays, up to `cap`."""
+    problem, rng = runner.problem, stream(seed, "start")
+    cap = cap if method.raise_start else problem.start
+    fitted = method.reference == "fitted"
+    runner.prepare([problem.start, *problem.refinements(problem.start).values()])
+    for fine in problem.refinements(problem.start).values():
+        check_nested(problem, problem.start, fine, rng)
+    here = first = _first_living(runner, method, cap, rng)
+    gaps: list[list[float]] = [[] for _ in cap]
+    while True:
+        level = here.level
+        for axis, fine in problem.refinements(here.level).items():
+            history = gaps[axis]
+            stalled = len(history) > PATIENCE and min(history[-PATIENCE:]) > 0.5 * max(history)
+            if (
+                fine[axis] > cap[axis]
+                or stalled
+                or problem.cost(fine) > MAX_GROWTH * max(problem.cost(first.level), 1e4)
+                or problem.at(fine).bytes > MAX_SOLVE_BYTES / 64
+            ):
+                continue
+            step = _assess(runner, here, fine, goal, rng)
+            if step.worthwhile:
+                history.append(step.gap)
+                level = shifted(level, axis)
+        if level == here.level:
+            break
+        runner.prepare([level, *problem.refinements(level).values()])
+        check_nested(problem, here.level, level, rng)
+        explorer = Explorer(runner, level, rng)
+        same_latents = problem.at(level).layout == problem.at(here.level).layout
+        # Starting afresh can find modes that the coarser levels lacked, so do it while cheap.
+        warm = (
+            same_latents
+            and not len(here.dead)
+            and explorer.cost * explorer.count > SEARCH_COST / 50
+        )
+        here = explorer.explore(
+            fitted, here.reference if warm and not explorer.gradients else PRIOR
+        )
+    return here

@@ -1,0 +1,1 @@
+"""The result as InferenceData, and what can be read from it alone."""

@@ -1,0 +1,227 @@
+"""Diagnostics that run in every fit. Each yields a plain message with its remedy, or nothing."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ..arrays import Level
+from ..estimators.draws import BIAS_SHARE, Draws
+from ..estimators.rounds import Run
+from ..options import SMC, Method
+
+Check = Callable[[Run], Iterator[str]]
+MATTERS = 0.3  # share of a quantity's variance from which a term's faults are worth a warning
+
+
+def variance_decay(run: Run) -> Iterator[str]:
+    for direction, rates in zip(run.problem.directions, run.surface.rates, strict=True):
+        if not rates.decays:
+            yield (
+                f"The variance does not decay along level {direction.name!r} (rate "
+                f"{rates.variance_rate:.2f}). The levels do not converge, or do not share their "
+                "noise, so `bias` is only a rough bound. Check the solver's convergence, and draw "
+                "level-dependent noise with mismc.fields; or set `finest`."
+            )
+
+
+def canonical_rate(run: Run) -> Iterator[str]:
+    for direction, rates in zip(run.problem.directions, run.surface.rates, strict=True):
+        if rates.decays and not rates.canonical and _truncated(run):
+            yield (
+                f"Along level {direction.name!r} the variance falls at the rate "
+                f"{rates.variance_rate:.2f} +- {rates.variance_rate_se:.2f} and the cost grows at "
+                f"{rates.cost_rate:.2f}, so the canonical rate is out of reach (beta <= gamma, or "
+                "too close to tell). The levels are truncated, and `bias` is what that leaves. A "
+                "solver of higher order would lift this."
+            )
+
+
+def _truncated(run: Run) -> bool:
+    return run.allocation is not None and bool(run.allocation.excluded.any())
+
+
+def memory(run: Run) -> Iterator[str]:
+    surface = run.surface
+    healthy = all(rates.decays for rates in surface.rates)
+    if healthy and (surface.left_out(~surface.allowed) > 0.05 * run.tolerances).any():
+        first = surface.lattice.levels[int(np.argmin(surface.allowed))]
+        yield (
+            f"A solve at {run.problem.describe(first)} would pass the limit on memory or level, so "
+            "the levels are truncated there and `bias` is what that leaves. Loosen `tol`, or set "
+            "`finest`."
+        )
+
+
+def denominator(run: Run) -> Iterator[str]:
+    estimate = run.estimate
+    if not estimate.denominator > 0:
+        yield (
+            "The estimate of the evidence, the ratio's denominator, is not positive, so the "
+            "estimates are NaN. Raise `start` or the budget."
+        )
+    elif estimate.mcse[0] > 0.2:
+        yield (
+            f"The ratio's denominator has a relative error of {estimate.mcse[0]:.0%}, so the error "
+            "bars are unreliable. Raise `start` or the budget."
+        )
+
+
+def heavy_tails(run: Run) -> Iterator[str]:
+    shares = run.estimate.shares / run.by_group(run.estimate.mcse) ** 2
+    for (term, tally), share in zip(run.tallies.items(), shares, strict=True):
+        dominated = (tally.peak > 0.5 * tally.squares) & (share > MATTERS) & (run.surface.sd > 0)
+        if tally.islands >= 100 and dominated.any():
+            name = run.surface.groups.names[int(np.argmax(dominated))]
+            yield (
+                f"One of {tally.islands:,} islands at {run.problem.describe(term.top)} carries most "
+                f"of the variance of {name!r}: the weights or the quantity are heavy-tailed, and "
+                "`mcse` may be too small. Tighten `tol`, or name a kernel so that particles move."
+            )
+            return
+
+
+def rare_index(run: Run) -> Iterator[str]:
+    allocation, surface = run.allocation, run.surface
+    assert allocation is not None
+    variance = run.by_group(run.estimate.mcse) ** 2
+    for row in np.flatnonzero(allocation.coverage > 20):
+        if row in surface.measured:
+            size = surface.groups.mean_square(surface.measured[row].columns)
+            carried = (allocation.coverage[row] ** 2 * size > 0.5 * variance) & (surface.sd > 0)
+            if (carried & np.isfinite(run.tolerances)).any():
+                yield (
+                    f"A rare index, {run.problem.describe(surface.lattice.levels[row])}, was drawn "
+                    f"and has the weight {allocation.coverage[row]:.0f}, so it carries most of the "
+                    "error. Raise the budget, or use `tol`."
+                )
+                return
+
+
+def kernels(run: Run) -> Iterator[str]:
+    name = run.plan.base.kernel.name
+    for term, tally in run.tallies.items():
+        where = run.problem.describe(term.top)
+        if tally.moves >= 100 and tally.accepted < 0.02 * tally.moves:
+            yield (
+                f"The {name} kernel is stuck at {where}: it accepts "
+                f"{tally.accepted / tally.moves:.1%} of its moves. Lower its step size, or try "
+                "another kernel."
+            )
+            return
+        if tally.divergences > max(0.05 * tally.moves, 10):
+            yield (
+                f"{tally.divergences / tally.moves:.0%} of NUTS trajectories diverge at {where}. The "
+                "estimates stay valid but are slow to converge. Lower the step size, or reparameterise."
+            )
+            return
+
+
+def failed_solves(run: Run) -> Iterator[str]:
+    tallies = [*run.tallies.values(), *run.plan.probes.values()]
+    failures: Counter[Level] = sum((tally.failures for tally in tallies), Counter())
+    attempts: Counter[Level] = sum((tally.attempts for tally in tallies), Counter())
+    stray = sum(failures.values()) == 0
+    if not stray:
+        worst = [level for level, _ in failures.most_common(3)]
+        shares = ", ".join(
+            f"{failures[level] / attempts[level]:.2%} at {run.problem.describe(level)}"
+            for level in worst
+        )
+        boxes = run.problem.at(run.problem.start).program.boxes
+        raised = "".join(
+            f" Black box {b.name!r} raised {b.last_failure}." for b in boxes if b.last_failure
+        )
+        yield (
+            f"Some solves failed, giving a NaN likelihood: {shares}.{raised} They count as zero "
+            "likelihood. If those parameters are plausible, mend the solver."
+        )
+
+
+def missed_mode(run: Run) -> Iterator[str]:
+    for term, tally in run.tallies.items():
+        # Weights many times the mean, at points that only the prior's share of draws can reach.
+        if tally.stray_squares > 0.5 * tally.mass_squares > 5 * tally.mass**2 / tally.islands:
+            yield (
+                f"At {run.problem.describe(term.top)} the heaviest particles lie outside the fitted "
+                "reference, which has probably missed a mode. Raise `start`, or use "
+                "method=mismc.RMISMC(reference='prior')."
+            )
+            return
+
+
+def unusable_quantities(run: Run) -> Iterator[str]:
+    layout, estimate, surface = run.problem.quantities, run.estimate, run.surface
+    for group, (name, part) in enumerate(layout.slices.items(), start=1):
+        values = estimate.mean[1:][part]
+        if estimate.denominator > 0 and not np.isfinite(values).all():
+            yield (
+                f"Site {name!r} is NaN or infinite where the likelihood is positive, so its "
+                "estimate is too. Guard it with jnp.where."
+            )
+        elif (
+            surface.varying[group] and not estimate.sd[part].any() and np.isin(values, (0, 1)).all()
+        ):
+            yield (
+                f"Site {name!r} had the same value in every particle, so its mcse of 0 means "
+                "nothing. If it marks a rare event, set `num_particles` well above 1 / probability."
+            )
+
+
+def unmet_tolerance(run: Run) -> Iterator[str]:
+    missed = run.error / run.tolerances
+    if run.design.goal.num_particles is not None:
+        if run.out_of_time:
+            yield "`max_time` ended the fit before `num_particles` were run. Allow more time."
+    elif (missed > 1).any():
+        group = int(np.nanargmax(missed))
+        why = (
+            "`max_time` ran out. Allow more time" if run.out_of_time else "see `bias`. Loosen `tol`"
+        )
+        yield (
+            f"`tol` is unmet: the error of {run.surface.groups.names[group]!r} is "
+            f"{run.error[group]:.2g} against {run.tolerances[group]:.2g}; {why}."
+        )
+
+
+def draws_disagree(run: Run, draws: Draws) -> Iterator[str]:
+    layout, estimate = run.problem.quantities, run.estimate
+    error = np.hypot(estimate.mcse, estimate.bias)[1:]
+    for group, (name, part) in enumerate(layout.slices.items(), start=1):
+        chains = draws.sites[name].reshape(*draws.z.shape[:2], -1).astype(float)
+        sd = run.surface.sd[group]
+        gap = np.sqrt(np.mean((chains.mean(axis=(0, 1)) - estimate.mean[1:][part]) ** 2))
+        # Draws are worth a little less than independent ones.
+        noise = np.sqrt(2 * sd**2 / chains[..., 0].size + np.mean(error[part] ** 2))
+        if sd > 0 and gap > 1.5 * BIAS_SHARE * sd + 4 * noise:
+            yield (
+                f"The posterior draws of {name!r}, made at {run.problem.describe(draws.level)}, have "
+                f"a mean {gap / sd:.2f} sd away from `estimates`. Trust `estimates`; for better "
+                "draws raise `start` or `draws`, or try another kernel."
+            )
+            return
+
+
+CHECKS: tuple[Check, ...] = (
+    variance_decay,
+    canonical_rate,
+    memory,
+    denominator,
+    heavy_tails,
+    rare_index,
+    kernels,
+    failed_solves,
+    missed_mode,
+    unusable_quantities,
+    unmet_tolerance,
+)
+
+
+def findings(run: Run, method: Method, draws: Draws | None) -> dict[str, str]:
+    """Every check's message by its name, empty where it passed."""
+    found = {check.__name__: " ".join(check(run)) for check in CHECKS}
+    if method.name not in ("rmismc", "umimc"):  # the others truncate by design
+        found["canonical_rate"] = ""
+    given = isinstance(method, SMC) and method.level is not None
+    found["draws_disagree"] = "" if draws is None or given else " ".join(draws_disagree(run, draws))
+    return found

@@ -1,0 +1,41 @@
+"""One way to build and read a result under both lines of ArviZ."""
+
+from typing import Any
+
+import xarray as xr
+
+from ..errors import MISMCError
+
+FORMAT_VERSION = 1
+
+
+def assemble(groups: dict[str, xr.Dataset]) -> Any:
+    """InferenceData under ArviZ 0.x, and the DataTree that replaced it under 1.x."""
+    import arviz  # slow to import, and workers never need it
+
+    if int(arviz.__version__.split(".")[0]) >= 1:
+        return xr.DataTree.from_dict(groups)
+    return arviz.InferenceData(**groups)  # type: ignore[arg-type]
+
+
+def optional_group(result: Any, name: str) -> xr.Dataset | None:
+    try:
+        group = result[name]
+    except (KeyError, TypeError, IndexError):
+        return None
+    if isinstance(group, xr.DataTree):
+        return group.to_dataset()
+    return group if isinstance(group, xr.Dataset) else None
+
+
+def group(result: Any, name: str) -> xr.Dataset:
+    found = optional_group(result, name)
+    if found is None:
+        hint = "Fit with draws > 0." if name == "posterior" else "Pass what mismc.fit returned."
+        raise MISMCError(f"The result has no group {name!r}. {hint}")
+    if (version := found.attrs.get("format_version", FORMAT_VERSION)) > FORMAT_VERSION:
+        raise MISMCError(
+            f"The result has format version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade numpyro-mismc."
+        )
+    return found

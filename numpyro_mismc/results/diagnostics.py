@@ -1,0 +1,30 @@
+"""Store the findings of the checks in the result, and read them back."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .container import group
+
+
+def diagnostics_group(findings: dict[str, str]) -> xr.Dataset:
+    messages = list(findings.values())
+    return xr.Dataset(
+        {
+            "passed": ("check", np.array([not message for message in messages], np.int8)),
+            "message": ("check", np.array(messages, object)),
+        },
+        {"check": list(findings)},
+    )
+
+
+def diagnose(result: Any) -> dict[str, str]:
+    """Print what the fit's diagnostics found. Returns each failed check's message by name."""
+    table = group(result, "diagnostics")
+    rows = zip(table["check"].values, table["passed"].values, table["message"].values, strict=True)
+    found = {str(check): str(message) for check, passed, message in rows if not passed}
+    for check, message in found.items():
+        print(f"{check}: {message}")
+    print(f"{table.sizes['check'] - len(found)} of {table.sizes['check']} checks passed.")
+    return found

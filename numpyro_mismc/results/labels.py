@@ -1,0 +1,76 @@
+"""Names and coordinates for the axes of sites."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..arrays import Array
+from ..errors import MISMCError, OptionError
+from ..model.tracing import Structure
+
+RESERVED = ("chain", "draw", "stat")
+
+
+def stored_name(name: str) -> str:
+    """netCDF takes "/" for a path, and `handlers.scope` puts it in site names."""
+    return name.replace("/", ".")
+
+
+class Labels:
+    """Plates name their axes, `dims` overrides them, and other axes are `<site>_dim_<k>`."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        coords: Mapping[str, Any] | None,
+        dims: Mapping[str, Sequence[str]] | None,
+    ) -> None:
+        if not isinstance(coords, Mapping | None) or not isinstance(dims, Mapping | None):
+            raise OptionError("`coords` and `dims` must be dicts, as in ArviZ.")
+        self._plates, self._dims = structure.plates, dict(dims or {})
+        self._coords = {name: np.asarray(values) for name, values in (coords or {}).items()}
+        shapes = {name: site.shape for name, site in structure.sites.items()}
+        shapes |= {name: value.shape for name, value in structure.observed.items()}
+        self._sites = {stored_name(name) for name in shapes}
+        if taken := [name for name in shapes if name in (*RESERVED, "log_evidence")]:
+            raise MISMCError(f"Site {taken[0]!r} has a name that the result uses. Rename it.")
+        if len(self._sites) < len(shapes):
+            raise MISMCError("Two sites have names that differ only in '/' and '.'. Rename one.")
+        self._check(shapes)
+
+    def _check(self, shapes: dict[str, tuple[int, ...]]) -> None:
+        for name, given in self._dims.items():
+            if name not in shapes:
+                raise OptionError(f"`dims` names {name!r}, but the sites are {list(shapes)}.")
+            if isinstance(given, str) or len(given) > len(shapes[name]):
+                raise OptionError(
+                    f"`dims[{name!r}]` must list at most {len(shapes[name])} names, not {given!r}."
+                )
+        sizes = {name: values.size for name, values in self._coords.items()}
+        for name, shape in shapes.items():
+            for dim, size in zip(self.dims(name, len(shape)), shape, strict=True):
+                if sizes.setdefault(dim, size) != size:
+                    raise OptionError(
+                        f"Dimension {dim!r} has {sizes[dim]} labels or entries elsewhere, but site "
+                        f"{name!r} has {size} along it. Correct `coords` or `dims`."
+                    )
+
+    def dims(self, name: str, ndim: int) -> list[str]:
+        given = {**self._plates.get(name, {}), **dict(enumerate(self._dims.get(name, ())))}
+        names = [stored_name(given.get(axis, f"{name}_dim_{axis}")) for axis in range(ndim)]
+        return [f"{dim}_dim" if dim in RESERVED or dim in self._sites else dim for dim in names]
+
+    def dataset(self, values: Mapping[str, Array], leading: Mapping[str, Any]) -> xr.Dataset:
+        """`leading` gives the coordinates of the axes that come before each site's own."""
+        variables, coords = {}, dict(leading)
+        for name, value in values.items():
+            dims = self.dims(name, value.ndim - len(leading))
+            for axis, size in enumerate(value.shape[len(leading) :]):
+                if len(coords.get(dims[axis], range(size))) != size:  # it grew with the level
+                    dims[axis] = f"{stored_name(name)}_dim_{axis}"
+                given = self._coords.get(dims[axis], np.zeros(0))
+                coords[dims[axis]] = given if given.size == size else np.arange(size)
+            variables[stored_name(name)] = ([*leading, *dims], value)
+        return xr.Dataset(variables, coords)

@@ -1,0 +1,148 @@
+"""The groups that describe the estimator: estimates, evidence, increments and history."""
+
+import itertools
+
+import numpy as np
+import xarray as xr
+
+from ..estimators import distribution
+from ..estimators.rounds import Run
+from ..planning.surface import Surface
+from ..smc.sampler import Schedule
+from ..smc.tally import Tally
+from ..smc.target import Term
+from .labels import Labels, stored_name
+
+STATS = ["mean", "sd", "mcse", "bias"]
+ERRORS = ["mean", "mcse", "bias"]
+RATES = ("mean_rate", "mean_rate_se", "variance_rate", "variance_rate_se", "cost_rate")
+MAX_HISTORY = 64  # numbers in a site whose running estimate is kept
+
+
+def estimates(run: Run, labels: Labels) -> xr.Dataset:
+    layout, estimate = run.problem.quantities, run.estimate
+    own = slice(1, 1 + layout.size)
+    table = np.array([estimate.mean[own], estimate.sd, estimate.mcse[own], estimate.bias[own]])
+    return labels.dataset(
+        {name: layout.site(table, name) for name in layout.shapes}, {"stat": STATS}
+    )
+
+
+def evidence(run: Run) -> xr.Dataset:
+    """The evidence is a constant, so its posterior `sd` is 0."""
+    estimate = run.estimate
+    values = [estimate.mean[0], 0.0, estimate.mcse[0], estimate.bias[0]]
+    return xr.Dataset({"log_evidence": ("stat", values)}, {"stat": STATS})
+
+
+def distribution_tables(run: Run) -> dict[str, xr.Dataset]:
+    goal, tables = run.design.goal, {}
+    for kind, axis, compute in (
+        ("quantiles", "probability", distribution.quantiles),
+        ("exceedance", "threshold", distribution.exceedance),
+    ):
+        variables = {
+            stored_name(name): xr.DataArray(
+                compute(run.surface, run.estimate, name, points),
+                {"stat": ERRORS, f"{stored_name(name)}_{axis}": points},
+            )
+            for name, points in getattr(goal, kind).items()
+        }
+        if variables:
+            tables[kind] = xr.Dataset(variables)
+    return tables
+
+
+def history(run: Run) -> xr.Dataset:
+    """The estimate after each round, for the evidence and each element of the small sites."""
+    layout, names, columns = run.problem.quantities, ["log_evidence"], [0]
+    for name, part in layout.slices.items():
+        if part.stop - part.start <= MAX_HISTORY:
+            names += element_names(stored_name(name), [range(n) for n in layout.shapes[name]])
+            columns += range(1 + part.start, 1 + part.stop)
+    table = np.array([[e.mean, e.mcse, e.bias] for _, e in run.history])[..., columns]
+    return xr.Dataset(
+        {
+            "estimate": (("round", "stat", "element"), table),
+            "cost": ("round", [cost for cost, _ in run.history]),
+        },
+        {"round": np.arange(len(run.history)), "stat": ERRORS, "element": names},
+    )
+
+
+def element_names(name: str, axes: list) -> list[str]:
+    if not axes:
+        return [name]
+    return [f"{name}[{', '.join(map(str, labels))}]" for labels in itertools.product(*axes)]
+
+
+def increments(
+    surface: Surface,
+    tallies: dict[Term, Tally],
+    schedules: list[Schedule],
+    costs: list[float],
+    extra: dict[str, np.ndarray],
+) -> xr.Dataset:
+    """One row for each term. Means and variances are relative to the evidence."""
+    problem, groups, rows = surface.problem, surface.groups, list(tallies.values())
+    points = [surface.measure(*pair) for pair in zip(rows, schedules, strict=True)]
+    sizes = np.array([schedule.size for schedule in schedules])
+    islands = np.array([tally.islands for tally in rows])
+    means = np.array([groups.mean(point.columns) for point in points])
+    magnitudes = np.array([np.sqrt(groups.mean_square(point.columns)) for point in points])
+    longest = max(len(schedule.stages) for schedule in schedules)
+    temperatures = np.full((len(rows), max(longest, 1)), np.nan)
+    for row, schedule in zip(temperatures, schedules, strict=True):
+        row[: len(schedule.stages) or 1] = [stage.temperature for stage in schedule.stages] or 1.0
+    per_index = {
+        **extra,
+        "islands": islands,
+        "particles": islands * sizes,
+        "cost": np.array(costs) / sizes,
+        "stages": [len(schedule.stages) or 1 for schedule in schedules],
+        "moves": [sum(stage.moves for stage in schedule.stages) for schedule in schedules],
+        "quasi_random": [int(schedule.quasi_random) for schedule in schedules],
+        "ess": [tally.effective_share for tally in rows],
+        "acceptance": [tally.accepted / tally.moves if tally.moves else np.nan for tally in rows],
+        "divergences": [int(tally.divergences) for tally in rows],
+        "failures": [sum(tally.failures.values()) for tally in rows],
+    }
+    per_quantity = {
+        "mean": np.where(groups.sizes == 1, means, magnitudes),
+        "mcse": [np.sqrt(groups.mean(point.noise)) for point in points],
+        "variance": np.array([point.variance for point in points]) * sizes[:, None],
+        "mean_square": [point.energy for point in points],
+    }
+    per_direction = {
+        "start": np.array(surface.lattice.start, int),
+        **{name: np.array([getattr(r, name) for r in surface.rates], float) for name in RATES},
+        "canonical": np.array([rates.canonical for rates in surface.rates], int),
+    }
+    levels = np.array([term.top for term in tallies], int).reshape(len(rows), -1)
+    return xr.Dataset(
+        {
+            "level": (("index", "direction"), levels),
+            "temperature": (("index", "stage"), temperatures),
+            **{name: ("index", values) for name, values in per_index.items()},
+            **{name: (("index", "quantity"), np.array(v)) for name, v in per_quantity.items()},
+            **{name: ("direction", values) for name, values in per_direction.items()},
+        },
+        {
+            "index": np.arange(len(rows)),
+            "direction": np.array([direction.name for direction in problem.directions], str),
+            "quantity": [stored_name(name) for name in groups.names],
+        },
+        {"kernel": surface.plan.base.kernel.name},
+    )
+
+
+def run_increments(run: Run) -> xr.Dataset:
+    allocation = run.allocation
+    assert allocation is not None
+    return increments(
+        run.surface,
+        run.tallies,
+        [run.design.schedule(run.plan, allocation, term) for term in allocation.terms],
+        [run.costs[term] for term in allocation.terms],
+        {"probability": allocation.probability, "weight": allocation.weights},
+    )
