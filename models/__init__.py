@@ -1,0 +1,1 @@
+"""Example problems, written on the public interface alone. Run one with `python -m models.NAME`."""

@@ -1,0 +1,57 @@
+"""The command line that the examples share."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+
+import numpyro_mismc as mismc
+
+
+def parser(description: str | None, name: str) -> argparse.ArgumentParser:
+    result = argparse.ArgumentParser(prog=f"python -m models.{name}", description=description)
+    result.add_argument("--tol", type=float, help="target RMSE, as a fraction of each posterior sd")
+    result.add_argument("--seed", type=int, default=0)
+    result.add_argument("--plot", type=Path, default=Path(f"{name}.png"), help="picture to save")
+    return result
+
+
+def marginals(*names: str) -> Callable[[Any], Any]:
+    """A picture of these sites' posteriors beside the running estimate of the first."""
+
+    def draw(result: Any) -> Any:
+        figure, axes = plt.subplots(
+            1, len(names) + 1, figsize=(4 * len(names) + 4, 3.6), layout="constrained"
+        )
+        for name, ax in zip(names, axes, strict=False):
+            mismc.plot_marginal(result, name, ax=ax)
+        mismc.plot_history(result, names[0], ax=axes[-1])
+        return figure
+
+    return draw
+
+
+def run(
+    options: argparse.Namespace,
+    model: Callable[..., Any],
+    *data: Any,
+    tol: Any = None,
+    show: list[str] | None = None,
+    picture: Callable[[Any], Any] | None = None,
+    **settings: Any,
+) -> Any:
+    """Fit, print the summary and save the picture. `tol` applies unless --tol is given."""
+    if not options.plot.parent.is_dir():
+        raise SystemExit(f"error: the folder of --plot {options.plot} does not exist")
+    try:
+        tol = tol if options.tol is None else options.tol
+        result = mismc.fit(model, *data, tol=tol, rng_key=options.seed, **settings)
+    except mismc.MISMCError as error:
+        raise SystemExit(f"error: {error}") from error
+    table = mismc.summary(result, show and [*show, "log_evidence"])
+    print(table.to_string(formatters={"mean": "{:.8g}".format}, float_format="{:.3g}".format))
+    (picture or marginals("phi"))(result).savefig(options.plot, dpi=130)
+    print(f"Saved {options.plot}")
+    return result

@@ -1,0 +1,106 @@
+"""Infer two coefficients of -div(a grad u) = 100 on the unit square (Liang et al., section 4.3).
+
+a = 3 + x1 cos(3 z1) sin(3 z2) + x2 cos(z1) sin(z2), and u is observed at four points.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+import numpyro_mismc as mismc
+
+from . import command
+
+Y = np.array([1.4387, 0.5174, 2.3989, 2.1121])
+SHARP_Y, SHARP_NOISE = np.array([1.3587, 1.2904, 1.5464, 1.4636]), 0.02
+ITERATIONS = 14  # a / 3 lies in [1/3, 5/3], so this many suffice on any mesh
+
+
+def model(y: np.ndarray, noise: float = 0.5) -> None:
+    n1 = 2 ** mismc.level("z1", start=2)
+    n2 = 2 ** mismc.level("z2", start=2)
+    x = numpyro.sample("x", dist.Uniform(-1, 1).expand([2]).to_event(1))
+    numpyro.deterministic("phi", jnp.sum(x**2))
+    numpyro.sample("y", dist.Normal(solve(x, n1, n2), noise), obs=y)
+
+
+def solve(x: Any, n1: int, n2: int) -> jax.Array:
+    """Bilinear elements on n1 x n2 cells, by conjugate gradients.
+
+    The preconditioner is the operator for a = 3, which sine vectors diagonalise.
+    """
+    stencils, sines1, sines2, eigenvalues = _assemble(n1, n2)
+    stencil = stencils[0] + x[0] * stencils[1] + x[1] * stencils[2]
+
+    def apply(u: jax.Array) -> Any:
+        u = jnp.pad(u, 1)
+        return sum(stencil[i, j] * u[i : i + n1 - 1, j : j + n2 - 1] for i, j in np.ndindex(3, 3))
+
+    def precondition(residual: jax.Array) -> jax.Array:
+        return sines1 @ (sines1 @ residual @ sines2 / eigenvalues) @ sines2
+
+    def iterate(apply: Callable[[jax.Array], jax.Array], load: jax.Array) -> jax.Array:
+        def step(_: int, state: Any) -> Any:
+            u, residual, direction, previous = state
+            smoothed = precondition(residual)
+            size = jnp.vdot(residual, smoothed) + 1e-30  # small meshes converge to 0 / 0
+            direction = smoothed + size / previous * direction
+            image = apply(direction)
+            length = size / (jnp.vdot(direction, image) + 1e-30)
+            return u + length * direction, residual - length * image, direction, size
+
+        zero = jnp.zeros_like(load)
+        return jax.lax.fori_loop(0, ITERATIONS, step, (zero, load, zero, 1.0))[0]
+
+    load = jnp.full((n1 - 1, n2 - 1), 100 / (n1 * n2))
+    u = jax.lax.custom_linear_solve(
+        apply, load, iterate, symmetric=True
+    )  # gradients by the adjoint
+    return u[n1 // 4 - 1 :: n1 // 2, n2 // 4 - 1 :: n2 // 2].ravel()
+
+
+def _bands(weight: Callable[[np.ndarray], np.ndarray], n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The three bands of the weighted stiffness and mass matrices on a line, by Gauss' rule."""
+    nodes, rule = np.polynomial.legendre.leggauss(6)
+    t = (nodes + 1) / 2
+    values = weight((np.arange(n)[:, None] + t) / n) * rule / 2
+    cell, cross = n * values.sum(axis=1), values @ (t * (1 - t)) / n
+    middle = (values[:-1] @ t**2 + values[1:] @ (1 - t) ** 2) / n
+    return np.array([-cell[:-1], cell[:-1] + cell[1:], -cell[1:]]), np.array(
+        [cross[:-1], middle, cross[1:]]
+    )
+
+
+@lru_cache(maxsize=64)
+def _assemble(n1: int, n2: int) -> tuple[np.ndarray, ...]:
+    terms: list[tuple[Any, Any]] = [
+        (lambda z: 3 + 0 * z, np.ones_like),
+        (lambda z: np.cos(3 * z), lambda z: np.sin(3 * z)),
+        (np.cos, np.sin),
+    ]
+    stencils = []
+    for first, second in terms:
+        (k1, m1), (k2, m2) = _bands(first, n1), _bands(second, n2)
+        stencils.append(np.einsum("ia,jb->ijab", k1, m2) + np.einsum("ia,jb->ijab", m1, k2))
+    sines, stiffness, mass = [], [], []
+    for n in (n1, n2):
+        angles = np.pi * np.arange(1, n) / n
+        sines.append(np.sqrt(2 / n) * np.sin(np.outer(np.arange(1, n), angles)))
+        stiffness.append(2 * n * (1 - np.cos(angles)))
+        mass.append((2 + np.cos(angles)) / (3 * n))
+    eigenvalues = 3 * (np.outer(stiffness[0], mass[1]) + np.outer(mass[0], stiffness[1]))
+    return np.array(stencils), *sines, eigenvalues
+
+
+if __name__ == "__main__":
+    parser = command.parser(__doc__, "elliptic_2d")
+    parser.add_argument("--sharp", action="store_true", help="the data with noise 0.02")
+    options = parser.parse_args()
+    data = (SHARP_Y, SHARP_NOISE) if options.sharp else (Y,)
+    command.run(options, model, *data, tol={"phi": 5e-4})

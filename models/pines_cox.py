@@ -1,0 +1,21 @@
+"""The log Gaussian Cox process of Liang et al., section 4.4, on the Finnish pines.
+
+This prior expects one tree and has the variance 0.003. It reproduces the paper; for an analysis,
+see pines_smooth.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+
+from . import command, pines
+
+
+def model(points: np.ndarray) -> None:
+    x = pines.field(1.0, (33 / np.pi) ** 2, 1.6, start=5)
+    phi = numpyro.deterministic("phi", pines.integral(jnp.exp(pines.unit_square(x))))
+    numpyro.factor("trees", x.at(points).sum() - phi)
+
+
+if __name__ == "__main__":
+    command.run(command.parser(__doc__, "pines_cox").parse_args(), model, pines.read_points())
