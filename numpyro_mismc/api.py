@@ -72,17 +72,16 @@ def _design(runner: Runner, method: Method, goal: Goal, seed: int) -> Design:
     match method:
         case RMISMC(allocation="multinomial"):
             return Multinomial(goal, seed)
+        case RMISMC():
+            return Stratified(method, goal, seed)
         case MISMC():
             return Deterministic(method, goal, seed)
         case UMIMC():
             return Unbiased(method, goal, seed)
         case MLSMC():
             return Multilevel(method, goal, seed)
-        case SMC():
-            return SingleLevel(
-                None if method.level is None else level_cap(runner, method), goal, seed
-            )
-    return Stratified(goal, seed)
+    given = isinstance(method, SMC) and method.level is not None
+    return SingleLevel(level_cap(runner, method) if given else None, goal, seed)
 
 
 @contextmanager

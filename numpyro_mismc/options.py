@@ -117,14 +117,18 @@ class RMISMC(Method):
     Attributes:
         allocation: "stratified" fixes the counts of common indices and randomises only whether
             rare ones run. "multinomial" draws every island's index, as in the paper.
+        truncate_slow: Whether a run to `tol` may leave a small, reported bias where the variance
+            falls barely faster than the cost grows. That is then many times faster.
     """
 
     name = "rmismc"
     allocation: Literal["stratified", "multinomial"] = "stratified"
+    truncate_slow: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_choice("allocation", self.allocation, ("stratified", "multinomial"))
+        require_choice("truncate_slow", self.truncate_slow, (True, False))
 
     @property
     def needs_independent_draws(self) -> bool:

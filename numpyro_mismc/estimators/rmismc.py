@@ -10,7 +10,7 @@ paper's prod_i 2^(-alpha_i (beta_i + gamma_i) / 2), equation 72.
 import numpy as np
 
 from ..arrays import Array, stream
-from ..options import MISMC
+from ..options import MISMC, RMISMC
 from ..planning.costs import COMPILE_COST
 from ..planning.goal import Goal
 from ..planning.surface import Surface
@@ -84,14 +84,17 @@ class Tail:
 
 
 class Stratified(Design):
-    def __init__(self, goal: Goal, seed: int) -> None:
+    def __init__(self, method: RMISMC, goal: Goal, seed: int) -> None:
         super().__init__(goal, seed)
+        self._truncate_slow = method.truncate_slow and goal.num_particles is None
         self._truncated = Deterministic(MISMC(), goal, seed)
 
     def allocate(self, this: Round) -> Allocation:
         surface, tolerances = this.surface, this.tolerances
         if not all(rates.canonical for rates in surface.rates):
             # No distribution over all indices has both finite variance and finite cost.
+            return self._truncated.allocate(this)
+        if self._truncate_slow and any(rates.slow for rates in surface.rates):
             return self._truncated.allocate(this)
         fewest, done = self.fewest_islands(surface), counts_so_far(surface, this.previous)
         excluded = out_of_reach(surface, tolerances)
@@ -122,7 +125,7 @@ class Stratified(Design):
         """Keep the tail a small part of every error bar, also of those well inside `tol`."""
         limits = np.where(tail.surface.sd > 0, TAIL_SHARE * head, np.inf)
         affordable = tail.expected_cost(chance) + spare
-        for easing in (1.0, 4.0, 16.0, 256.0):
+        for easing in (1.0, 2.0, 4.0):
             wider = tail.reach(chance, easing * limits)
             if tail.expected_cost(wider) <= affordable:
                 return wider

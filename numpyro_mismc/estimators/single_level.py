@@ -5,7 +5,7 @@ import numpy as np
 from ..arrays import Array, Level
 from ..options import MLSMC
 from ..planning.goal import Goal
-from ..planning.plan import Plan, solves_per_island
+from ..planning.plan import Plan
 from ..planning.surface import Surface
 from ..smc.multilevel import ladder
 from ..smc.sampler import Schedule
@@ -83,7 +83,7 @@ class SingleLevel(Design):
         guess = Strata(
             surface.variance[:1],
             surface.exponent[:1],
-            surface.level_cost[[row]] * solves_per_island(surface.plan.base),
+            surface.level_cost[[row]] * surface.plan.solves(surface.plan.base),
             self.fewest_islands(surface)[:1],
             surface.quasi_random[:1],
         )
@@ -123,8 +123,8 @@ class Multilevel(SingleLevel):
         count = max(len(levels) - 1, 1)
         variance = np.diff(sizes, axis=0) ** 2 if len(levels) > 1 else np.zeros_like(sizes)
         variance[0] += surface.energy[0]
-        cost = solves[:count] * solves_per_island(base._replace(stages=base.stages[-1:]))
-        cost[0] = solves[0] * solves_per_island(base)
+        cost = solves[:count] * surface.plan.solves(base._replace(stages=base.stages[-1:]))
+        cost[0] = solves[0] * surface.plan.solves(base)
         cost[: len(levels) - 1] += solves[1:]
         fewest = np.full(count, SMALLEST_POPULATION)
         fewest[0] = max(surface.plan.base.size, 4 * SMALLEST_POPULATION)

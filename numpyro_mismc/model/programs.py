@@ -4,6 +4,8 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future
+from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import jax
@@ -14,6 +16,11 @@ from . import jaxprs
 from .black_box import BlackBox
 
 CACHE_SIZE = 256
+# Compilation is most of a short fit. These halve it, and leave the programs no slower.
+QUICK_COMPILATION = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
 _cache: OrderedDict[Hashable, Future[Any]] = OrderedDict()
 _cache_lock = threading.Lock()
 
@@ -33,6 +40,17 @@ class Program:
         return self.tree.unflatten(jax.core.eval_jaxpr(self.closed.jaxpr, constants, *inputs))
 
 
+@cache
+def _compiler_options() -> dict[str, Any]:
+    """Those of QUICK_COMPILATION that this version of XLA knows."""
+    known: dict[str, Any] = {}
+    for name, value in QUICK_COMPILATION.items() if jax.default_backend() == "cpu" else ():
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: ()).lower().compile({name: value})
+            known[name] = value
+    return known
+
+
 def _compiled(key: Hashable, function: Callable[..., Any], shared: Any, rows: Any) -> Any:
     """`function(shared, *row)` compiled for a batch of rows; one thread compiles, others wait."""
     leaves, tree = jax.tree.flatten((shared, rows))
@@ -46,7 +64,7 @@ def _compiled(key: Hashable, function: Callable[..., Any], shared: Any, rows: An
     if mine:
         try:
             batched = jax.vmap(function, (None, *(0 for _ in rows)))
-            slot.set_result(jax.jit(batched).lower(shared, *rows).compile())
+            slot.set_result(jax.jit(batched).lower(shared, *rows).compile(_compiler_options()))
         except BaseException as error:
             with _cache_lock:
                 _cache.pop(key, None)

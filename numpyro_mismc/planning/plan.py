@@ -30,15 +30,14 @@ class Plan(NamedTuple):
         return self.schedules.get(max(below, key=sum, default=index), self.base)
 
     def island_cost(self, problem: Problem, term: Term, schedule: Schedule) -> float:
-        return solves_per_island(schedule) * particle_cost(problem, self.frame.reference, term)
+        return self.solves(schedule) * particle_cost(problem, self.frame.reference, term)
 
-
-def solves_per_island(schedule: Schedule) -> float:
-    """Evaluations of the coupled target, a gradient counted as several."""
-    if not schedule.stages:
-        return 1.0
-    per_move = GRADIENT_SOLVES if BEHAVIOUR[schedule.kernel.name].needs_gradient else 1.0
-    if schedule.kernel.name == "nuts":
-        per_move *= 6  # a typical trajectory under a fitted metric
-    draws = schedule.stages[0].moves + 1 if schedule.recycle else 1
-    return schedule.size * (draws + per_move * sum(stage.moves for stage in schedule.stages))
+    def solves(self, schedule: Schedule) -> float:
+        """Evaluations of the coupled target in one island, a gradient counted as several."""
+        if not schedule.stages:
+            return 1 / self.frame.reference.shares.max() if schedule.quasi_random else 1.0
+        per_move = GRADIENT_SOLVES if BEHAVIOUR[schedule.kernel.name].needs_gradient else 1.0
+        if schedule.kernel.name == "nuts":
+            per_move *= 6  # a typical trajectory under a fitted metric
+        draws = schedule.stages[0].moves + 1 if schedule.recycle else 1
+        return schedule.size * (draws + per_move * sum(stage.moves for stage in schedule.stages))

@@ -9,6 +9,7 @@ from ..arrays import Array
 DRIFT = 0.15  # bits by which a level strays from the asymptotic line, for each level it lies back
 NO_DECAY = 0.25
 MARGIN = 0.1
+SLOW = 1.0
 
 
 def fit_decay(log2_values: Array, variance: Array) -> tuple[Array, Array]:
@@ -50,6 +51,7 @@ class Rates(NamedTuple):
     cost_rate: float
     depth: int  # increments measured
     settled: bool  # the increments have become negligible, or the direction ends at `finest`
+    noisy: bool  # the increments' means are small beside their spread
 
     @property
     def decays(self) -> bool:
@@ -59,6 +61,11 @@ class Rates(NamedTuple):
     def canonical(self) -> bool:
         """Whether the variance falls faster than the cost grows (beta > gamma), beyond doubt."""
         return self.settled or self.variance_rate - self.variance_rate_se > self.cost_rate + MARGIN
+
+    @property
+    def slow(self) -> bool:
+        """Whether unbiasedness is dear: most work would go to fine levels that move no mean."""
+        return self.noisy and not self.settled and self.variance_rate < self.cost_rate + SLOW
 
     @property
     def clear(self) -> bool:

@@ -19,13 +19,14 @@ from ..smc.target import Term, increment
 from .costs import particle_cost
 from .goal import Goal
 from .lattice import lattice_of
-from .plan import Plan, solves_per_island
+from .plan import Plan
 from .rates import Rates, cost_growth, fit_decay
 
 TINY = 1e-290
 ROUNDING = 1e-13
 NEGLIGIBLE = 1e-4  # of the tolerance, for an increment's root mean square
 SLACK = 2.0  # bits by which a measurement may undercut the extrapolation from the level before
+NOISY = 0.1  # squared mean over mean square
 SLOWEST = 0.1  # rate used to extrapolate increments that do not decay, to keep their sum finite
 TWO_POINT_LIMIT = 4.0  # a faster rate is believed only once three increments show it
 
@@ -141,7 +142,7 @@ class Surface:
         self.schedules = [plan.base] * len(lattice)
         if len(plan.schedules) > 1:
             self.schedules = [plan.schedule(level) for level in lattice.levels]
-        solves = {id(schedule): solves_per_island(schedule) for schedule in plan.schedules.values()}
+        solves = {id(schedule): plan.solves(schedule) for schedule in plan.schedules.values()}
         self.cost = particle * [solves[id(schedule)] for schedule in self.schedules]
         self.size = np.array([schedule.size for schedule in self.schedules])
         self.quasi_random = np.array([schedule.quasi_random for schedule in self.schedules])
@@ -173,10 +174,16 @@ class Surface:
         cautious = np.nan_to_num(beta - beta_se, nan=1.0)
         cautious = np.clip(cautious, SLOWEST, TWO_POINT_LIMIT if depth < 3 else 16.0)
         cautious = np.where(gone, np.maximum(cautious, gamma + 2), cautious)
-        for_mean = np.clip(np.nan_to_num(twice - twice_se), cautious, 2 * cautious)
+        # s lies between beta / 2 and beta. Means that hide under their noise, as when the levels
+        # add random modes, are of higher order than it, and are given the middle of that range.
+        noisy = (square - noise < NOISY * energy).all(axis=0)
+        usual = np.where(noisy, 1.5, 1.0) * cautious
+        for_mean = np.clip(
+            np.where(np.isfinite(twice), twice - twice_se, usual), cautious, 2 * cautious
+        )
         settled = bool(gone[-1]) or self.problem.directions[axis].finest is not None
         total = (twice[-1] / 2, twice_se[-1] / 2, beta[-1], beta_se[-1])
-        rates = Rates(*map(float, total), gamma, depth, settled)  # type: ignore[call-arg]
+        rates = Rates(*map(float, total), gamma, depth, settled, bool(noisy[-1]))  # type: ignore[call-arg]
         return rates, cautious[:-1], for_mean[:-1]
 
     def _fill(self, energy_rates: Array, mean_rates: Array) -> None:
@@ -217,7 +224,9 @@ class Surface:
         """Let a measurement correct the prediction, but not a lucky zero end the tail."""
         square, noise = self.groups.mean_square(point.columns), self.groups.mean(point.noise)
         expected = point.energy if predicted is None else 2.0 ** predicted[2]
-        expected = np.maximum(expected, square - 2 * noise)
+        expected = np.maximum(
+            expected, np.where(square > (9 + 100 / point.effective) * noise, square, 0)
+        )
         trust = expected / np.maximum(expected + noise, TINY)
         values = np.array([point.energy, point.variance, trust**2 * square + trust * noise])
         logs = np.log2(np.where(point.energy > self.floor, np.maximum(values, TINY), TINY))

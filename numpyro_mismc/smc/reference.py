@@ -4,7 +4,6 @@ The prior's share bounds every importance weight and keeps modes that the fit mi
 reference covers the start level's coordinates; those that finer levels add come from the prior.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,21 +61,48 @@ class Reference(NamedTuple):
     components: tuple[Component, ...]
     weights: Array
 
+    @property
+    def shares(self) -> Array:
+        """The weights of the components, then the prior's."""
+        return np.append(self.weights, 1 - self.weights.sum())
+
+    def _log_parts(self, block: Any, log_prior: Any, xp: Any) -> Any:
+        """log(share x density / prior) of each component and of the prior, one row each."""
+        parts = [component.log_density(block, xp) - log_prior for component in self.components]
+        shares = [*self.weights, 1 - self.weights.sum()]
+        return xp.stack(
+            [xp.log(w) + part for w, part in zip(shares, [*parts, 0 * log_prior], strict=True)]
+        )
+
     def log_tilt(self, block: Any, log_prior: Any, xp: Any = np) -> Any:
         """log(reference / prior), given the log prior of the same coordinates."""
-        tilt = xp.zeros_like(log_prior) + xp.log(1 - self.weights.sum())
-        for k, component in enumerate(self.components):
-            ratio = xp.log(self.weights[k]) + component.log_density(block, xp) - log_prior
-            tilt = xp.logaddexp(tilt, ratio)
-        return tilt
+        return _log_sum(self._log_parts(block, log_prior, xp), xp)
 
-    def place(self, block: Array, uniforms: Array, rng: np.random.Generator) -> Array:
+    def log_tilt_from(self, block: Array, log_prior: Array, origins: Array) -> Array:
+        """What stands for `log_tilt` in weighting draws whose components are known.
+
+        Veach's power heuristic: component k takes the share (w_k q_k)^2 / sum_j (w_j q_j)^2 of
+        the integrand. That is unbiased too, and leaves the small defensive components almost
+        nothing in the bulk, where their few Sobol points would spoil the rate.
+        """
+        parts = self._log_parts(block, log_prior, np)
+        return _log_sum(2 * parts, np) - parts[origins, np.arange(len(origins))]
+
+    def companions(self, uniforms: Array) -> tuple[Array, Array]:
+        """For each draw that these Sobol points make, its point and its component.
+
+        The heaviest component takes every point, and one with 2^-j of its weight takes those
+        whose uniform is below 2^-j. Each then has a balanced set of its own.
+        """
+        origins, rows = np.nonzero(uniforms < (self.shares / self.shares.max())[:, None])
+        return rows, origins
+
+    def place(self, block: Array, origins: Array, rng: np.random.Generator) -> Array:
         """Overwrite the standard normals in `block` with draws; return the rows so changed."""
-        choice = np.searchsorted(np.cumsum(self.weights), uniforms, side="right")
         for k, component in enumerate(self.components):
-            rows = choice == k
+            rows = origins == k
             block[rows] = component.draw(block[rows], rng)
-        return choice < len(self.components)
+        return origins < len(self.components)
 
     @property
     def main(self) -> Gaussian | None:
@@ -93,8 +119,12 @@ PRIOR = Reference((), np.zeros(0))
 
 
 def mixture(gaussians: list[Gaussian], masses: Array) -> Reference:
-    """Mix with the prior. Weights are multiples of 1/64, which Sobol points fill evenly."""
-    parts = round(64 * (1 - PRIOR_SHARE))
-    counts = np.maximum(np.floor(parts * masses / math.fsum(masses)), 1)
-    counts[np.argmax(counts)] += parts - counts.sum()
-    return Reference(tuple(map(heavy_tailed, gaussians)), counts / 64)
+    """Mix with the prior. The weights differ by powers of two, as `companions` needs."""
+    shares = np.append(np.maximum(masses / masses.sum(), PRIOR_SHARE / 2), PRIOR_SHARE)
+    shares = 2 ** np.round(np.log2(shares / shares.max()))
+    return Reference(tuple(map(heavy_tailed, gaussians)), shares[:-1] / shares.sum())
+
+
+def _log_sum(parts: Any, xp: Any) -> Any:
+    top = parts.max(axis=0)
+    return top + xp.log(xp.exp(parts - top).sum(axis=0))

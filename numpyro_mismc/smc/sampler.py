@@ -58,17 +58,27 @@ def resample(
     return np.minimum(chosen, (shift + 1) * width - 1).ravel()
 
 
-def _weigh(target: CoupledTarget, groups: Groups, z: Array, slots: Array) -> Tally:
-    particles = target.evaluate(z)
-    weights = np.exp(particles.log_ratio)
-    psi = particles.difference
-    tally = tally_islands(groups, slots, weights, psi, groups.mean_square(psi))
-    reference = target.frame.reference
+def _weigh(
+    target: CoupledTarget,
+    groups: Groups,
+    slots: Array,
+    points: Array | None,
+    rng: np.random.Generator,
+) -> Tally:
+    """One step from the reference to the target, with independent draws or Sobol points."""
+    reference, counts = target.frame.reference, np.bincount(slots, minlength=SLOTS)
+    if points is None:
+        particles, scale = target.evaluate(target.draw(len(slots), rng)), 1.0
+    else:
+        rows, origins = reference.companions(points[:, 0])
+        z, slots = target.draw_from(origins, points[rows, 1:], rng), slots[rows]
+        particles, scale = target.evaluate(z, origins=origins), reference.shares.max()
+    weights, psi = np.exp(particles.log_ratio), particles.difference
+    tally = tally_islands(groups, slots, weights, psi, groups.mean_square(psi), scale)
     if reference.components:
-        stray = particles.log_tilt < np.log(2 * (1 - reference.weights.sum()))
-        tally.stray_squares = float(weights[stray] @ weights[stray])
-    tally.solves = len(z)
-    return tally
+        stray = weights[particles.log_tilt < np.log(2 * reference.shares[-1])]
+        tally.stray_squares = scale * float(stray @ stray)
+    return replace(tally, counts=counts, solves=len(slots))
 
 
 @dataclass
@@ -176,8 +186,9 @@ def run_batch(target: CoupledTarget, schedule: Schedule, batch: Batch, seed: int
         if schedule.stages:
             tally = _temper(target, groups, schedule, slots[part], rng)
         else:
-            z = target.draw(len(slots[part]), rng, None if points is None else points[part])
-            tally = _weigh(target, groups, z, slots[part])
+            tally = _weigh(
+                target, groups, slots[part], None if points is None else points[part], rng
+            )
         total = tally if total is None else total + tally
     assert total is not None
     total.attempts, total.failures = target.solves, target.failures

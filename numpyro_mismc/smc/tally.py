@@ -90,18 +90,26 @@ class Tally:
 
 
 def tally_islands(
-    groups: Groups, slots: Array, evidence: Array, difference: Array, energy: Array
+    groups: Groups,
+    slots: Array,
+    evidence: Array,
+    difference: Array,
+    energy: Array,
+    scale: float = 1.0,
 ) -> Tally:
-    """Sum islands, given each one's Z and its means of psi and (per group) of psi^2."""
-    count = len(slots)
-    sums = csr_array((evidence, (slots, np.arange(count))), shape=(SLOTS, count)) @ difference
-    squares = evidence[:, None] ** 2 * groups.mean_square(difference)
+    """Sum islands, given each one's Z and its means of psi and (per group) of psi^2.
+
+    `scale` is the share of an island that each row stands for.
+    """
+    count, share = len(slots), scale * evidence
+    sums = csr_array((share, (slots, np.arange(count))), shape=(SLOTS, count)) @ difference
+    squares = (share * evidence)[:, None] * groups.mean_square(difference)
     return Tally(
         sums,
         np.bincount(slots, minlength=SLOTS),
         squares.sum(0),
         squares.max(0),
-        evidence @ energy,
-        float(evidence.sum()),
-        float(evidence @ evidence),
+        share @ energy,
+        float(share.sum()),
+        float(share @ evidence),
     )

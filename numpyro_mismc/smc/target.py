@@ -142,21 +142,18 @@ class CoupledTarget:
         """The inverse of `at_corner` at the finest corner."""
         return values if self.columns[self.term.top] is None else values.take(self.order, axis=1)
 
-    def draw(self, count: int, rng: np.random.Generator, points: Array | None = None) -> Array:
-        """Draws from the reference. `points` replaces the first of its random inputs.
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Independent draws from the reference."""
+        shares = self.frame.reference.shares
+        return self.draw_from(rng.choice(len(shares), count, p=shares), np.zeros((count, 0)), rng)
 
-        Column 0 of `points` is a uniform that picks the component; the others are normals.
-        """
-        z = np.empty((count, self.size))
-        given = 0 if points is None else points.shape[1] - 1
-        if given:
-            assert points is not None
-            z[:, :given] = points[:, 1:]
-            z[:, given:] = rng.standard_normal((count, self.size - given))
-        else:
-            rng.standard_normal(out=z)
-        uniforms = rng.random(count) if points is None else points[:, 0]
-        placed = self.frame.reference.place(z[:, : self.block], uniforms, rng)
+    def draw_from(self, origins: Array, normals: Array, rng: np.random.Generator) -> Array:
+        """One draw from each given component. `normals` are the first of its random inputs."""
+        z = rng.standard_normal((len(origins), self.size - normals.shape[1]))
+        z = np.concatenate([normals, z], axis=1) if normals.size else z
+        placed = self.frame.reference.place(z[:, : self.block], origins, rng)
+        if self.finest.structure.standard:
+            return z
         return self.fill_from_prior(z, placed[:, None] & (np.arange(self.size) < self.block), rng)
 
     def fill_from_prior(self, z: Array, keep: Array, rng: np.random.Generator) -> Array:
@@ -176,10 +173,13 @@ class CoupledTarget:
         lifted[:, columns], keep[columns] = z, True
         return self.fill_from_prior(lifted, keep, rng)
 
-    def evaluate(self, z: Array, power: float | None = None) -> Particles:
+    def evaluate(
+        self, z: Array, power: float | None = None, origins: Array | None = None
+    ) -> Particles:
         """Solve at every corner. A solve that gives NaN or +inf counts as zero likelihood.
 
-        With `power`, the particles carry the gradient of log(prior x L_finest^power).
+        With `power`, the particles carry the gradient of log(prior x L_finest^power). With
+        `origins`, their tilt is that of `Reference.log_tilt_from`.
         """
         top = self.term.top
         needed = set(self.term.levels)
@@ -197,7 +197,10 @@ class CoupledTarget:
         logs[failed] = -np.inf
         quantities = np.stack([solved[level].quantities for level in self.term.levels])
         block, rest = self._log_prior(z, solved[top].prior if top in solved else None)
-        tilt = self.frame.reference.log_tilt(z[:, : self.block], block)
+        if origins is None:
+            tilt = self.frame.reference.log_tilt(z[:, : self.block], block)
+        else:
+            tilt = self.frame.reference.log_tilt_from(z[:, : self.block], block, origins)
         possible = np.isfinite(block + rest + tilt)
         gradient = None if power is None else solved[top].gradient
         return Particles(
