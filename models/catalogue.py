@@ -9,6 +9,7 @@ from scipy.special import exp1
 from . import (
     elliptic_1d,
     elliptic_2d,
+    exact,
     heat_spde,
     pines,
     pines_cox,
@@ -51,5 +52,7 @@ def problem(name: str) -> tuple[Callable[..., None], *tuple[Any, ...]]:
         "heat_spde": (heat_spde.model, heat_spde.Y),
         "random_pde_2d": (random_pde_2d.model,),
         "random_pde_3d": (random_pde_3d.model,),
+        "two_modes": (exact.two_modes,),
+        "noisy_field": (exact.noisy_field,),
     }
     return problems[name]

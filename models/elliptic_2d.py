@@ -4,7 +4,7 @@ a = 3 + x1 cos(3 z1) sin(3 z2) + x2 cos(z1) sin(z2), and u is observed at four p
 """
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import partial
 from typing import Any
 
 import jax
@@ -30,6 +30,7 @@ def model(y: np.ndarray, noise: float = 0.5) -> None:
     numpyro.sample("y", dist.Normal(solve(x, n1, n2), noise), obs=y)
 
 
+@partial(jax.jit, static_argnums=(1, 2))  # so that later fits need not trace it again
 def solve(x: Any, n1: int, n2: int) -> jax.Array:
     """Bilinear elements on n1 x n2 cells, by conjugate gradients.
 
@@ -77,7 +78,6 @@ def _bands(weight: Callable[[np.ndarray], np.ndarray], n: int) -> tuple[np.ndarr
     )
 
 
-@lru_cache(maxsize=64)
 def _assemble(n1: int, n2: int) -> tuple[np.ndarray, ...]:
     terms: list[tuple[Any, Any]] = [
         (lambda z: 3 + 0 * z, np.ones_like),

@@ -3,7 +3,11 @@
 docs/problems.md gives the methods. An entry is (value, its own error).
 """
 
-TRUTHS: dict[str, dict[str, tuple[float, float]]] = {
+from . import exact
+
+TRUTHS: dict[str, exact.Truth] = {
+    "two_modes": exact.two_modes_truth(),
+    "noisy_field": exact.noisy_field_truth(),
     "toy_1d": {"phi": (0.267219896, 1e-9), "log_evidence": (4.47379192, 1e-8)},
     "elliptic_2d": {
         "phi": (0.70172270, 1e-8),

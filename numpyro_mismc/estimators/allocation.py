@@ -17,7 +17,9 @@ from ..smc.tally import Tally
 from ..smc.target import Term, increment
 
 MAX_ISLANDS = 2.0**60
-HEADROOM = 0.9  # of the variance budget, so that a round usually finishes the job
+# Of the variance budget. A run that aims at the limit stops when its variance happens to look
+# small, and its error bar then covers too seldom.
+HEADROOM = 0.8
 
 
 class Allocation(NamedTuple):

@@ -3,7 +3,6 @@
 The multi-index estimator is a signed measure and cannot be resampled.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,13 +16,13 @@ from ..options import Kernel
 from ..planning.surface import Surface
 from ..smc.adaptive import temper
 from ..smc.kernels import move
-from ..smc.target import CoupledTarget, Frame, concatenate, single
+from ..smc.target import CoupledTarget, Frame, Particles, concatenate, single
 
 BIAS_SHARE = 0.1  # of a posterior standard deviation
 MAX_EXTRA_MOVES = 100
 MAX_COST_GROWTH = 2**10  # over the start level
-DRAW_BYTES = 2**26
-SOLVES_PER_DRAW = 10  # roughly, for time estimates
+LEAST_ACCEPTANCE = 0.06
+SOLVES_PER_DRAW = 6  # roughly, for time estimates
 
 
 class Draws(NamedTuple):
@@ -55,36 +54,56 @@ def check_size(problem: Problem, level: Level, draws: int) -> None:
         )
 
 
+def _by_rejection(
+    target: CoupledTarget, first: Particles, count: int, rng: np.random.Generator
+) -> Array | None:
+    """Independent draws if the reference is close enough, with the largest weight so far as the
+    envelope. The mass above that is about one particle's.
+    """
+    envelope, particles = first.log_ratio.max(), first
+    if not np.exp(first.log_ratio - envelope).mean() > LEAST_ACCEPTANCE:
+        return None
+    kept: list[Array] = []
+    while True:
+        kept.append(
+            particles.z[np.log(rng.random(len(particles.z))) < particles.log_ratio - envelope]
+        )
+        if (missing := count - sum(map(len, kept))) <= 0:
+            return np.concatenate(kept)[:count]
+        particles = target.evaluate(target.draw(min(2 * missing + 8, len(first.z)), rng))
+
+
+def _by_tempering(
+    target: CoupledTarget, kernel: Kernel, first: Particles, count: int, rng: np.random.Generator
+) -> Array:
+    """Adaptive SMC, moved on until no two particles are the same."""
+    parts, population = [first], max(count, len(first.z))
+    while sum(np.isfinite(part.log_likelihood).sum() for part in parts) < 16 and len(parts) < 256:
+        parts.append(target.evaluate(target.draw(len(first.z), rng)))
+    particles, _, stages, _ = temper(kernel, target, concatenate(parts), population, rng)
+    for _ in range(MAX_EXTRA_MOVES):
+        if len(np.unique(particles.z[:, :4].sum(axis=1))) == population:
+            break
+        particles = move(kernel, target, particles, stages[-1], rng).particles
+    return particles.z[rng.permutation(population)[:count]]
+
+
 def _chain(
     problem: Problem,
     frame: Frame,
     kernel: Kernel,
     level: Level,
     count: int,
-    share: float,
     rng: np.random.Generator,
 ) -> tuple[Array, dict[str, Array]]:
-    """One independent adaptive SMC run, moved until no two of its particles are the same."""
+    """Chains are independent runs, so R-hat compares something."""
     target = CoupledTarget(problem, frame._replace(cuts=()), single(level))
-    population = max(count, 32)
-    if not problem.has_data:
-        z = target.draw(count, rng)
+    if problem.has_data:
+        first = target.evaluate(target.draw(int(np.clip(count, 64, 1024)), rng))
+        z = _by_rejection(target, first, count, rng)
+        z = _by_tempering(target, kernel, first, count, rng) if z is None else z
     else:
-        first = max(
-            min(math.ceil(population / max(share, 0.25)), DRAW_BYTES // 8 // target.size),
-            population,
-        )
-        parts = [target.evaluate(target.draw(first, rng))]
-        while (
-            sum(np.isfinite(part.log_likelihood).sum() for part in parts) < 16 and len(parts) < 256
-        ):
-            parts.append(target.evaluate(target.draw(first, rng)))
-        particles, _, stages, _ = temper(kernel, target, concatenate(parts), population, rng)
-        for _ in range(MAX_EXTRA_MOVES):
-            if len(np.unique(particles.z[:, :4].sum(axis=1))) == population:
-                break
-            particles = move(kernel, target, particles, stages[-1], rng).particles
-        z = particles.z[rng.permutation(population)[:count]]
+        z = target.draw(count, rng)
     z = target.at_corner(z, level)
     return z, problem.sites(level, z)
 
@@ -97,8 +116,7 @@ def posterior_draws(runner: Runner, surface: Surface, draws: int, seed: int) -> 
             break
         except MISMCError:
             level = tuple(max(v - 1, low) for v, low in zip(level, plan.frame.start, strict=True))
-    share = plan.probes[plan.frame.start].effective_share
-    shared = (runner.share(plan.frame), plan.base.kernel, level, draws // chains, share)
+    shared = (runner.share(plan.frame), plan.base.kernel, level, draws // chains)
     results = runner.gather(
         [Task(_chain, (*shared, stream(seed, "draws", k))) for k in range(chains)]
     )

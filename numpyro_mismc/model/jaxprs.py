@@ -9,6 +9,7 @@ import hashlib
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
@@ -18,6 +19,7 @@ ASSUMED_ITERATIONS = 20  # of a while loop, whose trip count the program does no
 _FREE = {"reshape", "broadcast_in_dim", "squeeze", "convert_element_type", "stop_gradient"}
 _SPECIAL = {"exp", "log", "log1p", "expm1", "sin", "cos", "tan", "tanh", "erf", "erfc", "pow"}
 _CUBIC = {"cholesky": 0.3, "lu": 0.5, "qr": 1.0, "eigh": 5.0, "svd": 10.0, "eig": 15.0}
+_identities: WeakKeyDictionary[Any, str] = WeakKeyDictionary()  # JAX reuses inner programs
 
 
 class Footprint(NamedTuple):
@@ -98,7 +100,7 @@ def footprint(closed: Any) -> Footprint:
 def _describe(value: Any, out: list[Any]) -> None:
     if _is_jaxpr(value):
         _describe(tuple(getattr(value, "consts", ())), out)
-        _describe_jaxpr(getattr(value, "jaxpr", value), out)
+        out.append(identity(value))
     elif isinstance(value, tuple | list):
         out.append(len(value))
         for item in value:
@@ -148,6 +150,9 @@ def identity(closed: Any) -> str:
     The values of the top-level constants are left out: they are passed as arguments, so new
     data of the same shape reuse a compilation.
     """
-    out: list[Any] = []
-    _describe_jaxpr(closed.jaxpr, out)
-    return hashlib.blake2b(repr(out).encode(), digest_size=20).hexdigest()
+    jaxpr = getattr(closed, "jaxpr", closed)
+    if (known := _identities.get(jaxpr)) is None:
+        out: list[Any] = []
+        _describe_jaxpr(jaxpr, out)
+        known = _identities[jaxpr] = hashlib.blake2b(repr(out).encode(), digest_size=20).hexdigest()
+    return known

@@ -9,15 +9,18 @@ from ..errors import MISMCError
 from ..execution.runner import Runner
 from ..options import PCN, Kernel, Langevin
 from ..smc.adaptive import DENSE_SIZE, Tempered, temper
-from ..smc.gaussian import effective_size, fit_gaussian, from_log
+from ..smc.gaussian import Gaussian, effective_size, fit_gaussian, from_log
 from ..smc.reference import PRIOR, Reference, mixture
+from ..smc.sampler import resample
 from ..smc.target import CoupledTarget, Frame, Particles, concatenate, single
-from .laplace import laplace_modes, recentred
+from .laplace import informed_directions, laplace_modes, recentred
 from .mixture import GOOD_ENOUGH, MAX_RANK, fit_mixture
 
 SWEEP_COST = 4e7  # aimed for in one evaluation of all pilot particles
 SEARCH_COST = 2e9  # spent at most on looking for a point with positive likelihood
 PARTICLE_BYTES = 2**27
+MAX_POLISH = 2**14  # particles
+INFORMED = 0.05  # mean squared gradient of log L along a direction
 ONE_STEP_SHARE = 0.08  # effective share above which weighting needs no tempering
 
 
@@ -130,12 +133,41 @@ class Explorer:
 
     def _refitted(self, trial: Exploration) -> Reference | None:
         sample, base = trial.sample, trial.reference.main
+        if self.gradients:
+            points = sample.particles.z[resample(sample.weights[None], 256, self.rng)]
+            values, vectors = informed_directions(self.target(PRIOR), points)
+            if (rank := int((values > INFORMED).sum())) <= MAX_RANK:
+                rest = Gaussian(np.zeros(self.size), vectors, np.ones(self.size))
+                return fit_mixture(sample, rest, rank, self.rng)
         if base is None or self.size <= MAX_RANK or trial.share < ONE_STEP_SHARE:
-            fitted = None
-            if self.size <= DENSE_SIZE:
-                fitted = fit_gaussian(sample.particles.z, sample.weights)
-            base = fitted or base
-        return None if base is None else fit_mixture(sample, base, self.rng)
+            base = fit_gaussian(sample.particles.z, sample.weights) or base
+        if base is None:
+            return None
+        rank = (
+            self.size if self.size <= MAX_RANK else int((np.abs(np.log(base.scale)) > 0.05).sum())
+        )
+        return fit_mixture(sample, base, min(rank, MAX_RANK), self.rng)
+
+    def polish(self, best: Exploration, count: int) -> Exploration:
+        """Refit on larger samples, which reach the tails that make a long run's weights heavy."""
+        count = int(
+            min(
+                count,
+                MAX_POLISH,
+                PARTICLE_BYTES / 8 / (self.size + 2 * self.problem.quantities.size),
+            )
+        )
+        if count < 2 * self.count or self.size > DENSE_SIZE or not best.reference.components:
+            return best
+        best = latest = self._tempered(self._tried(best.reference, count), ONE_STEP_SHARE)
+        for _ in range(3):
+            if best.share > GOOD_ENOUGH or (reference := self._refitted(latest)) is None:
+                break
+            latest = self._tempered(self._tried(reference, count), ONE_STEP_SHARE)
+            gain, best = latest.share / best.share, max(best, latest, key=lambda t: t.share)
+            if gain < 1.1 and best.share > 0.4:
+                break
+        return best
 
     def explore(self, fitted: bool, guess: Reference = PRIOR) -> Exploration:
         """Temper from `guess`, and with `fitted` improve the reference while that pays."""

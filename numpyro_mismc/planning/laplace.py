@@ -17,7 +17,8 @@ COMPLETE_SIZE = 64  # up to here, every direction is kept
 MAX_RANK = 512
 BASIS_BYTES = 2**28
 SKETCH_STEP = 32
-NEGLIGIBLE = 0.05  # eigenvalue
+NEGLIGIBLE = 0.03  # eigenvalue
+LEFT_OUT = 0.03
 DIFFERENCE_STEP = 1e-5
 
 
@@ -77,7 +78,8 @@ def _curvature(target: CoupledTarget, mode: Array, rng: np.random.Generator) -> 
     scale = np.maximum(1 + values, 0.1) ** -0.5
     order = np.argsort(-np.abs(np.log(scale)), kind="stable")
     if size > COMPLETE_SIZE:
-        order = order[np.abs(values[order]) > NEGLIGIBLE]
+        # Leaving out an eigenvalue adds half its square to the variance of the log weights.
+        order = order[np.cumsum(values[order[::-1]] ** 2)[::-1] / 2 > LEFT_OUT]
     return Gaussian(mode, np.ascontiguousarray(rows.T @ vectors[:, order]), scale[order])
 
 
@@ -126,3 +128,14 @@ def recentred(
         if lowest < 0.05:
             return gaussian
     return best
+
+
+def informed_directions(target: CoupledTarget, z: Array) -> tuple[Array, Array]:
+    """Eigenvalues and eigenvectors of the mean of grad log L grad log L' over posterior points.
+
+    Unlike the Hessian at one point, these include the directions along which a ridge bends.
+    """
+    log_density, gradient = _gradients(target, z)
+    score = (gradient + z)[np.isfinite(log_density)]
+    values, vectors = np.linalg.eigh(score.T @ score / max(len(score), 1))
+    return values[::-1], vectors[:, ::-1]

@@ -60,11 +60,9 @@ def _mismatch(reference: Reference, sample: Tempered) -> float:
     return float(np.log(average) + ratio.max() - sample.log_evidence)
 
 
-def fit_mixture(sample: Tempered, base: Gaussian, rng: np.random.Generator) -> Reference:
-    """Components that differ from `base` in its most informed directions, as few as will do."""
-    size, weights = len(base.mean), sample.weights
-    informed = int((np.abs(np.log(base.scale)) > 0.05).sum())
-    rank = size if size <= MAX_RANK else min(informed, MAX_RANK)
+def fit_mixture(sample: Tempered, base: Gaussian, rank: int, rng: np.random.Generator) -> Reference:
+    """Components that differ from `base` in its first `rank` directions, as few as will do."""
+    weights = sample.weights
     points = (sample.particles.z - base.mean) @ base.basis[:, :rank]
     whole = fit_gaussian(points, weights) if rank else None
     if whole is None:

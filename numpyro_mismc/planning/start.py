@@ -17,7 +17,7 @@ from ..smc.sampler import resample
 from ..smc.tally import Groups
 from ..smc.target import CoupledTarget, Frame, increment, single
 from .costs import COMPILE_COST, particle_cost
-from .explore import SEARCH_COST, Exploration, Explorer, NoLikelihood
+from .explore import ONE_STEP_SHARE, SEARCH_COST, SWEEP_COST, Exploration, Explorer, NoLikelihood
 from .goal import Goal
 from .nesting import check_nested
 
@@ -65,6 +65,7 @@ def _assess(
         particle_cost(problem, here.reference, term)
         for term in (single(here.level), single(fine), increment(fine, here.level))
     )
+    dear += here.reference.cost * (target.size / target.block - 1)  # it would cover the new latents
     saving = (np.sqrt(size * cheap) + np.sqrt(max(spread, 0.0) * both)) ** 2 - size * dear
     overhead = (len(fine) + 1) * COMPILE_COST + 4 * len(here.sample.weights) * dear
     worthwhile = not square[0] < UNSAFE or saving / max(here.share, 0.05) > overhead
@@ -145,4 +146,14 @@ def choose_start(runner: Runner, method: Method, goal: Goal, cap: Level, seed: i
         here = explorer.explore(
             fitted, here.reference if warm and not explorer.gradients else PRIOR
         )
-    return here
+    # A few percent of the run that the goal asks for go into the reference.
+    explorer = Explorer(runner, here.level, rng)
+    spare = max(0.03 * _particles_needed(runner, here, goal), SWEEP_COST / explorer.cost)
+    return explorer.polish(here, int(spare)) if fitted and here.share < 0.8 else here
+
+
+def _particles_needed(runner: Runner, here: Exploration, goal: Goal) -> float:
+    groups = Groups(runner.problem.quantities)
+    sd = np.sqrt(groups.mean(np.append(1.0, here.moments()[1])))
+    independent = np.nanmax(sd / goal.tolerances(groups.names, sd)) ** 2
+    return goal.num_particles or float(independent) / max(here.share, ONE_STEP_SHARE)

@@ -79,7 +79,8 @@ class Tally:
         used = self.counts > 0
         slots = int(used.sum())
         residual = self.sums[used] - self.counts[used, None] * self.mean
-        return residual * np.sqrt(slots / max(slots - 1, 1)) / self.islands
+        # Dividing by slots - 3 gives the variance of Student's t, so that 1.96 mcse covers 95%.
+        return residual * np.sqrt(slots / max(slots - 3, 1)) / self.islands
 
     @property
     def effective_share(self) -> float:

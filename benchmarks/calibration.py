@@ -1,0 +1,59 @@
+"""Do the error bars hold? Fit each problem with many seeds and compare with its continuum value."""
+
+import argparse
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import numpyro_mismc as mismc
+from models.catalogue import problem
+from models.truths import TRUTHS
+
+TEMPERED = {"method": mismc.RMISMC(reference="prior"), "kernel": "rwm"}
+# label: (problem, tol on phi, further options)
+CASES: dict[str, tuple[str, float, dict[str, Any]]] = {
+    "toy_1d": ("toy_1d", 2e-4, {}),
+    "elliptic_2d": ("elliptic_2d", 4e-3, {}),
+    "elliptic_2d_sharp": ("elliptic_2d_sharp", 4e-3, {}),
+    "noisy_field": ("noisy_field", 4e-3, {}),
+    "two_modes": ("two_modes", 3e-3, {}),
+    "toy_1d_tempered": ("toy_1d", 2e-3, TEMPERED),
+}
+
+
+def calibrate(name: str, tol: float, seeds: int, **options: Any) -> dict[str, float]:
+    """Coverage of mean +- (1.96 mcse + bias), realised RMSE over `tol`, and the share that warn."""
+    rows = []
+    for seed in range(seeds):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", mismc.MISMCWarning)
+            result = mismc.fit(
+                *problem(name), tol={"phi": tol}, rng_key=seed, progress_bar=False, **options
+            )
+        table = mismc.summary(result, ["phi", "log_evidence"])
+        error = table["mean"] - [TRUTHS[name][row][0] for row in table.index]
+        covered = error.abs() <= 1.96 * table["mcse"] + table["bias"]
+        warned = any(issubclass(warning.category, mismc.MISMCWarning) for warning in caught)
+        rows.append([*covered, (error["phi"] / tol) ** 2, warned])
+    phi, evidence, square, warned_share = np.mean(rows, axis=0)
+    return {
+        "phi": phi,
+        "log_evidence": evidence,
+        "rmse_over_tol": square**0.5,
+        "warned": warned_share,
+    }
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
+    parser.add_argument("--seeds", type=int, default=200)
+    arguments = parser.parse_args()
+    results = {}
+    for label in arguments.cases:
+        name, tol, options = CASES[label]
+        results[label] = {"tol": tol, **calibrate(name, tol, arguments.seeds, **options)}
+        print(label, "done", flush=True)
+    print(pd.DataFrame(results).T.to_string(float_format="{:.3g}".format))

@@ -1,0 +1,52 @@
+"""Small problems whose continuum answers follow from quadrature or linear algebra."""
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from scipy import stats
+
+import numpyro_mismc as mismc
+
+Truth = dict[str, tuple[float, float]]
+FIELD_POINTS, FIELD_Y = np.array([0.13, 0.41, 0.58, 0.87]), np.array([0.9, -0.3, 0.2, 1.1])
+
+
+def two_modes() -> None:
+    """Only x^2 is observed, through an oscillator, so x and -x are separated modes."""
+    steps = 2 ** mismc.level("time", start=1)
+    x = numpyro.sample("x", dist.Normal(0.3, 1.0))
+    numpyro.deterministic("phi", x)
+    # The midpoint rule for u'' = -x^2 u turns the phase by this much in unit time.
+    phase = 2 * steps * jnp.arctan(x / (2 * steps))
+    numpyro.sample("y", dist.Normal(phase**2, 0.2), obs=1.5)
+
+
+def two_modes_truth() -> Truth:
+    x, dx = np.linspace(-8, 8, 200_001, retstep=True)
+    density = stats.norm.pdf(x, 0.3) * stats.norm.pdf(1.5, x**2, 0.2)
+    return {
+        "phi": (x @ density / density.sum(), 0),
+        "log_evidence": (np.log(density.sum() * dx), 0),
+    }
+
+
+def noisy_field() -> None:
+    """A Matérn field on a line, seen at four points. phi is its value at a fifth."""
+    field = mismc.fields.gaussian_field(
+        "xi", mismc.fields.matern(1.0, 0.4), mismc.level("z", start=1), 8.0
+    )
+    numpyro.deterministic("phi", field.at([0.7])[0])
+    numpyro.sample("y", dist.Normal(field.at(FIELD_POINTS), 0.3), obs=FIELD_Y)
+
+
+def noisy_field_truth() -> Truth:
+    """Gaussian process regression with the closed-form covariance. The period adds under 1e-11."""
+    points = np.append(FIELD_POINTS, 0.7)
+    distance = np.sqrt(3) * np.abs(points[:, None] - points) / 0.4
+    covariance = (1 + distance) * np.exp(-distance)
+    observed = covariance[:-1, :-1] + 0.3**2 * np.eye(len(FIELD_Y))
+    return {
+        "phi": (covariance[-1, :-1] @ np.linalg.solve(observed, FIELD_Y), 0),
+        "log_evidence": (stats.multivariate_normal.logpdf(FIELD_Y, cov=observed), 0),
+    }
