@@ -9,8 +9,10 @@ from .errors import MISMCError, MISMCWarning
 from .model.black_box import black_box
 from .model.compose import compose
 from .model.levels import at_level, level
+from .model.umbridge_model import umbridge_model
 from .options import MISMC, MLSMC, NUTS, PCN, RMISMC, RWM, SMC, UMIMC, Langevin
 from .results.diagnostics import diagnose
+from .results.plots import plot_history, plot_lattice, plot_marginal, plot_rates, plot_tempering
 from .results.summary import summary
 from .version import __version__
 
@@ -34,6 +36,12 @@ __all__ = [
     "fields",
     "fit",
     "level",
+    "plot_history",
+    "plot_lattice",
+    "plot_marginal",
+    "plot_rates",
+    "plot_tempering",
     "rates",
     "summary",
+    "umbridge_model",
 ]

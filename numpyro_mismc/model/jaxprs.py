@@ -24,7 +24,7 @@ _identities: WeakKeyDictionary[Any, str] = WeakKeyDictionary()  # JAX reuses inn
 
 class Footprint(NamedTuple):
     cost: float
-    largest: int  # bytes in the largest array
+    largest: int  # bytes in the largest array that it makes
     opaque: bool  # a while loop or a callback hides some of the cost
 
 
@@ -76,7 +76,7 @@ def _total(equations: Any) -> Footprint:
         costs = [part.cost for part in inner] or [_operation_cost(equation)]
         repeats = {"scan": equation.params.get("length"), "while": ASSUMED_ITERATIONS}.get(name, 1)
         cost += sum(costs) * repeats
-        sizes = [8 * _size(variable) for variable in (*equation.invars, *equation.outvars)]
+        sizes = [8 * _size(variable) for variable in equation.outvars]
         largest = max([largest, *sizes, *(part.largest for part in inner)])
         opaque |= name in ("while", "pure_callback") or any(part.opaque for part in inner)
     return Footprint(cost, largest, opaque)
@@ -95,6 +95,13 @@ def varying(closed: Any) -> tuple[list[Any], set[Any]]:
 def footprint(closed: Any) -> Footprint:
     """What one particle costs."""
     return _total(varying(closed)[0])
+
+
+def constant_bytes(closed: Any) -> int:
+    """Of the arrays that the program and its inner programs close over."""
+    inner = (body for equation in closed.eqns for body in _bodies(equation))
+    own = sum(8 * np.size(constant) for constant in getattr(closed, "consts", ()))
+    return own + sum(map(constant_bytes, inner))
 
 
 def _describe(value: Any, out: list[Any]) -> None:

@@ -69,13 +69,14 @@ class Solver:
         self.program, self.structure = self._tracer.density, self._tracer.structure
         self.layout = self.structure.layout
         cost, largest, self.opaque = jaxprs.footprint(self.program.closed)
-        self.cost, self.bytes = max(cost, 1.0), LIVE_ARRAYS * max(largest, 8)
+        self.cost, largest = max(cost, 1.0), max(largest, 8 * self.layout.size, 8)
+        self.bytes = LIVE_ARRAYS * largest + 2 * jaxprs.constant_bytes(self.program.closed)
         if self.bytes > 4 * MAX_SOLVE_BYTES:
             raise MISMCError(
                 f"One solve at {self.label} needs about {self.bytes / 2**30:.0f} GiB, and the "
                 f"limit is {4 * MAX_SOLVE_BYTES / 2**30:.0f} GiB. Lower `start`, or set `finest`."
             )
-        rows = min(CHUNK_COST / self.cost, CHUNK_BYTES / max(largest, 8), 1024)
+        rows = min(CHUNK_COST / self.cost, CHUNK_BYTES / largest, 1024)
         self.chunk = BLACK_BOX_CHUNK if self.program.boxes else 2 ** int(math.log2(max(rows, 1)))
 
     def _map(

@@ -121,7 +121,7 @@ class Explorer:
 
     def _laplace(self, prior: Exploration) -> Exploration:
         target, draws = self.target(PRIOR), prior.sample.particles
-        best = draws.z[np.argsort(-draws.log_likelihood)[: 4 if self.cost < 1e5 else 1]]
+        best = draws.z[np.argsort(-draws.log_likelihood)[: 2 if self.cost < 1e5 else 1]]
         # Mirrored origins reach both modes of a posterior that is symmetric in sign.
         modes, masses = laplace_modes(target, np.concatenate([best, -best]), self.rng)
         count = min(self.count, 64 if self.problem.is_black_box else 256)
@@ -137,7 +137,8 @@ class Explorer:
             points = sample.particles.z[resample(sample.weights[None], 256, self.rng)]
             values, vectors = informed_directions(self.target(PRIOR), points)
             if (rank := int((values > INFORMED).sum())) <= MAX_RANK:
-                rest = Gaussian(np.zeros(self.size), vectors, np.ones(self.size))
+                kept = vectors[:, : rank + 4]  # a few more, for Sobol points to cover
+                rest = Gaussian(np.zeros(self.size), kept, np.ones(kept.shape[1]))
                 return fit_mixture(sample, rest, rank, self.rng)
         if base is None or self.size <= MAX_RANK or trial.share < ONE_STEP_SHARE:
             base = fit_gaussian(sample.particles.z, sample.weights) or base

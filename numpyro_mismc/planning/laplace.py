@@ -39,7 +39,7 @@ def _climb(target: CoupledTarget, origin: Array, metric: Gaussian) -> tuple[Arra
         value, gradient = _gradients(target, (origin + metric.root(w))[None])
         return min(-value[0], 1e100), -metric.root(gradient[0])
 
-    options = {"maxiter": 300, "ftol": 1e-13, "gtol": 1e-3}
+    options = {"maxiter": 300, "ftol": 1e-13, "gtol": 1e-2}
     result = minimize(
         objective, np.zeros(len(origin)), jac=True, method="L-BFGS-B", options=options
     )

@@ -85,7 +85,7 @@ def fit_mixture(sample: Tempered, base: Gaussian, rank: int, rng: np.random.Gene
         gaussians = [_embedded(base, part) for part in parts]
         candidates.append(mixture([*gaussians, wide], np.append(masses, 0.04)))
         overfit = len(parts) * (rank + 1) * (rank + 2) / effective_size(weights)
-        scores.append(_mismatch(candidates[-1], sample) + overfit + 0.04 * np.log2(count))
+        scores.append(_mismatch(candidates[-1], sample) + overfit + 0.08 * np.log2(count))
         if scores[-1] - overfit < -np.log(GOOD_ENOUGH) or np.argmin(scores) < len(scores) - 2:
             break
     return candidates[int(np.argmin(scores))]

@@ -1,6 +1,7 @@
 """Names and coordinates for the axes of sites."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,13 @@ RESERVED = ("chain", "draw", "stat")
 def stored_name(name: str) -> str:
     """netCDF takes "/" for a path, and `handlers.scope` puts it in site names."""
     return name.replace("/", ".")
+
+
+def element_names(name: str, axes: Sequence[Iterable[Any]]) -> list[str]:
+    """Such as "x[0, 1]", for each combination of the axes' labels."""
+    if not axes:
+        return [name]
+    return [f"{name}[{', '.join(map(str, labels))}]" for labels in itertools.product(*axes)]
 
 
 class Labels:

@@ -7,7 +7,8 @@ import pandas as pd
 
 from ..errors import OptionError
 from .container import group, optional_group
-from .tables import STATS, element_names
+from .labels import element_names
+from .tables import STATS
 
 
 def summary(result: Any, var_names: str | list[str] | None = None) -> pd.DataFrame:

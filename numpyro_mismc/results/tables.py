@@ -1,7 +1,5 @@
 """The groups that describe the estimator: estimates, evidence, increments and history."""
 
-import itertools
-
 import numpy as np
 import xarray as xr
 
@@ -11,7 +9,7 @@ from ..planning.surface import Surface
 from ..smc.sampler import Schedule
 from ..smc.tally import Tally
 from ..smc.target import Term
-from .labels import Labels, stored_name
+from .labels import Labels, element_names, stored_name
 
 STATS = ["mean", "sd", "mcse", "bias"]
 ERRORS = ["mean", "mcse", "bias"]
@@ -68,12 +66,6 @@ def history(run: Run) -> xr.Dataset:
         },
         {"round": np.arange(len(run.history)), "stat": ERRORS, "element": names},
     )
-
-
-def element_names(name: str, axes: list) -> list[str]:
-    if not axes:
-        return [name]
-    return [f"{name}[{', '.join(map(str, labels))}]" for labels in itertools.product(*axes)]
 
 
 def increments(

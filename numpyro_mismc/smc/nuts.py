@@ -44,7 +44,9 @@ def nuts_transition(
             logs = jnp.stack([out[level]["factors"].sum() for level in corners])
             log_likelihood = jnp.where(logs < jnp.inf, logs, -jnp.inf).max()
             prior = out[top]["prior"][shared["order"]]
-            tilt = shared["reference"].log_tilt(here[:block], prior[:block].sum(), jnp)
+            tilt = shared["reference"].log_tilt(
+                here[None, :block], prior[None, :block].sum(1), jnp
+            )[0]
             return -(prior.sum() + tilt + shared["temperature"] * (log_likelihood - tilt))
 
         initial, update = velocity_verlet(potential, euclidean_kinetic_energy, forward)

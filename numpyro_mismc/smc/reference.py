@@ -24,14 +24,14 @@ class Component(NamedTuple):
     gaussian: Gaussian
     tail: Array
 
-    def log_density(self, block: Any, xp: Any = np) -> Any:
+    def log_density(self, block: Any, square: Any, xp: Any = np) -> Any:
+        """Of the rows of `block`, whose squared norms are `square`."""
         mean, basis, scale = self.gaussian
-        offset = block - mean
-        along = offset @ basis
-        t = self.tail * along / scale
-        energy = ((xp.arcsinh(t) / self.tail) ** 2 + xp.log1p(t * t)).sum(-1)
+        along = basis.T @ block.T - (mean @ basis)[:, None]  # directions first: sums run faster
+        t = (self.tail / scale)[:, None] * along
+        energy = self.tail**-2 @ xp.arcsinh(t) ** 2 + xp.log1p(t * t).sum(axis=0)
         if not self.gaussian.complete:
-            energy += xp.einsum("...i,...i", offset, offset) - (along**2).sum(-1)
+            energy += square - 2 * (block @ mean) + mean @ mean - (along * along).sum(axis=0)
         return -0.5 * (energy + len(mean) * LOG_2PI) - xp.log(scale).sum()
 
     def draw(self, normals: Array, rng: np.random.Generator) -> Array:
@@ -68,7 +68,8 @@ class Reference(NamedTuple):
 
     def _log_parts(self, block: Any, log_prior: Any, xp: Any) -> Any:
         """log(share x density / prior) of each component and of the prior, one row each."""
-        parts = [component.log_density(block, xp) - log_prior for component in self.components]
+        square = xp.einsum("ij,ij->i", block, block)
+        parts = [c.log_density(block, square, xp) - log_prior for c in self.components]
         shares = [*self.weights, 1 - self.weights.sum()]
         return xp.stack(
             [xp.log(w) + part for w, part in zip(shares, [*parts, 0 * log_prior], strict=True)]

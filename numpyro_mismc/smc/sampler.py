@@ -174,9 +174,11 @@ def run_batch(target: CoupledTarget, schedule: Schedule, batch: Batch, seed: int
         slots = np.arange(batch.first, batch.first + batch.length) % SLOTS
     else:
         slots = np.repeat(np.arange(*batch.scrambles), batch.length)
+        core = target.frame.reference.main
+        size = target.block if core is None else min(target.block, max(len(core.scale), 8))
         points = np.concatenate(
             [
-                sobol_points(target.block, batch.first, batch.length, stream(seed, target.term, k))
+                sobol_points(size, batch.first, batch.length, stream(seed, target.term, k))
                 for k in range(*batch.scrambles)
             ]
         )

@@ -57,9 +57,8 @@ def mixed_difference(
     omega = signs[:, None] * np.exp(log_likelihoods - np.where(np.isfinite(top), top, 0.0))
     if not omega.all():
         quantities = np.where(omega[..., None] != 0, quantities, 0.0)
-    weighted = omega[..., None] * quantities
-    parts = (omega[..., None], weighted, weighted * quantities, omega[..., None] * events)
-    return np.concatenate([part.sum(axis=0) for part in parts], axis=1)
+    parts = [np.einsum("kn,knq->nq", omega, zeta) for zeta in (quantities, quantities**2, events)]
+    return np.concatenate([omega.sum(axis=0)[:, None], *parts], axis=1)
 
 
 class Frame(NamedTuple):

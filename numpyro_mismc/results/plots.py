@@ -1,0 +1,192 @@
+"""Plots that need only the result. Each returns its matplotlib axes."""
+
+import itertools
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from ..arrays import Array
+from ..errors import MISMCError, OptionError
+from .container import group
+from .labels import element_names
+from .summary import summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _axes(given: Any, rows: int, columns: int) -> Array:
+    if given is None:
+        import matplotlib.pyplot as plt  # slow to import, and it picks a backend
+
+        size = (4.2 * columns, 3.4 * rows)
+        given = plt.subplots(rows, columns, figsize=size, layout="constrained")[1]
+    if np.size(given) != rows * columns:
+        raise OptionError(f"This plot needs {rows} x {columns} axes, not {np.size(given)}.")
+    return np.reshape(given, (rows, columns))
+
+
+def _text(name: object) -> str:
+    """A user's name as a label, with no dollar sign read as mathematics."""
+    return str(name).replace("$", r"\$")
+
+
+def _pick(name: str | None, valid: list[str]) -> str:
+    """By default the last site, which is most often the quantity of interest."""
+    if name is not None and name not in valid:
+        shown = valid if len(valid) <= 20 else [*valid[:20], "..."]
+        raise OptionError(f"There is no {name!r} to plot. Choose from {shown}.")
+    return valid[-1] if name is None else name
+
+
+def _increments(result: Any, quantity: str | None, refined: bool = True) -> xr.Dataset:
+    table = result if isinstance(result, xr.Dataset) else group(result, "increments")
+    if refined and not table.sizes["direction"]:
+        raise MISMCError("This plot shows levels, and the model declares none with mismc.level.")
+    return table.sel(quantity=_pick(quantity, table["quantity"].values.tolist()))
+
+
+def _whole_ticks(*axes: Any) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    for axis in axes:
+        axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+
+def plot_lattice(result: Any, quantity: str | None = None, axes: Any = None) -> Array:
+    """Each index's share of the work, and of a quantity's sampling variance.
+
+    With three or more directions there is one row for each pair, summed over the others.
+    """
+    from matplotlib.colors import LogNorm
+
+    table = _increments(result, quantity)
+    names, levels = table["direction"].values, table["level"].values
+    work = (table["cost"] * table["particles"]).values
+    variance = ((table.get("weight", 1.0) * table["mcse"]) ** 2).values
+    panels = {
+        "Share of the work": work,
+        f"Share of the variance of {_text(table['quantity'].item())}": variance,
+    }
+    pairs = list(itertools.combinations(range(len(names)), 2))
+    axes = _axes(axes, max(len(pairs), 1), 2)
+    for column, (title, values) in zip(axes.T, panels.items(), strict=True):
+        shares = values / max(values.sum(), 1e-300)
+        column[0].set_title(title)
+        if not pairs:
+            column[0].bar(levels[:, 0], shares)
+            column[0].set_xlabel(_text(names[0]))
+            _whole_ticks(column[0].xaxis)
+        for ax, pair in zip(column, pairs, strict=False):
+            low, cells = levels[:, pair].min(axis=0), levels[:, pair]
+            grid = np.zeros(cells.max(axis=0) - low + 1)
+            np.add.at(grid, tuple((cells - low).T), np.maximum(shares, 1e-4))
+            edges = [
+                first - 0.5 + np.arange(n + 1) for first, n in zip(low, grid.shape, strict=True)
+            ]
+            mesh = ax.pcolormesh(
+                *edges, np.ma.masked_equal(grid.T, 0), norm=LogNorm(1e-4, 1), edgecolor="w"
+            )
+            ax.figure.colorbar(mesh, ax=ax)
+            ax.set(xlabel=_text(names[pair[0]]), ylabel=_text(names[pair[1]]))
+            _whole_ticks(ax.xaxis, ax.yaxis)
+    return axes
+
+
+def plot_rates(result: Any, quantity: str | None = None, axes: Any = None) -> Array:
+    """The increments along each direction, with lines of the fitted rates.
+
+    Takes the result of `fit` or of `rates`. The rates are those of all quantities together.
+    """
+    table = _increments(result, quantity)
+    axes, name = _axes(axes, 1, 3)[0], _text(table["quantity"].item())
+    depth = table["level"].values - table["start"].values
+    panels = (
+        (f"|mean| of {name}", np.abs(table["mean"].values), "mean_rate", -1),
+        (f"Mean square of {name}", table["mean_square"].values, "variance_rate", -1),
+        ("Cost of a particle", table["cost"].values, "cost_rate", 1),
+    )
+    for ax, (title, values, rate_name, sign) in zip(axes, panels, strict=True):
+        for axis, direction in enumerate(table["direction"].values):
+            rows = (depth[:, axis] == depth.sum(axis=1)) & (depth[:, axis] > 0) & (values > 0)
+            levels, rate = table["level"].values[rows, axis], table[rate_name].values[axis]
+            label = f"{_text(direction)}: " + (
+                f"rate {rate:.2f}" if np.isfinite(rate) else "in the noise"
+            )
+            if np.isfinite(rate) and f"{rate_name}_se" in table:
+                label += f" ± {table[f'{rate_name}_se'].values[axis]:.2f}"
+            (points,) = ax.plot(levels, values[rows], "os^vDP"[axis], label=label, alpha=0.8)
+            if rows.any() and np.isfinite(rate):
+                height = np.mean(np.log2(values[rows]) - sign * rate * levels)
+                ax.plot(
+                    levels, 2 ** (height + sign * rate * levels), color=points.get_color(), lw=1
+                )
+        ax.set(title=title, xlabel="level")
+        if any(len(line.get_xdata()) for line in ax.lines):
+            ax.set_yscale("log")
+        ax.legend()
+        _whole_ticks(ax.xaxis)
+    return axes
+
+
+def plot_history(result: Any, quantity: str | None = None, ax: Any = None) -> "Axes":
+    """The estimate after each round against the cost so far, within 1.96 mcse plus the bias."""
+    table = group(result, "history")
+    name = _pick(quantity, table["element"].values.tolist())
+    mean, mcse, bias = table["estimate"].sel(element=name).transpose("stat", "round").values
+    ax, cost, reach = _axes(ax, 1, 1).item(), table["cost"].values, 1.96 * mcse + bias
+    ax.fill_between(cost, mean - reach, mean + reach, alpha=0.2, linewidth=0)
+    ax.errorbar(cost, mean, reach, fmt="o-", capsize=3)
+    ax.set(xscale="log", xlim=(cost[0] / 4, cost[-1] * 4), xlabel="cost (operations)")
+    ax.set_title(f"Running estimate of {_text(name)}")
+    ax.ticklabel_format(axis="y", useOffset=False)
+    return ax
+
+
+def plot_tempering(result: Any, axes: Any = None) -> Array:
+    """The temperatures, and each index's lowest effective sample share and acceptance rate."""
+    table, axes = _increments(result, None, refined=False), _axes(axes, 1, 3)[0]
+    labels = [",".join(map(str, level)) or "-" for level in table["level"].values]
+    temperatures = np.nan_to_num(table["temperature"].values)
+    for row in np.unique(temperatures, axis=0):
+        axes[0].plot(np.arange(1, 1 + np.count_nonzero(row)), row[row > 0], "o-")
+    single = temperatures.shape[1] == 1
+    axes[0].set(title="Temperature", xlabel="stage", yscale="linear" if single else "log")
+    _whole_ticks(axes[0].xaxis)
+    for ax, name, title in zip(
+        axes[1:], ("ess", "acceptance"), ("Effective share", "Acceptance"), strict=True
+    ):
+        ax.bar(range(len(labels)), np.nan_to_num(table[name].values))
+        every = slice(None, None, 1 + len(labels) // 20)
+        ax.set_xticks(range(len(labels))[every], labels[every], rotation=90, fontsize="small")
+        ax.set(title=title, ylim=(0, 1.03), xlabel="index")
+    if np.isnan(table["acceptance"]).all():
+        axes[2].text(0.5, 0.5, "no moves were needed", ha="center", transform=axes[2].transAxes)
+    return axes
+
+
+def plot_marginal(result: Any, quantity: str | None = None, ax: Any = None) -> "Axes":
+    """A histogram of the draws of one number, such as "phi" or "x[0]", and its continuum mean."""
+    posterior, columns = group(result, "posterior"), {}
+    for site in group(result, "estimates").data_vars:
+        draws = posterior[site].transpose("chain", "draw", ...)
+        names = element_names(str(site), [draws[dim].values for dim in draws.dims[2:]])
+        columns |= dict(zip(names, draws.values.reshape(-1, len(names)).T, strict=True))
+    name = _pick(quantity, list(columns))
+    ax, row = _axes(ax, 1, 1).item(), summary(result).loc[name]
+    values, reach = columns[name].astype(float), 1.96 * row["mcse"] + row["bias"]
+    level = _text(posterior.attrs["level"])
+    ax.hist(
+        values[np.isfinite(values)],
+        30,
+        density=True,
+        alpha=0.5,
+        label=f"draws at {level}" if level else "draws",
+    )
+    ax.axvspan(row["mean"] - reach, row["mean"] + reach, color="C3", alpha=0.3, linewidth=0)
+    ax.axvline(row["mean"], color="C3", label=f"mean {row['mean']:.5g} ± {reach:.1g}")
+    ax.set(title=_text(name), yticks=[], ylim=(0, 1.25 * ax.get_ylim()[1]))
+    ax.ticklabel_format(axis="x", scilimits=(-3, 4))
+    ax.legend(fontsize="small", loc="upper right")
+    return ax
