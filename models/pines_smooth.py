@@ -15,8 +15,8 @@ from . import command, pines
 from .csv_table import TableError
 
 
-def model(points: np.ndarray, pixels: int = 40) -> None:
-    x = pines.field(1660.0, 16.0, 3.0, start=4)  # variance 1
+def model(points: np.ndarray, pixels: int = 40, start: int = 4) -> None:
+    x = pines.field(1660.0, 16.0, 3.0, start)  # variance 1
     mean = np.log(len(points)) - 0.5
     intensity = jnp.exp(mean + pines.unit_square(x))
     phi = numpyro.deterministic("phi", pines.integral(intensity))

@@ -75,7 +75,7 @@ def ratio_estimate(
     return Estimate(
         centre + ratio,
         np.sqrt(np.maximum(groups.variance(total), 0.0)) + 0 * evidence,
-        np.sqrt(variance),
+        np.sqrt(np.where(variance < 1e-250, 0.0, variance)),  # the floor that stands for zero
         np.sqrt(spread(surface.left_out(allocation.excluded) ** 2)),
         float(total[0]),
         groups.mean(own),

@@ -13,6 +13,7 @@ from ..limits import MAX_LEVEL, MAX_QUANTITIES
 from .data import BoundModel
 from .layout import Layout
 from .solver import Solver, Solves, describe
+from .tracing import unsteady_levels
 
 BLACK_BOX_COST = 1e8  # unknown without a clock, so taken to be dear
 ASSUMED_COST_RATE = 1.0  # where a loop or a callback hides the cost
@@ -96,11 +97,7 @@ class Problem:
     def _check(self, solver: Solver) -> None:
         first = self._first
         if solver.structure.directions != self.directions:
-            raise MISMCError(
-                f"The model declares {solver.structure.directions} at {solver.label}, but "
-                f"{self.directions} at {first.label}. Call mismc.level the same way every time, "
-                "in the model itself and not inside a jitted function."
-            )
+            raise unsteady_levels(self.directions, solver.structure.directions)
         for name, shape in first.layout.shapes.items():
             if not solver.layout.holds(name, shape):
                 raise level_dependent_prior(name, first.label, solver.label)
@@ -116,6 +113,12 @@ class Problem:
         if self.stopped.is_set():
             raise CancelledError
         return self.at(level).solve(z, tuple(self.quantities.shapes), power)
+
+    def draw_prior(self, level: Level, z: Array, keep: Array, rng: np.random.Generator) -> Array:
+        """See `Solver.draw_prior`. Levels with the same latents share one compiled sampler."""
+        solver = self.at(level)
+        same = list(solver.layout.shapes.items()) == list(self._first.layout.shapes.items())
+        return (self._first if same else solver).draw_prior(z, keep, rng)
 
     def sites(self, level: Level, z: Array) -> dict[str, Array]:
         """Every latent and deterministic site of the rows of z."""

@@ -84,6 +84,14 @@ def _observation(name: str, site: dict[str, Any]) -> Array | None:
     return value
 
 
+def unsteady_levels(one: tuple[Direction, ...], other: tuple[Direction, ...]) -> MISMCError:
+    jax.clear_caches()  # or the next fit would see no call at all, and take one level for the answer
+    return MISMCError(
+        f"The model declared {one} in one run and {other} in another. Call mismc.level the same "
+        "way every time, in the model itself and not inside a jitted function."
+    )
+
+
 class Tracer:
     """Traces one model at one level. `guess` spares a second trace if the layout is right."""
 
@@ -92,7 +100,10 @@ class Tracer:
         self.structure = Structure(layout=guess)
         self.density = self._trace(self._density)
         if list(self.structure.layout.shapes.items()) != list(guess.shapes.items()):
+            declared = self.structure.directions
             self.density = self._trace(self._density)
+            if self.structure.directions != declared:
+                raise unsteady_levels(declared, self.structure.directions)
 
     def _trace(self, function: Callable[..., Any], *extra: jax.ShapeDtypeStruct) -> Program:
         z = jax.ShapeDtypeStruct((self.structure.layout.size,), np.float64)

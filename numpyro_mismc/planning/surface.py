@@ -163,8 +163,11 @@ class Surface:
         square = with_total([groups.mean_square(point.columns) for point in points])
         noise = with_total([groups.mean(point.noise) for point in points])
         scatter = np.reshape([8 / point.effective for point in points], (depth, 1))
-        beta, beta_se = fit_decay(np.log2(energy), scatter + 0 * energy)
-        resolved = (square > 9 * noise) & (square > floor)
+        # Increments that are still growing, or still zero, come before the asymptotic regime.
+        order, peak = np.arange(depth)[:, None], energy.argmax(axis=0) if depth else 0
+        early = (order < peak) & (peak < depth - 1) & (energy < energy.max(axis=0, initial=0) / 4)
+        beta, beta_se = fit_decay(np.log2(energy), np.where(early, np.inf, scatter))
+        resolved = (square > 9 * noise) & (square > floor) & ~early
         twice, twice_se = fit_decay(
             np.log2(square - noise), np.where(resolved, 8 * noise / square, np.inf)
         )

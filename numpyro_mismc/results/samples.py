@@ -28,8 +28,8 @@ def sample_groups(
         found["posterior_predictive"] = chained(predicted["predictive"])
         found["log_likelihood"] = chained(predicted["log_likelihood"])
     if {"prior", "prior_predictive"} & set(extras):
-        z = solver.draw_prior(
-            rng.standard_normal((chains * count, size)), np.zeros(size, bool), rng
+        z = problem.draw_prior(
+            draws.level, rng.standard_normal((chains * count, size)), np.zeros(size, bool), rng
         )
         found["prior"] = chained(problem.sites(draws.level, z))
         if "prior_predictive" in extras:

@@ -161,7 +161,7 @@ class CoupledTarget:
             return z
         top = self.term.top
         keep = self.at_corner(np.broadcast_to(keep, z.shape), top)
-        return self.from_finest(self.finest.draw_prior(self.at_corner(z, top), keep, rng))
+        return self.from_finest(self.problem.draw_prior(top, self.at_corner(z, top), keep, rng))
 
     def extend(self, z: Array, level: Level, rng: np.random.Generator) -> Array:
         """Lift coordinates of a coarser level to this target, drawing the new ones."""

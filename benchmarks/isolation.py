@@ -1,0 +1,20 @@
+"""Run a measurement in a fresh process, so that nothing is compiled or cached beforehand."""
+
+import multiprocessing
+import os
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+
+def _call(core: int | None, function: Callable[..., Any], *args: Any) -> Any:
+    if core is not None:
+        os.sched_setaffinity(0, {core})
+    import arviz  # noqa: F401  (no one is charged for imports)
+
+    return function(*args)
+
+
+def fresh(function: Callable[..., Any], *args: Any, core: int | None = None) -> Any:
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_call, core, function, *args).result()
