@@ -43,8 +43,9 @@ from tutorials.support import QUICK, show
 
 # %%
 def model(y):
-    n1 = 2 ** mismc.level("z1", start=2)
-    n2 = 2 ** mismc.level("z2", start=2)
+    finest = 4 if QUICK else None  # None is the continuum
+    n1 = 2 ** mismc.level("z1", start=2, finest=finest)
+    n2 = 2 ** mismc.level("z2", start=2, finest=finest)
     x = numpyro.sample("x", dist.Uniform(-1, 1).expand([2]).to_event(1))
     numpyro.deterministic("phi", jnp.sum(x**2))
     numpyro.sample("y", dist.Normal(elliptic_2d.solve(x, n1, n2), 0.5), obs=y)

@@ -77,7 +77,8 @@ solve = mismc.black_box(fin, shape=len(SENSORS), on_error="raise")
 
 
 def model(y):
-    level = mismc.level("z", start=2, cost_rate=1)
+    # The quick run has one level only. `finest=None` is the continuum.
+    level = mismc.level("z", start=2, finest=2 if QUICK else None, cost_rate=1)
     loss = numpyro.sample("loss", dist.LogNormal(np.log(2), 0.5))
     base = numpyro.sample("base", dist.Normal(60, 10))
     numpyro.sample("y", dist.Normal(solve(jnp.array([loss, base]), level), 0.3), obs=y)
@@ -114,7 +115,7 @@ if __name__ == "__main__":
 
 # %%
 if __name__ == "__main__":
-    fine = mismc.fit(model, Y, tol={"loss": 4e-3 if QUICK else 1e-3}, **settings)
+    fine = mismc.fit(model, Y, tol={"loss": 1e-3}, **settings)
     print(mismc.summary(fine))
 
     client.close()
