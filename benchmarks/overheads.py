@@ -35,7 +35,7 @@ def cold_and_warm(cache: str | None = None) -> tuple[float, float]:
 
 
 def cold_nuts(samples: int) -> tuple[float, float]:
-    """Seconds, and the least effective sample size, at the coarsest level with a small enough bias."""
+    """Seconds, and the least effective sample size, at the coarsest level with little bias."""
     (model, y), began = problem("elliptic_2d"), time.perf_counter()
     mcmc = MCMC(
         NUTS(mismc.at_level(model, z1=3, z2=3)),
@@ -53,15 +53,11 @@ def starts() -> None:
     samples = round(4000 * 0.02**-2 / fresh(cold_nuts, 4000)[1])  # for an mcse of 0.02 sd
     trials = [(*fresh(cold_and_warm), fresh(cold_nuts, samples)[0]) for _ in range(3)]
     cold, warm, nuts = np.median(trials, axis=0)
-    print(
-        f"cold fit {cold:.2f} s; cold NUTS with {samples} draws {nuts:.2f} s; ratio {cold / nuts:.2f}"
-    )
+    print(f"cold fit {cold:.2f} s; NUTS, {samples} draws, {nuts:.2f} s; ratio {cold / nuts:.2f}")
     print(f"second fit, on another seed, {warm:.2f} s; ratio {warm / cold:.2f}")
     with tempfile.TemporaryDirectory() as cache:
         fresh(cold_and_warm, cache)
-        print(
-            f"cold fit with JAX's cache on disk: {fresh(cold_and_warm, cache)[0] / cold:.2f} of that without"
-        )
+        print(f"with JAX's cache on disk: ratio {fresh(cold_and_warm, cache)[0] / cold:.2f}")
 
 
 def solve_share(name: str, tol: dict[str, float]) -> tuple[float, float]:
@@ -111,9 +107,7 @@ def memory() -> None:
     for name, particles in (("elliptic_2d", 100_000), ("pines_smooth", 5_000)):
         for budget in (particles, 10 * particles):
             gb, indices, finest = fresh(peak_memory, name, budget)
-            print(
-                f"{name}, {budget:,} particles: peak {gb:.2f} GB, {indices} indices to total level {finest}"
-            )
+            print(f"{name}, N = {budget:,}: peak {gb:.2f} GB, {indices} indices up to {finest}")
 
 
 if __name__ == "__main__":

@@ -40,9 +40,8 @@ def processes() -> None:
         with ProcessPoolExecutor(workers, mp_context=multiprocessing.get_context("spawn")) as pool:
             timed(lambda x, level: x, pool, 100)  # the workers start and import JAX
             seconds.append(timed(holding_the_gil, pool, 6000))
-    print(
-        f"1 process {seconds[0]:.1f} s; 2 processes {seconds[1]:.1f} s; ratio {seconds[0] / seconds[1]:.2f}"
-    )
+    one, two = seconds
+    print(f"1 process {one:.1f} s; 2 processes {two:.1f} s; ratio {one / two:.2f}")
 
 
 class Counting(ThreadPoolExecutor):
@@ -68,19 +67,14 @@ def threads(workers: int = 32, particles: int = 6000) -> None:
     Progress.phase = mark  # type: ignore[method-assign]
     with ThreadPoolExecutor(workers) as pool:
         whole = timed(sleeping, pool, particles)
-    print(
-        f"{workers} threads: {len(solves)} solves in {whole:.1f} s; efficiency {sum(solves) / workers / whole:.0%}"
-    )
     for name, first, last in (("pilot", "pilot", "sampling"), ("run", "sampling", "done")):
         seconds, count = np.subtract(marks[last], marks[first])
-        print(
-            f"  {name}: {count:.0f} solves in {seconds:.1f} s; efficiency {count * SLEEP / workers / seconds:.0%}"
-        )
+        efficiency = count * SLEEP / workers / seconds
+        print(f"{name}: {count:.0f} solves in {seconds:.1f} s; efficiency {efficiency:.0%}")
+    print(f"whole fit on {workers} threads: efficiency {sum(solves) / workers / whole:.0%}")
     with Counting(workers) as counting:
         idle = timed(lambda x, level: sleeping(x, level, 0.0), counting, particles)
-    print(
-        f"with no sleep: {counting.tasks} tasks in {idle:.1f} s, {1000 * idle / counting.tasks:.1f} ms a task"
-    )
+    print(f"with no sleep: {counting.tasks} tasks, {1000 * idle / counting.tasks:.1f} ms a task")
 
 
 if __name__ == "__main__":

@@ -65,7 +65,8 @@ def _header(lines: list[str], columns: Sequence[str], path: Path) -> tuple[int, 
 def _decimal_mark(cells: pd.Series, delimiter: str, path: Path) -> str:
     marked = {mark: cells[cells.str.contains(mark, regex=False)] for mark in ",."}
     if len(marked[","]) and len(marked["."]):
-        (line, _), value = next(iter(min(marked.values(), key=len).items()))  # type: ignore[misc]
+        odd = min(marked.values(), key=len)
+        line, value = odd.index[0][0], odd.iloc[0]
         raise TableError(
             f"{path}, line {line}: {value!r} is in a file with both decimal points and commas. Use "
             "one of them, and no thousands separator."
@@ -110,15 +111,15 @@ def read_table(path: str | Path, columns: Sequence[str]) -> pd.DataFrame:
     named = max(k for k, key in enumerate(keys) if key) + 1
     if (spilled := (table.iloc[:, named:] != "").any(axis=1)).any():
         raise TableError(
-            f"{path}, line {spilled.idxmax()}: more cells than the header has. If commas are decimal "
-            "marks, separate the columns with semicolons."
+            f"{path}, line {spilled.idxmax()}: more cells than the header has. If commas are "
+            "decimal marks, separate the columns with semicolons."
         )
     text = table[[keys.index(_key(column)) for column in columns]].set_axis(list(columns), axis=1)
     mark = _decimal_mark(pd.Series(text.stack()), delimiter, path)
     numbers = text.apply(lambda cells: pd.to_numeric(cells.str.replace(mark, "."), errors="coerce"))
     for row, column in np.argwhere(~np.isfinite(numbers.to_numpy(float)))[:1]:
         raise TableError(
-            f"{path}, line {text.index[row]}: {columns[column]} is {text.iat[row, column]!r}, which "
-            "is not a number. Correct it or delete the row."
+            f"{path}, line {text.index[row]}: {columns[column]} is {text.iat[row, column]!r}, "
+            "which is not a number. Correct it or delete the row."
         )
     return numbers.astype(float)

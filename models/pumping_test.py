@@ -48,7 +48,7 @@ def solve(
 
     In those variables the equation is (S r^2 / (T t)) ds/dlog t = d2s/dlog r2.
     """
-    log_r, dr = np.linspace(*np.log(RADII), cells + 1, retstep=True)
+    log_r, dr = np.linspace(np.log(RADII[0]), np.log(RADII[1]), cells + 1, retstep=True)
     log_t, dt = np.linspace(np.log(FIRST_TIME), np.log(np.max(time)), steps + 1, retstep=True)
     width = np.append(0.5, np.ones(cells - 1))  # half a cell at the well; s = 0 at the far end
     storage = (
@@ -57,11 +57,11 @@ def solve(
         * (MINUTES_PER_DAY * width * np.exp(2 * log_r[:-1]) * dr**2 / dt)
     )
     sink = np.append(dr / (2 * np.pi), np.zeros(cells - 1))
-    off = np.append(0.0, np.full(cells - 1, -1.0))
+    off = jnp.asarray(np.append(0.0, np.full(cells - 1, -1.0)))
     places, place_of = np.unique(distance, return_inverse=True)
     rings, ring_weights = _cubic(log_r[:-1], np.log(places))
 
-    def step(state: Any, t: jax.Array) -> Any:
+    def step(state: Any, t: Any) -> Any:
         older, old = state
         load = storage / t * (2 * old - older / 2) + sink
         new = tridiagonal_solve(off, 2 * width + 1.5 * storage / t, off[::-1], load[:, None])[:, 0]

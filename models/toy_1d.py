@@ -24,9 +24,9 @@ def model(y: np.ndarray) -> None:
 
 def solve(x: jax.typing.ArrayLike, cells: int) -> jax.Array:
     """Linear elements with u = 0 at both ends, read off at POINTS."""
-    off = np.append(0.0, np.full(cells - 2, -1.0))
+    off = jnp.append(0.0, np.full(cells - 2, -1.0))
     load = jnp.full((cells - 1, 1), x) / cells**2
-    u = jnp.pad(tridiagonal_solve(off, np.full(cells - 1, 2.0), off[::-1], load)[:, 0], 1)
+    u = jnp.pad(tridiagonal_solve(off, jnp.full(cells - 1, 2.0), off[::-1], load)[:, 0], 1)
     left = np.minimum(POINTS * cells, cells - 1).astype(int)
     return u[left] + (POINTS * cells - left) * (u[left + 1] - u[left])
 

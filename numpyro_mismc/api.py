@@ -4,8 +4,8 @@ import math
 import os
 import time
 import warnings
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import closing
 from numbers import Integral
 from typing import Any
 
@@ -15,27 +15,13 @@ import xarray as xr
 
 from .arrays import digest
 from .errors import MISMCWarning, OptionError
-from .estimators.allocation import Design
-from .estimators.draws import SOLVES_PER_DRAW, check_size, draw_level, posterior_draws
-from .estimators.lottery import Multinomial
-from .estimators.mismc import Deterministic
-from .estimators.rmismc import Stratified
+from .estimators.designs import design_for
+from .estimators.draws import check_size, draw_cost, posterior_draws
 from .estimators.rounds import Run, run_rounds
-from .estimators.single_level import Multilevel, SingleLevel
-from .estimators.umimc import Unbiased
-from .execution.backends import backend_for
 from .execution.batches import Workshop
-from .execution.progress import Progress
-from .execution.runner import Runner
-from .execution.worker import numerics, single_threaded_blas
-from .model.data import bind
-from .model.problem import Problem
+from .execution.session import running
 from .options import (
-    MISMC,
-    MLSMC,
     RMISMC,
-    SMC,
-    UMIMC,
     Kernel,
     Method,
     require_count,
@@ -43,14 +29,14 @@ from .options import (
     resolve_method,
 )
 from .planning.goal import Goal
-from .planning.pilot import Pilot, level_cap
+from .planning.pilot import Pilot
 from .results import tables
 from .results.checks import findings
 from .results.container import FORMAT_VERSION, assemble
 from .results.diagnostics import diagnostics_group
 from .results.labels import Labels
 from .results.samples import EXTRA_GROUPS, sample_groups
-from .resume import open_checkpoint, plan_label
+from .resume import confirm_plan, open_checkpoint, plan_label
 from .smc.target import increment
 from .version import __version__
 
@@ -66,35 +52,6 @@ def _seed(rng_key: Any) -> int:
     if words.ndim != 1:
         raise OptionError(f"`rng_key` must be an int or one JAX key, not {rng_key!r}.")
     return int.from_bytes(words.astype(">u4").tobytes(), "big")
-
-
-def _design(runner: Runner, method: Method, goal: Goal, seed: int) -> Design:
-    match method:
-        case RMISMC(allocation="multinomial"):
-            return Multinomial(goal, seed)
-        case RMISMC():
-            return Stratified(method, goal, seed)
-        case MISMC():
-            return Deterministic(method, goal, seed)
-        case UMIMC():
-            return Unbiased(method, goal, seed)
-        case MLSMC():
-            return Multilevel(method, goal, seed)
-    given = isinstance(method, SMC) and method.level is not None
-    return SingleLevel(level_cap(runner, method) if given else None, goal, seed)
-
-
-@contextmanager
-def _running(
-    model: Callable[..., Any], data: tuple[Any, ...], model_kwargs: Any, executor: Any, show: bool
-) -> Iterator[tuple[Runner, Progress]]:
-    with ExitStack() as stack:
-        backend = stack.enter_context(closing(backend_for(executor)))
-        stack.enter_context(numerics())
-        stack.enter_context(single_threaded_blas())
-        problem = Problem(bind(model, data, model_kwargs))
-        stack.callback(problem.stopped.set)
-        yield Runner(problem, backend), stack.enter_context(closing(Progress(show)))
 
 
 def _stamped(dataset: xr.Dataset, **attrs: Any) -> xr.Dataset:
@@ -164,31 +121,25 @@ def fit(
         )
     deadline = began + (max_time or math.inf)
 
-    with _running(model, data, model_kwargs, executor, progress_bar) as (runner, progress):
+    with running(model, data, model_kwargs, executor, progress_bar) as (runner, progress):
         problem = runner.problem
         structure = problem.at(problem.start).structure
         goal.check_names(problem)
         check_size(problem, problem.start, draws)
-        labels, design = Labels(structure, coords, dims), _design(runner, chosen, goal, seed)
-        with closing(
-            open_checkpoint(checkpoint, problem, chosen, named_kernel, goal, seed)
-        ) as store:
+        labels, design = Labels(structure, coords, dims), design_for(problem, chosen, goal, seed)
+        store = open_checkpoint(checkpoint, problem, chosen, named_kernel, goal, seed)
+        with closing(store):
             progress.phase("pilot")
-            plan = store.cached(
-                "plan",
-                lambda: Pilot(
-                    runner, chosen, named_kernel, goal, seed, progress, deadline
-                ).finish(),
-            )
+            if (plan := store.load("plan")) is None:
+                plan = Pilot(runner, chosen, named_kernel, goal, seed, progress, deadline).finish()
+                store.save("plan", plan)
+            confirm_plan(store, problem, plan)
             progress.phase("sampling")
             run, label = Run(problem, plan, design), plan_label(plan)
-            workshop = Workshop(
-                runner, plan.frame, int(digest(seed, "run"), 16), progress, store, label
-            )
-            draw_cost = run.surface.level_cost[run.surface.lattice.rows[draw_level(run.surface)]]
-            run_rounds(
-                run, workshop, store, progress, label, deadline, SOLVES_PER_DRAW * draws * draw_cost
-            )
+            run_seed = int(digest(seed, "run"), 16)
+            workshop = Workshop(runner, plan.frame, run_seed, progress, store, label)
+            reserve = draw_cost(run.surface, draws)
+            run_rounds(run, workshop, store, progress, label, deadline, reserve)
         groups = {
             "estimates": tables.estimates(run, labels),
             "evidence": tables.evidence(run),
@@ -246,7 +197,7 @@ def rates(
     if depth > 12:
         raise OptionError(f"`depth` is at most 12, not {depth}.")
     method, seed = RMISMC(raise_start=raise_start), _seed(rng_key)
-    with _running(model, data, model_kwargs, executor, progress_bar) as (runner, progress):
+    with running(model, data, model_kwargs, executor, progress_bar) as (runner, progress):
         progress.phase("pilot")
         surface = Pilot(runner, method, None, Goal(), seed, progress).study(depth)
         plan, problem = surface.plan, runner.problem

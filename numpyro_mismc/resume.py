@@ -4,12 +4,15 @@ import dataclasses
 import os
 from typing import Any
 
+import jax
 import numpy as np
+import numpyro
 
-from .arrays import Array, digest, stream
+from .arrays import Array, Level, digest, stream
 from .errors import MISMCError, OptionError
 from .estimators.allocation import Allocation
 from .execution.checkpoint import Checkpoint, Folder
+from .model.jaxprs import numbers
 from .model.problem import Problem
 from .options import KERNELS, Kernel, Method
 from .planning.goal import Goal
@@ -19,11 +22,14 @@ from .smc.kernels import Stage
 from .smc.reference import Component, Reference
 from .smc.sampler import Schedule
 from .smc.tally import Tally
-from .smc.target import Frame, Term
+from .smc.target import CoupledTarget, Frame, Term, single
+from .version import __version__
 
 # These classes' names and fields are the checkpoint format. Changing one needs a new version.
 STORED = (Allocation, Component, Frame, Gaussian, Plan, Reference, Schedule, Stage, Tally, Term)
 POINTS = 4
+POSTERIOR_POINTS = 16
+_VERSIONS = f"JAX {jax.__version__}, NumPyro {numpyro.__version__} and mismc {__version__}"
 
 
 def _options(value: Any) -> str:
@@ -38,12 +44,16 @@ def _options(value: Any) -> str:
     return f"{value.name} {given}" if given else str(value.name)
 
 
+def _first_levels(problem: Problem) -> list[Level]:
+    return [problem.start, *problem.refinements(problem.start).values()]
+
+
 def _response(problem: Problem) -> Array:
     """What the model computes at a few fixed points. Unlike a hash of its program, this sees
     inside black boxes, and survives an upgrade of JAX.
     """
     rng, parts = stream(0, "identity"), []
-    for level in (problem.start, *problem.refinements(problem.start).values()):
+    for level in _first_levels(problem):
         size = problem.at(level).layout.size
         solves = problem.solve(
             level, rng.standard_normal((POINTS, size)) * np.arange(POINTS)[:, None] / 2
@@ -75,6 +85,14 @@ def open_checkpoint(
                 )
             ),
             "model or data": _response(problem),
+            # Programs differ between versions, so this is compared only under the same ones.
+            f"model or data, as traced by {_VERSIONS}": np.array(
+                [
+                    n
+                    for level in _first_levels(problem)
+                    for n in numbers(problem.at(level).program.closed)
+                ]
+            ),
         }
         # Kept twice, so that one damaged file does not let another model's work in.
         copies = [checkpoint.load(name) for name in ("identity", "identity-copy")]
@@ -96,7 +114,7 @@ def open_checkpoint(
 
 def _compare(stored: dict[str, Any], identity: dict[str, Any], folder: object) -> None:
     for what, value in identity.items():
-        old = stored[what]
+        old = stored.get(what, value)
         if isinstance(value, str):
             same, detail = old == value, f" ({old}, not {value})"
         else:
@@ -108,6 +126,25 @@ def _compare(stored: dict[str, Any], identity: dict[str, Any], folder: object) -
             raise MISMCError(
                 f"The checkpoint {folder} belongs to a different {what}{detail}. Use a new folder."
             )
+
+
+def confirm_plan(checkpoint: Checkpoint, problem: Problem, plan: Plan) -> None:
+    """Compare the model where the posterior lies too, which the fixed points may be far from."""
+    if not isinstance(checkpoint, Folder):
+        return
+    name, start = f"response-{plan_label(plan)}", plan.frame.start
+    if (stored := checkpoint.load(name)) is None:
+        z = CoupledTarget(problem, plan.frame, single(start)).draw(
+            POSTERIOR_POINTS, stream(0, name)
+        )
+    else:
+        z = stored["points"]
+    solves = problem.solve(start, z)
+    response = {"model or data": np.column_stack([solves.log_likelihood, solves.quantities])}
+    if stored is None:
+        checkpoint.save(name, {"points": z, **response})
+    else:
+        _compare(stored, response, checkpoint.path)
 
 
 def plan_label(plan: Plan) -> str:

@@ -143,6 +143,15 @@ REFUSED = [
     (lambda: numpyro.sample("k", dist.Poisson(2.0)), "'k' is a discrete latent. Sum it out"),
     (lambda: numpyro.sample("y", dist.Normal(), obs=1.0), "no latent site"),
     (lambda: numpyro.sample("stat", dist.Normal()), "'stat'.*Rename"),
+    (handlers.block(lambda: numpyro.sample("x", dist.Gamma(5.0)), expose=["x"]), "hides.*'x'"),
+    (
+        lambda: jax.lax.scan(
+            lambda u, x: (u * x, 0),
+            np.ones(2, "f4"),
+            numpyro.sample("x", dist.Normal().expand([2])),
+        ),
+        "fit runs in float64",
+    ),
     (lambda: np.exp(numpyro.sample("x", dist.Normal())), "black_box"),
 ]
 
@@ -242,6 +251,8 @@ def test_a_level_read_inside_a_jitted_function_is_refused():
     def model():
         numpyro.sample("y", dist.Normal(solve(numpyro.sample("x", dist.Normal())), 1.0), obs=1.0)
 
+    with jax.enable_x64(True):
+        solve(jnp.zeros((), float))  # as when simulating data beforehand
     for _ in range(2):  # the second fit must not be served from JAX's cache
         with pytest.raises(mismc.MISMCError, match="jitted function"):
             fit(model)

@@ -8,6 +8,8 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 
 import numpyro_mismc as mismc
@@ -123,6 +125,19 @@ def test_another_fit_is_refused_and_nothing_is_lost(tmp_path):
         with pytest.raises(mismc.MISMCError, match=f"different {what}"):
             fit(model, data, checkpoint=tmp_path, **options)
     assert_same(fit(linear, Y, checkpoint=tmp_path), first)
+
+
+@pytest.mark.parametrize("hidden", [False, True], ids=["traced", "in a black box"])
+def test_a_change_far_from_the_fixed_points_is_noticed(hidden, tmp_path):
+    def model(limit):
+        x = numpyro.sample("x", dist.Normal())
+        above = mismc.black_box(lambda x: x > limit, ()) if hidden else lambda x: x > limit
+        numpyro.deterministic("p", above(x))
+        numpyro.sample("y", dist.Normal(x, 0.1), obs=6.0)
+
+    fit(model, 5.9, checkpoint=tmp_path, tol=0.1)
+    with pytest.raises(mismc.MISMCError, match="different model or data"):
+        fit(model, 6.0, checkpoint=tmp_path, tol=0.1)
 
 
 def test_two_fits_cannot_share_a_folder(tmp_path, monkeypatch):

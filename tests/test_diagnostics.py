@@ -29,7 +29,7 @@ def cancelling():
 
 
 def spike():
-    numpyro.deterministic("phi", jnp.exp(4 * numpyro.sample("x", dist.Normal())))
+    numpyro.deterministic("phi", jnp.exp(8 * numpyro.sample("x", dist.Normal())))
 
 
 def second_order():

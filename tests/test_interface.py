@@ -86,11 +86,12 @@ def test_compose():
         numpyro.sample("y", dist.Normal(gain(mismc.level("z")) * x, 1.0), obs=y)
 
     model = mismc.compose(
-        prior=lambda: numpyro.sample("x", dist.Normal()),
+        prior=lambda sd=1.0: numpyro.sample("x", dist.Normal(0, sd)),  # the data must not land here
         likelihood=likelihood,
         qoi=lambda x: {"twice": 2 * x, "powers": x ** jnp.arange(1, 3)},
     )
-    result = fit(model, {"y": Y}, tol=0.005)
+    result = fit(model, Y, tol=0.005)
+    assert fit(model, {"y": Y}, tol=0.005)["estimates"].equals(result["estimates"])
     assert_matches(result, {**LINEAR, "twice": 2.0, "powers[1]": 1.25}, unlike=LINEAR_COARSE)
 
 

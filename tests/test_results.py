@@ -181,5 +181,5 @@ def test_a_result_stored_in_format_1_opens(capsys):
     ):
         plot(stored)
     stored["estimates"].attrs["format_version"] = 2
-    with pytest.raises(mismc.MISMCError, match="format version 2.*Upgrade"):
+    with pytest.raises(mismc.MISMCError, match=r"format version 2.*Upgrade"):
         mismc.summary(stored)

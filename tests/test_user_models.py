@@ -107,11 +107,8 @@ def test_a_centred_hierarchical_prior(precision):
     tau = np.arange(0.005, 300, 0.01)
     variance = tau[:, None] ** 2 + noise**2
     weight, pull = 1 / 25 + (1 / variance).sum(1), (y / variance).sum(1)
-    likelihood = (
-        stats.norm.pdf(y, 0, variance**0.5).prod(1)
-        * np.exp(pull**2 / weight / 2)
-        / np.sqrt(25 * weight)
-    )
+    log = stats.norm.logpdf(y, 0, variance**0.5).sum(1) + pull**2 / weight / 2
+    likelihood = np.exp(log) / np.sqrt(25 * weight)
     truth = quadrature(
         tau, stats.halfcauchy.pdf(tau, scale=5) * likelihood, tau=tau, mu=pull / weight
     )
@@ -128,7 +125,9 @@ def test_a_funnel():
     truth = quadrature(
         v, stats.norm.pdf(v, 0, 3) * stats.norm.pdf(2, 0, np.sqrt(1 + np.exp(v))), v=v
     )
-    assert_matches(fit(model, tol={"v": 0.02}), truth, unlike={"v": 0.0})
+    result = fit_quietly(model, tol={"v": 0.02})
+    assert failed_checks(result) <= {"heavy_tails"}  # x itself is, with a lognormal scale
+    assert_matches(result, truth, unlike={"v": 0.0})
 
 
 def test_a_rare_event_indicator():
@@ -138,6 +137,30 @@ def test_a_rare_event_indicator():
 
     result = fit(model, tol={"fails": 4e-5})
     assert_matches(result, {"fails": stats.norm.sf(3)}, unlike={"fails": stats.norm.sf(3 / 1.3)})
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_event_that_the_level_seldom_changes(seed):
+    def model():
+        x = numpyro.sample("x", dist.Normal()) * (1 - 0.05 * 2.0 ** -mismc.level("z"))
+        numpyro.deterministic("fails", jnp.where(x > 2.5, 1.0, 0.0))
+
+    result = fit(model, tol={"fails": 1e-4}, rng_key=seed)
+    assert_matches(
+        result, {"fails": stats.norm.sf(2.5)}, unlike={"fails": stats.norm.sf(2.5 / 0.95)}
+    )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_constraint_that_the_level_seldom_changes(seed):
+    def model():
+        wall = 1 - 0.05 * 2.0 ** -mismc.level("z")
+        numpyro.factor("wall", jnp.where(numpyro.sample("x", dist.Normal()) > wall, -jnp.inf, 0.0))
+
+    truth, coarse = ({"x": stats.truncnorm.mean(-np.inf, wall)} for wall in (1, 0.95))
+    assert_matches(fit(model, tol={"x": 5e-4}, rng_key=seed), truth, unlike=coarse)
+    with pytest.raises(mismc.MISMCError, match="cannot reweight"):
+        fit(model, method="mlsmc", rng_key=seed)
 
 
 def test_a_banana():

@@ -23,7 +23,7 @@ HEADROOM = 0.8
 
 
 class Allocation(NamedTuple):
-    """F = sum over terms of weight x (mean of the term's islands). Counts include earlier rounds."""
+    """F = sum over terms of weight x (mean of the term's islands). Counts are cumulative."""
 
     terms: tuple[Term, ...]
     islands: Array
@@ -130,6 +130,12 @@ class Strata(NamedTuple):
             np.int64
         )
 
+    def _raised(self, counts: Array, group: int, limit: float, exact: bool) -> Array:
+        def at(price: float) -> Array:
+            return np.maximum(counts, self._at_price(price, group, exact))
+
+        return at(threshold(lambda price: self.variance_of(at(price))[group] <= limit, steps=18))
+
     def islands(self, budget: Array, exact: bool) -> Array:
         """The cheapest counts within every group's budget.
 
@@ -138,14 +144,7 @@ class Strata(NamedTuple):
         counts = self.fewest.astype(np.int64)
         for group in np.argsort(-self.variance_of(counts) / budget):
             if self.variance_of(counts)[group] > budget[group]:
-
-                def raised(price: float, group: int = group, counts: Array = counts) -> Array:
-                    return np.maximum(counts, self._at_price(price, group, exact))
-
-                limit = budget[group]
-                counts = raised(
-                    threshold(lambda p: self.variance_of(raised(p))[group] <= limit, steps=18)
-                )  # noqa: B023
+                counts = self._raised(counts, int(group), budget[group], exact)
         for row in np.flatnonzero(self.quasi_random):
             (old, _), (new, points) = (
                 sobol_shape(int(self.fewest[row])),

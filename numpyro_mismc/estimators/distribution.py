@@ -1,4 +1,4 @@
-"""Quantiles and tail probabilities of a scalar, from the signed estimator's distribution function."""
+"""Quantiles and tail probabilities of a scalar, from the signed estimator's CDF."""
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator

@@ -16,7 +16,7 @@ from ..options import Kernel
 from ..planning.surface import Surface
 from ..smc.adaptive import temper
 from ..smc.kernels import move
-from ..smc.target import CoupledTarget, Frame, Particles, concatenate, single
+from ..smc.target import CoupledTarget, Frame, Particles, Solve, concatenate, single
 
 BIAS_SHARE = 0.1  # of a posterior standard deviation
 MAX_EXTRA_MOVES = 100
@@ -42,6 +42,10 @@ def draw_level(surface: Surface) -> Level:
     if not all(rates.decays for rates in surface.rates):
         return surface.lattice.start
     return surface.coarsest_level(limits, affordable)
+
+
+def draw_cost(surface: Surface, draws: int) -> float:
+    return SOLVES_PER_DRAW * draws * surface.level_cost[surface.lattice.rows[draw_level(surface)]]
 
 
 def check_size(problem: Problem, level: Level, draws: int) -> None:
@@ -95,17 +99,17 @@ def _chain(
     level: Level,
     count: int,
     rng: np.random.Generator,
-) -> tuple[Array, dict[str, Array]]:
+    solve: Solve | None = None,
+) -> Array:
     """Chains are independent runs, so R-hat compares something."""
-    target = CoupledTarget(problem, frame._replace(cuts=()), single(level))
-    if problem.has_data:
-        first = target.evaluate(target.draw(int(np.clip(count, 64, 1024)), rng))
-        z = _by_rejection(target, first, count, rng)
-        z = _by_tempering(target, kernel, first, count, rng) if z is None else z
-    else:
-        z = target.draw(count, rng)
-    z = target.at_corner(z, level)
-    return z, problem.sites(level, z)
+    target = CoupledTarget(problem, frame._replace(cuts=()), single(level), solve)
+    if not problem.has_data:
+        return target.at_corner(target.draw(count, rng), level)
+    first = target.evaluate(target.draw(int(np.clip(count, 64, 1024)), rng))
+    z = _by_rejection(target, first, count, rng)
+    return target.at_corner(
+        _by_tempering(target, kernel, first, count, rng) if z is None else z, level
+    )
 
 
 def posterior_draws(runner: Runner, surface: Surface, draws: int, seed: int) -> Draws:
@@ -116,9 +120,20 @@ def posterior_draws(runner: Runner, surface: Surface, draws: int, seed: int) -> 
             break
         except MISMCError:
             level = tuple(max(v - 1, low) for v, low in zip(level, plan.frame.start, strict=True))
-    shared = (runner.share(plan.frame), plan.base.kernel, level, draws // chains)
-    results = runner.gather(
-        [Task(_chain, (*shared, stream(seed, "draws", k))) for k in range(chains)]
+    settings = [
+        (plan.base.kernel, level, draws // chains, stream(seed, "draws", k)) for k in range(chains)
+    ]
+    if runner.problem.is_black_box:  # there may be many more workers than chains
+        z = np.stack([_chain(runner.problem, plan.frame, *own, runner.solve) for own in settings])
+        pieces = min(draws, 32)
+    else:
+        z = np.stack(
+            runner.gather([Task(_chain, (runner.share(plan.frame), *own)) for own in settings])
+        )
+        pieces = chains
+    rows = np.array_split(z.reshape(draws, -1), pieces)
+    parts = runner.gather([Task(Problem.sites, (level, part)) for part in rows])
+    sites = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return Draws(
+        level, z, {name: v.reshape(z.shape[:2] + v.shape[1:]) for name, v in sites.items()}
     )
-    sites = {name: np.stack([values[name] for _, values in results]) for name in results[0][1]}
-    return Draws(level, np.stack([z for z, _ in results]), sites)

@@ -73,7 +73,7 @@ class Lottery(Design):
         outcomes = outcomes + rng.multinomial(draws - done, chance[::-1])[::-1]
 
         runs, coverage = [], np.zeros(len(chance))
-        for outcome in np.flatnonzero(outcomes):
+        for outcome in np.flatnonzero(outcomes).tolist():
             rows = self.brought(surface, outcome)
             rows = rows[included[rows] > 0]
             runs.append(self.terms_of(surface, rows, 1 / included[rows]))

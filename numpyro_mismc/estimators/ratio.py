@@ -8,10 +8,12 @@ import numpy as np
 from ..arrays import Array
 from ..planning.surface import Surface
 from ..smc.tally import Tally
-from ..smc.target import Term
+from ..smc.target import Term, increment
 from .allocation import Allocation
 
-FEW_ISLANDS = 8  # below this, a term's own spread is too unsteady to stand alone
+# Increments are skewed, so a few islands that miss the tail are both off and close together. Up to
+# this many, their variance is not taken below what the pilot and the coarser indices suggest.
+FEW_ISLANDS = 32
 
 
 class Estimate(NamedTuple):
@@ -53,11 +55,13 @@ def ratio_estimate(
         return per_group[owner] * pattern
 
     own = np.array([(linearised(tally.deviations()) ** 2).sum(axis=0) for tally in parts])
+    for k, (term, tally) in enumerate(zip(allocation.terms, parts, strict=True)):
+        if len(term.levels) > 1 and term == increment(term.top, frame.start):
+            row = surface.lattice.rows[term.top]
+            modelled = spread(surface.variance[row] / tally.islands)
+            few = allocation.outcomes is None and tally.islands <= FEW_ISLANDS
+            own[k] = np.maximum(own[k], modelled * (few | (surface.jumps[row, owner] > 0)))
     if allocation.outcomes is None:
-        for k, (term, tally) in enumerate(zip(allocation.terms, parts, strict=True)):
-            if tally.islands < FEW_ISLANDS and len(term.levels) > 1:
-                modelled = surface.variance[surface.lattice.rows[term.top]] / tally.islands
-                own[k] = (own[k] + spread(modelled)) / 2
         drawn = allocation.coverage > 0
         selection = spread((allocation.coverage[drawn] - 1) ** 2 @ surface.mean_square[drawn])
     else:
@@ -83,7 +87,7 @@ def ratio_estimate(
 
 
 def _pattern(surface: Surface, linearised: Callable[[Array], Array], owner: Array) -> Array:
-    """Each column's squared increments, relative to its group's: how to share out a group's tail."""
+    """Each column's squared increments over its group's: how to share out a group's tail."""
     shares = []
     for index, tally in surface.tallies.items():
         if index != surface.lattice.start:

@@ -69,13 +69,14 @@ class Tail:
     def reach(self, chance: Array, limits: Array) -> Array:
         """Raise the chances until every group's variance is within its limit."""
         for group in np.flatnonzero(self.variance(chance) > limits):
-
-            def raised(scale: float, group: int = group, chance: Array = chance) -> Array:
-                return np.clip(scale * self.odds[:, group], chance, 1.0)
-
-            limit = limits[group]
-            chance = raised(threshold(lambda s: self.variance(raised(s))[group] <= limit, steps=12))  # noqa: B023
+            chance = self._raised(chance, int(group), limits[group])
         return chance
+
+    def _raised(self, chance: Array, group: int, limit: float) -> Array:
+        def at(scale: float) -> Array:
+            return np.clip(scale * self.odds[:, group], chance, 1.0)
+
+        return at(threshold(lambda scale: self.variance(at(scale))[group] <= limit, steps=12))
 
     def expected_cost(self, chance: Array) -> float:
         compiling = np.full(len(chance), COMPILE_COST)
@@ -117,7 +118,7 @@ class Stratified(Design):
         exact = self.goal.num_particles is not None and self.goal.max_time is None
         islands[head] = strata.islands(HEADROOM * np.maximum(budget - spent, budget / 2), exact)
         if (tolerances <= this.aim).all():
-            spare = 0.5 * islands[head] @ strata.cost + SPARE_LEVELS * COMPILE_COST
+            spare = 0.5 * float(islands[head] @ strata.cost) + SPARE_LEVELS * COMPILE_COST
             chance = self._calibrated(tail, chance, strata.variance_of(islands[head]), spare)
         return over_increments(surface, islands, chance, marks < chance, excluded)
 

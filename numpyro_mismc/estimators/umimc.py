@@ -38,9 +38,9 @@ class Unbiased(Lottery):
             named = map(surface.problem.named, surface.lattice.levels)
             excluded = excluded | np.array([bool(exclude(levels)) for levels in named])
             if excluded[0]:
+                start = surface.problem.describe(surface.lattice.start)
                 raise OptionError(
-                    f"`exclude` leaves out the start, {surface.problem.describe(surface.lattice.start)}."
-                    " Change it, or pass raise_start=False."
+                    f"`exclude` leaves out the start, {start}. Change it, or set raise_start=False."
                 )
         return excluded
 

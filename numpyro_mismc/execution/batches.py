@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ..arrays import digest
+from ..errors import MISMCError
 from ..model.problem import Problem
 from ..smc.multilevel import run_ladders
 from ..smc.sampler import Batch, Schedule, run_batch
@@ -17,7 +18,6 @@ from .runner import Runner, Task
 
 BATCH_COST = 4e8  # about a tenth of a second
 MAX_BATCH = 2**17  # islands
-BLACK_BOX_BATCHES = 1024  # of one order, since their real cost is unknown
 
 
 class Order(NamedTuple):
@@ -62,6 +62,19 @@ def _run(
     return run(CoupledTarget(problem, frame, term), schedule, batch, seed)
 
 
+def _check_levels(problem: Problem, tally: Tally) -> None:
+    """A level where every solve fails would cancel the whole evidence."""
+    shares = {level: tally.failures[level] / count for level, count in tally.attempts.items()}
+    dead = [level for level, share in shares.items() if share == 1 and tally.attempts[level] >= 8]
+    if dead and min(shares.values()) < 0.25:
+        boxes = problem.at(min(dead)).program.boxes
+        raised = "".join(f" ({box.last_failure})" for box in boxes if box.last_failure)
+        raise MISMCError(
+            f"Every solve failed at {problem.describe(min(dead))}{raised}, where other levels "
+            "work. If the solver cannot go this far, set `finest` in mismc.level."
+        )
+
+
 class Workshop:
     """Fills orders for one frame and seed. `label` ties stored batches to their plan."""
 
@@ -84,7 +97,8 @@ class Workshop:
     def _jobs(self, order: Order) -> list[tuple[Order, Batch]]:
         most = min(int(BATCH_COST / order.cost), MAX_BATCH)
         if self._runner.problem.is_black_box:
-            most = max(most, (order.wanted - order.done) // BLACK_BOX_BATCHES)
+            # Its real cost is unknown: let the number of tasks and their size grow together.
+            most = max(most, math.isqrt(order.wanted - order.done) // 3)
         return [(order, batch) for batch in _batches(order, max(most, 1))]
 
     def _results(
@@ -133,4 +147,6 @@ class Workshop:
                 node, width = node // 2, (width + 1) // 2
             else:
                 totals[term] = tally
+        for tally in totals.values():
+            _check_levels(self._runner.problem, tally)
         return {term: totals[term] for term in spans}

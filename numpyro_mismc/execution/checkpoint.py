@@ -1,16 +1,14 @@
 """A folder of finished work that a fit resumes from."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from filelock import FileLock, Timeout
 
 from ..errors import MISMCError
 from . import records
-
-Value = TypeVar("Value")
 
 
 class Checkpoint:
@@ -25,13 +23,6 @@ class Checkpoint:
 
     def save(self, name: str, value: Any) -> None:
         pass
-
-    def cached(self, name: str, compute: Callable[[], Value]) -> Value:
-        value = self.load(name)
-        if value is None:
-            value = compute()
-            self.save(name, value)
-        return value
 
     def close(self) -> None:
         pass

@@ -22,6 +22,7 @@ class Progress:
         self.done, self.total = 0.0, 0.0
         self._timed_cost, self._timed_seconds, self._mark = 0.0, 0.0, time.monotonic()
         self._began, self._phase = self._mark, ""
+        self._steady, self._sampling_since = False, self._mark
         self._printed = -FILE_INTERVAL
         live = show and (sys.stderr.isatty() or "ipykernel" in sys.modules)
         self._lines = show and not live
@@ -32,16 +33,15 @@ class Progress:
         return cost * self._timed_seconds / self._timed_cost if self._timed_cost else None
 
     def phase(self, name: str) -> None:
-        self._phase = name
+        self._phase, self._sampling_since = name, time.monotonic()
         self._show(True)
 
     def expect(self, remaining: float) -> None:
         """Begin a round. Earlier rounds fade from the speed, as they included compilation."""
-        first = not self.total
         self.total, self._mark = self.done + remaining, time.monotonic()
-        self._timed_cost /= 2
-        self._timed_seconds /= 2
-        self._show(first)
+        self._timed_cost /= 4
+        self._timed_seconds /= 4
+        self._show(False)
 
     def advance(self, cost: float, computed: bool = True) -> None:
         now = time.monotonic()
@@ -50,7 +50,10 @@ class Progress:
             self._timed_cost += cost
             self._timed_seconds += now - self._mark
         self._mark = now
-        self._show(False)
+        # The first batches are mostly compilation, and would predict far too long a wait.
+        first = not self._steady and now - self._sampling_since > 1.5 and self._phase == "sampling"
+        self._steady |= first
+        self._show(first)
 
     def _show(self, force: bool) -> None:
         elapsed = time.monotonic() - self._began
@@ -60,9 +63,8 @@ class Progress:
         text = f"mismc: {self._phase}, {duration(elapsed)}"
         if self._phase == "sampling":
             left = self.seconds(max(self.total - self.done, 0.0))
-            if left is None or not self.total:
-                return
-            text += f", {share:.0%} done, about {duration(left)} left"
+            if left is not None and self._steady:
+                text += f", {share:.0%} done, about {duration(left)} left"
         self._printed = elapsed
         if self._bar is not None:
             self._bar.n = 1.0 if self._phase == "done" else share

@@ -15,7 +15,6 @@ from ..model.problem import Problem
 from ..model.solver import Solves
 from .backends import Threads
 
-BLACK_BOX_PIECES = 64
 COMPILED_PIECES = 8
 REMOTE_PIECE_COST = 1e8
 
@@ -37,13 +36,17 @@ def _compile(problem: Problem, level: Level) -> None:
 
 
 class Runner:
-    """Runs the tasks of one problem. How work is split never depends on the executor."""
+    """Runs the tasks of one problem. No number depends on which worker runs what."""
 
     def __init__(self, problem: Problem, backend: Threads) -> None:
         self.problem, self._backend = problem, backend
         self._shared: dict[int, tuple[Any, Any]] = {}
         self._heard: set[Any] = set()
         self._problem = self.share(problem)
+
+    @property
+    def workers(self) -> int:
+        return max(self._backend.workers(), len(self._heard))
 
     def share(self, value: Any) -> Any:
         """A stand-in for a large argument, so that it is shipped to each worker once."""
@@ -101,7 +104,10 @@ class Runner:
         """`Problem.solve`, spread over the workers. The pilot's solves go this way."""
         solver = self.problem.at(level)
         if self.problem.is_black_box:
-            step = math.ceil(len(z) / BLACK_BOX_PIECES)
+            step = math.ceil(len(z) / (2 * self.workers))
+            step = (
+                step if 2 * step <= solver.chunk else solver.chunk * math.ceil(step / solver.chunk)
+            )
         else:
             # Whole chunks, so that the numbers are the same whether they are spread or not.
             step = solver.chunk * math.ceil(len(z) / solver.chunk / COMPILED_PIECES)

@@ -50,14 +50,11 @@ def bind(
         raise OptionError(f"`model_kwargs` must be a dict, not {type(model_kwargs).__name__}.")
     kwargs = dict(model_kwargs or {})
     signature = inspect.signature(model)
-    if (
-        len(data) == 1
-        and isinstance(data[0], Mapping)
-        and set(data[0]) <= set(signature.parameters)
-    ):
-        if twice := sorted(set(data[0]) & set(kwargs)):
+    first = data[0] if len(data) == 1 else None
+    if isinstance(first, Mapping) and set(first) <= set(signature.parameters):
+        if twice := sorted(set(first) & set(kwargs)):
             raise OptionError(
                 f"{twice} appear in both the data and `model_kwargs`. Give each once."
             )
-        data, kwargs = (), {**data[0], **kwargs}
+        data, kwargs = (), {**first, **kwargs}
     return BoundModel(model, data, kwargs)

@@ -121,6 +121,16 @@ def _describe(value: Any, out: list[Any]) -> None:
         out.append(repr(value))
 
 
+def _settings(equation: Any) -> list[Any]:
+    # Derivative rules are new objects in every trace, and leave the values unchanged.
+    has_rules = equation.primitive.name.startswith(("custom_jvp", "custom_vjp"))
+    return [
+        id(value) if "callback" in key else value  # a program does not show what a callback does
+        for key, value in equation.params.items()
+        if not has_rules or _is_jaxpr(value)
+    ]
+
+
 def _describe_jaxpr(jaxpr: Any, out: list[Any]) -> None:
     numbers: dict[Any, int] = {}
 
@@ -138,15 +148,9 @@ def _describe_jaxpr(jaxpr: Any, out: list[Any]) -> None:
 
     define((*jaxpr.constvars, *jaxpr.invars))
     for equation in jaxpr.eqns:
-        name = equation.primitive.name
-        out.append(name)
+        out.append(equation.primitive.name)
         use(equation.invars)
-        for key, value in equation.params.items():
-            if "callback" in key:  # what a Python function does cannot be read from the program
-                out.append(id(value))
-            # Derivative rules are new objects in every trace, and leave the values unchanged.
-            elif not name.startswith(("custom_jvp", "custom_vjp")) or _is_jaxpr(value):
-                _describe(value, out)
+        _describe(_settings(equation), out)
         define(equation.outvars)
     use(jaxpr.outvars)
 
@@ -163,3 +167,45 @@ def identity(closed: Any) -> str:
         _describe_jaxpr(jaxpr, out)
         known = _identities[jaxpr] = hashlib.blake2b(repr(out).encode(), digest_size=20).hexdigest()
     return known
+
+
+def output_marks(closed: Any) -> list[str]:
+    """For each output, a digest of all that it is computed from, constants' values included."""
+    marks: dict[Any, str] = {}
+
+    def mark(*parts: Any) -> str:
+        out: list[Any] = []
+        _describe(parts, out)
+        return hashlib.blake2b(repr(out).encode(), digest_size=20).hexdigest()
+
+    def of(variable: Any) -> str:
+        return mark(variable.val) if isinstance(variable, Literal) else marks[variable]
+
+    marks |= {
+        v: mark(value) for v, value in zip(closed.jaxpr.constvars, closed.consts, strict=True)
+    }
+    marks |= dict.fromkeys(closed.jaxpr.invars, "input")
+    for equation in closed.eqns:
+        whole = mark(equation.primitive.name, _settings(equation), list(map(of, equation.invars)))
+        marks |= {variable: f"{whole}{k}" for k, variable in enumerate(equation.outvars)}
+    return list(map(of, closed.jaxpr.outvars))
+
+
+def numbers(closed: Any) -> list[float]:
+    """One number for each constant and literal, which changes if any of its elements does."""
+    values = list(getattr(closed, "consts", ()))
+    for equation in closed.eqns:
+        values += [v.val for v in equation.invars if isinstance(v, Literal)]
+        values += [number for body in _bodies(equation) for number in numbers(body)]
+    plain = (
+        v for v in values if not jax.dtypes.issubdtype(jax.typeof(v).dtype, jax.dtypes.prng_key)
+    )
+    real = (np.abs(v) + v.real / 2 for v in (np.ravel(v).astype(complex) for v in plain))
+    return [
+        float(np.nan_to_num(v, posinf=3, neginf=5) @ (2 + np.sin(np.arange(v.size)))) for v in real
+    ]
+
+
+def length(closed: Any) -> int:
+    """The number of equations, which is what compilation takes time and memory for."""
+    return sum(1 + sum(map(length, _bodies(equation))) for equation in closed.eqns)

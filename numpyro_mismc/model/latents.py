@@ -68,6 +68,7 @@ class Latents(handlers.substitute):
         self.z, self.layout, self.fresh = z, layout, fresh
         self.shapes: dict[str, Shape] = {}
         self.value_shapes: dict[str, Shape] = {}
+        self.marked: set[str] = set()  # sites whose prior density is not the standard normal
         self._steps: Shape = ()  # (length,) inside a scan
         self._step: Any = ()
 
@@ -124,5 +125,6 @@ class Latents(handlers.substitute):
             z = jnp.where(self._slice(self.fresh[1], name, z.shape), z, drawn)
             numpyro.deterministic(DRAW_MARK + name, z)
         value, density = constrain(prior, transform, z)
+        self.marked.add(name)
         numpyro.deterministic(PRIOR_MARK + name, density)
         return value

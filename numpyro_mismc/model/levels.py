@@ -5,6 +5,7 @@ messages from their bodies.
 """
 
 import math
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar, Token
@@ -12,6 +13,7 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
+import jax
 from numpyro.primitives import Messenger
 
 from ..errors import MISMCError, OptionError
@@ -30,6 +32,9 @@ class Direction:
 
 Resolver = Callable[[Direction], int | None]
 _resolvers: ContextVar[tuple[Resolver, ...]] = ContextVar("mismc_levels", default=())
+_recording: ContextVar[bool] = ContextVar("mismc_recording", default=False)
+# A level read under a user's float64 `jit` may sit in JAX's cache, where `fit` would not see it.
+_maybe_cached = threading.Event()
 
 
 def _whole(value: object, what: str) -> int:
@@ -65,6 +70,9 @@ def level(
     if cost_rate is not None and not (isinstance(cost_rate, Real) and 0 <= cost_rate < math.inf):
         raise OptionError(f"`cost_rate` of level {name!r} must be 0 or more, not {cost_rate!r}.")
     direction = Direction(name, start, finest, cost_rate)
+    outside = not _recording.get() and jax.dtypes.canonicalize_dtype(float) == "float64"
+    if outside and isinstance(jax.lax.add(0.0, 0.0), jax.core.Tracer):
+        _maybe_cached.set()
     for resolve in reversed(_resolvers.get()):
         if (value := resolve(direction)) is not None:
             return value
@@ -127,8 +135,12 @@ def recording(levels: Mapping[str, int]) -> Iterator[dict[str, Direction]]:
             )
         return levels.get(direction.name, first.start)
 
-    token = _resolvers.set((resolve, *_resolvers.get()))
+    if _maybe_cached.is_set():
+        _maybe_cached.clear()
+        jax.clear_caches()
+    token, flag = _resolvers.set((resolve, *_resolvers.get())), _recording.set(True)
     try:
         yield declared
     finally:
+        _recording.reset(flag)
         _resolvers.reset(token)

@@ -124,7 +124,7 @@ class Problem:
         """Every latent and deterministic site of the rows of z."""
         solver = self.at(level)
         sites = solver.structure.sites
-        if set(sites) != set(self.quantities.shapes):
+        if self.is_black_box or set(sites) != set(self.quantities.shapes):
             values = solver.sites(z, tuple(sites))
             return {name: values[name] for name in sites}
         flat = self.solve(level, z).quantities  # the program that is compiled already

@@ -17,7 +17,7 @@ from .black_box import BlackBox
 
 CACHE_SIZE = 256
 # Compilation is most of a short fit. These halve it, and leave the programs no slower.
-QUICK_COMPILATION = {
+QUICK_COMPILATION: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
@@ -97,4 +97,4 @@ def run_in_chunks(
         parts.append([np.asarray(leaf)[: chunk - missing] for leaf in leaves])
         for box in boxes:
             box.raise_pending()
-    return tree.unflatten([np.concatenate(column) for column in zip(*parts, strict=True)])
+    return jax.tree.unflatten(tree, [np.concatenate(column) for column in zip(*parts, strict=True)])

@@ -1,6 +1,7 @@
 """The model at one level, evaluated on batches of particles."""
 
 import math
+import textwrap
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -22,6 +23,7 @@ from .tracing import Tracer
 CHUNK_COST = 8e6  # a few milliseconds, against some 50 microseconds of overhead a call
 CHUNK_BYTES = 2**21  # of the largest array, so that a chunk stays in cache
 LIVE_ARRAYS = 8  # arrays of the largest size that a solve is taken to hold at once
+EQUATION_BYTES = 2**15  # to compile one; this is what stops a Python loop over time steps
 BLACK_BOX_CHUNK = 8
 GRADIENT_CHUNK = 32  # small, because an optimiser asks for one point at a time
 FORWARD_MODE_SIZE = 32
@@ -36,6 +38,11 @@ class Solves(NamedTuple):
     gradient: Array | None = None
 
 
+def log_likelihood(out: dict[str, Any]) -> jax.Array:
+    """From the outputs of a level's program."""
+    return sum(out["factors"].values(), jnp.zeros(()))
+
+
 @contextmanager
 def naming_level(label: str, refined: bool) -> Iterator[None]:
     """Report an exception in the user's model with the level where it happened."""
@@ -46,13 +53,15 @@ def naming_level(label: str, refined: bool) -> Iterator[None]:
     except Exception as error:
         if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
             remedy = "Use jax.numpy on latent values, or wrap the solver in mismc.black_box."
+        elif "float32" in str(error) and "float64" in str(error):
+            remedy = "fit runs in float64. Make constant arrays with NumPy, or inside the model."
         elif refined:
             remedy = "If the solver cannot go this far, set `finest` in mismc.level."
         else:
             remedy = "Check that it runs on these data under numpyro.handlers.seed."
-        first_line = str(error).strip().split("\n")[0]
+        cause = textwrap.shorten(str(error), 400)
         raise MISMCError(
-            f"The model raised {type(error).__name__} at {label}: {first_line}\n{remedy}"
+            f"The model raised {type(error).__name__} at {label}: {cause}\n{remedy}"
         ) from error
 
 
@@ -71,6 +80,7 @@ class Solver:
         cost, largest, self.opaque = jaxprs.footprint(self.program.closed)
         self.cost, largest = max(cost, 1.0), max(largest, 8 * self.layout.size, 8)
         self.bytes = LIVE_ARRAYS * largest + 2 * jaxprs.constant_bytes(self.program.closed)
+        self.bytes += EQUATION_BYTES * jaxprs.length(self.program.closed)
         if self.bytes > 4 * MAX_SOLVE_BYTES:
             raise MISMCError(
                 f"One solve at {self.label} needs about {self.bytes / 2**30:.0f} GiB, and the "
@@ -97,7 +107,7 @@ class Solver:
         parts = [jnp.ravel(out["sites"][name]).astype(float) for name in names]
         prior = None if self.structure.standard else out["prior"]
         quantities: Any = jnp.concatenate([jnp.zeros(0), *parts])
-        return Solves(out["factors"].sum(), quantities, prior)
+        return Solves(log_likelihood(out), quantities, prior)
 
     def solve(self, z: Array, names: tuple[str, ...], power: float | None = None) -> Solves:
         """Evaluate the rows of z; with `power`, also the gradient of log(prior x L**power)."""
@@ -109,7 +119,7 @@ class Solver:
         def with_gradient(constants: Any, z: jax.Array, power: jax.Array) -> Solves:
             def log_density(z: jax.Array) -> tuple[jax.Array, Solves]:
                 out = self.program(constants, z)
-                return out["prior"].sum() + power * out["factors"].sum(), self._solves(out, names)
+                return out["prior"].sum() + power * log_likelihood(out), self._solves(out, names)
 
             derivative: Any = jax.jacfwd if self.differentiation == "forward" else jax.grad
             gradient, solves = derivative(log_density, has_aux=True)(z)
@@ -139,8 +149,7 @@ class Solver:
 
     def factors(self, z: Array) -> dict[str, Array]:
         """The log likelihood site by site."""
-        values = self._map(self.program, "factors", lambda c, z: self.program(c, z)["factors"], z)
-        return dict(zip(self.structure.factors, values.T, strict=True))
+        return self._map(self.program, "factors", lambda c, z: self.program(c, z)["factors"], z)
 
     def draw_prior(self, z: Array, keep: Array, rng: np.random.Generator) -> Array:
         """Turn standard normal z into prior draws, except at the coordinates marked `keep`."""
@@ -164,19 +173,25 @@ class Solver:
     def differentiation(self) -> str | None:
         """How log L can be differentiated: "reverse", "forward", or None."""
 
-        def log_likelihood(z: jax.Array) -> jax.Array:
-            return self.program(self.program.constants, z)["factors"].sum()
+        def of_z(z: jax.Array) -> jax.Array:
+            return log_likelihood(self.program(self.program.constants, z))
 
         modes: dict[str, Any] = {"reverse": jax.grad}
         if self.layout.size <= FORWARD_MODE_SIZE:  # while loops have no reverse mode
             modes["forward"] = jax.jacfwd
         for mode, derivative in modes.items():
             try:
-                jax.eval_shape(derivative(log_likelihood), np.zeros(self.layout.size))
+                jax.eval_shape(derivative(of_z), np.zeros(self.layout.size))
             except Exception:  # JAX reports a missing rule with many exception types
                 continue
             return mode
         return None
+
+    @cached_property
+    def marks(self) -> dict[str, str]:
+        """By site, a digest of its computation. A site that ignores the level keeps its mark."""
+        out = self.program.tree.unflatten(jaxprs.output_marks(self.program.closed))
+        return out["sites"] | out["factors"]
 
     def varies(self, name: str) -> bool:
         """Whether a site's value depends on any latent."""

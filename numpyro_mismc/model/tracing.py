@@ -69,7 +69,7 @@ def _is_data(site: dict[str, Any]) -> bool:
 
 def _log_density(site: dict[str, Any], scale_offset: float = 0.0) -> jax.Array:
     scale = 1.0 if site["scale"] is None else site["scale"]
-    return (scale - scale_offset) * site["fn"].log_prob(site["value"])
+    return (scale - scale_offset) * site["fn"].log_prob(jnp.asarray(site["value"]))
 
 
 def _observation(name: str, site: dict[str, Any]) -> Array | None:
@@ -85,7 +85,7 @@ def _observation(name: str, site: dict[str, Any]) -> Array | None:
 
 
 def unsteady_levels(one: tuple[Direction, ...], other: tuple[Direction, ...]) -> MISMCError:
-    jax.clear_caches()  # or the next fit would see no call at all, and take one level for the answer
+    jax.clear_caches()  # or the next fit would see no call, and take one level for the answer
     return MISMCError(
         f"The model declared {one} in one run and {other} in another. Call mismc.level the same "
         "way every time, in the model itself and not inside a jitted function."
@@ -122,6 +122,11 @@ class Tracer:
         latents = Latents(z, self.structure.layout)
         sites, directions = self._run(latents)
         layout, priors = Layout(latents.shapes), _marked(sites, PRIOR_MARK)
+        if hidden := sorted(latents.marked - set(priors)):
+            raise MISMCError(
+                f"A handler such as `block` hides the prior density of site {hidden[0]!r}. Remove "
+                "it, or let deterministic sites through."
+            )
         found = Structure(directions, layout, standard=not priors)
         values, factors = {}, {}
         for name, site in sites.items():
@@ -149,7 +154,7 @@ class Tracer:
             return {}
         normal = -0.5 * z**2 - 0.5 * math.log(2 * math.pi)
         prior = _flat([priors.get(name, layout.site(normal, name)) for name in layout.shapes])
-        return {"prior": prior, "factors": _flat(list(factors.values())), "sites": values}
+        return {"prior": prior, "factors": factors, "sites": values}
 
     def prior_sampler(self) -> Program:
         """(z, seed, keep) -> z with the coordinates outside `keep` drawn from the prior.

@@ -85,8 +85,8 @@ class Server:
             if attempt < self.retries:
                 time.sleep(min(FIRST_PAUSE * 2**attempt, LONGEST_PAUSE))
         raise MISMCError(
-            f"The UM-Bridge server at {self.url} failed {self.retries + 1} times in a row ({cause}). "
-            "Check that it is running, or raise `timeout` or `retries`."
+            f"The UM-Bridge server at {self.url} failed {self.retries + 1} times in a row "
+            f"({cause}). Check that it is running, or raise `timeout` or `retries`."
         )
 
     def _is_up(self) -> bool:

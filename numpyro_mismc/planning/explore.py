@@ -14,13 +14,14 @@ from ..smc.reference import PRIOR, Reference, mixture
 from ..smc.sampler import resample
 from ..smc.target import CoupledTarget, Frame, Particles, concatenate, single
 from .laplace import informed_directions, laplace_modes, recentred
-from .mixture import GOOD_ENOUGH, MAX_RANK, fit_mixture
+from .mixture import GOOD_ENOUGH, MAX_RANK, fit_mixture, mismatch, pooled
 
 SWEEP_COST = 4e7  # aimed for in one evaluation of all pilot particles
 SEARCH_COST = 2e9  # spent at most on looking for a point with positive likelihood
 PARTICLE_BYTES = 2**27
 MAX_POLISH = 2**14  # particles
 INFORMED = 0.05  # mean squared gradient of log L along a direction
+SAFE_SHARE = 0.3
 ONE_STEP_SHARE = 0.08  # effective share above which weighting needs no tempering
 
 
@@ -35,6 +36,7 @@ class Exploration(NamedTuple):
     sample: Tempered
     kernel: Kernel  # what "auto" stands for
     dead: Array  # some draws whose likelihood is zero
+    blind: bool = False  # other samples show mass that the reference's own draws do not
 
     def quantities(self) -> tuple[Array, Array]:
         """The particles' quantities, and their weights."""
@@ -64,6 +66,7 @@ class Explorer:
             and self.problem.has_data
             and self.problem.at(level).differentiation is not None
         )
+        self._samples: list[Tempered] = []
         self.kernel: Kernel = Langevin() if self.gradients else PCN()
 
     def target(self, reference: Reference) -> CoupledTarget:
@@ -76,7 +79,8 @@ class Explorer:
         rounds = int(
             np.clip(min(SEARCH_COST / self.cost, PARTICLE_BYTES / self.size) / count, 2, 64)
         )
-        parts, alive = [], 0
+        parts: list[Particles] = []
+        alive = 0
         while alive < count / 8 and len(parts) < rounds:
             parts.append(target.evaluate(target.draw(count, self.rng)))
             alive += int(np.isfinite(parts[-1].log_likelihood).sum())
@@ -97,7 +101,7 @@ class Explorer:
         return (
             f"The log likelihood of site {', '.join(map(repr, sites))} is NaN or infinite for all "
             f"{draws} prior draws at {solver.label}.{raised} Check the solver and the data, or "
-            "move the prior to where the model works."
+            "move the prior to where the model works. If only fine levels fail, set `finest`."
         )
 
     def _tried(self, reference: Reference, count: int | None = None) -> Exploration:
@@ -132,7 +136,7 @@ class Explorer:
         return trial
 
     def _refitted(self, trial: Exploration) -> Reference | None:
-        sample, base = trial.sample, trial.reference.main
+        sample, base = pooled(self._samples), trial.reference.main
         if self.gradients:
             points = sample.particles.z[resample(sample.weights[None], 256, self.rng)]
             values, vectors = informed_directions(self.target(PRIOR), points)
@@ -149,26 +153,35 @@ class Explorer:
         )
         return fit_mixture(sample, base, min(rank, MAX_RANK), self.rng)
 
+    def _refine(self, first: Exploration, count: int, rounds: int) -> Exploration:
+        """Refit on all samples so far, and judge every reference on all of them too."""
+        trials, shares = [first], [first.share]
+        self._samples.append(first.sample)
+        for attempt in range(rounds):
+            best = trials[int(np.argmax(shares))]
+            good = max(shares) > GOOD_ENOUGH and len(best.reference.components) in (1, 2)
+            if good or (reference := self._refitted(best)) is None:
+                break
+            trials.append(self._tempered(self._tried(reference, count), ONE_STEP_SHARE))
+            self._samples.append(trials[-1].sample)
+            everything = pooled(self._samples)
+            shares = [min(t.share, np.exp(-mismatch(t.reference, everything))) for t in trials]
+            if attempt and shares[-1] < 1.1 * max(shares[:-1]) and max(shares) > SAFE_SHARE:
+                break
+        best = trials[int(np.argmax(shares))]
+        return best._replace(
+            share=max(shares), blind=max(shares) < min(best.share / 3, ONE_STEP_SHARE)
+        )
+
     def polish(self, best: Exploration, count: int) -> Exploration:
         """Refit on larger samples, which reach the tails that make a long run's weights heavy."""
-        count = int(
-            min(
-                count,
-                MAX_POLISH,
-                PARTICLE_BYTES / 8 / (self.size + 2 * self.problem.quantities.size),
-            )
-        )
-        if count < 2 * self.count or self.size > DENSE_SIZE or not best.reference.components:
-            return best
-        best = latest = self._tempered(self._tried(best.reference, count), ONE_STEP_SHARE)
-        for _ in range(3):
-            if best.share > GOOD_ENOUGH or (reference := self._refitted(latest)) is None:
-                break
-            latest = self._tempered(self._tried(reference, count), ONE_STEP_SHARE)
-            gain, best = latest.share / best.share, max(best, latest, key=lambda t: t.share)
-            if gain < 1.1 and best.share > 0.4:
-                break
-        return best
+        row = 8 * (self.size + 2 * self.problem.quantities.size)
+        count = int(min(count, MAX_POLISH, PARTICLE_BYTES / row))
+        if count >= 2 * self.count and self.size <= DENSE_SIZE and best.reference.components:
+            first = self._tempered(self._tried(best.reference, count), ONE_STEP_SHARE)
+            best = self._refine(first, count, 3)
+        # Tempering from a reference that misses mass would miss it too.
+        return best._replace(reference=PRIOR, share=0.0) if best.blind else best
 
     def explore(self, fitted: bool, guess: Reference = PRIOR) -> Exploration:
         """Temper from `guess`, and with `fitted` improve the reference while that pays."""
@@ -185,15 +198,4 @@ class Explorer:
             best = self._laplace(best)
         if self.size > DENSE_SIZE:
             return self._tempered(best, ONE_STEP_SHARE / 2)
-        best = latest = self._tempered(best, 0.2)
-        for attempt in range(4):
-            if best.share > GOOD_ENOUGH and best.reference.components:
-                break
-            if (reference := self._refitted(latest)) is None:
-                break
-            latest = self._tempered(self._tried(reference), 0.2)
-            gain = latest.share / best.share
-            best = max(best, latest, key=lambda t: t.share)
-            if attempt and gain < 1.15 and best.share > ONE_STEP_SHARE:
-                break
-        return best
+        return self._refine(self._tempered(best, 0.2), self.count, 4)

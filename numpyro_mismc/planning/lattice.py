@@ -1,6 +1,7 @@
 """The multi-indices that a fit reasons about, out to a horizon beyond any that could run."""
 
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 
@@ -25,7 +26,7 @@ class Lattice:
         self.levels: list[Level] = [tuple(row) for row in (self.depth + start).tolist()]
         self.rows = {level: row for row, level in enumerate(self.levels)}
         bounds = np.searchsorted(self.depth.sum(1), np.arange(1, self.depth.sum(1).max() + 2))
-        self.shells = [np.arange(a, b) for a, b in zip(bounds[:-1], bounds[1:], strict=True)]
+        self.shells = [np.arange(a, b) for a, b in pairwise(bounds)]
         # The row one step down each direction, and -1 at the edge.
         self.below = np.full(self.depth.shape, -1)
         self.axes: list[Array] = []  # the rows of start + k e_i, for k = 0, 1, ...
@@ -39,7 +40,7 @@ class Lattice:
 
     def box(self, level: Level) -> Array:
         """The indices whose increments sum to `level`."""
-        return (self.depth <= np.subtract(level, self.start)).all(axis=1)
+        return np.all(self.depth <= np.subtract(level, self.start), axis=1)
 
     def raised_to_closure(self, priority: Array) -> Array:
         """The least priorities, at least those given, whose every upper set is downward closed."""

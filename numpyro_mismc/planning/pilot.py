@@ -23,9 +23,10 @@ from ..smc.target import CoupledTarget, Frame, increment
 from .cuts import choose_cuts
 from .explore import ONE_STEP_SHARE, Exploration
 from .goal import Goal
+from .jumps import find_jumps
 from .nesting import check_nested
 from .plan import Plan
-from .start import choose_start
+from .start import choose_start, given_level
 from .surface import Surface
 
 PROBE_COST = 2e8  # aimed for at each index
@@ -34,24 +35,6 @@ DEAREST_PROBE = 2**10  # times the start level's cost
 MAX_ISLAND = 4096
 SOBOL_GAIN = 1.5
 STUDY_EFFORT = 8
-
-
-def level_cap(runner: Runner, method: Method) -> Level:
-    """The level that the start may not pass: `finest`, or the one that single-level SMC is given."""
-    problem = runner.problem
-    if not isinstance(method, SMC) or method.level is None:
-        return problem.finest
-    names = [direction.name for direction in problem.directions]
-    given = dict.fromkeys(names, method.level) if isinstance(method.level, int) else method.level
-    if set(given) != set(names):
-        raise OptionError(f"`level` must name the directions {names}, not {list(given)}.")
-    level = tuple(int(given[name]) for name in names)
-    if not all(a <= b <= c for a, b, c in zip(problem.start, level, problem.finest, strict=True)):
-        raise OptionError(
-            f"`level` must lie between {problem.named(problem.start)} and "
-            f"{problem.named(problem.finest)}, not {problem.named(level)}."
-        )
-    return level
 
 
 class Pilot:
@@ -73,7 +56,7 @@ class Pilot:
                 f"kernel={kernel.name!r} needs gradients, and the likelihood has none: it calls a "
                 "black box without `vjp`, or a while loop. Use 'auto', 'pcn' or 'rwm'."
             )
-        found = choose_start(runner, method, goal, level_cap(runner, method), seed)
+        found = choose_start(runner, method, goal, seed)
         centre = np.nan_to_num(found.moments()[0], posinf=0.0, neginf=0.0)
         offset = found.sample.log_evidence if self.problem.has_data else 0.0
         self.frame = Frame(
@@ -81,7 +64,12 @@ class Pilot:
         )
         self.kernel = kernel or found.kernel
         self.workshop = Workshop(runner, self.frame, int(self.rng.integers(2**62)), progress)
-        self.plan = Plan(self.frame, {}, {})
+        self.plan = Plan(self.frame, {}, {}, find_jumps(self.problem, found))
+        if isinstance(method, MLSMC) and self.plan.jumps[:, 0].any():
+            raise OptionError(
+                "The likelihood is zero on a region that moves with the level, and multilevel SMC "
+                "cannot reweight into it. Use method='rmismc'."
+            )
         # A kernel that is asked for by name must run, and multilevel SMC always needs one.
         self._probe_start(found, moves=kernel is not None or isinstance(method, MLSMC))
 
@@ -91,7 +79,13 @@ class Pilot:
         if schedule.stages:
             fewest, most = (16, 32) if base else (8, 16)
         elif self.problem.is_black_box:
-            fewest, most = (256, 256) if base else (32, 32)
+            fewest, most = (
+                (256, 256)
+                if base
+                else (64, 64)
+                if sum(index) == sum(self.frame.start) + 1
+                else (32, 32)
+            )
         else:
             fewest, most = (512, 1024) if base else (64, 256)
         return 2 ** int(np.log2(effort * np.clip(PROBE_COST / cost, fewest, most)))
@@ -196,12 +190,9 @@ class Pilot:
         level that they will run at.
         """
         surface, start = self.surface(), self.frame.start
-        if getattr(self.method, "level", None) is not None:
-            top = level_cap(self.runner, self.method)
-        elif self.goal.num_particles is None:
-            top = surface.coarsest_level(surface.tolerances)
-        else:
-            return []
+        top = given_level(self.problem, self.method)
+        if top is None:
+            top = start if self.goal.num_particles else surface.coarsest_level(surface.tolerances)
         indices = [
             shifted(start, axis, rates.depth + 1)
             for axis, rates in enumerate(surface.rates)

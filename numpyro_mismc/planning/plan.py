@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..arrays import Level
+from ..arrays import Array, Level
 from ..model.problem import Problem
 from ..smc.kernels import BEHAVIOUR, GRADIENT_SOLVES
 from ..smc.sampler import Schedule
@@ -15,6 +15,7 @@ class Plan(NamedTuple):
     frame: Frame
     schedules: dict[Level, Schedule]  # the start level's, and those of indices that need their own
     probes: dict[Level, Tally]  # the pilot's increments, which enter no estimate
+    jumps: Array  # see `find_jumps`
 
     @property
     def base(self) -> Schedule:

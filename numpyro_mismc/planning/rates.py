@@ -52,10 +52,11 @@ class Rates(NamedTuple):
     depth: int  # increments measured
     settled: bool  # the increments have become negligible, or the direction ends at `finest`
     noisy: bool  # the increments' means are small beside their spread
+    jumpy: bool  # they come from the few particles that cross a jump, so the rates may be NaN
 
     @property
     def decays(self) -> bool:
-        return self.settled or self.variance_rate > NO_DECAY
+        return self.settled or self.jumpy or self.variance_rate > NO_DECAY
 
     @property
     def canonical(self) -> bool:
@@ -70,7 +71,7 @@ class Rates(NamedTuple):
     @property
     def clear(self) -> bool:
         """Whether more levels are unlikely to change `canonical`."""
-        if self.variance_rate - 2.5 * self.variance_rate_se > self.cost_rate + MARGIN:
+        if self.jumpy or self.variance_rate - 2.5 * self.variance_rate_se > self.cost_rate + MARGIN:
             return True
         return (
             self.depth >= 4 and self.variance_rate > 2 * NO_DECAY and self.variance_rate_se < 0.15

@@ -4,14 +4,17 @@ A start that is too coarse has a posterior that misses the fine one, so the incr
 cancel it and their variance explodes. One that is too fine wastes the cheap levels.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Level, shifted, stream
+from ..errors import OptionError
 from ..execution.runner import Runner
 from ..limits import MAX_SOLVE_BYTES
-from ..options import Method
+from ..model.problem import Problem
+from ..options import SMC, Method
 from ..smc.reference import PRIOR
 from ..smc.sampler import resample
 from ..smc.tally import Groups
@@ -85,14 +88,34 @@ def _revives(here: Exploration, fine: CoupledTarget, rng: np.random.Generator) -
     return bool((revived > here.sample.log_evidence - 5).any())
 
 
+def given_level(problem: Problem, method: Method) -> Level | None:
+    """The level that the user chose for single-level SMC, if any."""
+    if not isinstance(method, SMC) or method.level is None:
+        return None
+    names = [direction.name for direction in problem.directions]
+    given = (
+        method.level if isinstance(method.level, Mapping) else dict.fromkeys(names, method.level)
+    )
+    if set(given) != set(names):
+        raise OptionError(f"`level` must name the directions {names}, not {list(given)}.")
+    level = tuple(int(given[name]) for name in names)
+    if not all(a <= b <= c for a, b, c in zip(problem.start, level, problem.finest, strict=True)):
+        raise OptionError(
+            f"`level` must lie between {problem.named(problem.start)} and "
+            f"{problem.named(problem.finest)}, not {problem.named(level)}."
+        )
+    return level
+
+
 def _first_living(
     runner: Runner, method: Method, cap: Level, rng: np.random.Generator
-) -> Exploration:
+) -> tuple[Explorer, Exploration]:
     problem, level = runner.problem, runner.problem.start
     failure = None
     for _ in range(DEAD_LEVELS):
         try:
-            return Explorer(runner, level, rng).explore(method.reference == "fitted")
+            explorer = Explorer(runner, level, rng)
+            return explorer, explorer.explore(method.reference == "fitted")
         except NoLikelihood as error:
             failure = failure or error
         higher = tuple(min(value + 1, top) for value, top in zip(level, cap, strict=True))
@@ -105,15 +128,16 @@ def _first_living(
     raise failure
 
 
-def choose_start(runner: Runner, method: Method, goal: Goal, cap: Level, seed: int) -> Exploration:
-    """Explore the declared start, then rise in every direction where that pays, up to `cap`."""
+def choose_start(runner: Runner, method: Method, goal: Goal, seed: int) -> Exploration:
+    """Explore the declared start, then rise in every direction where that pays."""
     problem, rng = runner.problem, stream(seed, "start")
-    cap = cap if method.raise_start else problem.start
+    cap = (given_level(problem, method) or problem.finest) if method.raise_start else problem.start
     fitted = method.reference == "fitted"
     runner.prepare([problem.start, *problem.refinements(problem.start).values()])
     for fine in problem.refinements(problem.start).values():
         check_nested(problem, problem.start, fine, rng)
-    here = first = _first_living(runner, method, cap, rng)
+    explorer, here = _first_living(runner, method, cap, rng)
+    dearest = MAX_GROWTH * max(problem.cost(here.level), 1e4)
     gaps: list[list[float]] = [[] for _ in cap]
     while True:
         level = here.level
@@ -123,7 +147,7 @@ def choose_start(runner: Runner, method: Method, goal: Goal, cap: Level, seed: i
             if (
                 fine[axis] > cap[axis]
                 or stalled
-                or problem.cost(fine) > MAX_GROWTH * max(problem.cost(first.level), 1e4)
+                or problem.cost(fine) > dearest
                 or problem.at(fine).bytes > MAX_SOLVE_BYTES / 64
             ):
                 continue
@@ -147,7 +171,6 @@ def choose_start(runner: Runner, method: Method, goal: Goal, cap: Level, seed: i
             fitted, here.reference if warm and not explorer.gradients else PRIOR
         )
     # A few percent of the run that the goal asks for go into the reference.
-    explorer = Explorer(runner, here.level, rng)
     spare = max(0.03 * _particles_needed(runner, here, goal), SWEEP_COST / explorer.cost)
     return explorer.polish(here, int(spare)) if fitted and here.share < 0.8 else here
 

@@ -27,6 +27,7 @@ ROUNDING = 1e-13
 NEGLIGIBLE = 1e-4  # of the tolerance, for an increment's root mean square
 SLACK = 2.0  # bits by which a measurement may undercut the extrapolation from the level before
 NOISY = 0.1  # squared mean over mean square
+PRIOR_ISLANDS = 16
 SLOWEST = 0.1  # rate used to extrapolate increments that do not decay, to keep their sum finite
 TWO_POINT_LIMIT = 4.0  # a faster rate is believed only once three increments show it
 
@@ -40,6 +41,7 @@ class Measured(NamedTuple):
     energy: Array  # posterior mean square of the difference, by group
     exponent: Array  # n islands have a variance that falls as n^-exponent
     effective: float  # number of particles
+    islands: int
 
 
 def linearise(groups: Groups, ratio: Array, columns: Array) -> Array:
@@ -64,6 +66,10 @@ class Surface:
             for index, tally in self.tallies.items()
         }
         self._costs()
+        # A mixed difference jumps only if the jump moves along all of its directions.
+        active = (lattice.depth > 0)[..., None]
+        self.jumps = np.where(active, plan.jumps, np.inf).min(axis=1, initial=np.inf)
+        self.jumps[0] = 0.0
         fits = [self._fit(axis) for axis in range(len(start))]
         self.rates = [rates for rates, _, _ in fits]
         self._fill(np.array([fit[1] for fit in fits]), np.array([fit[2] for fit in fits]))
@@ -74,7 +80,7 @@ class Surface:
 
     def _scales(self, goal: Goal) -> None:
         groups, base = self.groups, self.tallies[self.lattice.start].mean
-        total = sum(tally.mean for tally in self.tallies.values())
+        total = np.sum([tally.mean for tally in self.tallies.values()], axis=0)
         if not total[0] > 0.1 * base[0]:
             total = base
         self.evidence = max(float(total[0]), TINY)
@@ -108,8 +114,10 @@ class Surface:
         elif count < 2:
             variance = energy
         effective = count * schedule.size * max(tally.effective_share, 0.05)
-        values = (mean, noise, variance, energy)
-        return Measured(*map(np.nan_to_num, values), np.nan_to_num(exponent, nan=1.0), effective)
+        mean, noise, variance, energy = map(np.nan_to_num, (mean, noise, variance, energy))
+        return Measured(
+            mean, noise, variance, energy, np.nan_to_num(exponent, nan=1.0), effective, count
+        )
 
     def _depth(self, axis: int) -> int:
         """The number of increments measured along an axis, without a gap."""
@@ -166,13 +174,19 @@ class Surface:
         # Increments that are still growing, or still zero, come before the asymptotic regime.
         order, peak = np.arange(depth)[:, None], energy.argmax(axis=0) if depth else 0
         early = (order < peak) & (peak < depth - 1) & (energy < energy.max(axis=0, initial=0) / 4)
-        beta, beta_se = fit_decay(np.log2(energy), np.where(early, np.inf, scatter))
+        # Where a quantity jumps, the energy is a count of particles, and a few tell nothing.
+        one = with_total([self.plan.jumps[axis] ** 2 / point.effective for point in points])
+        early |= energy < 3 * one
+        beta, beta_se = fit_decay(
+            np.log2(energy), np.where(early, np.inf, scatter + 2 * one / energy)
+        )
+        jumpy = one.any(axis=0)
         resolved = (square > 9 * noise) & (square > floor) & ~early
         twice, twice_se = fit_decay(
             np.log2(square - noise), np.where(resolved, 8 * noise / square, np.inf)
         )
         small = np.append(np.where(weights > 0, self.tolerances, self.sd), 1.0) * NEGLIGIBLE
-        gone = (energy[-2:] <= np.maximum(small**2, floor)).all(axis=0)
+        gone = (energy[-2:] <= np.maximum(small**2, floor)).all(axis=0) & ~jumpy
         gamma = self.cost_rates[axis]
         cautious = np.nan_to_num(beta - beta_se, nan=1.0)
         cautious = np.clip(cautious, SLOWEST, TWO_POINT_LIMIT if depth < 3 else 16.0)
@@ -184,9 +198,13 @@ class Surface:
         for_mean = np.clip(
             np.where(np.isfinite(twice), twice - twice_se, usual), cautious, 2 * cautious
         )
+        cautious = np.where(jumpy, np.maximum(cautious, 1.0), cautious)
+        for_mean = np.where(jumpy, 2 * cautious, for_mean)  # both go as the chance of crossing
         settled = bool(gone[-1]) or self.problem.directions[axis].finest is not None
-        total = (twice[-1] / 2, twice_se[-1] / 2, beta[-1], beta_se[-1])
-        rates = Rates(*map(float, total), gamma, depth, settled, bool(noisy[-1]))  # type: ignore[call-arg]
+        s, s_se = twice[-1] / 2, twice_se[-1] / 2
+        rates = Rates(
+            s, s_se, beta[-1], beta_se[-1], gamma, depth, settled, bool(noisy[-1]), bool(jumpy[-1])
+        )
         return rates, cautious[:-1], for_mean[:-1]
 
     def _fill(self, energy_rates: Array, mean_rates: Array) -> None:
@@ -204,7 +222,7 @@ class Surface:
         for total, shell in enumerate(lattice.shells, start=1):
             depth = lattice.depth[shell]
             # A step from depth 0 says little about the next index, so it is the last resort.
-            deep = (depth >= 2).any(axis=1)
+            deep = np.any(depth >= 2, axis=1)
             votes = np.where(deep[:, None], depth >= 2, depth == 1)
             for axis, rows in enumerate(lattice.axes):
                 k = depth[:, axis]
@@ -215,24 +233,41 @@ class Surface:
                 logs[shell] += share[:, None, None] * (logs[lattice.below[shell, axis]] + step)
             for row, guided in zip(shell, deep, strict=True):
                 if row in self.measured:
-                    logs[row] = self._blend(self.measured[row], logs[row] if guided else None)
+                    logs[row] = self._blend(row, logs[row] if guided else None)
         self.energy, self.variance, self.mean_square = np.moveaxis(2.0**logs, 1, 0)
         self.mean_square[0] = 0.0  # the start level always runs
         self.magnitude = np.sqrt(self.mean_square)
         for row, point in self.measured.items():
             if row == 0 or point.effective >= 4 * REPLICATES:
                 self.exponent[row] = point.exponent
+        self.exponent[self.jumps > 0] = 1.0
 
-    def _blend(self, point: Measured, predicted: Array | None) -> Array:
+    def _blend(self, row: int, predicted: Array | None) -> Array:
         """Let a measurement correct the prediction, but not a lucky zero end the tail."""
+        point, jump = self.measured[row], self.jumps[row]
         square, noise = self.groups.mean_square(point.columns), self.groups.mean(point.noise)
         expected = point.energy if predicted is None else 2.0 ** predicted[2]
         expected = np.maximum(
             expected, np.where(square > (9 + 100 / point.effective) * noise, square, 0)
         )
         trust = expected / np.maximum(expected + noise, TINY)
-        values = np.array([point.energy, point.variance, trust**2 * square + trust * noise])
-        logs = np.log2(np.where(point.energy > self.floor, np.maximum(values, TINY), TINY))
+        # A small sample's variance leans on its energy, and on what the index below predicts.
+        guess = point.energy * point.islands / point.effective
+        guess = guess if predicted is None else 2.0 ** predicted[1]
+        variance = max(point.islands - 1, 0) * point.variance + PRIOR_ISLANDS * np.minimum(
+            guess, 8 * point.energy
+        )
+        variance = np.maximum(variance / (point.islands - 1 + PRIOR_ISLANDS), point.variance)
+        values = np.array([point.energy, variance, trust**2 * square + trust * noise])
+        # Allow for one more particle across a jump than was met, unless fewer are predicted.
+        unseen = np.minimum(
+            jump**2 / point.effective, np.inf if predicted is None else 2.0 ** predicted[0]
+        )
+        per_island = point.islands / point.effective
+        allowance = np.array(
+            [unseen, unseen * per_island, (unseen / np.maximum(jump, 1e-150)) ** 2]
+        )
+        logs = np.log2(np.maximum(np.where(point.energy > self.floor, values, 0) + allowance, TINY))
         return logs if predicted is None else np.maximum(logs, predicted - SLACK)
 
     def left_out(self, cells: Array) -> Array:

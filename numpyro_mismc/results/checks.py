@@ -27,7 +27,7 @@ def variance_decay(run: Run) -> Iterator[str]:
 
 def canonical_rate(run: Run) -> Iterator[str]:
     for direction, rates in zip(run.problem.directions, run.surface.rates, strict=True):
-        if rates.decays and not rates.canonical and _truncated(run):
+        if rates.decays and not rates.canonical and not rates.jumpy and _truncated(run):
             yield (
                 f"Along level {direction.name!r} the variance falls at the rate "
                 f"{rates.variance_rate:.2f} +- {rates.variance_rate_se:.2f} and the cost grows at "
@@ -49,7 +49,7 @@ def memory(run: Run) -> Iterator[str]:
         yield (
             f"A solve at {run.problem.describe(first)} would pass the limit on memory or level, so "
             "the levels are truncated there and `bias` is what that leaves. Loosen `tol`, or set "
-            "`finest`."
+            "`finest`. If the model has a Python loop over steps, make it a jax.lax.scan."
         )
 
 
@@ -74,9 +74,10 @@ def heavy_tails(run: Run) -> Iterator[str]:
         if tally.islands >= 100 and dominated.any():
             name = run.surface.groups.names[int(np.argmax(dominated))]
             yield (
-                f"One of {tally.islands:,} islands at {run.problem.describe(term.top)} carries most "
-                f"of the variance of {name!r}: the weights or the quantity are heavy-tailed, and "
-                "`mcse` may be too small. Tighten `tol`, or name a kernel so that particles move."
+                f"One of {tally.islands:,} islands at {run.problem.describe(term.top)} carries "
+                f"most of the variance of {name!r}: the weights or the quantity are heavy-tailed, "
+                "and `mcse` may be too small. Tighten `tol`, or name a kernel so that particles "
+                "move."
             )
             return
 
@@ -85,7 +86,7 @@ def rare_index(run: Run) -> Iterator[str]:
     allocation, surface = run.allocation, run.surface
     assert allocation is not None
     variance = run.by_group(run.estimate.mcse) ** 2
-    for row in np.flatnonzero(allocation.coverage > 20):
+    for row in np.flatnonzero(allocation.coverage > 20).tolist():
         if row in surface.measured:
             size = surface.groups.mean_square(surface.measured[row].columns)
             carried = (allocation.coverage[row] ** 2 * size > 0.5 * variance) & (surface.sd > 0)
@@ -111,8 +112,9 @@ def kernels(run: Run) -> Iterator[str]:
             return
         if tally.divergences > max(0.05 * tally.moves, 10):
             yield (
-                f"{tally.divergences / tally.moves:.0%} of NUTS trajectories diverge at {where}. The "
-                "estimates stay valid but are slow to converge. Lower the step size, or reparameterise."
+                f"{tally.divergences / tally.moves:.0%} of NUTS trajectories diverge at {where}. "
+                "The estimates stay valid but are slow to converge. Lower the step size, or "
+                "reparameterise."
             )
             return
 
@@ -121,8 +123,7 @@ def failed_solves(run: Run) -> Iterator[str]:
     tallies = [*run.tallies.values(), *run.plan.probes.values()]
     failures: Counter[Level] = sum((tally.failures for tally in tallies), Counter())
     attempts: Counter[Level] = sum((tally.attempts for tally in tallies), Counter())
-    stray = sum(failures.values()) == 0
-    if not stray:
+    if failures:
         worst = [level for level, _ in failures.most_common(3)]
         shares = ", ".join(
             f"{failures[level] / attempts[level]:.2%} at {run.problem.describe(level)}"
@@ -143,8 +144,8 @@ def missed_mode(run: Run) -> Iterator[str]:
         # Weights many times the mean, at points that only the prior's share of draws can reach.
         if tally.stray_squares > 0.5 * tally.mass_squares > 5 * tally.mass**2 / tally.islands:
             yield (
-                f"At {run.problem.describe(term.top)} the heaviest particles lie outside the fitted "
-                "reference, which has probably missed a mode. Raise `start`, or use "
+                f"At {run.problem.describe(term.top)} the heaviest particles lie outside the "
+                "fitted reference, which has probably missed a mode. Raise `start`, or use "
                 "method=mismc.RMISMC(reference='prior')."
             )
             return
@@ -195,9 +196,9 @@ def draws_disagree(run: Run, draws: Draws) -> Iterator[str]:
         noise = np.sqrt(2 * sd**2 / chains[..., 0].size + np.mean(error[part] ** 2))
         if sd > 0 and gap > 1.5 * BIAS_SHARE * sd + 4 * noise:
             yield (
-                f"The posterior draws of {name!r}, made at {run.problem.describe(draws.level)}, have "
-                f"a mean {gap / sd:.2f} sd away from `estimates`. Trust `estimates`; for better "
-                "draws raise `start` or `draws`, or try another kernel."
+                f"The posterior draws of {name!r}, made at {run.problem.describe(draws.level)}, "
+                f"have a mean {gap / sd:.2f} sd away from `estimates`. Trust `estimates`; for "
+                "better draws raise `start` or `draws`, or try another kernel."
             )
             return
 

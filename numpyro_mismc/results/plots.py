@@ -117,8 +117,15 @@ def plot_rates(result: Any, quantity: str | None = None, axes: Any = None) -> Ar
             if np.isfinite(rate) and f"{rate_name}_se" in table:
                 label += f" ± {table[f'{rate_name}_se'].values[axis]:.2f}"
             (points,) = ax.plot(levels, values[rows], "os^vDP"[axis], label=label, alpha=0.8)
+            if rate_name == "mean_rate":
+                error = table["mcse"].values[rows]
+                error = [np.minimum(error, 0.9 * values[rows]), error]
+                ax.errorbar(
+                    levels, values[rows], error, fmt="none", color=points.get_color(), alpha=0.5
+                )
             if rows.any() and np.isfinite(rate):
-                height = np.mean(np.log2(values[rows]) - sign * rate * levels)
+                trust = (table["particles"].values[rows] if sign < 0 else 4.0**levels) ** 0.5
+                height = np.average(np.log2(values[rows]) - sign * rate * levels, weights=trust)
                 ax.plot(
                     levels, 2 ** (height + sign * rate * levels), color=points.get_color(), lw=1
                 )
@@ -159,8 +166,13 @@ def plot_tempering(result: Any, axes: Any = None) -> Array:
     ):
         ax.bar(range(len(labels)), np.nan_to_num(table[name].values))
         every = slice(None, None, 1 + len(labels) // 20)
-        ax.set_xticks(range(len(labels))[every], labels[every], rotation=90, fontsize="small")
-        ax.set(title=title, ylim=(0, 1.03), xlabel="index")
+        ax.set_xticks(
+            range(len(labels))[every],
+            labels[every],
+            rotation=90 * (len(labels[0]) > 2),
+            fontsize="small",
+        )
+        ax.set(title=title, ylim=(0, 1.03), xlabel=_text(", ".join(table["direction"].values)))
     if np.isnan(table["acceptance"]).all():
         axes[2].text(0.5, 0.5, "no moves were needed", ha="center", transform=axes[2].transAxes)
     return axes
@@ -168,7 +180,8 @@ def plot_tempering(result: Any, axes: Any = None) -> Array:
 
 def plot_marginal(result: Any, quantity: str | None = None, ax: Any = None) -> "Axes":
     """A histogram of the draws of one number, such as "phi" or "x[0]", and its continuum mean."""
-    posterior, columns = group(result, "posterior"), {}
+    posterior = group(result, "posterior")
+    columns: dict[str, Array] = {}
     for site in group(result, "estimates").data_vars:
         draws = posterior[site].transpose("chain", "draw", ...)
         names = element_names(str(site), [draws[dim].values for dim in draws.dims[2:]])
@@ -185,7 +198,12 @@ def plot_marginal(result: Any, quantity: str | None = None, ax: Any = None) -> "
         label=f"draws at {level}" if level else "draws",
     )
     ax.axvspan(row["mean"] - reach, row["mean"] + reach, color="C3", alpha=0.3, linewidth=0)
-    ax.axvline(row["mean"], color="C3", label=f"mean {row['mean']:.5g} ± {reach:.1g}")
+    digits = (
+        int(np.clip(np.nan_to_num(np.log10(abs(row["mean"]) / reach)), 0, 9)) + 2
+        if reach and row["mean"]
+        else 5
+    )
+    ax.axvline(row["mean"], color="C3", label=f"mean {row['mean']:.{digits}g} ± {reach:.2g} (95%)")
     ax.set(title=_text(name), yticks=[], ylim=(0, 1.25 * ax.get_ylim()[1]))
     ax.ticklabel_format(axis="x", scilimits=(-3, 4))
     ax.legend(fontsize="small", loc="upper right")

@@ -107,7 +107,8 @@ def temper(
 
     Without `final_moves` the last stage stops at its weights, and is not among the `stages`.
     """
-    stage, stages, log_evidence = first_stage(kernel, target), [], 0.0
+    stage, log_evidence = first_stage(kernel, target), 0.0
+    stages: list[Stage] = []
     for _ in range(MAX_STAGES):
         temperature = _next_temperature(particles.log_ratio, stage.temperature)
         log_weights = (temperature - stage.temperature) * particles.log_ratio

@@ -9,7 +9,7 @@ from numpyro.infer.hmc_util import build_tree, euclidean_kinetic_energy, velocit
 
 from ..arrays import Array
 from ..model.programs import run_in_chunks
-from ..model.solver import naming_level
+from ..model.solver import log_likelihood, naming_level
 from .gaussian import Gaussian
 from .target import CoupledTarget
 
@@ -41,13 +41,13 @@ def nuts_transition(
                 programs.items(), shared["constants"], shared["columns"], strict=True
             ):
                 out[level] = program(constants, here if columns is None else here[columns])
-            logs = jnp.stack([out[level]["factors"].sum() for level in corners])
-            log_likelihood = jnp.where(logs < jnp.inf, logs, -jnp.inf).max()
+            logs = jnp.stack([log_likelihood(out[level]) for level in corners])
+            largest = jnp.where(logs < jnp.inf, logs, -jnp.inf).max()
             prior = out[top]["prior"][shared["order"]]
             tilt = shared["reference"].log_tilt(
                 here[None, :block], prior[None, :block].sum(1), jnp
             )[0]
-            return -(prior.sum() + tilt + shared["temperature"] * (log_likelihood - tilt))
+            return -(prior.sum() + tilt + shared["temperature"] * (largest - tilt))
 
         initial, update = velocity_verlet(potential, euclidean_kinetic_energy, forward)
         momentum_key, tree_key = jax.random.split(jax.random.key(seed))

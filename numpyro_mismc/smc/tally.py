@@ -13,7 +13,7 @@ SLOTS = 64
 
 
 class Groups:
-    """Columns are (1, phi, phi^2, events). Group 0 is the evidence; then come the sites, in order."""
+    """Columns are (1, phi, phi^2, events). Group 0 is the evidence; then come the sites."""
 
     def __init__(self, layout: Layout) -> None:
         self.names = ["log_evidence", *layout.shapes]
@@ -40,7 +40,7 @@ class Groups:
 
 @dataclass
 class Tally:
-    """Islands fall into slots that are independent of each other, whose spread is the error.
+    """Islands fall into independent slots, whose spread gives the error.
 
     Without tempering an island is one particle, and with Sobol points a slot is one scramble.
     """
