@@ -183,13 +183,16 @@ class Explorer:
         # Tempering from a reference that misses mass would miss it too.
         return best._replace(reference=PRIOR, share=0.0) if best.blind else best
 
-    def explore(self, fitted: bool, guess: Reference = PRIOR) -> Exploration:
-        """Temper from `guess`, and with `fitted` improve the reference while that pays."""
+    def explore(self, fitted: bool, guess: Reference = PRIOR, settled: bool = False) -> Exploration:
+        """Temper from `guess`, and with `fitted` improve the reference while that pays.
+
+        A `settled` guess was fitted to nearly the same posterior, and is kept if it still works.
+        """
         laplace = self.gradients and not guess.components
         best = self._tried(guess, min(self.count, 128) if laplace and fitted else None)
         draws = best.sample.particles
         dead = draws.z[np.isneginf(draws.log_likelihood)][: self.count // 4]
-        if not fitted or best.share > 0.95:
+        if not fitted or best.share > (SAFE_SHARE if settled and guess.components else 0.95):
             return self._tempered(best, 0.3)._replace(dead=dead)
         return self._improved(best, laplace)._replace(dead=dead)
 

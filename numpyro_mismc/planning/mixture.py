@@ -65,7 +65,7 @@ def mismatch(reference: Reference, sample: Tempered) -> float:
 
 
 def pooled(samples: list[Tempered]) -> Tempered:
-    """Samples of one target together, each counting by its size, without their weightless points."""
+    """Samples of one target together, each counting by its size, less weightless points."""
     weights = np.concatenate([sample.weights / sample.weights.mean() for sample in samples])
     kept = np.flatnonzero(weights > 1e-6)
     lean = [s.particles._replace(difference=s.particles.difference[:, :1]) for s in samples]

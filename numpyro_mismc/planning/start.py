@@ -15,6 +15,7 @@ from ..execution.runner import Runner
 from ..limits import MAX_SOLVE_BYTES
 from ..model.problem import Problem
 from ..options import SMC, Method
+from ..smc.adaptive import DENSE_SIZE
 from ..smc.reference import PRIOR
 from ..smc.sampler import resample
 from ..smc.tally import Groups
@@ -25,6 +26,7 @@ from .goal import Goal
 from .nesting import check_nested
 
 UNSAFE = 0.3  # mean square of (L_fine - L_coarse) / L_coarse
+ROUGHNESS = 2.0  # increments have heavier tails than a small sample shows, and gain less from Sobol
 DEAD_LEVELS = 6  # tried before giving up on a likelihood that is zero everywhere
 PATIENCE = 4  # raises of one direction that bring the levels no closer
 MAX_GROWTH = 2**16  # of the cost of a solve
@@ -34,7 +36,8 @@ class Step(NamedTuple):
     """What one more level in one direction changes."""
 
     gap: float  # root mean square of the change in log L
-    worthwhile: bool
+    needed: bool  # the posteriors are too far apart for the increment to bridge
+    cheaper: bool
 
 
 def _assess(
@@ -69,11 +72,13 @@ def _assess(
         for term in (single(here.level), single(fine), increment(fine, here.level))
     )
     dear += here.reference.cost * (target.size / target.block - 1)  # it would cover the new latents
-    saving = (np.sqrt(size * cheap) + np.sqrt(max(spread, 0.0) * both)) ** 2 - size * dear
+    saving = (
+        np.sqrt(size * cheap) + np.sqrt(ROUGHNESS * max(spread, 0.0) * both)
+    ) ** 2 - size * dear
     overhead = (len(fine) + 1) * COMPILE_COST + 4 * len(here.sample.weights) * dear
-    worthwhile = not square[0] < UNSAFE or saving / max(here.share, 0.05) > overhead
     gap = float(np.sqrt(np.mean(np.clip(change, -1e100, 1e100) ** 2)))
-    return Step(gap, bool(worthwhile) or _revives(here, target, rng))
+    needed = not square[0] < UNSAFE or _revives(here, target, rng)
+    return Step(gap, needed, bool(saving / max(here.share, 0.05) > overhead))
 
 
 def _revives(here: Exploration, fine: CoupledTarget, rng: np.random.Generator) -> bool:
@@ -140,7 +145,7 @@ def choose_start(runner: Runner, method: Method, goal: Goal, seed: int) -> Explo
     dearest = MAX_GROWTH * max(problem.cost(here.level), 1e4)
     gaps: list[list[float]] = [[] for _ in cap]
     while True:
-        level = here.level
+        level, close = here.level, not here.blind
         for axis, fine in problem.refinements(here.level).items():
             history = gaps[axis]
             stalled = len(history) > PATIENCE and min(history[-PATIENCE:]) > 0.5 * max(history)
@@ -152,7 +157,8 @@ def choose_start(runner: Runner, method: Method, goal: Goal, seed: int) -> Explo
             ):
                 continue
             step = _assess(runner, here, fine, goal, rng)
-            if step.worthwhile:
+            if step.needed or step.cheaper:
+                close &= not step.needed
                 history.append(step.gap)
                 level = shifted(level, axis)
         if level == here.level:
@@ -162,14 +168,13 @@ def choose_start(runner: Runner, method: Method, goal: Goal, seed: int) -> Explo
         explorer = Explorer(runner, level, rng)
         same_latents = problem.at(level).layout == problem.at(here.level).layout
         # Starting afresh can find modes that the coarser levels lacked, so do it while cheap.
+        dear = explorer.cost * explorer.count > SEARCH_COST / 50 and not len(here.dead)
         warm = (
             same_latents
-            and not len(here.dead)
-            and explorer.cost * explorer.count > SEARCH_COST / 50
+            and explorer.size <= DENSE_SIZE
+            and (close or (dear and not explorer.gradients))
         )
-        here = explorer.explore(
-            fitted, here.reference if warm and not explorer.gradients else PRIOR
-        )
+        here = explorer.explore(fitted, here.reference if warm else PRIOR, settled=warm and close)
     # A few percent of the run that the goal asks for go into the reference.
     spare = max(0.03 * _particles_needed(runner, here, goal), SWEEP_COST / explorer.cost)
     return explorer.polish(here, int(spare)) if fitted and here.share < 0.8 else here

@@ -160,7 +160,9 @@ def _islands_at_once(target: CoupledTarget, schedule: Schedule) -> int:
     columns = len(target.frame.centre) + len(target.frame.cuts)
     row = 8 * (target.size + (2 + len(target.term.levels)) * columns + 8)
     if not schedule.stages:
-        return max(2 ** int(np.log2(max(PIECE_BYTES / row, 1))), target.finest.chunk)
+        # A reference with a large basis is read once for each piece, so it wants larger ones.
+        room = np.clip(8 * target.frame.reference.cost, PIECE_BYTES, STAGE_BYTES / 2)
+        return max(2 ** int(np.log2(max(room / row, 1))), target.finest.chunk)
     states = max(stage.moves + 1 for stage in schedule.stages) if schedule.recycle else 2
     return max(1, STAGE_BYTES // (row * schedule.size * states))
 
