@@ -109,6 +109,10 @@ class Method:
         """Whether the estimator's own randomisation rules out Sobol points."""
         return False
 
+    @property
+    def allows_sobol(self) -> bool:
+        return self.quasi_random is not False and not self.needs_independent_draws
+
 
 @dataclass(frozen=True, kw_only=True)
 class RMISMC(Method):

@@ -7,12 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..execution.batches import sobol_shape
 from ..planning.goal import Goal
 from ..planning.plan import Plan
 from ..planning.surface import Surface
 from ..smc.sampler import Schedule
-from ..smc.sobol import REPLICATES
+from ..smc.sobol import REPLICATES, points_each
 from ..smc.tally import Tally
 from ..smc.target import Term, increment
 
@@ -84,6 +83,12 @@ class Design(ABC):
     def reaches_further(self, old: Allocation, new: Allocation) -> bool:
         return not set(new.terms) <= set(old.terms)
 
+    def fine_below(self, this: Round) -> float:
+        """See `Strata.islands`. Only powers of two extend well, so early rounds keep to them."""
+        if (this.tolerances > this.aim).any():
+            return 0.0
+        return 1.5 if self.goal.num_particles is None else np.inf
+
     def fewest_islands(self, surface: Surface) -> Array:
         """By row: enough for an error bar, and at the start level for a steady denominator."""
         fewest = np.where(surface.size > 1, 4, 8)
@@ -113,45 +118,42 @@ class Strata(NamedTuple):
 
     def variance_of(self, islands: Array) -> Array:
         """Of the sum of the terms' means, by group."""
-        n = islands[:, None].astype(float)
-        return (self.variance / n * np.maximum(n / REPLICATES, 1) ** (1 - self.exponent)).sum(
-            axis=0
-        )
+        gain = points_each(islands)[:, None] ** (1 - self.exponent)
+        return (self.variance / islands[:, None] * gain).sum(axis=0)
 
-    def _at_price(self, price: float, group: int, exact: bool) -> Array:
+    def _at_price(self, price: float, group: int, fine_below: float) -> Array:
         """Minimise price x variance + cost: n = sqrt(price V / C) for independent islands."""
         value, rate = price * self.variance[:, group] / self.cost, self.exponent[:, group]
         sobol = (value * rate * REPLICATES ** (rate - 1)) ** (1 / (rate + 1))
         wanted = np.minimum(np.sqrt(value), np.maximum(sobol, REPLICATES))
         wanted = np.ceil(np.clip(wanted, 1, MAX_ISLANDS))
-        octave = 2 ** np.floor(np.log2(np.maximum(wanted / REPLICATES, 1)))
-        balanced = wanted // octave * octave if exact else 2 ** np.round(np.log2(wanted))
+        points = points_each(wanted)
+        # More scrambles are a fine step, but worth little where doubling the points gains much.
+        fine = self.exponent[:, group] < fine_below
+        balanced = np.where(fine, wanted // points * points, 2 ** np.round(np.log2(wanted)))
         return np.where(self.quasi_random & (wanted > REPLICATES), balanced, wanted).astype(
             np.int64
         )
 
-    def _raised(self, counts: Array, group: int, limit: float, exact: bool) -> Array:
+    def _raised(self, counts: Array, group: int, limit: float, fine_below: float) -> Array:
         def at(price: float) -> Array:
-            return np.maximum(counts, self._at_price(price, group, exact))
+            return np.maximum(counts, self._at_price(price, group, fine_below))
 
         return at(threshold(lambda price: self.variance_of(at(price))[group] <= limit, steps=18))
 
-    def islands(self, budget: Array, exact: bool) -> Array:
+    def islands(self, budget: Array, fine_below: float) -> Array:
         """The cheapest counts within every group's budget.
 
-        Sobol counts stay powers of two, so that a later round can extend them, unless `exact`.
+        Sobol counts stay powers of two, unless their exponent is under `fine_below`.
         """
         counts = self.fewest.astype(np.int64)
         for group in np.argsort(-self.variance_of(counts) / budget):
             if self.variance_of(counts)[group] > budget[group]:
-                counts = self._raised(counts, int(group), budget[group], exact)
-        for row in np.flatnonzero(self.quasi_random):
-            (old, _), (new, points) = (
-                sobol_shape(int(self.fewest[row])),
-                sobol_shape(int(counts[row])),
-            )
-            counts[row] = max(old, new) * points
-        return counts
+                counts = self._raised(counts, int(group), budget[group], fine_below)
+        # No scramble is ever dropped.
+        points = points_each(counts)
+        scrambles = np.maximum(counts // points, self.fewest // points_each(self.fewest))
+        return np.where(self.quasi_random, scrambles * points, counts)
 
 
 def increments(surface: Surface, rows: Array) -> tuple[Term, ...]:

@@ -50,8 +50,7 @@ class Deterministic(Design):
         chosen = surface.lattice.raised_to_closure(chosen | (done > 0)) > 0
         budget = HEADROOM * self.variance_budget(this.tolerances, surface.left_out(~chosen))
         islands = np.maximum(done, self.fewest_islands(surface))
-        exact = self.goal.num_particles is not None and self.goal.max_time is None
-        islands[chosen] = strata_of(surface, chosen, islands).islands(budget, exact)
+        islands[chosen] = strata_of(surface, chosen, islands).islands(budget, self.fine_below(this))
         return over_increments(surface, islands, chosen.astype(float), chosen, ~chosen)
 
     def allocate(self, this: Round) -> Allocation:

@@ -115,8 +115,9 @@ class Stratified(Design):
                 chance = np.minimum(1.5 * chance, 1.0)
         head, islands = chance >= 1, np.maximum(done, fewest)
         strata = strata_of(surface, head, islands)
-        exact = self.goal.num_particles is not None and self.goal.max_time is None
-        islands[head] = strata.islands(HEADROOM * np.maximum(budget - spent, budget / 2), exact)
+        islands[head] = strata.islands(
+            HEADROOM * np.maximum(budget - spent, budget / 2), self.fine_below(this)
+        )
         if (tolerances <= this.aim).all():
             spare = 0.5 * float(islands[head] @ strata.cost) + SPARE_LEVELS * COMPILE_COST
             chance = self._calibrated(tail, chance, strata.variance_of(islands[head]), spare)

@@ -97,6 +97,7 @@ class Run:
         )
 
     def execute(self, allocation: Allocation, workshop: Workshop, deadline: float) -> None:
+        workshop.prepare(allocation.terms)
         orders = []
         for term, wanted in zip(allocation.terms, allocation.islands.tolist(), strict=True):
             self.costs[term] = self.design.island_cost(self.surface, allocation, term)

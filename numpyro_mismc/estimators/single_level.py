@@ -57,9 +57,8 @@ class SingleLevel(Design):
                 exponent=point.exponent[None],
                 fewest=np.maximum(guess.fewest, tally.islands),
             )
-        exact = self.goal.num_particles is not None and self.goal.max_time is None
         islands, inside = (
-            guess.islands(self._budget(this, level), exact),
+            guess.islands(self._budget(this, level), self.fine_below(this)),
             surface.lattice.box(level),
         )
         one, coverage = np.ones(1), inside.astype(float)
@@ -138,7 +137,7 @@ class Multilevel(SingleLevel):
             populations = np.array(this.previous.populations)
         else:
             final = this if self.goal.max_time else this._replace(tolerances=this.aim)
-            wanted = strata.islands(self.runs * self._budget(final, level), True)
+            wanted = strata.islands(self.runs * self._budget(final, level), 0.0)
             row = 8 * (
                 surface.problem.at(surface.lattice.start).layout.size + 2 * surface.groups.width
             )

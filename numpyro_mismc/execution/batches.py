@@ -9,7 +9,7 @@ from ..errors import MISMCError
 from ..model.problem import Problem
 from ..smc.multilevel import run_ladders
 from ..smc.sampler import Batch, Schedule, run_batch
-from ..smc.sobol import REPLICATES
+from ..smc.sobol import points_each
 from ..smc.tally import Tally
 from ..smc.target import CoupledTarget, Frame, Term
 from .checkpoint import Checkpoint
@@ -30,12 +30,6 @@ class Order(NamedTuple):
     cost: float  # of one island
 
 
-def sobol_shape(islands: int) -> tuple[int, int]:
-    """(scrambles, points in each): 32 to 63 scrambles of a power of two, once there are 32."""
-    points = 2 ** max((islands // REPLICATES).bit_length() - 1, 0)
-    return islands // points, points
-
-
 def _batches(order: Order, most: int) -> Iterator[Batch]:
     if not order.schedule.quasi_random:
         step = math.ceil(
@@ -44,7 +38,8 @@ def _batches(order: Order, most: int) -> Iterator[Batch]:
         for first in range(order.done, order.wanted, step):
             yield Batch(first, min(step, order.wanted - first))
         return
-    (old, old_points), (new, points) = sobol_shape(order.done), sobol_shape(order.wanted)
+    old_points, points = int(points_each(order.done)), int(points_each(order.wanted))
+    old, new = order.done // old_points, order.wanted // points
     for low, high, first in ((0, old, old_points), (old, new, 0)):
         while first < points and low < high:
             # A run from the start is a power of two long, as SciPy requires.
@@ -89,6 +84,9 @@ class Workshop:
     ) -> None:
         self._runner, self._frame, self._seed = runner, runner.share(frame), seed
         self._progress, self._checkpoint, self._label = progress, checkpoint or Checkpoint(), label
+
+    def prepare(self, terms: Sequence[Term]) -> None:
+        self._runner.prepare(sorted({level for term in terms for level in term.levels}, key=sum))
 
     def _name(self, order: Order, batch: Batch) -> str:
         sizes = (order.schedule.size, *order.schedule.populations)

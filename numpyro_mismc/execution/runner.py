@@ -41,6 +41,7 @@ class Runner:
     def __init__(self, problem: Problem, backend: Threads) -> None:
         self.problem, self._backend = problem, backend
         self._shared: dict[int, tuple[Any, Any]] = {}
+        self._prepared: set[Level] = set()
         self._heard: set[Any] = set()
         self._problem = self.share(problem)
 
@@ -125,5 +126,6 @@ class Runner:
     def prepare(self, levels: Sequence[Level]) -> None:
         """Start compiling levels that will be needed soon. Their errors surface when they are."""
         if self._backend.local and not self.problem.is_black_box:
-            for level in levels:
+            for level in (level for level in levels if level not in self._prepared):
+                self._prepared.add(level)
                 self._backend.submit(_compile, (self.problem, level), 0.0, False)

@@ -122,7 +122,7 @@ class Pilot:
         start, method = self.frame.start, self.method
         self.runner.prepare(self._neighbours())
         if not moves and found.share >= ONE_STEP_SHARE:
-            sobol = method.quasi_random is not False and not method.needs_independent_draws
+            sobol = method.allows_sobol
             schedule = Schedule(self.kernel, quasi_random=sobol)
             self.plan.schedules[start] = schedule
             self.plan.probes.update(self._run({start: schedule}))

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import binom
 
 from ..arrays import Level, shifted, stream
 from ..errors import OptionError
@@ -23,10 +24,12 @@ from ..smc.target import CoupledTarget, Frame, increment, single
 from .costs import COMPILE_COST, particle_cost
 from .explore import ONE_STEP_SHARE, SEARCH_COST, SWEEP_COST, Exploration, Explorer, NoLikelihood
 from .goal import Goal
+from .mixture import MAX_RANK
 from .nesting import check_nested
 
 UNSAFE = 0.3  # mean square of (L_fine - L_coarse) / L_coarse
 ROUGHNESS = 2.0  # increments have heavier tails than a small sample shows, and gain less from Sobol
+SOBOL_SAVING = 0.2  # with few latents, n^0.8 Sobol points are taken to match n independent ones
 DEAD_LEVELS = 6  # tried before giving up on a likelihood that is zero everywhere
 PATIENCE = 4  # raises of one direction that bring the levels no closer
 MAX_GROWTH = 2**16  # of the cost of a solve
@@ -41,7 +44,12 @@ class Step(NamedTuple):
 
 
 def _assess(
-    runner: Runner, here: Exploration, fine: Level, goal: Goal, rng: np.random.Generator
+    runner: Runner,
+    here: Exploration,
+    fine: Level,
+    goal: Goal,
+    sobol: bool,
+    rng: np.random.Generator,
 ) -> Step:
     """Compare keeping the level, at cost (sqrt(V0 C0) + sqrt(V1 C1))^2, with dropping it."""
     problem = runner.problem
@@ -75,10 +83,20 @@ def _assess(
     saving = (
         np.sqrt(size * cheap) + np.sqrt(ROUGHNESS * max(spread, 0.0) * both)
     ) ** 2 - size * dear
-    overhead = (len(fine) + 1) * COMPILE_COST + 4 * len(here.sample.weights) * dear
+    saving /= max(here.share, 0.05)
+    if sobol and target.size <= MAX_RANK:
+        saving *= size**-SOBOL_SAVING
+    # Dropping the level also drops a face of the lattice, whose levels each need compiling.
+    shift = np.sqrt(groups.mean_square(difference.mean(axis=0))) / tolerances
+    depth, axes = np.log(np.nanmax(shift) / 0.15 + 1) / np.log(4) + 1, len(fine)
+    compilations = binom(depth + axes - 1, axes - 1) - axes - 0.5 if depth > 3 else -axes - 1
+    saving += (
+        compilations * COMPILE_COST * (not problem.is_black_box)
+        - 4 * len(here.sample.weights) * dear
+    )
     gap = float(np.sqrt(np.mean(np.clip(change, -1e100, 1e100) ** 2)))
     needed = not square[0] < UNSAFE or _revives(here, target, rng)
-    return Step(gap, needed, bool(saving / max(here.share, 0.05) > overhead))
+    return Step(gap, needed, bool(saving > 0))
 
 
 def _revives(here: Exploration, fine: CoupledTarget, rng: np.random.Generator) -> bool:
@@ -156,7 +174,7 @@ def choose_start(runner: Runner, method: Method, goal: Goal, seed: int) -> Explo
                 or problem.at(fine).bytes > MAX_SOLVE_BYTES / 64
             ):
                 continue
-            step = _assess(runner, here, fine, goal, rng)
+            step = _assess(runner, here, fine, goal, method.allows_sobol, rng)
             if step.needed or step.cheaper:
                 close &= not step.needed
                 history.append(step.gap)

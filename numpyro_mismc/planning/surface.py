@@ -13,7 +13,7 @@ from ..arrays import Array, Level
 from ..limits import MAX_LEVEL, MAX_SOLVE_BYTES
 from ..model.problem import Problem
 from ..smc.sampler import Schedule
-from ..smc.sobol import REPLICATES
+from ..smc.sobol import REPLICATES, points_each
 from ..smc.tally import Groups, Tally
 from ..smc.target import Term, increment
 from .costs import particle_cost
@@ -105,12 +105,12 @@ class Surface:
         energy = tally.energy * tally.mass / (count * self.evidence) ** 2
         variance = groups.mean(noise) * count
         exponent = np.ones(len(groups.names))
-        if schedule.quasi_random and count > REPLICATES:
+        if schedule.quasi_random and (points := points_each(count)) > 1:
             plain = (tally.squares / count - groups.mean_square(tally.mean)) / self.evidence**2
             plain = np.maximum(plain, variance)
             gain = np.log(np.maximum(plain, TINY) / np.maximum(variance, TINY))
-            exponent = np.minimum(1 + gain / np.log(count / REPLICATES), 3.5)
-            variance = variance * (count / REPLICATES) ** (exponent - 1)
+            exponent = np.minimum(1 + gain / np.log(points), 3.5)
+            variance = variance * points ** (exponent - 1)
         elif count < 2:
             variance = energy
         effective = count * schedule.size * max(tally.effective_share, 0.05)
