@@ -4,7 +4,7 @@ a = 3 + x1 cos(3 z1) sin(3 z2) + x2 cos(z1) sin(z2), and u is observed at four p
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -32,38 +32,50 @@ def model(y: np.ndarray, noise: float = 0.5) -> None:
 
 @partial(jax.jit, static_argnums=(1, 2))  # so that later fits need not trace it again
 def solve(x: Any, n1: int, n2: int) -> jax.Array:
-    """Bilinear elements on n1 x n2 cells, by conjugate gradients.
-
-    The preconditioner is the operator for a = 3, which sine vectors diagonalise.
-    """
-    stencils, sines1, sines2, eigenvalues = _assemble(n1, n2)
+    """Bilinear elements on n1 x n2 cells, read off at the four points."""
+    stencils, *preconditioner = _assemble(n1, n2)
     stencil = stencils[0] + x[0] * stencils[1] + x[1] * stencils[2]
-
-    def apply(u: jax.Array) -> Any:
-        u = jnp.pad(u, 1)
-        return sum(stencil[i, j] * u[i : i + n1 - 1, j : j + n2 - 1] for i, j in np.ndindex(3, 3))
-
-    def precondition(residual: jax.Array) -> jax.Array:
-        return sines1 @ (sines1 @ residual @ sines2 / eigenvalues) @ sines2
-
-    def iterate(apply: Callable[[jax.Array], jax.Array], load: jax.Array) -> jax.Array:
-        def step(_: int, state: Any) -> Any:
-            u, residual, direction, previous = state
-            smoothed = precondition(residual)
-            size = jnp.vdot(residual, smoothed) + 1e-30  # small meshes converge to 0 / 0
-            direction = smoothed + size / previous * direction
-            image = apply(direction)
-            length = size / (jnp.vdot(direction, image) + 1e-30)
-            return u + length * direction, residual - length * image, direction, size
-
-        zero = jnp.zeros_like(load)
-        return jax.lax.fori_loop(0, ITERATIONS, step, (zero, load, zero, 1.0))[0]
-
-    load = jnp.full((n1 - 1, n2 - 1), 100 / (n1 * n2))
-    u = jax.lax.custom_linear_solve(
-        apply, load, iterate, symmetric=True
-    )  # gradients by the adjoint
+    u = _conjugate_gradients(stencil, jnp.full((n1 - 1, n2 - 1), 100 / (n1 * n2)), preconditioner)
     return u[n1 // 4 - 1 :: n1 // 2, n2 // 4 - 1 :: n2 // 2].ravel()
+
+
+def _apply(stencil: jax.Array, u: jax.Array) -> jax.Array:
+    padded, (rows, columns) = jnp.pad(u, 1), u.shape
+    shifted = [padded[i : i + rows, j : j + columns] for i, j in np.ndindex(3, 3)]
+    return reduce(jax.lax.add, map(jax.lax.mul, jnp.unstack(stencil), shifted))
+
+
+@jax.custom_vjp
+def _conjugate_gradients(stencil: Any, load: jax.Array, preconditioner: Any) -> jax.Array:
+    """The preconditioner is the operator for a = 3, which sine vectors diagonalise."""
+    sines1, sines2, eigenvalues = preconditioner
+
+    def step(_: int, state: Any) -> Any:
+        u, residual, direction, previous = state
+        smoothed = sines1 @ (sines1 @ residual @ sines2 / eigenvalues) @ sines2
+        size = jnp.sum(residual * smoothed) + 1e-30  # small meshes converge to 0 / 0
+        direction = smoothed + size / previous * direction
+        image = _apply(stencil, direction)
+        length = size / (jnp.sum(direction * image) + 1e-30)
+        return u + length * direction, residual - length * image, direction, size
+
+    zero = jnp.zeros_like(load)
+    return jax.lax.fori_loop(0, ITERATIONS, step, (zero, load, zero, jnp.ones(())))[0]
+
+
+def _forward(stencil: Any, load: jax.Array, preconditioner: Any) -> Any:
+    u = _conjugate_gradients(stencil, load, preconditioner)
+    return u, (stencil, u, preconditioner)
+
+
+def _adjoint(saved: Any, cotangent: jax.Array) -> Any:
+    """The operator is symmetric, so a gradient costs one more solve."""
+    stencil, u, preconditioner = saved
+    adjoint = _conjugate_gradients(stencil, cotangent, preconditioner)
+    return jax.vjp(lambda s: _apply(s, u), stencil)[1](-adjoint)[0], adjoint, None
+
+
+_conjugate_gradients.defvjp(_forward, _adjoint)
 
 
 def _bands(weight: Callable[[np.ndarray], np.ndarray], n: int) -> tuple[np.ndarray, np.ndarray]:
@@ -95,7 +107,7 @@ def _assemble(n1: int, n2: int) -> tuple[np.ndarray, ...]:
         stiffness.append(2 * n * (1 - np.cos(angles)))
         mass.append((2 + np.cos(angles)) / (3 * n))
     eigenvalues = 3 * (np.outer(stiffness[0], mass[1]) + np.outer(mass[0], stiffness[1]))
-    return np.array(stencils), *sines, eigenvalues
+    return np.reshape(stencils, (3, 9, n1 - 1, n2 - 1)), *sines, eigenvalues
 
 
 if __name__ == "__main__":

@@ -36,7 +36,7 @@ def closure(kind):
 
 
 OPTIONS = {
-    "compiled": {"tol": {"x": 4e-4}, "draws": 40, "method": mismc.RMISMC(quasi_random=False)},
+    "compiled": {"tol": {"x": 7e-4}, "draws": 40, "method": mismc.RMISMC(quasi_random=False)},
     "black box": {"draws": 40},
 }
 

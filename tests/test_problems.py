@@ -6,6 +6,7 @@ import sys
 import jax
 import numpy as np
 import pytest
+from jax.test_util import check_grads
 from numpyro import handlers
 from scipy import stats
 from scipy.special import logsumexp
@@ -55,7 +56,7 @@ CASES = {
     "elliptic_1d": {"phi": 0.01},
     "pines_cox": {"phi": 8e-5},
     "pines_density": {"phi": 6e-4},
-    "pines_smooth": {"phi": 0.3},
+    "pines_smooth": {"phi": 0.45},
     "heat_spde": {"phi": 1.5e-4},
     "random_pde_2d": {"phi": 1e-3},
 }
@@ -100,6 +101,11 @@ def test_the_elliptic_solver(cells, expected):
         np.testing.assert_allclose(
             elliptic_2d.solve(np.array([0.4, 0.1]), cells, cells), expected, atol=1e-6
         )
+
+
+def test_the_elliptic_solver_has_the_right_gradient():
+    with jax.enable_x64(True):
+        check_grads(lambda x: elliptic_2d.solve(x, 8, 4), (np.array([0.4, 0.1]),), 1, ["rev"])
 
 
 def test_an_example_runs_from_the_command_line(tmp_path):

@@ -49,9 +49,7 @@ class Server:
         try:
             import umbridge
         except ImportError as error:
-            raise MISMCError(
-                "UM-Bridge needs the extra: pip install 'numpyro-mismc[umbridge]'."
-            ) from error
+            raise MISMCError("UM-Bridge needs its client: pip install umbridge.") from error
         self.url, self.config, self.timeout, self.retries = (
             url.rstrip("/"),
             dict(config),
