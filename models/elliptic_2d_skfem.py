@@ -37,7 +37,7 @@ def assemble(levels: tuple[int, int]) -> tuple[list[Any], np.ndarray, Any]:
     mesh = skfem.MeshQuad.init_tensor(*(np.linspace(0, 1, 2**level + 1) for level in levels))
     basis = skfem.Basis(mesh, skfem.ElementQuad1(), intorder=6)
     inner = basis.complement_dofs(basis.get_dofs())
-    z1, z2 = basis.global_coordinates().value
+    z1, z2 = np.asarray(basis.global_coordinates())
     diffusion = skfem.BilinearForm(lambda u, v, w: w.a * dot(grad(u), grad(v)))
     coefficients = (3 + 0 * z1, np.cos(3 * z1) * np.sin(3 * z2), np.cos(z1) * np.sin(z2))
     matrices = [diffusion.assemble(basis, a=a)[inner][:, inner] for a in coefficients]

@@ -28,6 +28,7 @@ from .options import (
     resolve_kernel,
     resolve_method,
 )
+from .planning.centring import prefers_centred
 from .planning.goal import Goal
 from .planning.pilot import Pilot
 from .results import tables
@@ -130,7 +131,10 @@ def fit(
         store = open_checkpoint(checkpoint, problem, chosen, named_kernel, goal, seed)
         with closing(store):
             progress.phase("pilot")
-            if (plan := store.load("plan")) is None:
+            plan = store.load("plan")
+            if prefers_centred(runner, seed) if plan is None else plan.centred:
+                runner = runner.on(problem := problem.centred())
+            if plan is None:
                 plan = Pilot(runner, chosen, named_kernel, goal, seed, progress, deadline).finish()
                 store.save("plan", plan)
             confirm_plan(store, problem, plan)
@@ -199,6 +203,8 @@ def rates(
     method, seed = RMISMC(raise_start=raise_start), _seed(rng_key)
     with running(model, data, model_kwargs, executor, progress_bar) as (runner, progress):
         progress.phase("pilot")
+        if prefers_centred(runner, seed):
+            runner = runner.on(runner.problem.centred())
         surface = Pilot(runner, method, None, Goal(), seed, progress).study(depth)
         plan, problem = surface.plan, runner.problem
         tallies = {

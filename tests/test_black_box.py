@@ -95,7 +95,7 @@ def test_an_exception_rejects_that_solve_alone_and_is_counted(batched):
         (mismc.black_box(brittle, (), on_error="raise"), "'brittle' raised ArithmeticError"),
         (
             mismc.black_box(lambda x, level: scale(x, [0, 1][level]), ()),
-            r"z=2 \(IndexError.*`finest`",
+            r"level z=2.*IndexError.*`finest`",
         ),
         (mismc.black_box(lambda x, level: 1 / 0, ()), "site 'y'.*ZeroDivisionError"),
         (mismc.black_box(lambda x, level: np.zeros(2), 3), r"shape \(2,\).*not \(3,\)"),

@@ -45,6 +45,14 @@ def hidden_mode():
     numpyro.factor("f", jnp.logaddexp(dist.Normal(1.0 + shift, 0.1).log_prob(x), second))
 
 
+def twisted():
+    """A non-centred hierarchy under data that pin down every group."""
+    scale = numpyro.sample("scale", dist.HalfCauchy(5))
+    effects = numpyro.sample("effects", dist.Normal().expand([8]))
+    mean = numpyro.sample("mean", dist.Normal(0, 5))
+    numpyro.sample("y", dist.Normal(mean + scale * effects, 0.1), obs=np.linspace(-5, 30, 8))
+
+
 def undefined():
     numpyro.deterministic("phi", jnp.log(numpyro.sample("x", dist.Normal())))
 
@@ -73,6 +81,7 @@ CASES = [
     ("kernels", plain, {"kernel": mismc.NUTS(step_size=30.0, moves=2)}),
     ("failed_solves", lambda: walled(np.nan), {}),
     ("missed_mode", hidden_mode, {"tol": {"x": 1e-4}, "max_time": 2.0, "method": FIXED}),
+    ("poor_reference", twisted, {"num_particles": 500}),
     ("unusable_quantities", undefined, {}),
     ("unusable_quantities", never_seen, {}),
     ("unmet_tolerance", plain, {"tol": 1e-9, "max_time": 0.01}),

@@ -148,7 +148,11 @@ def test_answers_follow_new_and_mutated_data_without_new_programs():
     def model():
         linear(captured)
 
-    sizes = []
+    def problems():
+        gc.collect()
+        return sum(type(item) is Problem for item in gc.get_objects())
+
+    sizes, before = [], problems()
     for step in range(20):
         captured[:] = Y + step / 20
         result = fit(model, method=mismc.SMC(level=2, raise_start=False), tol={"x": 2e-3})
@@ -156,8 +160,7 @@ def test_answers_follow_new_and_mutated_data_without_new_programs():
         assert_matches(result, truth, unlike=linear_truth(captured - 1 / 20, gain(2)))
         sizes.append(set(programs._cache))
     assert sizes[0] == sizes[-1]
-    gc.collect()
-    assert sum(type(item) is Problem for item in gc.get_objects()) <= 2
+    assert problems() <= before + 2
 
 
 def test_a_changed_scalar_or_jitted_constant_is_not_served_from_the_cache():

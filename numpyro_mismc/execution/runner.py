@@ -45,6 +45,10 @@ class Runner:
         self._heard: set[Any] = set()
         self._problem = self.share(problem)
 
+    def on(self, problem: Problem) -> "Runner":
+        """A runner of another problem on the same executor."""
+        return Runner(problem, self._backend)
+
     @property
     def workers(self) -> int:
         return max(self._backend.workers(), len(self._heard))

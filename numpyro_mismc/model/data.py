@@ -31,6 +31,7 @@ class BoundModel:
     function: Callable[..., Any]
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
+    centred: bool = False  # whether priors that depend on other latents keep their own coordinates
 
     def __call__(self) -> Any:
         return self.function(*self.args, **self.kwargs)

@@ -62,10 +62,15 @@ class Latents(handlers.substitute):
     """
 
     def __init__(
-        self, z: jax.Array, layout: Layout, fresh: tuple[jax.Array, jax.Array] | None = None
+        self,
+        z: jax.Array,
+        layout: Layout,
+        centred: bool,
+        fresh: tuple[jax.Array, jax.Array] | None = None,
     ) -> None:
         super().__init__(substitute_fn=self._value)
-        self.z, self.layout, self.fresh = z, layout, fresh
+        self.z, self.layout, self.centred, self.fresh = z, layout, centred, fresh
+        self.hierarchical = False  # some site has a choice between centred and non-centred
         self.shapes: dict[str, Shape] = {}
         self.value_shapes: dict[str, Shape] = {}
         self.marked: set[str] = set()  # sites whose prior density is not the standard normal
@@ -108,7 +113,12 @@ class Latents(handlers.substitute):
         sample_shape = tuple(site["kwargs"]["sample_shape"])
         shape = sample_shape + site["fn"].shape()
         self.value_shapes[name] = self._steps + shape
-        if (to_value := from_normal(prior)) is not None:
+        to_value = from_normal(prior)
+        # Traced parameters may be constants after all. Either choice is right for those too.
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(prior))
+        dependent = traced and bool(self.shapes or self._steps)
+        self.hierarchical |= dependent and to_value is not None
+        if to_value is not None and not (dependent and self.centred):
             return jnp.broadcast_to(to_value(self._slice(self.z, name, shape)), shape)
         try:
             transform = dist.biject_to(prior.support)

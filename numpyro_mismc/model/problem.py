@@ -3,6 +3,7 @@
 import math
 import threading
 from concurrent.futures import CancelledError
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -74,6 +75,12 @@ class Problem:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Problem, (self.model,)
+
+    def centred(self) -> "Problem":
+        """The same problem in centred coordinates."""
+        other = Problem(replace(self.model, centred=True))
+        other.stopped = self.stopped
+        return other
 
     def named(self, level: Level) -> dict[str, int]:
         return {d.name: value for d, value in zip(self.directions, level, strict=True)}

@@ -32,6 +32,7 @@ class Structure:
     directions: tuple[Direction, ...] = ()
     layout: Layout = field(default_factory=lambda: Layout({}))
     standard: bool = True  # the prior is N(0, I) in the coordinates
+    hierarchical: bool = False
     sites: dict[str, jax.ShapeDtypeStruct] = field(default_factory=dict)  # latent, deterministic
     plates: dict[str, dict[int, str]] = field(default_factory=dict)  # site -> axis -> name
     factors: tuple[str, ...] = ()  # every site that adds to the log likelihood
@@ -119,7 +120,7 @@ class Tracer:
 
     def _density(self, z: jax.Array) -> dict[str, Any]:
         """Log prior per coordinate, log likelihood per site, and the value of every site."""
-        latents = Latents(z, self.structure.layout)
+        latents = Latents(z, self.structure.layout, self._model.centred)
         sites, directions = self._run(latents)
         layout, priors = Layout(latents.shapes), _marked(sites, PRIOR_MARK)
         if hidden := sorted(latents.marked - set(priors)):
@@ -127,7 +128,7 @@ class Tracer:
                 f"A handler such as `block` hides the prior density of site {hidden[0]!r}. Remove "
                 "it, or let deterministic sites through."
             )
-        found = Structure(directions, layout, standard=not priors)
+        found = Structure(directions, layout, not priors, latents.hierarchical)
         values, factors = {}, {}
         for name, site in sites.items():
             refuse_unsupported(site)
@@ -164,7 +165,9 @@ class Tracer:
         layout = self.structure.layout
 
         def draw(z: jax.Array, seed: jax.Array, keep: jax.Array) -> jax.Array:
-            sites, _ = self._run(Latents(z, layout, (jax.random.key(seed), keep)))
+            sites, _ = self._run(
+                Latents(z, layout, self._model.centred, (jax.random.key(seed), keep))
+            )
             drawn = _marked(sites, DRAW_MARK)
             return _flat([drawn.get(name, layout.site(z, name)) for name in layout.shapes])
 
@@ -175,7 +178,7 @@ class Tracer:
         """(z, seed) -> for each observed site, new data and the pointwise log likelihood."""
 
         def predict(z: jax.Array, seed: jax.Array) -> dict[str, Any]:
-            sites, _ = self._run(Latents(z, self.structure.layout))
+            sites, _ = self._run(Latents(z, self.structure.layout, self._model.centred))
             data = {name: site for name, site in sites.items() if _is_data(site)}
             keys = jax.random.split(jax.random.key(seed), max(len(data), 1))
             pointwise = {name: _log_density(site) for name, site in data.items()}

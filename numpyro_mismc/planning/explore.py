@@ -38,6 +38,11 @@ class Exploration(NamedTuple):
     dead: Array  # some draws whose likelihood is zero
     blind: bool = False  # other samples show mass that the reference's own draws do not
 
+    @property
+    def tangled(self) -> bool:
+        """Whether even many components fit badly, as on a thin ridge that twists."""
+        return self.blind or (len(self.reference.components) > 8 and self.share < 0.4)
+
     def quantities(self) -> tuple[Array, Array]:
         """The particles' quantities, and their weights."""
         alive = self.sample.weights > 0

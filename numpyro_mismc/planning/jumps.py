@@ -14,8 +14,17 @@ from .explore import Exploration
 ATOM = 0.02  # share of distinct particles with one value that marks a jump
 
 
-def _has_atom(values: Array) -> bool:
-    return bool(np.unique(values, return_counts=True)[1].max() > max(ATOM * len(values), 2))
+def _gap(values: Array) -> float:
+    """The distance from a value that many particles share to the next; NaN if all share it.
+
+    A kink, such as max(x, 0), has such a value too, but no gap beside it.
+    """
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) == 1:
+        return np.nan
+    gap = np.partition(np.abs(distinct - distinct[counts.argmax()]), 1)[1]
+    apart = gap > 10 * np.ptp(distinct) / (len(values) - counts.max()) or len(distinct) < 16
+    return float(gap) if counts.max() > max(ATOM * len(values), 2) and apart else 0.0
 
 
 def _walls(problem: Problem, found: Exploration) -> list[str]:
@@ -49,8 +58,8 @@ def find_jumps(problem: Problem, found: Exploration) -> Array:
         for group, (name, part) in enumerate(layout.slices.items(), start=1):
             if name in moved and name not in here.layout.shapes and here.varies(name):
                 columns = values[:, part][:, :: 1 + (part.stop - part.start) // 16].T
-                spans = [np.ptp(column) for column in columns if _has_atom(column)]
+                gaps = np.array([_gap(column) for column in columns])
                 # A constant element of an array is a boundary value; a constant site, a rare event.
-                size = max(spans, default=0.0) or float(len(spans) == len(columns))
+                size = 1.0 if np.isnan(gaps).all() else np.nanmax(gaps)
                 jumps[axis, group] = max(jumps[axis, group], size / np.sqrt(groups.sizes[group]))
     return np.nan_to_num(jumps)

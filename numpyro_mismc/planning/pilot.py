@@ -64,7 +64,14 @@ class Pilot:
         )
         self.kernel = kernel or found.kernel
         self.workshop = Workshop(runner, self.frame, int(self.rng.integers(2**62)), progress)
-        self.plan = Plan(self.frame, {}, {}, find_jumps(self.problem, found))
+        self.plan = Plan(
+            self.frame,
+            {},
+            {},
+            find_jumps(self.problem, found),
+            self.problem.model.centred,
+            found.tangled,
+        )
         if isinstance(method, MLSMC) and self.plan.jumps[:, 0].any():
             raise OptionError(
                 "The likelihood is zero on a region that moves with the level, and multilevel SMC "
@@ -190,8 +197,10 @@ class Pilot:
         level that they will run at.
         """
         surface, start = self.surface(), self.frame.start
-        top = given_level(self.problem, self.method)
-        if top is None:
+        if (top := given_level(self.problem, self.method)) is not None:
+            # The increment just beyond a given level is most of its bias.
+            top = tuple(min(v + 1, last) for v, last in zip(top, self.problem.finest, strict=True))
+        else:
             top = start if self.goal.num_particles else surface.coarsest_level(surface.tolerances)
         indices = [
             shifted(start, axis, rates.depth + 1)
@@ -199,7 +208,12 @@ class Pilot:
             if start[axis] + rates.depth < top[axis]
         ]
         dearest = DEAREST_PROBE * surface.level_cost[0]
-        return [i for i in indices if surface.level_cost[surface.lattice.rows[i]] < dearest]
+        rows = {index: surface.lattice.rows.get(index) for index in indices}
+        return [
+            i
+            for i, row in rows.items()
+            if row and surface.allowed[row] and surface.level_cost[row] < dearest
+        ]
 
     def study(self, depth: int) -> Surface:
         """Probe every direction to `depth`, with more particles than a plan needs."""

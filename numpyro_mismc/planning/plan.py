@@ -16,6 +16,8 @@ class Plan(NamedTuple):
     schedules: dict[Level, Schedule]  # the start level's, and those of indices that need their own
     probes: dict[Level, Tally]  # the pilot's increments, which enter no estimate
     jumps: Array  # see `find_jumps`
+    centred: bool  # the coordinates that all of this is in
+    tangled: bool  # see `Exploration.tangled`
 
     @property
     def base(self) -> Schedule:

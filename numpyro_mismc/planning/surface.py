@@ -76,7 +76,9 @@ class Surface:
         for axis, rates in enumerate(self.rates):
             if not rates.decays:  # finer levels would only add noise
                 depth = max(index[axis] for index in plan.probes) - start[axis]
-                self.allowed &= lattice.depth[:, axis] <= depth
+                beyond = lattice.depth[:, axis] > depth
+                self.allowed &= ~beyond
+                self.magnitude[beyond] = np.sqrt(self.energy[beyond])  # there may be no limit
 
     def _scales(self, goal: Goal) -> None:
         groups, base = self.groups, self.tallies[self.lattice.start].mean

@@ -71,6 +71,8 @@ def heavy_tails(run: Run) -> Iterator[str]:
     shares = run.estimate.shares / run.by_group(run.estimate.mcse) ** 2
     for (term, tally), share in zip(run.tallies.items(), shares, strict=True):
         dominated = (tally.peak > 0.5 * tally.squares) & (share > MATTERS) & (run.surface.sd > 0)
+        if len(term.levels) > 1:  # few particles cross a jump, and `mcse` allows for that
+            dominated &= run.surface.jumps[run.surface.lattice.rows[term.top]] == 0
         if tally.islands >= 100 and dominated.any():
             name = run.surface.groups.names[int(np.argmax(dominated))]
             yield (
@@ -151,6 +153,16 @@ def missed_mode(run: Run) -> Iterator[str]:
             return
 
 
+def poor_reference(run: Run) -> Iterator[str]:
+    if run.plan.tangled:
+        yield (
+            "No reference fits this posterior, which is probably a thin, curved ridge. Parts of it "
+            "may never be drawn, so the error can be many times `mcse`. Reparameterise (with "
+            "strong data, write a hierarchical prior in centred form), or use kernel='nuts' with "
+            "method=mismc.RMISMC(reference='prior')."
+        )
+
+
 def unusable_quantities(run: Run) -> Iterator[str]:
     layout, estimate, surface = run.problem.quantities, run.estimate, run.surface
     for group, (name, part) in enumerate(layout.slices.items(), start=1):
@@ -213,6 +225,7 @@ CHECKS: tuple[Check, ...] = (
     kernels,
     failed_solves,
     missed_mode,
+    poor_reference,
     unusable_quantities,
     unmet_tolerance,
 )

@@ -1,0 +1,28 @@
+"""Choose between centred and non-centred coordinates for hierarchical priors.
+
+Non-centred coordinates remove the funnel that weak data leave. Under strong data they bend the
+posterior into a thin ridge, where centred ones are nearly Gaussian.
+"""
+
+from ..arrays import stream
+from ..errors import MISMCError
+from ..execution.runner import Runner
+from .explore import Explorer
+
+GOOD_SHARE = 0.6
+
+
+def _share(runner: Runner, seed: int) -> float:
+    try:
+        return Explorer(runner, runner.problem.start, stream(seed, "centring")).explore(True).share
+    except MISMCError:  # the pilot proper will raise the level, or say what is wrong
+        return 0.0
+
+
+def prefers_centred(runner: Runner, seed: int) -> bool:
+    """Whether a reference fits the declared start level better in centred coordinates."""
+    problem = runner.problem
+    if not (problem.has_data and problem.at(problem.start).structure.hierarchical):
+        return False
+    share = _share(runner, seed)
+    return share < GOOD_SHARE and _share(runner.on(problem.centred()), seed) > share
