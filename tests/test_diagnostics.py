@@ -50,7 +50,7 @@ def twisted():
     scale = numpyro.sample("scale", dist.HalfCauchy(5))
     effects = numpyro.sample("effects", dist.Normal().expand([8]))
     mean = numpyro.sample("mean", dist.Normal(0, 5))
-    numpyro.sample("y", dist.Normal(mean + scale * effects, 0.1), obs=np.linspace(-5, 30, 8))
+    numpyro.sample("y", dist.Normal(mean + scale * effects, 0.3), obs=np.linspace(-5, 30, 8))
 
 
 def undefined():

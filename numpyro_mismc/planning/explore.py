@@ -21,6 +21,7 @@ SEARCH_COST = 2e9  # spent at most on looking for a point with positive likeliho
 PARTICLE_BYTES = 2**27
 MAX_POLISH = 2**14  # particles
 INFORMED = 0.05  # mean squared gradient of log L along a direction
+WEAK_DATA = 0.05  # effective share of the prior itself
 SAFE_SHARE = 0.3
 ONE_STEP_SHARE = 0.08  # effective share above which weighting needs no tempering
 
@@ -71,6 +72,7 @@ class Explorer:
             and self.problem.has_data
             and self.problem.at(level).differentiation is not None
         )
+        self._prior_share = 0.0
         self._samples: list[Tempered] = []
         self.kernel: Kernel = Langevin() if self.gradients else PCN()
 
@@ -185,6 +187,9 @@ class Explorer:
         if count >= 2 * self.count and self.size <= DENSE_SIZE and best.reference.components:
             first = self._tempered(self._tried(best.reference, count), ONE_STEP_SHARE)
             best = self._refine(first, count, 3)
+        if best.reference.components and best.share < GOOD_ENOUGH and self._prior_share > WEAK_DATA:
+            # The prior then bounds the weights tightly, in the tails that a rough fit misses.
+            return best._replace(reference=best.reference.with_more_prior(), blind=False)
         # Tempering from a reference that misses mass would miss it too.
         return best._replace(reference=PRIOR, share=0.0) if best.blind else best
 
@@ -195,6 +200,7 @@ class Explorer:
         """
         laplace = self.gradients and not guess.components
         best = self._tried(guess, min(self.count, 128) if laplace and fitted else None)
+        self._prior_share = 0.0 if guess.components else best.share
         draws = best.sample.particles
         dead = draws.z[np.isneginf(draws.log_likelihood)][: self.count // 4]
         if not fitted or best.share > (SAFE_SHARE if settled and guess.components else 0.95):

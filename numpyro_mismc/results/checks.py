@@ -157,9 +157,8 @@ def poor_reference(run: Run) -> Iterator[str]:
     if run.plan.tangled:
         yield (
             "No reference fits this posterior, which is probably a thin, curved ridge. Parts of it "
-            "may never be drawn, so the error can be many times `mcse`. Reparameterise (with "
-            "strong data, write a hierarchical prior in centred form), or use kernel='nuts' with "
-            "method=mismc.RMISMC(reference='prior')."
+            "may never be drawn, so the error can be many times `mcse`. Reparameterise: with "
+            "strong data, write a hierarchical prior in centred form."
         )
 
 

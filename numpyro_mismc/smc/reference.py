@@ -105,6 +105,13 @@ class Reference(NamedTuple):
             block[rows] = component.draw(block[rows], rng)
         return origins < len(self.components)
 
+    def with_more_prior(self) -> "Reference":
+        """About a third on the prior, the weights still differing by powers of two."""
+        shares = np.append(
+            self.weights, self.weights.max() * 2 ** np.round(np.log2(0.5 / self.weights.max()))
+        )
+        return self._replace(weights=shares[:-1] / shares.sum())
+
     @property
     def main(self) -> Gaussian | None:
         """The Gaussian core of the heaviest component."""
