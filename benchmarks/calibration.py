@@ -16,7 +16,7 @@ TEMPERED = {"method": mismc.RMISMC(reference="prior"), "kernel": "rwm"}
 CASES: dict[str, tuple[str, float, dict[str, Any]]] = {
     "toy_1d": ("toy_1d", 2e-4, {}),
     "elliptic_2d": ("elliptic_2d", 4e-3, {}),
-    "elliptic_2d_sharp": ("elliptic_2d_sharp", 4e-3, {}),
+    "sharp_decay": ("sharp_decay", 2e-5, {}),
     "noisy_field": ("noisy_field", 4e-3, {}),
     "two_modes": ("two_modes", 3e-3, {}),
     "toy_1d_tempered": ("toy_1d", 2e-3, TEMPERED),
@@ -55,5 +55,5 @@ if __name__ == "__main__":
     for label in arguments.cases:
         name, tol, options = CASES[label]
         results[label] = {"tol": tol, **calibrate(name, tol, arguments.seeds, **options)}
-        print(label, "done", flush=True)
+        print(label, results[label], flush=True)
     print(pd.DataFrame(results).T.to_string(float_format="{:.3g}".format))

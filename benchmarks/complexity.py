@@ -47,11 +47,11 @@ SETS = ["rmismc", "total_degree", "tensor"]
 STUDIES = {
     "toy_1d": (
         mismc.RWM(moves=2),
-        [2**k for k in (9, 12, 15, 18)],
+        [2**k for k in (8, 11, 14, 17)],
         ["rmismc", "total_degree", "smc", "mlsmc", "umimc"],
     ),
-    "elliptic_2d": (mismc.RWM(moves=2), [2**k for k in (9, 12, 15)], [*SETS, "smc", "default"]),
-    "elliptic_1d": (mismc.PCN(moves=4), [2**k for k in (9, 11, 13)], ["mlsmc", "smc"]),
+    "elliptic_2d": (mismc.RWM(moves=2), [2**k for k in (8, 11, 14)], [*SETS, "smc", "default"]),
+    "elliptic_1d": (mismc.PCN(moves=4), [2**k for k in (8, 10, 12)], ["mlsmc", "smc"]),
     "pines_cox": (mismc.PCN(moves=1), [2**k for k in (6, 8, 10)], SETS),
     "pines_density": (mismc.PCN(moves=1), [2**k for k in (6, 8, 10)], SETS),
 }
@@ -136,7 +136,8 @@ if __name__ == "__main__":
     for name in arguments.problems:
         _, budgets, labels = STUDIES[name]
         for label in (label for label in labels if label in arguments.methods):
-            pairs = [(n, k) for k in range(arguments.repetitions) for n in budgets]
+            scale = 8 if label == "default" else 1  # its particles make no moves, and cost less
+            pairs = [(scale * n, k) for k in range(arguments.repetitions) for n in budgets]
             if missing := [pair for pair in pairs if (name, label, *pair) not in done]:
                 repeat(name, label, missing, table)
     results = pd.read_csv(table)

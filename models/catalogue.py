@@ -53,6 +53,7 @@ def problem(name: str) -> tuple[Callable[..., None], *tuple[Any, ...]]:
         "random_pde_2d": (random_pde_2d.model,),
         "random_pde_3d": (random_pde_3d.model,),
         "two_modes": (exact.two_modes,),
+        "sharp_decay": (exact.sharp_decay,),
         "noisy_field": (exact.noisy_field,),
     }
     return problems[name]

@@ -10,6 +10,7 @@ import numpyro_mismc as mismc
 
 Truth = dict[str, tuple[float, float]]
 FIELD_POINTS, FIELD_Y = np.array([0.13, 0.41, 0.58, 0.87]), np.array([0.9, -0.3, 0.2, 1.1])
+DECAY_Y = np.array([0.3685, 0.1347])
 
 
 def two_modes() -> None:
@@ -50,3 +51,20 @@ def noisy_field_truth() -> Truth:
         "phi": (covariance[-1, :-1] @ np.linalg.solve(observed, FIELD_Y), 0),
         "log_evidence": (stats.multivariate_normal.logpdf(FIELD_Y, cov=observed), 0),
     }
+
+
+def sharp_decay() -> None:
+    """A decay rate from data so precise that the coarse levels' posteriors miss the true one."""
+    steps = 2 ** mismc.level("time", start=1)
+    rate = numpyro.deterministic("phi", numpyro.sample("rate", dist.LogNormal(0.0, 0.5)))
+    crank_nicolson = (2 * steps - rate) / (2 * steps + rate)
+    values = jnp.stack([crank_nicolson ** (steps // 2), crank_nicolson**steps])
+    numpyro.sample("y", dist.Normal(values, 1e-3), obs=DECAY_Y)
+
+
+def sharp_decay_truth() -> Truth:
+    rate, step = np.linspace(1.9, 2.1, 20_001, retstep=True)
+    likelihood = stats.norm.pdf(DECAY_Y, np.exp(-np.outer(rate, [0.5, 1])), 1e-3).prod(axis=1)
+    density = stats.lognorm.pdf(rate, 0.5) * likelihood
+    evidence = density.sum() * step
+    return {"phi": (rate @ density * step / evidence, 0), "log_evidence": (np.log(evidence), 0)}

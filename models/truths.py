@@ -7,6 +7,7 @@ from . import exact
 
 TRUTHS: dict[str, exact.Truth] = {
     "two_modes": exact.two_modes_truth(),
+    "sharp_decay": exact.sharp_decay_truth(),
     "noisy_field": exact.noisy_field_truth(),
     "toy_1d": {"phi": (0.267219896, 1e-9), "log_evidence": (4.47379192, 1e-8)},
     "elliptic_2d": {

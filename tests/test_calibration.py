@@ -13,7 +13,7 @@ def test_coverage_on_toy_1d_over_200_seeds():
     assert found["warned"] <= 0.05
 
 
-@pytest.mark.parametrize("label", ["noisy_field", "two_modes", "toy_1d_tempered"])
+@pytest.mark.parametrize("label", ["noisy_field", "sharp_decay", "two_modes", "toy_1d_tempered"])
 def test_a_short_study(label):
     name, tol, options = CASES[label]
     found = calibrate(name, 2 * tol, 20, draws=0, **options)

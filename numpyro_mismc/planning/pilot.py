@@ -130,7 +130,9 @@ class Pilot:
         self.runner.prepare(self._neighbours())
         if not moves and found.share >= ONE_STEP_SHARE:
             sobol = method.allows_sobol
-            schedule = Schedule(self.kernel, quasi_random=sobol)
+            schedule = Schedule(
+                self.kernel, quasi_random=sobol, antithetic=method.reference == "fitted"
+            )
             self.plan.schedules[start] = schedule
             self.plan.probes.update(self._run({start: schedule}))
             if self.plan.probes[start].effective_share >= ONE_STEP_SHARE:

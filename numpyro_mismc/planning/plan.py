@@ -7,7 +7,7 @@ from ..model.problem import Problem
 from ..smc.kernels import BEHAVIOUR, GRADIENT_SOLVES
 from ..smc.sampler import Schedule
 from ..smc.tally import Tally
-from ..smc.target import Frame, Term
+from ..smc.target import Frame, Term, mirror_level
 from .costs import particle_cost
 
 
@@ -33,7 +33,8 @@ class Plan(NamedTuple):
         return self.schedules.get(max(below, key=sum, default=index), self.base)
 
     def island_cost(self, problem: Problem, term: Term, schedule: Schedule) -> float:
-        return self.solves(schedule) * particle_cost(problem, self.frame.reference, term)
+        twins = 2 if schedule.antithetic and mirror_level(problem, term) is not None else 1
+        return twins * self.solves(schedule) * particle_cost(problem, self.frame.reference, term)
 
     def solves(self, schedule: Schedule) -> float:
         """Evaluations of the coupled target in one island, a gradient counted as several."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import binom
 
-from ..arrays import Level, shifted, stream
+from ..arrays import Array, Level, shifted, stream
 from ..errors import OptionError
 from ..execution.runner import Runner
 from ..limits import MAX_SOLVE_BYTES
@@ -20,7 +20,7 @@ from ..smc.adaptive import DENSE_SIZE
 from ..smc.reference import PRIOR
 from ..smc.sampler import resample
 from ..smc.tally import Groups
-from ..smc.target import CoupledTarget, Frame, increment, single
+from ..smc.target import CoupledTarget, Frame, increment, mirror_level, single
 from .costs import COMPILE_COST, particle_cost
 from .explore import ONE_STEP_SHARE, SEARCH_COST, SWEEP_COST, Exploration, Explorer, NoLikelihood
 from .goal import Goal
@@ -58,11 +58,22 @@ def _assess(
     target = CoupledTarget(problem, frame, single(fine), runner.solve)
     count = 32 if problem.is_black_box else 128
     coarse = here.sample.particles.take(resample(here.sample.weights[None], count, rng))
-    lifted = target.evaluate(target.extend(coarse.z, here.level, rng))
-    change = lifted.log_likelihood - coarse.log_likelihood
-    ratio = np.exp(np.minimum(change, 200))
     before = coarse.difference[:, : groups.width] - np.append(0.0, frame.centre)
-    difference = (ratio[:, None] * lifted.difference[:, : groups.width] - before) / ratio.mean()
+
+    def increments(z: Array) -> tuple[Array, Array]:
+        lifted = target.evaluate(z)
+        change = lifted.log_likelihood - coarse.log_likelihood
+        ratio = np.exp(np.minimum(change, 200))
+        return change, (
+            ratio[:, None] * lifted.difference[:, : groups.width] - before
+        ) / ratio.mean()
+
+    z = target.extend(coarse.z, here.level, rng)
+    change, difference = increments(z)
+    needed = not np.mean(difference[:, 0] ** 2) < UNSAFE or _revives(here, target, rng)
+    twins = 1
+    if here.reference.components and mirror_level(problem, increment(fine, here.level)):
+        twins, difference = 2, (difference + increments(target.mirrored(z, here.level))[1]) / 2
     square = groups.mean_square(difference).mean(axis=0)
 
     base = groups.mean(np.append(1.0, variance))
@@ -81,7 +92,7 @@ def _assess(
     )
     dear += here.reference.cost * (target.size / target.block - 1)  # it would cover the new latents
     saving = (
-        np.sqrt(size * cheap) + np.sqrt(ROUGHNESS * max(spread, 0.0) * both)
+        np.sqrt(size * cheap) + np.sqrt(ROUGHNESS * max(spread, 0.0) * twins * both)
     ) ** 2 - size * dear
     saving /= max(here.share, 0.05)
     if sobol and target.size <= MAX_RANK:
@@ -95,7 +106,6 @@ def _assess(
         - 4 * len(here.sample.weights) * dear
     )
     gap = float(np.sqrt(np.mean(np.clip(change, -1e100, 1e100) ** 2)))
-    needed = not square[0] < UNSAFE or _revives(here, target, rng)
     return Step(gap, needed, bool(saving > 0))
 
 

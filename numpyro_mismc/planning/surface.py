@@ -15,7 +15,7 @@ from ..model.problem import Problem
 from ..smc.sampler import Schedule
 from ..smc.sobol import REPLICATES, points_each
 from ..smc.tally import Groups, Tally
-from ..smc.target import Term, increment
+from ..smc.target import Term, increment, mirror_level
 from .costs import particle_cost
 from .goal import Goal
 from .lattice import lattice_of
@@ -154,6 +154,13 @@ class Surface:
             self.schedules = [plan.schedule(level) for level in lattice.levels]
         solves = {id(schedule): plan.solves(schedule) for schedule in plan.schedules.values()}
         self.cost = particle * [solves[id(schedule)] for schedule in self.schedules]
+        if plan.base.antithetic:
+            growing = [
+                axis
+                for axis, level in problem.refinements(lattice.start).items()
+                if mirror_level(problem, increment(level, lattice.start)) is not None
+            ]
+            self.cost[lattice.depth[:, growing].any(axis=1)] *= 2
         self.size = np.array([schedule.size for schedule in self.schedules])
         self.quasi_random = np.array([schedule.quasi_random for schedule in self.schedules])
 

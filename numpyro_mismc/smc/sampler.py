@@ -13,7 +13,7 @@ from ..options import Kernel
 from .kernels import Stage, move
 from .sobol import sobol_points
 from .tally import SLOTS, Groups, Tally, tally_islands
-from .target import CoupledTarget, Particles, concatenate
+from .target import CoupledTarget, Particles, concatenate, mirror_level
 
 PIECE_BYTES = 2**22  # of particles handled at once, so that they stay in cache
 STAGE_BYTES = 2**26
@@ -28,6 +28,7 @@ class Schedule(NamedTuple):
     recycle: bool = True
     quasi_random: bool = False
     populations: tuple[int, ...] = ()  # of multilevel SMC, at each level after the first
+    antithetic: bool = False  # see `mirror_level`
 
 
 class Batch(NamedTuple):
@@ -61,20 +62,31 @@ def resample(
 def _weigh(
     target: CoupledTarget,
     groups: Groups,
+    schedule: Schedule,
     slots: Array,
     points: Array | None,
     rng: np.random.Generator,
 ) -> Tally:
     """One step from the reference to the target, with independent draws or Sobol points."""
     reference, counts = target.frame.reference, np.bincount(slots, minlength=SLOTS)
+    origins, scale = None, 1.0
     if points is None:
-        particles, scale = target.evaluate(target.draw(len(slots), rng)), 1.0
+        z = target.draw(len(slots), rng)
     else:
         rows, origins = reference.companions(points[:, 0])
         z, slots = target.draw_from(origins, points[rows, 1:], rng), slots[rows]
-        particles, scale = target.evaluate(z, origins=origins), reference.shares.max()
+        scale = reference.shares.max()
+    particles = target.evaluate(z, origins=origins)
     weights, psi = np.exp(particles.log_ratio), particles.difference
-    tally = tally_islands(groups, slots, weights, psi, groups.mean_square(psi), scale)
+    energy = groups.mean_square(psi)
+    if schedule.antithetic and (level := mirror_level(target.problem, target.term)) is not None:
+        twins = target.evaluate(target.mirrored(z, level), origins=origins)
+        theirs = np.exp(twins.log_ratio)
+        weights = (weights + theirs) / 2
+        share = (theirs / np.maximum(2 * weights, 1e-300))[:, None]
+        psi = psi + share * (twins.difference - psi)
+        energy += share * (groups.mean_square(twins.difference) - energy)
+    tally = tally_islands(groups, slots, weights, psi, energy, scale)
     if reference.components:
         stray = weights[particles.log_tilt < np.log(2 * reference.shares[-1])]
         tally.stray_squares = scale * float(stray @ stray)
@@ -191,7 +203,7 @@ def run_batch(target: CoupledTarget, schedule: Schedule, batch: Batch, seed: int
             tally = _temper(target, groups, schedule, slots[part], rng)
         else:
             tally = _weigh(
-                target, groups, slots[part], None if points is None else points[part], rng
+                target, groups, schedule, slots[part], None if points is None else points[part], rng
             )
         total = tally if total is None else total + tally
     assert total is not None

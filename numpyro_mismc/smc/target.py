@@ -61,6 +61,18 @@ def mixed_difference(
     return np.concatenate([omega.sum(axis=0)[:, None], *parts], axis=1)
 
 
+def mirror_level(problem: Problem, term: Term) -> Level | None:
+    """The corner whose missing latents may change sign, if the term has one.
+
+    An increment is nearly linear in the latents that its finest level adds. Where those are
+    standard normal, averaging over both of their signs cancels that part and leaves the mean.
+    """
+    finest = problem.at(term.top)
+    sizes = {level: problem.at(level).layout.size for level in term.levels}
+    smaller = [level for level, size in sizes.items() if size < finest.layout.size]
+    return max(smaller, key=sizes.__getitem__) if smaller and finest.structure.standard else None
+
+
 class Frame(NamedTuple):
     """What all the targets of one fit share."""
 
@@ -122,15 +134,18 @@ class CoupledTarget:
         added = np.ones(self.size, bool)
         added[block] = False
         self.order = np.concatenate([block, np.flatnonzero(added)])
-        place = np.argsort(self.order)
         self.columns: dict[Level, Array | None] = {}
         for level in {term.top, *term.levels}:
-            columns = place[layout.positions(problem.at(level).layout)]
+            columns = self._shared(level)
             self.columns[level] = None if np.array_equal(columns, np.arange(self.size)) else columns
         self._cut_columns = np.array([column for column, _ in frame.cuts], int)
         self._cut_values = np.array([value for _, value in frame.cuts])
         self.solves: Counter[Level] = Counter()
         self.failures: Counter[Level] = Counter()
+
+    def _shared(self, level: Level) -> Array:
+        """Where the coordinates of a coarser level lie here."""
+        return np.argsort(self.order)[self.finest.layout.positions(self.problem.at(level).layout)]
 
     def at_corner(self, z: Array, level: Level) -> Array:
         """The coordinates that one corner sees, in that level's own order."""
@@ -165,12 +180,16 @@ class CoupledTarget:
 
     def extend(self, z: Array, level: Level, rng: np.random.Generator) -> Array:
         """Lift coordinates of a coarser level to this target, drawing the new ones."""
-        columns = np.argsort(self.order)[
-            self.finest.layout.positions(self.problem.at(level).layout)
-        ]
+        columns = self._shared(level)
         lifted, keep = rng.standard_normal((len(z), self.size)), np.zeros(self.size, bool)
         lifted[:, columns], keep[columns] = z, True
         return self.fill_from_prior(lifted, keep, rng)
+
+    def mirrored(self, z: Array, level: Level) -> Array:
+        """z with the opposite sign on every coordinate that the coarser `level` lacks."""
+        signs = np.full(self.size, -1.0)
+        signs[self._shared(level)] = 1.0
+        return z * signs
 
     def evaluate(
         self, z: Array, power: float | None = None, origins: Array | None = None
