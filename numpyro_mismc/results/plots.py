@@ -130,8 +130,8 @@ def plot_rates(result: Any, quantity: str | None = None, axes: Any = None) -> Ar
                     levels, 2 ** (height + sign * rate * levels), color=points.get_color(), lw=1
                 )
         ax.set(title=title, xlabel="level")
-        if any(len(line.get_xdata()) for line in ax.lines):
-            ax.set_yscale("log")
+        if len(shown := np.concatenate([line.get_ydata() for line in ax.lines])):
+            ax.set(ylim=(shown.min() / 4, shown.max() * 4), yscale="log")
         ax.legend()
         _whole_ticks(ax.xaxis)
     return axes
@@ -145,7 +145,7 @@ def plot_history(result: Any, quantity: str | None = None, ax: Any = None) -> "A
     ax, cost, reach = _axes(ax, 1, 1).item(), table["cost"].values, 1.96 * mcse + bias
     ax.fill_between(cost, mean - reach, mean + reach, alpha=0.2, linewidth=0)
     ax.errorbar(cost, mean, reach, fmt="o-", capsize=3)
-    ax.set(xscale="log", xlim=(cost[0] / 4, cost[-1] * 4), xlabel="cost (operations)")
+    ax.set(xscale="log", xlim=(cost[0] / 10, cost[-1] * 10), xlabel="cost (operations)")
     ax.set_title(f"Running estimate of {_text(name)}")
     ax.ticklabel_format(axis="y", useOffset=False)
     return ax
