@@ -38,7 +38,7 @@ class Solves(NamedTuple):
     gradient: Array | None = None
 
 
-def log_likelihood(out: dict[str, Any]) -> jax.Array:
+def log_likelihood(out: dict[str, Any]) -> Any:
     """From the outputs of a level's program."""
     return sum(out["factors"].values(), jnp.zeros(()))
 

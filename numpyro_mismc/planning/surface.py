@@ -189,7 +189,7 @@ class Surface:
         beta, beta_se = fit_decay(
             np.log2(energy), np.where(early, np.inf, scatter + 2 * one / energy)
         )
-        jumpy = one.any(axis=0)
+        jumpy = np.any(one, axis=0)
         resolved = (square > 9 * noise) & (square > floor) & ~early
         twice, twice_se = fit_decay(
             np.log2(square - noise), np.where(resolved, 8 * noise / square, np.inf)
