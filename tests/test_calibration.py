@@ -13,11 +13,19 @@ def test_coverage_on_toy_1d_over_200_seeds():
     assert found["warned"] <= 0.05
 
 
-@pytest.mark.parametrize("label", ["noisy_field", "sharp_decay", "two_modes", "toy_1d_tempered"])
-def test_a_short_study(label):
+# The least coverage is what a calibrated estimator reaches 99.7% of the time with that many seeds.
+@pytest.mark.parametrize(
+    ("label", "seeds", "least"),
+    [
+        ("noisy_field", 20, 0.8),
+        ("sharp_decay", 60, 0.85),
+        ("two_modes", 20, 0.8),
+        ("toy_1d_tempered", 20, 0.8),
+    ],
+)
+def test_a_short_study(label, seeds, least):
     name, tol, options = CASES[label]
-    found = calibrate(name, 2 * tol, 20, draws=0, **options)
-    # Bounds that a calibrated estimator passes 99.7% of the time with 20 seeds.
-    assert min(found["phi"], found["log_evidence"]) >= 0.8
+    found = calibrate(name, 2 * tol, seeds, draws=0, **options)
+    assert min(found["phi"], found["log_evidence"]) >= least
     assert found["rmse_over_tol"] <= 1.45
     assert found["warned"] <= 0.2
