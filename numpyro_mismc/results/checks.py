@@ -73,7 +73,9 @@ def heavy_tails(run: Run) -> Iterator[str]:
         dominated = (tally.peak > 0.5 * tally.squares) & (share > MATTERS) & (run.surface.sd > 0)
         if len(term.levels) > 1:  # few particles cross a jump, and `mcse` allows for that
             dominated &= run.surface.jumps[run.surface.lattice.rows[term.top]] == 0
-        if tally.islands >= 100 and dominated.any():
+        # Antithetic pairs leave a quadratic remainder, which one of a few hundred can dominate.
+        enough = 100 if len(term.levels) == 1 else 500
+        if tally.islands >= enough and dominated.any():
             name = run.surface.groups.names[int(np.argmax(dominated))]
             yield (
                 f"One of {tally.islands:,} islands at {run.problem.describe(term.top)} carries "
