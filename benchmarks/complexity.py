@@ -1,6 +1,6 @@
 """Mean squared error of phi against cost for each method, with the papers' own algorithm options.
 
-As in the papers, a method's settings are tuned once and each repetition has a fixed budget. Every
+As in the papers, the rates are measured once and each repetition has a fixed budget. Every
 repetition draws its indices and its particles afresh. Finished repetitions are appended to a CSV,
 and a second call carries on from it. Cost is the counted cost of the run, in expectation over the
 indices. The slopes' errors come from a bootstrap over the repetitions.
@@ -9,8 +9,9 @@ indices. The slopes' errors come from a bootstrap over the repetitions.
 import argparse
 import csv
 import math
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -19,6 +20,7 @@ import pandas as pd
 import numpyro_mismc as mismc
 from models.catalogue import problem
 from models.truths import TRUTHS
+from numpyro_mismc.arrays import digest
 from numpyro_mismc.estimators.designs import design_for
 from numpyro_mismc.estimators.rounds import Run, run_rounds
 from numpyro_mismc.execution.batches import Workshop
@@ -26,6 +28,7 @@ from numpyro_mismc.execution.checkpoint import Checkpoint
 from numpyro_mismc.execution.session import running
 from numpyro_mismc.planning.goal import Goal
 from numpyro_mismc.planning.pilot import Pilot
+from numpyro_mismc.planning.plan import Plan
 
 PAPER: dict[str, Any] = {
     "reference": "prior",
@@ -42,40 +45,103 @@ METHODS = {
     "umimc": mismc.UMIMC(**PAPER),
     "default": mismc.RMISMC(),
 }
-SETS = ["rmismc", "total_degree", "tensor"]
-# problem: (kernel, budgets in particles, methods)
-STUDIES = {
-    "toy_1d": (
-        mismc.RWM(moves=2),
-        [2**k for k in (8, 11, 14, 17)],
-        ["rmismc", "total_degree", "smc", "mlsmc", "umimc"],
-    ),
-    "elliptic_2d": (mismc.RWM(moves=2), [2**k for k in (8, 11, 14)], [*SETS, "smc", "default"]),
-    "elliptic_1d": (mismc.PCN(moves=4), [2**k for k in (8, 10, 12)], ["mlsmc", "smc"]),
-    "pines_cox": (mismc.PCN(moves=1), [2**k for k in (6, 8, 10)], SETS),
-    "pines_density": (mismc.PCN(moves=1), [2**k for k in (6, 8, 10)], SETS),
-}
 COLUMNS = ["problem", "method", "particles", "repetition", "error", "cost"]
+RATES_DEPTH = 4
 
 
-def repeat(name: str, label: str, wanted: list[tuple[int, int]], path: Path) -> None:
-    """Run the (budget, repetition) pairs, writing each as it finishes."""
-    model, *data = problem(name)
-    method, kernel = METHODS[label], None if label == "default" else STUDIES[name][0]
+class Study(NamedTuple):
+    """Small budgets are cheap and their errors have heavy tails, so they are repeated most."""
+
+    kernel: Any
+    repetitions: dict[int, int]  # by budget, in particles
+    methods: dict[str, float]  # the share of those repetitions that each makes
+    effort: float = 8  # of the rates' measurement, over a pilot's
+    single_level_cut: int = 1  # divides the budgets of "smc", whose particles are all dear
+    islands: tuple[int, int] | None = (
+        None  # equal tempering steps and particles, if not the pilot's
+    )
+
+
+STUDIES = {
+    "toy_1d": Study(
+        mismc.RWM(moves=2),
+        {2**11: 200, 2**14: 100, 2**17: 100, 2**20: 50},
+        {"rmismc": 1, "total_degree": 0.6, "smc": 0.6, "mlsmc": 0.4, "umimc": 0.4},
+    ),
+    "elliptic_2d": Study(
+        mismc.RWM(moves=2),
+        {2**12: 200, 2**15: 100, 2**18: 40},
+        {"rmismc": 1, "total_degree": 0.5, "tensor": 0.5, "smc": 0.3, "default": 0.75},
+        single_level_cut=32,
+    ),
+    "elliptic_1d": Study(
+        mismc.PCN(moves=4), {2**10: 60, 2**13: 30, 2**16: 15}, {"mlsmc": 1, "smc": 1}
+    ),
+    "pines_cox": Study(
+        mismc.PCN(moves=1),
+        {2**9: 400, 2**11: 100, 2**14: 40},
+        {"rmismc": 1, "total_degree": 0.3, "tensor": 0.3},
+    ),
+    # Its log likelihood has a variance of about 6 under the prior. With few or long moves Z is
+    # nearly lognormal, and the error reaches its asymptotic rate at no budget that we can run.
+    "pines_density": Study(
+        mismc.PCN(step_size=0.6, moves=12),
+        {2**6: 200, 2**8: 50, 2**11: 30},
+        {"rmismc": 1, "total_degree": 0.3, "tensor": 0.3},
+        effort=1,
+        islands=(8, 8),
+    ),
+}
+Repetition = tuple[str, int, int]  # method, budget, number
+
+
+def repetitions(study: Study, scale: float) -> list[Repetition]:
+    """In an order that keeps a study balanced wherever it is stopped."""
+    progress = {
+        (label, particles // (study.single_level_cut if label == "smc" else 1), number): number
+        / (count * share)
+        for label, share in study.methods.items()
+        for particles, count in study.repetitions.items()
+        for number in range(math.ceil(scale * share * count))
+    }
+    return sorted(progress, key=progress.__getitem__)
+
+
+def set_islands(pilot: Pilot, steps: int, size: int) -> None:
+    start, tuned = pilot.frame.start, pilot.plan.base
+    stages = tuple(tuned.stages[0]._replace(temperature=(k + 1) / steps) for k in range(steps))
+    pilot.plan.schedules[start] = tuned._replace(stages=stages, size=size)
+    pilot.probe([start])
+
+
+def repeat(name: str, wanted: list[Repetition], path: Path) -> None:
+    """Run them, writing each as it finishes."""
+    (model, *data), study = problem(name), STUDIES[name]
     with running(model, tuple(data), None, None, False) as (runner, progress):
-        plan = Pilot(runner, method, kernel, Goal({"phi": 1e-3}), 0, progress).finish()
         column = 1 + runner.problem.quantities.slices["phi"].start
-        for particles, repetition in wanted:
-            seed = 1000 * particles + repetition
-            goal = Goal(num_particles=particles)
-            run = Run(runner.problem, plan, design_for(runner.problem, method, goal, seed))
+
+        @cache
+        def plan_of(default: bool) -> Plan:
+            if default:
+                return Pilot(
+                    runner, mismc.RMISMC(), None, Goal({"phi": 1e-3}), 0, progress
+                ).finish()
+            pilot = Pilot(runner, METHODS["rmismc"], study.kernel, Goal(), 0, progress)
+            if study.islands:
+                set_islands(pilot, *study.islands)
+            return pilot.study(RATES_DEPTH, study.effort).plan
+
+        for label, particles, number in wanted:
+            plan, seed = plan_of(label == "default"), int(digest(label, particles, number), 16)
+            design = design_for(runner.problem, METHODS[label], Goal(None, particles), seed)
+            run = Run(runner.problem, plan, design)
             workshop = Workshop(runner, plan.frame, seed, progress)
             run_rounds(run, workshop, Checkpoint(), progress, "", math.inf, 0.0)
             assert run.allocation is not None
             error = run.estimate.mean[column] - TRUTHS[name]["phi"][0]
             with path.open("a", newline="") as file:
                 csv.writer(file).writerow(
-                    [name, label, particles, repetition, error, run.allocation.cost]
+                    [name, label, particles, number, error, run.allocation.cost]
                 )
 
 
@@ -89,7 +155,7 @@ def slope(runs: pd.DataFrame) -> pd.Series:
         {
             "slope": np.polyfit(costs, np.log([square.mean() for square in squares]), 1)[0],
             "se": np.polyfit(costs, np.log(resampled), 1)[0].std(),
-            "repetitions": runs.groupby("particles").size().min(),
+            "repetitions": ", ".join(map(str, runs.groupby("particles").size())),
             "undefined": runs["error"].isna().sum(),
             "cost range": np.exp(np.ptp(costs)),
         }
@@ -125,7 +191,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="+", choices=list(STUDIES), default=list(STUDIES))
     parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=list(METHODS))
-    parser.add_argument("--repetitions", type=int, default=50)
+    parser.add_argument("--scale", type=float, default=1.0, help="of the numbers of repetitions")
     parser.add_argument("--folder", type=Path, default=Path("benchmarks/results"))
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
@@ -134,12 +200,13 @@ if __name__ == "__main__":
         table.write_text(",".join(COLUMNS) + "\n")
     done = set(pd.read_csv(table)[COLUMNS[:4]].itertuples(index=False, name=None))
     for name in arguments.problems:
-        _, budgets, labels = STUDIES[name]
-        for label in (label for label in labels if label in arguments.methods):
-            scale = 8 if label == "default" else 1  # its particles make no moves, and cost less
-            pairs = [(scale * n, k) for k in range(arguments.repetitions) for n in budgets]
-            if missing := [pair for pair in pairs if (name, label, *pair) not in done]:
-                repeat(name, label, missing, table)
+        wanted = [
+            run for run in repetitions(STUDIES[name], arguments.scale) if (name, *run) not in done
+        ]
+        if missing := [run for run in wanted if run[0] in arguments.methods]:
+            repeat(name, missing, table)
     results = pd.read_csv(table)
-    print(results.groupby(["problem", "method"]).apply(slope).round(3).to_string())
+    print(
+        results.groupby(["problem", "method"]).apply(slope).to_string(float_format="{:.3g}".format)
+    )
     draw(results, arguments.folder / "complexity.png")

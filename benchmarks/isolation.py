@@ -10,7 +10,11 @@ from typing import Any
 def _call(core: int | None, function: Callable[..., Any], *args: Any) -> Any:
     if core is not None:
         os.sched_setaffinity(0, {core})
-    import arviz  # noqa: F401  (no one is charged for imports)
+    # No one is charged for imports. xarray puts off its own until it is first used.
+    import arviz  # noqa: F401
+    import xarray
+
+    xarray.Variable("x", [0])
 
     return function(*args)
 

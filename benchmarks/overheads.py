@@ -63,27 +63,26 @@ def starts() -> None:
 def solve_share(name: str, tol: dict[str, float]) -> tuple[float, float]:
     """Seconds of a long fit on warm programs, and of the same solves run again by themselves."""
     _fit(name, tol=tol)
-    calls: Counter[tuple[Solver, int, tuple[str, ...]]] = Counter()
+    calls: Counter[tuple[Any, ...]] = Counter()
     solve = Solver.solve
 
-    def counting(
-        self: Solver, z: np.ndarray, names: tuple[str, ...], power: float | None = None
-    ) -> Any:
+    def counting(self: Solver, z: np.ndarray, names: tuple[str, ...], *options: Any) -> Any:
         calls[self, len(z), names] += 1
-        return solve(self, z, names, power)
+        return solve(self, z, names, *options)
 
-    Solver.solve = counting  # type: ignore[method-assign]
+    Solver.solve = counting  # type: ignore[method-assign, assignment]
     whole = _fit(name, tol=tol)[0]
     inputs = {
         key: np.random.default_rng(0).normal(size=(key[1], key[0].layout.size)) for key in calls
     }
 
-    def replay(key: tuple[Solver, int, tuple[str, ...]]) -> None:
+    def replay(key: tuple[Any, ...]) -> None:
         with jax.enable_x64(True):
             solve(key[0], inputs[key], key[2])
 
-    began = time.perf_counter()
     with ThreadPoolExecutor(len(CORES)) as pool:
+        list(pool.map(replay, calls))  # compiles in full what the fit ran as drafts
+        began = time.perf_counter()
         list(pool.map(replay, calls.elements()))
     return whole, time.perf_counter() - began
 

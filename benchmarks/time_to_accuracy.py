@@ -46,11 +46,18 @@ CASES = {
 }
 
 
-def timed_fit(case: Case, rmse: float, method: Any = "rmismc") -> tuple[float, int]:
+def timed_fit(case: Case, rmse: float, method: Any, seed: int) -> tuple[float, int]:
     """Seconds and particles."""
     arguments, began = problem(case.name), time.perf_counter()
-    result = mismc.fit(*arguments, tol={case.quantity: rmse}, method=method, progress_bar=False)
+    result = mismc.fit(
+        *arguments, tol={case.quantity: rmse}, method=method, rng_key=seed, progress_bar=False
+    )
     return time.perf_counter() - began, int(result["increments"]["particles"].sum())
+
+
+def typical_fit(case: Case, rmse: float, method: Any = "rmismc") -> tuple[float, int]:
+    """The median of three cold fits, each with its own seed."""
+    return sorted(fresh(timed_fit, case, rmse, method, seed) for seed in range(3))[1]
 
 
 def best_level(case: Case) -> tuple[Levels, float, np.ndarray]:
@@ -114,7 +121,7 @@ def measure_peer(peer: str, case: Case, levels: Levels, draws: np.ndarray) -> An
 
 
 def compare(case: Case, names: list[str]) -> dict[str, Any]:
-    ours = fresh(timed_fit, case, case.rmse)[0]
+    ours = typical_fit(case, case.rmse)[0]
     if case.name == "pines_smooth":  # an mcse at 129 x 129 modes; random walks do not scale to it
         levels, bias, draws, names = case.trial, 0.0, np.zeros(0), ["NUTS"]
     else:
@@ -136,7 +143,7 @@ def compare(case: Case, names: list[str]) -> dict[str, Any]:
         name: e.seconds(variance, len(CORES)) for name, e in zip(names, efficiencies, strict=True)
     }
     ratio = min(row.values()) / ours
-    seconds, particles = fresh(timed_fit, case, variance**0.5, mismc.SMC(level=case.trial))
+    seconds, particles = fresh(timed_fit, case, variance**0.5, mismc.SMC(level=case.trial), 0)
     own = seconds + particles * extra / len(CORES)
     level = ",".join(map(str, levels.values()))
     return {

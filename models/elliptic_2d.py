@@ -20,6 +20,7 @@ from . import command
 Y = np.array([1.4387, 0.5174, 2.3989, 2.1121])
 SHARP_Y, SHARP_NOISE = np.array([1.3587, 1.2904, 1.5464, 1.4636]), 0.02
 ITERATIONS = 14  # a / 3 lies in [1/3, 5/3], so this many suffice on any mesh
+LARGEST_MATRIX = 256  # cells along an axis; beyond, the sine transform is an FFT
 
 
 def model(y: np.ndarray, noise: float = 0.5) -> None:
@@ -45,22 +46,32 @@ def _apply(stencil: jax.Array, u: jax.Array) -> jax.Array:
     return reduce(jax.lax.add, map(jax.lax.mul, jnp.unstack(stencil), shifted))
 
 
+def _fast_sines(u: jax.Array) -> jax.Array:
+    """The orthonormal sine transform of each row."""
+    n = u.shape[1] + 1
+    return -((2 / n) ** 0.5) * jnp.fft.rfft(jnp.pad(u, ((0, 0), (1, n)))).imag[:, 1:n]
+
+
 @jax.custom_vjp
 def _conjugate_gradients(stencil: Any, load: jax.Array, preconditioner: Any) -> jax.Array:
     """The preconditioner is the operator for a = 3, which sine vectors diagonalise."""
     sines1, sines2, eigenvalues = preconditioner
 
+    def transform(u: jax.Array) -> jax.Array:
+        u = _fast_sines(u.T).T if sines1 is None else sines1 @ u
+        return _fast_sines(u) if sines2 is None else u @ sines2
+
     def step(_: int, state: Any) -> Any:
         u, residual, direction, previous = state
-        smoothed = sines1 @ (sines1 @ residual @ sines2 / eigenvalues) @ sines2
+        smoothed = transform(transform(residual) / eigenvalues)
         size = jnp.sum(residual * smoothed) + 1e-30  # small meshes converge to 0 / 0
         direction = smoothed + size / previous * direction
         image = _apply(stencil, direction)
         length = size / (jnp.sum(direction * image) + 1e-30)
         return u + length * direction, residual - length * image, direction, size
 
-    zero = jnp.zeros_like(load)
-    return jax.lax.fori_loop(0, ITERATIONS, step, (zero, load, zero, jnp.ones(())))[0]
+    zero = 0 * stencil[0]  # batched like the stencil, so vmap need not trace the loop again
+    return jax.lax.fori_loop(0, ITERATIONS, step, (zero, load + zero, zero, 1 + zero[0, 0]))[0]
 
 
 def _forward(stencil: Any, load: jax.Array, preconditioner: Any) -> Any:
@@ -90,7 +101,7 @@ def _bands(weight: Callable[[np.ndarray], np.ndarray], n: int) -> tuple[np.ndarr
     )
 
 
-def _assemble(n1: int, n2: int) -> tuple[np.ndarray, ...]:
+def _assemble(n1: int, n2: int) -> tuple[Any, ...]:
     terms: list[tuple[Any, Any]] = [
         (lambda z: 3 + 0 * z, np.ones_like),
         (lambda z: np.cos(3 * z), lambda z: np.sin(3 * z)),
@@ -103,7 +114,8 @@ def _assemble(n1: int, n2: int) -> tuple[np.ndarray, ...]:
     sines, stiffness, mass = [], [], []
     for n in (n1, n2):
         angles = np.pi * np.arange(1, n) / n
-        sines.append(np.sqrt(2 / n) * np.sin(np.outer(np.arange(1, n), angles)))
+        small = n <= LARGEST_MATRIX
+        sines.append(np.sqrt(2 / n) * np.sin(np.outer(np.arange(1, n), angles)) if small else None)
         stiffness.append(2 * n * (1 - np.cos(angles)))
         mass.append((2 + np.cos(angles)) / (3 * n))
     eigenvalues = 3 * (np.outer(stiffness[0], mass[1]) + np.outer(mass[0], stiffness[1]))

@@ -14,7 +14,7 @@ from . import command, pines
 def model(points: np.ndarray, start: int = 5) -> None:
     x = pines.field(1.0, (33 / np.pi) ** 2, 1.6, start)
     phi = numpyro.deterministic("phi", pines.integral(jnp.exp(pines.unit_square(x))))
-    numpyro.factor("trees", x.at(points).sum() - phi)
+    numpyro.factor("trees", x.sum_at(points) - phi)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Type aliases and the keyed random streams that every layer shares."""
 
 import hashlib
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Level = tuple[int, ...]
+Demand = Mapping[Level, float]  # solves wanted at each level, which decide how it is compiled
 
 
 def digest(*labels: object) -> str:

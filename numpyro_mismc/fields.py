@@ -55,21 +55,31 @@ class Field:
     coefficients: jax.Array
     period: tuple[float, ...]
 
-    def at(self, points: Any) -> jax.Array:
-        """Exact values at points of shape (n, axes), or (n,) on a line."""
+    def _bases(self, points: Any) -> list[Any]:
         axes = len(self.period)
         points = points if isinstance(points, jax.core.Tracer) else np.asarray(points, float)
         points = points[:, None] if axes == 1 and points.ndim == 1 else points
         if points.ndim != 2 or points.shape[1] != axes:
             raise OptionError(f"`points` must have the shape (n, {axes}), not {points.shape}.")
-        bases = [
+        return [
             _basis(modes, points[:, axis] / self.period[axis])
             for axis, modes in enumerate(self.coefficients.shape)
         ]
-        letters = "ijk"[:axes]
-        return jnp.einsum(
-            f"{letters},{','.join('n' + c for c in letters)}->n", self.coefficients, *bases
-        )
+
+    def at(self, points: Any) -> jax.Array:
+        """Exact values at points of shape (n, axes), or (n,) on a line."""
+        letters = "ijk"[: len(self.period)]
+        rule = f"{letters},{','.join('n' + c for c in letters)}->n"
+        return jnp.einsum(rule, self.coefficients, *self._bases(points))
+
+    def sum_at(self, points: Any) -> jax.Array:
+        """`at(points).sum()`, as a point process needs, at a cost that does not grow with n."""
+        if isinstance(points, jax.core.Tracer):
+            return self.at(points).sum()
+        letters = "ijk"[: len(self.period)]
+        rule = f"{','.join('n' + c for c in letters)}->{letters}"
+        weights = np.einsum(rule, *self._bases(points), optimize=True)
+        return jnp.dot(self.coefficients.ravel(), weights.ravel())
 
     def on(self, *coordinates: Any) -> jax.Array:
         """Exact values on the tensor grid of one coordinate vector for each axis."""

@@ -105,9 +105,14 @@ class Method:
         require_choice("recycle", self.recycle, (True, False))
 
     @property
+    def draws_indices(self) -> bool:
+        """Whether every island draws its index, from a distribution that the pilot fixes."""
+        return False
+
+    @property
     def needs_independent_draws(self) -> bool:
         """Whether the estimator's own randomisation rules out Sobol points."""
-        return False
+        return self.draws_indices
 
     @property
     def allows_sobol(self) -> bool:
@@ -135,7 +140,7 @@ class RMISMC(Method):
         require_choice("truncate_slow", self.truncate_slow, (True, False))
 
     @property
-    def needs_independent_draws(self) -> bool:
+    def draws_indices(self) -> bool:
         return self.allocation == "multinomial"
 
 
@@ -227,7 +232,7 @@ class UMIMC(Method):
             raise OptionError(f"`exclude` must be a function of the levels, not {self.exclude!r}.")
 
     @property
-    def needs_independent_draws(self) -> bool:
+    def draws_indices(self) -> bool:
         return True
 
 

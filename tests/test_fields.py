@@ -60,6 +60,8 @@ def test_the_grid_agrees_with_the_series(levels, shape):
     axes = [3.0 * np.arange(n) / n for n in grid.shape]
     points = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(levels))
     np.testing.assert_allclose(grid.ravel(), field.at(points), atol=1e-10)
+    for total in (field.sum_at, jax.jit(field.sum_at)):
+        np.testing.assert_allclose(total(points[1::3]), grid.ravel()[1::3].sum(), atol=1e-9)
     np.testing.assert_allclose(grid, field.on(*axes), atol=1e-10)
 
 

@@ -97,16 +97,17 @@ class Run:
         )
 
     def execute(self, allocation: Allocation, workshop: Workshop, deadline: float) -> None:
-        workshop.prepare(allocation.terms)
+        schedules = [self.design.schedule(self.plan, allocation, term) for term in allocation.terms]
+        wishes = list(zip(allocation.terms, schedules, allocation.islands.tolist(), strict=True))
+        workshop.prepare(wishes)  # compiles some levels while the costs of others are traced
         orders = []
-        for term, wanted in zip(allocation.terms, allocation.islands.tolist(), strict=True):
+        for term, schedule, wanted in wishes:
             self.costs[term] = self.design.island_cost(self.surface, allocation, term)
-            schedule = self.design.schedule(self.plan, allocation, term)
             done = self.allocation.count(term) if self.allocation else 0
-            orders.append(Order(term, schedule, done, wanted, self.costs[term]))
+            orders.append(Order(term, schedule, wanted, self.costs[term], done))
         new = workshop.fill(orders, deadline)
         tallies = {}
-        for term, _, done, wanted, cost in orders:
+        for term, _, wanted, cost, done in orders:
             if done and term in new:
                 tallies[term] = self.tallies[term] + new[term]
             else:

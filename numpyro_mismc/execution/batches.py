@@ -1,12 +1,13 @@
 """Cut orders for islands into batches, run them, and add them up in a fixed order."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from ..arrays import digest
+from ..arrays import Array, Demand, Level, digest
 from ..errors import MISMCError
 from ..model.problem import Problem
+from ..model.solver import Solves
 from ..smc.multilevel import run_ladders
 from ..smc.sampler import Batch, Schedule, run_batch
 from ..smc.sobol import points_each
@@ -25,9 +26,9 @@ class Order(NamedTuple):
 
     term: Term
     schedule: Schedule
-    done: int
     wanted: int
     cost: float  # of one island
+    done: int = 0
 
 
 def _batches(order: Order, most: int) -> Iterator[Batch]:
@@ -51,10 +52,21 @@ def _batches(order: Order, most: int) -> Iterator[Batch]:
 
 
 def _run(
-    problem: Problem, frame: Frame, schedule: Schedule, term: Term, batch: Batch, seed: int
+    problem: Problem,
+    frame: Frame,
+    schedule: Schedule,
+    term: Term,
+    batch: Batch,
+    seed: int,
+    demand: Demand,
 ) -> Tally:
-    run = run_ladders if schedule.populations else run_batch
-    return run(CoupledTarget(problem, frame, term), schedule, batch, seed)
+    if schedule.populations:
+        return run_ladders(CoupledTarget(problem, frame, term), schedule, batch, seed)
+
+    def solve(level: Level, z: Array, power: float | None) -> Solves:
+        return problem.solve(level, z, power, demand[level])
+
+    return run_batch(CoupledTarget(problem, frame, term, solve), schedule, batch, seed)
 
 
 def _check_levels(problem: Problem, tally: Tally) -> None:
@@ -84,9 +96,20 @@ class Workshop:
     ) -> None:
         self._runner, self._frame, self._seed = runner, runner.share(frame), seed
         self._progress, self._checkpoint, self._label = progress, checkpoint or Checkpoint(), label
+        self._start = frame.start
 
-    def prepare(self, terms: Sequence[Term]) -> None:
-        self._runner.prepare(sorted({level for term in terms for level in term.levels}, key=sum))
+    def prepare(self, orders: Iterable[tuple[Term, Schedule, int]]) -> Demand:
+        """Start compiling for this many islands of each term; return the solves at each level.
+
+        It depends on the orders alone, not on what is compiled already, and so do the numbers.
+        """
+        demand = {self._start: math.inf}  # the pilot has compiled it in full
+        for term, schedule, islands in orders:
+            solves = math.inf if schedule.populations else islands * schedule.evaluations
+            for level in {term.top, *term.levels}:
+                demand[level] = demand.get(level, 0) + solves
+        self._runner.prepare(demand)
+        return demand
 
     def _name(self, order: Order, batch: Batch) -> str:
         sizes = (order.schedule.size, *order.schedule.populations)
@@ -100,7 +123,7 @@ class Workshop:
         return [(order, batch) for batch in _batches(order, max(most, 1))]
 
     def _results(
-        self, jobs: list[tuple[Order, Batch]], deadline: float
+        self, jobs: list[tuple[Order, Batch]], demand: Demand, deadline: float
     ) -> Iterator[tuple[int, Tally]]:
         todo, tasks = [], []
         for number, (order, batch) in enumerate(jobs):
@@ -108,7 +131,8 @@ class Workshop:
                 self._progress.advance(batch.islands * order.cost, computed=False)
                 yield number, stored
                 continue
-            args = (self._frame, self._runner.share(order.schedule), order.term, batch, self._seed)
+            schedule = self._runner.share(order.schedule)
+            args = (self._frame, schedule, order.term, batch, self._seed, demand)
             todo.append(number)
             tasks.append(Task(_run, args, batch.islands * order.cost))
         for position, tally in self._runner.map(tasks, deadline):
@@ -122,6 +146,7 @@ class Workshop:
         Batches are added pairwise along a fixed binary tree. The sum is then the same in
         whatever order they finish, and only a few partial sums are held at a time.
         """
+        demand = self.prepare(order[:3] for order in orders)
         jobs: list[tuple[Order, Batch]] = []
         spans = {}
         for order in orders:
@@ -131,7 +156,7 @@ class Workshop:
                 jobs += own
         partial: dict[tuple[Term, int, int], Tally] = {}
         totals = {}
-        for number, tally in self._results(jobs, deadline):
+        for number, tally in self._results(jobs, demand, deadline):
             term = jobs[number][0].term
             first, width = spans[term]
             node = number - first

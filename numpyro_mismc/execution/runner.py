@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Level
+from ..arrays import Array, Demand, Level
 from ..errors import MISMCError
 from ..model.problem import Problem
 from ..model.solver import Solves
@@ -31,17 +31,12 @@ class Task(NamedTuple):
     cost: float = 1.0
 
 
-def _compile(problem: Problem, level: Level) -> None:
-    problem.solve(level, np.zeros((1, problem.at(level).layout.size)))
-
-
 class Runner:
     """Runs the tasks of one problem. No number depends on which worker runs what."""
 
     def __init__(self, problem: Problem, backend: Threads) -> None:
         self.problem, self._backend = problem, backend
         self._shared: dict[int, tuple[Any, Any]] = {}
-        self._prepared: set[Level] = set()
         self._heard: set[Any] = set()
         self._problem = self.share(problem)
 
@@ -105,7 +100,9 @@ class Runner:
         results = dict(self.map(tasks))
         return [results[number] for number in range(len(tasks))]
 
-    def solve(self, level: Level, z: Array, power: float | None = None) -> Solves:
+    def solve(
+        self, level: Level, z: Array, power: float | None = None, demand: float = math.inf
+    ) -> Solves:
         """`Problem.solve`, spread over the workers. The pilot's solves go this way."""
         solver = self.problem.at(level)
         if self.problem.is_black_box:
@@ -119,17 +116,18 @@ class Runner:
             if len(z) <= step or not (
                 self._backend.local or step * solver.cost > REMOTE_PIECE_COST
             ):
-                return self.problem.solve(level, z, power)
+                return self.problem.solve(level, z, power, demand)
         pieces = range(0, len(z), step)
-        parts = self.gather([Task(Problem.solve, (level, z[i : i + step], power)) for i in pieces])
+        parts = self.gather(
+            [Task(Problem.solve, (level, z[i : i + step], power, demand)) for i in pieces]
+        )
         return Solves._make(
             None if column[0] is None else np.concatenate(column)
             for column in zip(*parts, strict=True)
         )
 
-    def prepare(self, levels: Sequence[Level]) -> None:
+    def prepare(self, demand: Demand) -> None:
         """Start compiling levels that will be needed soon. Their errors surface when they are."""
         if self._backend.local and not self.problem.is_black_box:
-            for level in (level for level in levels if level not in self._prepared):
-                self._prepared.add(level)
-                self._backend.submit(_compile, (self.problem, level), 0.0, False)
+            for job in sorted(demand.items(), key=lambda job: sum(job[0])):
+                self._backend.submit(Problem.prepare, (self.problem, *job), 0.0, False)

@@ -115,11 +115,17 @@ class Problem:
                     f"{solver.label}. Raise `start` to the level from which it grows."
                 )
 
-    def solve(self, level: Level, z: Array, power: float | None = None) -> Solves:
+    def solve(
+        self, level: Level, z: Array, power: float | None = None, demand: float = math.inf
+    ) -> Solves:
         """Log likelihood and quantities of the rows of z; see `Solver.solve`."""
         if self.stopped.is_set():
             raise CancelledError
-        return self.at(level).solve(z, tuple(self.quantities.shapes), power)
+        return self.at(level).solve(z, tuple(self.quantities.shapes), power, demand)
+
+    def prepare(self, level: Level, demand: float) -> None:
+        if not self.stopped.is_set():
+            self.at(level).prepare(tuple(self.quantities.shapes), demand)
 
     def draw_prior(self, level: Level, z: Array, keep: Array, rng: np.random.Generator) -> Array:
         """See `Solver.draw_prior`. Levels with the same latents share one compiled sampler."""

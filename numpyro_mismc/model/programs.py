@@ -4,8 +4,6 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future
-from contextlib import suppress
-from functools import cache
 from typing import Any
 
 import jax
@@ -20,7 +18,10 @@ CACHE_SIZE = 256
 QUICK_COMPILATION: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,  # the cores are busy already
 }
+# A third of that again, for a program that runs two to six times slower.
+DRAFT_COMPILATION: dict[str, Any] = {"xla_backend_optimization_level": 0}
 _cache: OrderedDict[Hashable, Future[Any]] = OrderedDict()
 _cache_lock = threading.Lock()
 
@@ -40,21 +41,28 @@ class Program:
         return self.tree.unflatten(jax.core.eval_jaxpr(self.closed.jaxpr, constants, *inputs))
 
 
-@cache
-def _compiler_options() -> dict[str, Any]:
-    """Those of QUICK_COMPILATION that this version of XLA knows."""
-    known: dict[str, Any] = {}
-    for name, value in QUICK_COMPILATION.items() if jax.default_backend() == "cpu" else ():
-        with suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: ()).lower().compile({name: value})
-            known[name] = value
-    return known
+def _with_options(lowered: Any, draft: bool) -> Any:
+    """Compile, leaving out any option that this version of XLA complains of."""
+    options = QUICK_COMPILATION | (DRAFT_COMPILATION if draft else {})
+    if jax.default_backend() != "cpu":
+        options = {}
+    while True:
+        try:
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            known = {name: value for name, value in options.items() if name not in str(error)}
+            if known == options:
+                raise
+            options = known
 
 
-def _compiled(key: Hashable, function: Callable[..., Any], shared: Any, rows: Any) -> Any:
+def _compiled(
+    key: Hashable, function: Callable[..., Any], shared: Any, rows: Any, draft: bool
+) -> Any:
     """`function(shared, *row)` compiled for a batch of rows; one thread compiles, others wait."""
     leaves, tree = jax.tree.flatten((shared, rows))
-    key = (key, tree, tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves))
+    types = tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
+    key = (key, tree, types, draft)
     with _cache_lock:
         mine = key not in _cache
         slot = _cache.setdefault(key, Future())
@@ -64,7 +72,7 @@ def _compiled(key: Hashable, function: Callable[..., Any], shared: Any, rows: An
     if mine:
         try:
             batched = jax.vmap(function, (None, *(0 for _ in rows)))
-            slot.set_result(jax.jit(batched).lower(shared, *rows).compile(_compiler_options()))
+            slot.set_result(_with_options(jax.jit(batched).lower(shared, *rows), draft))
         except BaseException as error:
             with _cache_lock:
                 _cache.pop(key, None)
@@ -79,11 +87,13 @@ def run_in_chunks(
     rows: Sequence[Array],
     chunk: int,
     boxes: Sequence[BlackBox] = (),
+    draft: bool = False,
 ) -> Any:
     """Map `function(shared, *row)` over the rows, `chunk` at a time, and return NumPy arrays.
 
     `key` must identify the function. The last chunk is padded, so one compilation serves any
-    number of rows. Black boxes get NaN as padding, which they skip.
+    number of rows. Black boxes get NaN as padding, which they skip. A `draft` rounds differently,
+    so it never stands in for the full program, nor the full program for it.
     """
     count, executable, parts = len(rows[0]), None, []
     for first in range(0, count, chunk):
@@ -92,9 +102,12 @@ def run_in_chunks(
             piece = [np.concatenate([p, np.repeat(p[:1], missing, axis=0)]) for p in piece]
             if boxes:
                 piece[0][-missing:] = np.nan
-        executable = executable or _compiled(key, function, shared, piece)
-        leaves, tree = jax.tree.flatten(executable(shared, *piece))
-        parts.append([np.asarray(leaf)[: chunk - missing] for leaf in leaves])
+        executable = executable or _compiled(key, function, shared, piece, draft)
+        parts.append(executable(shared, *piece))
+        # Keeping one chunk ahead hides the hand-over between threads.
+        jax.block_until_ready(parts[-1:] if boxes else parts[-2:-1])
         for box in boxes:
             box.raise_pending()
-    return jax.tree.unflatten(tree, [np.concatenate(column) for column in zip(*parts, strict=True)])
+    return jax.tree.map(
+        lambda *column: np.concatenate(list(map(np.asarray, column)))[:count], *parts
+    )

@@ -24,6 +24,7 @@ CHUNK_COST = 8e6  # a few milliseconds, against some 50 microseconds of overhead
 CHUNK_BYTES = 2**21  # of the largest array, so that a chunk stays in cache
 LIVE_ARRAYS = 8  # arrays of the largest size that a solve is taken to hold at once
 EQUATION_BYTES = 2**15  # to compile one; this is what stops a Python loop over time steps
+DRAFT_COST = 3e8  # of all its solves, below which a level is not worth compiling in full
 BLACK_BOX_CHUNK = 8
 GRADIENT_CHUNK = 32  # small, because an optimiser asks for one point at a time
 FORWARD_MODE_SIZE = 32
@@ -73,6 +74,7 @@ class Solver:
     ) -> None:
         self.label = describe(levels)
         self._refined = refined
+        self._prepared: set[Hashable] = set()
         with naming_level(self.label, refined):
             self._tracer = Tracer(model, levels, guess)
         self.program, self.structure = self._tracer.density, self._tracer.structure
@@ -96,11 +98,12 @@ class Solver:
         function: Callable[..., Any],
         *rows: Any,
         most: int = 1024,
+        draft: bool = False,
     ) -> Any:
-        chunk = min(self.chunk, most)
+        chunk = min(max(self.chunk // 4, 1) if draft else self.chunk, most)
         with naming_level(self.label, self._refined):
             return run_in_chunks(
-                (program.key, tag), function, program.constants, rows, chunk, program.boxes
+                (program.key, tag), function, program.constants, rows, chunk, program.boxes, draft
             )
 
     def _solves(self, out: dict[str, Any], names: tuple[str, ...]) -> Solves:
@@ -109,12 +112,28 @@ class Solver:
         quantities: Any = jnp.concatenate([jnp.zeros(0), *parts])
         return Solves(log_likelihood(out), quantities, prior)
 
-    def solve(self, z: Array, names: tuple[str, ...], power: float | None = None) -> Solves:
-        """Evaluate the rows of z; with `power`, also the gradient of log(prior x L**power)."""
+    def _is_draft(self, demand: float) -> bool:
+        return not self.opaque and demand * self.cost < DRAFT_COST
+
+    def prepare(self, names: tuple[str, ...], demand: float) -> None:
+        """Compile what `solve` will need."""
+        if (job := (names, self._is_draft(demand))) not in self._prepared:
+            self._prepared.add(job)
+            self.solve(np.zeros((1, self.layout.size)), names, None, demand)
+
+    def solve(
+        self, z: Array, names: tuple[str, ...], power: float | None = None, demand: float = math.inf
+    ) -> Solves:
+        """Evaluate the rows of z; with `power`, also the gradient of log(prior x L**power).
+
+        `demand` is the number of solves that these are a part of.
+        """
+
+        def plain(constants: Any, z: jax.Array) -> Solves:
+            return self._solves(self.program(constants, z), names)
+
         if power is None:
-            return self._map(
-                self.program, names, lambda c, z: self._solves(self.program(c, z), names), z
-            )
+            return self._map(self.program, names, plain, z, draft=self._is_draft(demand))
 
         def with_gradient(constants: Any, z: jax.Array, power: jax.Array) -> Solves:
             def log_density(z: jax.Array) -> tuple[jax.Array, Solves]:

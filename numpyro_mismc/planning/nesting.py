@@ -2,24 +2,32 @@
 
 import numpy as np
 
-from ..arrays import Array, Level
+from ..arrays import Array, Demand, Level
 from ..model.problem import Problem, level_dependent_prior
 
 POINTS = 4
 
 
-def _latents(problem: Problem, level: Level, z: Array) -> tuple[dict[str, Array], Array]:
+def _latents(
+    problem: Problem, level: Level, z: Array, demand: Demand
+) -> tuple[dict[str, Array], Array]:
     """Each latent site's value, and the log prior density of each coordinate."""
     solver, quantities = problem.at(level), problem.quantities
     names = tuple(solver.layout.shapes)
     if problem.is_black_box or not set(names) <= set(quantities.shapes):
         return solver.latents(z)
-    solves = problem.solve(level, z)  # the program that is compiled anyway
+    solves = problem.solve(level, z, None, demand.get(level, np.inf))  # compiled anyway
     values = {name: quantities.site(solves.quantities, name) for name in names}
     return values, -0.5 * (z**2 + np.log(2 * np.pi)) if solves.prior is None else solves.prior
 
 
-def check_nested(problem: Problem, coarse: Level, fine: Level, rng: np.random.Generator) -> None:
+def check_nested(
+    problem: Problem,
+    coarse: Level,
+    fine: Level,
+    rng: np.random.Generator,
+    demand: Demand,
+) -> None:
     """At the same coordinates, the block must have the same values and the same density.
 
     The finer level's other coordinates are random, so a prior that ties the block to them fails.
@@ -29,8 +37,8 @@ def check_nested(problem: Problem, coarse: Level, fine: Level, rng: np.random.Ge
         if not high.layout.holds(name, shape):
             raise level_dependent_prior(name, low.label, high.label)
     z, block = rng.standard_normal((POINTS, high.layout.size)), high.layout.positions(low.layout)
-    low_values, low_prior = _latents(problem, coarse, z[:, block])
-    high_values, high_prior = _latents(problem, fine, z)
+    low_values, low_prior = _latents(problem, coarse, z[:, block], demand)
+    high_values, high_prior = _latents(problem, fine, z, demand)
     for name, part in low.layout.slices.items():
         value = low_values[name]
         pairs = (

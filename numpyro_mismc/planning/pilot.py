@@ -29,7 +29,8 @@ from .plan import Plan
 from .start import choose_start, given_level
 from .surface import Surface
 
-PROBE_COST = 2e8  # aimed for at each index
+PROBE_COST = 5e7  # aimed for at each index
+FEWEST_PROBES = 64  # particles
 DEEPEST_PROBE = 6
 DEAREST_PROBE = 2**10  # times the start level's cost
 MAX_ISLAND = 4096
@@ -94,16 +95,20 @@ class Pilot:
                 else (32, 32)
             )
         else:
-            fewest, most = (512, 1024) if base else (64, 256)
+            fewest, most = (512, 1024) if base else (FEWEST_PROBES, 256)
         return 2 ** int(np.log2(effort * np.clip(PROBE_COST / cost, fewest, most)))
 
-    def _run(self, schedules: dict[Level, Schedule], effort: float = 1.0) -> dict[Level, Tally]:
+    def _orders(self, schedules: dict[Level, Schedule], effort: float = 1.0) -> list[Order]:
         orders = []
         for index, schedule in schedules.items():
             term = increment(index, self.frame.start)
             cost = self.plan.island_cost(self.problem, term, schedule)
-            orders.append(Order(term, schedule, 0, self._islands(index, schedule, effort), cost))
-        return {term.top: tally for term, tally in self.workshop.fill(orders).items()}
+            orders.append(Order(term, schedule, self._islands(index, schedule, effort), cost))
+        return orders
+
+    def _run(self, index: Level, schedule: Schedule) -> Tally:
+        (tally,) = self.workshop.fill(self._orders({index: schedule})).values()
+        return tally
 
     def _tune(self, index: Level) -> tuple[Schedule, Tally]:
         """Temper adaptively, freeze what that did, and grow the islands until Z is steady."""
@@ -119,7 +124,7 @@ class Pilot:
         size = 2 ** math.ceil(math.log2(max(16, 2 * len(stages), 2 / max(alive, 1e-3))))
         schedule = Schedule(self.kernel, stages, size if stages else 1, self.method.recycle)
         while True:
-            tally = self._run({index: schedule})[index]
+            tally = self._run(index, schedule)
             spread = tally.islands * tally.mass_squares / max(tally.mass**2, 1e-300) - 1
             if (tally.mass > 0 and spread < 0.5) or not stages or schedule.size >= MAX_ISLAND:
                 return schedule, tally
@@ -127,14 +132,17 @@ class Pilot:
 
     def _probe_start(self, found: Exploration, moves: bool) -> None:
         start, method = self.frame.start, self.method
-        self.runner.prepare(self._neighbours())
+        self.workshop.prepare(
+            (increment(index, start), Schedule(self.kernel), FEWEST_PROBES)
+            for index in self._neighbours()
+        )
         if not moves and found.share >= ONE_STEP_SHARE:
             sobol = method.allows_sobol
             schedule = Schedule(
                 self.kernel, quasi_random=sobol, antithetic=method.reference == "fitted"
             )
             self.plan.schedules[start] = schedule
-            self.plan.probes.update(self._run({start: schedule}))
+            self.plan.probes[start] = self._run(start, schedule)
             if self.plan.probes[start].effective_share >= ONE_STEP_SHARE:
                 if sobol and method.quasi_random is None and self._sobol_gain() < SOBOL_GAIN:
                     self.plan.schedules[start] = schedule._replace(quasi_random=False)
@@ -160,11 +168,12 @@ class Pilot:
     def probe(self, indices: Sequence[Level], effort: float = 1.0) -> None:
         """Measure increments on borrowed schedules, and tune their own where those fail."""
         expected = self.plan.probes[self.frame.start].effective_share
-        tallies = self._run({index: self.plan.schedule(index) for index in indices}, effort)
-        for index, tally in tallies.items():
-            schedule = self.plan.schedule(index)
-            for corner in increment(index, self.frame.start).levels[1:2]:
-                check_nested(self.problem, corner, index, self.rng)
+        orders = self._orders({index: self.plan.schedule(index) for index in indices}, effort)
+        demand = self.workshop.prepare(order[:3] for order in orders)
+        for term, tally in self.workshop.fill(orders).items():
+            index, schedule = term.top, self.plan.schedule(term.top)
+            for corner in term.levels[1:2]:
+                check_nested(self.problem, corner, index, self.rng, demand)
             if tally.effective_share < min(expected / 4, ONE_STEP_SHARE):
                 schedule, tally = self._tune(index)
             if schedule is not self.plan.base:
@@ -181,6 +190,8 @@ class Pilot:
                 continue
             # Increments can be zero at first, as when a model refines only past some level.
             clear = rates.clear or (rates.settled and rates.depth >= 4)
+            # Later rounds cannot mend a frozen distribution, and too steep a one has no variance.
+            clear &= rates.depth >= 4 or not self.method.draws_indices
             if not clear and surface.level_cost[row] < DEAREST_PROBE * surface.level_cost[0]:
                 indices.append(index)
         return indices
@@ -217,12 +228,12 @@ class Pilot:
             if row and surface.allowed[row] and surface.level_cost[row] < dearest
         ]
 
-    def study(self, depth: int) -> Surface:
+    def study(self, depth: int, effort: float = STUDY_EFFORT) -> Surface:
         """Probe every direction to `depth`, with more particles than a plan needs."""
-        self.probe(self._neighbours(), STUDY_EFFORT)
+        self.probe(self._neighbours(), effort)
         for steps in range(3, depth + 1):
             surface = self.surface()
             rows = [axis[steps] for axis in surface.lattice.axes if steps < len(axis)]
             fitting = [row for row in rows if surface.level_bytes[row] <= MAX_SOLVE_BYTES]
-            self.probe([surface.lattice.levels[row] for row in fitting], STUDY_EFFORT)
+            self.probe([surface.lattice.levels[row] for row in fitting], effort)
         return self.surface()

@@ -4,13 +4,15 @@ A start that is too coarse has a posterior that misses the fine one, so the incr
 cancel it and their variance explodes. One that is too fine wastes the cheap levels.
 """
 
+import math
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import binom
 
-from ..arrays import Array, Level, shifted, stream
+from ..arrays import Array, Demand, Level, shifted, stream
 from ..errors import OptionError
 from ..execution.runner import Runner
 from ..limits import MAX_SOLVE_BYTES
@@ -27,6 +29,7 @@ from .goal import Goal
 from .mixture import MAX_RANK
 from .nesting import check_nested
 
+COMPARED = 128  # particles solved at the next level
 UNSAFE = 0.3  # mean square of (L_fine - L_coarse) / L_coarse
 ROUGHNESS = 2.0  # increments have heavier tails than a small sample shows, and gain less from Sobol
 SOBOL_SAVING = 0.2  # with few latents, n^0.8 Sobol points are taken to match n independent ones
@@ -55,8 +58,8 @@ def _assess(
     problem = runner.problem
     groups, (mean, variance) = Groups(problem.quantities), here.moments()
     frame = Frame(here.level, PRIOR, np.nan_to_num(mean), 0.0)
-    target = CoupledTarget(problem, frame, single(fine), runner.solve)
-    count = 32 if problem.is_black_box else 128
+    target = CoupledTarget(problem, frame, single(fine), partial(runner.solve, demand=COMPARED))
+    count = 32 if problem.is_black_box else COMPARED
     coarse = here.sample.particles.take(resample(here.sample.weights[None], count, rng))
     before = coarse.difference[:, : groups.width] - np.append(0.0, frame.centre)
 
@@ -161,14 +164,21 @@ def _first_living(
     raise failure
 
 
+def _prepare(runner: Runner, level: Level) -> Demand:
+    """Start compiling a candidate, and the refinements that it is compared with."""
+    demand = {level: math.inf} | dict.fromkeys(runner.problem.refinements(level).values(), COMPARED)
+    runner.prepare(demand)
+    return demand
+
+
 def choose_start(runner: Runner, method: Method, goal: Goal, seed: int) -> Exploration:
     """Explore the declared start, then rise in every direction where that pays."""
     problem, rng = runner.problem, stream(seed, "start")
     cap = (given_level(problem, method) or problem.finest) if method.raise_start else problem.start
     fitted = method.reference == "fitted"
-    runner.prepare([problem.start, *problem.refinements(problem.start).values()])
+    demand = _prepare(runner, problem.start)
     for fine in problem.refinements(problem.start).values():
-        check_nested(problem, problem.start, fine, rng)
+        check_nested(problem, problem.start, fine, rng, demand)
     explorer, here = _first_living(runner, method, cap, rng)
     dearest = MAX_GROWTH * max(problem.cost(here.level), 1e4)
     gaps: list[list[float]] = [[] for _ in cap]
@@ -191,8 +201,8 @@ def choose_start(runner: Runner, method: Method, goal: Goal, seed: int) -> Explo
                 level = shifted(level, axis)
         if level == here.level:
             break
-        runner.prepare([level, *problem.refinements(level).values()])
-        check_nested(problem, here.level, level, rng)
+        demand = _prepare(runner, level)
+        check_nested(problem, here.level, level, rng, demand)
         explorer = Explorer(runner, level, rng)
         same_latents = problem.at(level).layout == problem.at(here.level).layout
         # Starting afresh can find modes that the coarser levels lacked, so do it while cheap.

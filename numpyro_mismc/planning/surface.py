@@ -129,14 +129,16 @@ class Surface:
     def _costs(self) -> None:
         lattice, problem, plan = self.lattice, self.problem, self.plan
         self.cost_rates = []
-        log_cost, log_bytes = np.zeros(len(lattice)), np.zeros(len(lattice))
+        log_cost, log_bytes, log_latents = np.zeros((3, len(lattice)))
         for axis, rows in enumerate(lattice.axes):
             levels = [lattice.levels[row] for row in rows[: self._depth(axis) + 1]]
             costs = np.array([problem.cost(level) for level in levels])
             sizes = np.array([problem.at(level).bytes for level in levels], float)
+            latents = np.array([problem.at(level).layout.size for level in levels], float)
             self.cost_rates.append(cost_growth(costs))
             log_cost += _continued(costs, len(rows))[lattice.depth[:, axis]]
             log_bytes += _continued(sizes, len(rows))[lattice.depth[:, axis]]
+            log_latents += _continued(latents, len(rows))[lattice.depth[:, axis]]
         base = particle_cost(problem, plan.frame.reference, increment(lattice.start, lattice.start))
         solve = problem.cost(lattice.start)
         # Of one particle at one level, and at all the corners of an increment.
@@ -144,14 +146,16 @@ class Surface:
         particle = self.level_cost.copy()
         for below in lattice.below.T:
             particle = particle + np.where(below >= 0, particle[below], 0.0)
-        self.level_bytes = problem.at(lattice.start).bytes * 2.0**log_bytes
-        self.allowed = (self.level_bytes <= MAX_SOLVE_BYTES) & (
-            lattice.depth + lattice.start <= MAX_LEVEL
-        ).all(axis=1)
-        self.allowed[list(self.measured)] = True
         self.schedules = [plan.base] * len(lattice)
         if len(plan.schedules) > 1:
             self.schedules = [plan.schedule(level) for level in lattice.levels]
+        self.level_bytes = problem.at(lattice.start).bytes * 2.0**log_bytes
+        island_bytes = 8 * problem.at(lattice.start).layout.size * 2.0**log_latents
+        island_bytes *= np.array([schedule.size * schedule.states for schedule in self.schedules])
+        self.allowed = (np.maximum(self.level_bytes, island_bytes) <= MAX_SOLVE_BYTES) & (
+            lattice.depth + lattice.start <= MAX_LEVEL
+        ).all(axis=1)
+        self.allowed[list(self.measured)] = True
         solves = {id(schedule): plan.solves(schedule) for schedule in plan.schedules.values()}
         self.cost = particle * [solves[id(schedule)] for schedule in self.schedules]
         if plan.base.antithetic:

@@ -25,6 +25,8 @@ class Gaussian(NamedTuple):
         return self.basis.shape[0] == self.basis.shape[1]
 
     def _stretch(self, v: Any, scale: Any, xp: Any) -> Any:
+        if not len(scale):
+            return v
         size = len(self.mean)
         block = v[..., :size]
         if self.complete:  # exact even where a scale is far below 1

@@ -66,13 +66,22 @@ def crank_nicolson(
     """w' = sqrt(1 - s^2) w + s xi in the metric's standard coordinates.
 
     The proposal is reversible for the metric, so directions in which the target agrees with it
-    do not lower the acceptance, however many there are.
+    do not lower the acceptance, however many there are. A tuned step is halved for half of the
+    particles: long steps alone strand those far out in the tails, which makes Z heavy-tailed.
     """
-    centre, s = stage.metric.centre(target.size), stage.step_size
+    centre, s = stage.metric.centre(target.size), np.full((len(old.z), 1), stage.step_size)
+    if kernel.step_size is None:
+        s /= rng.integers(1, 3, s.shape)
     before = stage.metric.inverse_root(old.z - centre)
-    after = math.sqrt(1 - s * s) * before + s * rng.standard_normal(before.shape)
-    new = target.evaluate(centre + stage.metric.root(after))
-    return _metropolis(old, new, _half_square(after) - _half_square(before), stage, rng)
+    correction = -_half_square(before)
+    after = rng.standard_normal(before.shape)
+    after *= s  # in place, as these arrays are most of a field's cost
+    before *= np.sqrt(1 - s * s)
+    after += before
+    correction += _half_square(after)
+    proposal = stage.metric.root(after)
+    proposal += centre
+    return _metropolis(old, target.evaluate(proposal), correction, stage, rng)
 
 
 def langevin(

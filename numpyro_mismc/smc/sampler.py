@@ -16,7 +16,7 @@ from .tally import SLOTS, Groups, Tally, tally_islands
 from .target import CoupledTarget, Particles, concatenate, mirror_level
 
 PIECE_BYTES = 2**22  # of particles handled at once, so that they stay in cache
-STAGE_BYTES = 2**26
+LARGEST_PIECE_BYTES = 2**25
 
 
 class Schedule(NamedTuple):
@@ -29,6 +29,16 @@ class Schedule(NamedTuple):
     quasi_random: bool = False
     populations: tuple[int, ...] = ()  # of multilevel SMC, at each level after the first
     antithetic: bool = False  # see `mirror_level`
+
+    @property
+    def evaluations(self) -> int:
+        """Of the target in one island, roughly."""
+        return self.size * (1 + self.antithetic + sum(stage.moves for stage in self.stages))
+
+    @property
+    def states(self) -> int:
+        """Of each chain, held at once."""
+        return 1 + max((stage.moves if self.recycle else 1 for stage in self.stages), default=0)
 
 
 class Batch(NamedTuple):
@@ -171,12 +181,12 @@ def _temper(
 def _islands_at_once(target: CoupledTarget, schedule: Schedule) -> int:
     columns = len(target.frame.centre) + len(target.frame.cuts)
     row = 8 * (target.size + (2 + len(target.term.levels)) * columns + 8)
+    # A reference with a large basis is read once for each piece, so it wants larger ones.
+    room = np.clip(8 * target.frame.reference.cost, PIECE_BYTES, LARGEST_PIECE_BYTES)
     if not schedule.stages:
-        # A reference with a large basis is read once for each piece, so it wants larger ones.
-        room = np.clip(8 * target.frame.reference.cost, PIECE_BYTES, STAGE_BYTES / 2)
         return max(2 ** int(np.log2(max(room / row, 1))), target.finest.chunk)
-    states = max(stage.moves + 1 for stage in schedule.stages) if schedule.recycle else 2
-    return max(1, STAGE_BYTES // (row * schedule.size * states))
+    rows = max(room / row / 2, target.finest.chunk)
+    return max(1, int(min(rows, 2 * LARGEST_PIECE_BYTES / row / schedule.states)) // schedule.size)
 
 
 def run_batch(target: CoupledTarget, schedule: Schedule, batch: Batch, seed: int) -> Tally:
@@ -192,7 +202,7 @@ def run_batch(target: CoupledTarget, schedule: Schedule, batch: Batch, seed: int
         size = target.block if core is None else min(target.block, max(len(core.scale), 8))
         points = np.concatenate(
             [
-                sobol_points(size, batch.first, batch.length, stream(seed, target.term, k))
+                sobol_points(seed, target.term, k, size, batch.first, batch.length)
                 for k in range(*batch.scrambles)
             ]
         )
