@@ -74,11 +74,10 @@ def _check_levels(problem: Problem, tally: Tally) -> None:
     shares = {level: tally.failures[level] / count for level, count in tally.attempts.items()}
     dead = [level for level, share in shares.items() if share == 1 and tally.attempts[level] >= 8]
     if dead and min(shares.values()) < 0.25:
-        boxes = problem.at(min(dead)).program.boxes
-        raised = "".join(f" ({box.last_failure})" for box in boxes if box.last_failure)
         raise MISMCError(
-            f"Every solve failed at {problem.describe(min(dead))}{raised}, where other levels "
-            "work. If the solver cannot go this far, set `finest` in mismc.level."
+            f"Every solve failed at {problem.describe(min(dead))}, where other levels work."
+            f"{problem.at(min(dead)).last_failures()} If the solver cannot go this far, set "
+            "`finest` in mismc.level."
         )
 
 

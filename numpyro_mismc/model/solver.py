@@ -212,6 +212,11 @@ class Solver:
         out = self.program.tree.unflatten(jaxprs.output_marks(self.program.closed))
         return out["sites"] | out["factors"]
 
+    def last_failures(self) -> str:
+        """A sentence for each black box that has raised an exception."""
+        boxes = [box for box in self.program.boxes if box.last_failure]
+        return "".join(f" Black box {box.name!r} raised {box.last_failure}." for box in boxes)
+
     def varies(self, name: str) -> bool:
         """Whether a site's value depends on any latent."""
         closed = self.program.closed

@@ -100,11 +100,7 @@ class Explorer:
         failed = {name: ~np.isfinite(values) for name, values in solver.factors(z).items()}
         worst = max((rows.sum() for rows in failed.values()), default=0)
         sites = [name for name, rows in failed.items() if rows.sum() == worst]
-        raised = "".join(
-            f" Black box {box.name!r} raised {box.last_failure}."
-            for box in solver.program.boxes
-            if box.last_failure
-        )
+        raised = solver.last_failures()
         return (
             f"The log likelihood of site {', '.join(map(repr, sites))} is NaN or infinite for all "
             f"{draws} prior draws at {solver.label}.{raised} Check the solver and the data, or "

@@ -156,8 +156,9 @@ class Surface:
             lattice.depth + lattice.start <= MAX_LEVEL
         ).all(axis=1)
         self.allowed[list(self.measured)] = True
-        solves = {id(schedule): plan.solves(schedule) for schedule in plan.schedules.values()}
-        self.cost = particle * [solves[id(schedule)] for schedule in self.schedules]
+        splits = {id(schedule): plan.split(schedule) for schedule in plan.schedules.values()}
+        coarse, own = np.transpose([splits[id(schedule)] for schedule in self.schedules])
+        self.cost = coarse * base + own * particle
         if plan.base.antithetic:
             growing = [
                 axis

@@ -133,10 +133,7 @@ def failed_solves(run: Run) -> Iterator[str]:
             f"{failures[level] / attempts[level]:.2%} at {run.problem.describe(level)}"
             for level in worst
         )
-        boxes = run.problem.at(run.problem.start).program.boxes
-        raised = "".join(
-            f" Black box {b.name!r} raised {b.last_failure}." for b in boxes if b.last_failure
-        )
+        raised = run.problem.at(run.problem.start).last_failures()
         yield (
             f"Some solves failed, giving a NaN likelihood: {shares}.{raised} They count as zero "
             "likelihood. If those parameters are plausible, mend the solver."
