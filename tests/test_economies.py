@@ -1,56 +1,13 @@
-"""The ways in which a fit saves work leave its answer alone, and are taken only where safe."""
+"""Draft compilation and shared scrambles save time, and leave the answer alone."""
 
-import jax
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
-import pytest
 
 import numpyro_mismc as mismc
 from models import elliptic_2d
-from numpyro_mismc.execution.session import running
 from numpyro_mismc.model import programs
-from numpyro_mismc.planning.goal import Goal
-from numpyro_mismc.planning.pilot import Pilot
 from numpyro_mismc.smc.sobol import KEPT_POINTS, sobol_points
 
-from .support import LINEAR, LINEAR_COARSE, Y, assert_matches, fit, gain, linear, linear_truth
-
-FIXED_START = mismc.RMISMC(raise_start=False)
-
-
-def dear(y, start=2, wall=False):
-    """`linear`, with a declared cost that makes the finer levels worth sparing."""
-    factor = gain(mismc.level("z", start=start, cost_rate=3))
-    x = numpyro.sample("x", dist.Normal(0, 1))
-    numpyro.sample("y", dist.Normal(factor * x, 1.0), obs=y)
-    if wall:
-        numpyro.factor("wall", jax.numpy.where(factor * x > 0.5, 0.0, -np.inf))
-
-
-def bridged_indices(method, *data):
-    with running(dear, data, None, None, False) as (runner, progress):
-        plan = Pilot(runner, method, mismc.RWM(), Goal(), 0, progress).finish()
-    return {index for index, schedule in plan.schedules.items() if schedule.bridged}
-
-
-def test_the_start_level_tempers_for_dear_ones():
-    assert (4,) in bridged_indices(FIXED_START, Y)
-    result = fit(dear, Y, method=FIXED_START, kernel="rwm", tol={"x": 7e-4})
-    assert_matches(result, LINEAR, unlike=linear_truth(factor=gain(2)))
-
-
-@pytest.mark.parametrize(
-    ("method", "data"),
-    [
-        (mismc.RMISMC(raise_start=False, reference="prior"), (Y,)),
-        (FIXED_START, (Y, 2, True)),
-        (FIXED_START, (np.full(40, 1.5), 0)),
-    ],
-    ids=["the paper's algorithm", "a moving wall", "a distant start"],
-)
-def test_each_index_tempers_for_itself_with(method, data):
-    assert not bridged_indices(method, *data)
+from .support import LINEAR, LINEAR_COARSE, Y, assert_matches, fit, linear
 
 
 def test_the_numbers_do_not_depend_on_what_was_compiled_before():

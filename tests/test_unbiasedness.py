@@ -43,8 +43,6 @@ def integrals(a, b):
 EXACT = {
     INTERIOR: integrals(1, 1) - integrals(0, 1) - integrals(1, 0) + integrals(0, 0),
     EDGE: integrals(2, 0) - integrals(1, 0),
-    (4, 4): integrals(4, 4) - integrals(3, 4) - integrals(4, 3) + integrals(3, 3),
-    (5, 3): integrals(5, 3) - integrals(4, 3),
 }
 
 
@@ -54,10 +52,10 @@ def problem():
         return Problem(bind(model, (), None))
 
 
-def check(problem, reference, index, schedule, batch, start=(0, 0)):
+def check(problem, reference, index, schedule, batch):
     with numerics():
         target = CoupledTarget(
-            problem, Frame(start, reference, np.zeros(2), 0.0), increment(index, start)
+            problem, Frame((0, 0), reference, np.zeros(2), 0.0), increment(index, (0, 0))
         )
         tally = run_batch(target, schedule, batch, seed=0)
     slack = 4 * np.sqrt((tally.deviations() ** 2).sum(axis=0))[:3]
@@ -78,15 +76,6 @@ def test_tempered_islands(problem, kernel, reference, index):
             problem, reference, index, Schedule(kernel, stages, 4, recycle), Batch(0, 6000)
         )
         assert 0.3 < tally.accepted / tally.moves < 1
-
-
-@pytest.mark.parametrize("index", [(4, 4), (5, 3)], ids=["interior", "edge"])
-@pytest.mark.parametrize("recycle", [False, True])
-def test_islands_tempered_at_the_start_level(problem, index, recycle):
-    stages = tuple(Stage(t, METRIC, 0.8, 2) for t in (0.3, 1.0))
-    schedule = Schedule(mismc.PCN(), stages, 4, recycle, bridged=True)
-    tally = check(problem, FITTED, index, schedule, Batch(0, 20_000), start=(3, 3))
-    assert tally.attempts[index] == 4 * 20_000 < tally.attempts[3, 3] / 4
 
 
 @pytest.mark.parametrize("index", [INTERIOR, EDGE], ids=["interior", "edge"])

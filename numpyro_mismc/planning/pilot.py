@@ -35,10 +35,6 @@ DEEPEST_PROBE = 6
 DEAREST_PROBE = 2**10  # times the start level's cost
 MAX_ISLAND = 4096
 SOBOL_GAIN = 1.5
-# The step up from the start level must keep this much of the effective sample. Its weights have
-# no bound, and only nearly equal ones can be trusted to have light tails.
-BRIDGE_SHARE = 0.85
-BRIDGE_SAVING = 2.0  # it weighs one state of each chain, so an island must be this much cheaper
 STUDY_EFFORT = 8
 
 
@@ -82,10 +78,6 @@ class Pilot:
                 "The likelihood is zero on a region that moves with the level, and multilevel SMC "
                 "cannot reweight into it. Use method='rmismc'."
             )
-        # Weights cannot reach a region where the start level's likelihood is zero.
-        self._may_bridge = method.reference == "fitted" and not (
-            len(found.dead) or self.plan.jumps[:, 0].any()
-        )
         # A kernel that is asked for by name must run, and multilevel SMC always needs one.
         self._probe_start(found, moves=kernel is not None or isinstance(method, MLSMC))
 
@@ -114,8 +106,8 @@ class Pilot:
             orders.append(Order(term, schedule, self._islands(index, schedule, effort), cost))
         return orders
 
-    def _run(self, index: Level, schedule: Schedule, effort: float = 1.0) -> Tally:
-        (tally,) = self.workshop.fill(self._orders({index: schedule}, effort)).values()
+    def _run(self, index: Level, schedule: Schedule) -> Tally:
+        (tally,) = self.workshop.fill(self._orders({index: schedule})).values()
         return tally
 
     def _tune(self, index: Level) -> tuple[Schedule, Tally]:
@@ -176,30 +168,17 @@ class Pilot:
     def probe(self, indices: Sequence[Level], effort: float = 1.0) -> None:
         """Measure increments on borrowed schedules, and tune their own where those fail."""
         expected = self.plan.probes[self.frame.start].effective_share
-        schedules = {index: self._borrowed(index) for index in indices}
-        orders = self._orders(schedules, effort)
+        orders = self._orders({index: self.plan.schedule(index) for index in indices}, effort)
         demand = self.workshop.prepare(order[:3] for order in orders)
         for term, tally in self.workshop.fill(orders).items():
-            index, schedule = term.top, schedules[term.top]
+            index, schedule = term.top, self.plan.schedule(term.top)
             for corner in term.levels[1:2]:
                 check_nested(self.problem, corner, index, self.rng, demand)
-            if schedule.bridged and not tally.effective_share >= BRIDGE_SHARE * expected:
-                schedule, tally = self.plan.base, self._run(index, self.plan.base, effort)
             if tally.effective_share < min(expected / 4, ONE_STEP_SHARE):
                 schedule, tally = self._tune(index)
             if schedule is not self.plan.base:
                 self.plan.schedules[index] = schedule
             self.plan.probes[index] = tally
-
-    def _borrowed(self, index: Level) -> Schedule:
-        """Where an island would temper, let the start level do that for it."""
-        schedule = self.plan.schedule(index)
-        failures = self.plan.probes[self.frame.start].failures.total()
-        if not (self._may_bridge and schedule is self.plan.base and schedule.stages) or failures:
-            return schedule
-        term, bridged = increment(index, self.frame.start), schedule._replace(bridged=True)
-        own, less = (self.plan.island_cost(self.problem, term, s) for s in (schedule, bridged))
-        return bridged if BRIDGE_SAVING * less < own else schedule
 
     def _unclear(self) -> list[Level]:
         """The next index along each direction whose rate is still in doubt."""

@@ -1,6 +1,5 @@
 """Everything that the pilot fixes before the run."""
 
-import operator
 from typing import NamedTuple
 
 from ..arrays import Array, Level
@@ -8,7 +7,7 @@ from ..model.problem import Problem
 from ..smc.kernels import BEHAVIOUR, GRADIENT_SOLVES
 from ..smc.sampler import Schedule
 from ..smc.tally import Tally
-from ..smc.target import Frame, Term, mirror_level, single
+from ..smc.target import Frame, Term, mirror_level
 from .costs import particle_cost
 
 
@@ -35,16 +34,7 @@ class Plan(NamedTuple):
 
     def island_cost(self, problem: Problem, term: Term, schedule: Schedule) -> float:
         twins = 2 if schedule.antithetic and mirror_level(problem, term) is not None else 1
-        costs = (
-            particle_cost(problem, self.frame.reference, part)
-            for part in (single(self.frame.start), term)
-        )
-        return twins * sum(map(operator.mul, self.split(schedule), costs))
-
-    def split(self, schedule: Schedule) -> tuple[float, float]:
-        """An island's evaluations of the start level alone, and of its own target."""
-        solves = self.solves(schedule)
-        return (solves, schedule.size) if schedule.bridged else (0.0, solves)
+        return twins * self.solves(schedule) * particle_cost(problem, self.frame.reference, term)
 
     def solves(self, schedule: Schedule) -> float:
         """Evaluations of the coupled target in one island, a gradient counted as several."""

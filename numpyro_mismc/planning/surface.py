@@ -156,9 +156,8 @@ class Surface:
             lattice.depth + lattice.start <= MAX_LEVEL
         ).all(axis=1)
         self.allowed[list(self.measured)] = True
-        splits = {id(schedule): plan.split(schedule) for schedule in plan.schedules.values()}
-        coarse, own = np.transpose([splits[id(schedule)] for schedule in self.schedules])
-        self.cost = coarse * base + own * particle
+        solves = {id(schedule): plan.solves(schedule) for schedule in plan.schedules.values()}
+        self.cost = particle * [solves[id(schedule)] for schedule in self.schedules]
         if plan.base.antithetic:
             growing = [
                 axis

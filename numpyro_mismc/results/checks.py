@@ -47,9 +47,10 @@ def memory(run: Run) -> Iterator[str]:
     if healthy and (surface.left_out(~surface.allowed) > 0.05 * run.tolerances).any():
         first = surface.lattice.levels[int(np.argmin(surface.allowed))]
         yield (
-            f"A solve at {run.problem.describe(first)} would pass the limit on memory or level, so "
-            "the levels are truncated there and `bias` is what that leaves. Loosen `tol`, or set "
-            "`finest`. If the model has a Python loop over steps, make it a jax.lax.scan."
+            f"A solve or an island at {run.problem.describe(first)} would pass the limit on memory "
+            "or level, so the levels are truncated there and `bias` is what that leaves. Loosen "
+            "`tol`, or set `finest`. If the model has a Python loop over steps, make it a "
+            "jax.lax.scan."
         )
 
 

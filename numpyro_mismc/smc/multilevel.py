@@ -1,5 +1,6 @@
 """One run of multilevel SMC (Beskos et al.): a shrinking population carried up the levels."""
 
+from collections import Counter
 from dataclasses import asdict, replace
 
 import numpy as np
@@ -48,8 +49,10 @@ def _run(
 
 def run_ladders(target: CoupledTarget, schedule: Schedule, batch: Batch, seed: int) -> Tally:
     """Independent runs up to the target's level, each tallied as one island."""
-    problem = target.problem
-    targets = [target.beside(single(v)) for v in ladder(target.frame.start, target.term.top)]
+    problem, frame = target.problem, target.frame
+    targets = [
+        CoupledTarget(problem, frame, single(v)) for v in ladder(frame.start, target.term.top)
+    ]
     groups, effort = Groups(problem.quantities), Effort()
     rng = stream(seed, target.term, *batch)
     runs = [_run(targets, schedule, effort, rng) for _ in range(batch.length)]
@@ -59,7 +62,7 @@ def run_ladders(target: CoupledTarget, schedule: Schedule, batch: Batch, seed: i
     return replace(
         tally,
         ess=float(lowest.sum()),
-        attempts=target.solves,
-        failures=target.failures,
+        attempts=sum((t.solves for t in targets), Counter()),
+        failures=sum((t.failures for t in targets), Counter()),
         **asdict(effort),
     )

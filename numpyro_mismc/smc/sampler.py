@@ -13,7 +13,7 @@ from ..options import Kernel
 from .kernels import Stage, move
 from .sobol import sobol_points
 from .tally import SLOTS, Groups, Tally, tally_islands
-from .target import CoupledTarget, Particles, concatenate, mirror_level, single
+from .target import CoupledTarget, Particles, concatenate, mirror_level
 
 PIECE_BYTES = 2**22  # of particles handled at once, so that they stay in cache
 LARGEST_PIECE_BYTES = 2**25
@@ -29,13 +29,11 @@ class Schedule(NamedTuple):
     quasi_random: bool = False
     populations: tuple[int, ...] = ()  # of multilevel SMC, at each level after the first
     antithetic: bool = False  # see `mirror_level`
-    bridged: bool = False  # temper at the start level, and only weigh at the term's own levels
 
     @property
     def evaluations(self) -> int:
         """Of the target in one island, roughly."""
-        moves = 0 if self.bridged else sum(stage.moves for stage in self.stages)
-        return self.size * (1 + self.antithetic + moves)
+        return self.size * (1 + self.antithetic + sum(stage.moves for stage in self.stages))
 
     @property
     def states(self) -> int:
@@ -165,33 +163,6 @@ def run_islands(
     return particles, np.exp(log_evidence), lowest
 
 
-def _bridge(
-    target: CoupledTarget,
-    schedule: Schedule,
-    islands: int,
-    effort: Effort,
-    rng: np.random.Generator,
-) -> tuple[Particles, Array, Array, Array]:
-    """`run_islands` on the start level's posterior, then one weight, max_k L_k / L_start, for the
-    last state of each chain. The weights come last, and sum to 1 in each island.
-    """
-    start = target.frame.start
-    coarse = target.beside(single(start))
-    particles, evidence, lowest = run_islands(coarse, schedule, islands, effort, rng)
-    last = particles.take(
-        np.arange(len(particles.z)).reshape(islands, -1)[:, -schedule.size :].ravel()
-    )
-    lifted = target.evaluate(target.extend(coarse.at_corner(last.z, start), start, rng))
-    effort.solves += len(lifted.z)
-    change = np.where(
-        np.isfinite(last.log_likelihood), lifted.log_likelihood - last.log_likelihood, -np.inf
-    )
-    ratios = np.exp(change).reshape(islands, -1)
-    weights = np.nan_to_num(ratios / ratios.sum(axis=1, keepdims=True))
-    share = np.nan_to_num(1 / (schedule.size * (weights**2).sum(axis=1)), posinf=0.0)
-    return lifted, evidence * ratios.mean(axis=1), lowest * share, weights
-
-
 def _temper(
     target: CoupledTarget,
     groups: Groups,
@@ -199,16 +170,11 @@ def _temper(
     slots: Array,
     rng: np.random.Generator,
 ) -> Tally:
-    effort, islands = Effort(), len(slots)
-    if schedule.bridged:
-        particles, evidence, lowest, weights = _bridge(target, schedule, islands, effort, rng)
-    else:
-        particles, evidence, lowest = run_islands(target, schedule, islands, effort, rng)
-        count = len(particles.z) // islands
-        weights = np.full((islands, count), 1 / count)
-    psi = particles.difference.reshape(*weights.shape, -1)
-    mean, energy = (np.einsum("in,inq->iq", weights, v) for v in (psi, groups.mean_square(psi)))
-    tally = tally_islands(groups, slots, evidence, mean, energy)
+    effort = Effort()
+    particles, evidence, lowest = run_islands(target, schedule, len(slots), effort, rng)
+    psi = particles.difference.reshape(len(slots), -1, particles.difference.shape[1])
+    energy = groups.mean_square(psi).mean(axis=1)
+    tally = tally_islands(groups, slots, evidence, psi.mean(axis=1), energy)
     return replace(tally, ess=float(lowest.sum()), **asdict(effort))
 
 

@@ -143,12 +143,6 @@ class CoupledTarget:
         self.solves: Counter[Level] = Counter()
         self.failures: Counter[Level] = Counter()
 
-    def beside(self, term: Term) -> "CoupledTarget":
-        """The target of another term, whose solves are counted with this one's."""
-        other = CoupledTarget(self.problem, self.frame, term, self._solve)
-        other.solves, other.failures = self.solves, self.failures
-        return other
-
     def _shared(self, level: Level) -> Array:
         """Where the coordinates of a coarser level lie here."""
         return np.argsort(self.order)[self.finest.layout.positions(self.problem.at(level).layout)]
