@@ -1,8 +1,16 @@
 """Error bars cover the truth as often as they claim. benchmarks/calibration.py is the long form."""
 
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
+from scipy import stats
 
+import numpyro_mismc as mismc
 from benchmarks.calibration import CASES, calibrate
+
+from .support import fit
 
 
 def test_coverage_on_toy_1d_over_200_seeds():
@@ -11,6 +19,17 @@ def test_coverage_on_toy_1d_over_200_seeds():
     assert 0.91 <= found["log_evidence"] <= 0.99
     assert found["rmse_over_tol"] <= 1.2
     assert found["warned"] <= 0.05
+
+
+def test_coverage_where_sobol_points_meet_a_wall():
+    def model():
+        x = numpyro.sample("x", dist.Normal(0, 1))
+        numpyro.factor("wall", jnp.where(x > 1, -jnp.inf, 0.0))
+
+    tables = [mismc.summary(fit(model, rng_key=seed)).loc["log_evidence"] for seed in range(100)]
+    scores = np.abs([(row["mean"] - stats.norm.logcdf(1)) / row["mcse"] for row in tables])
+    assert 0.89 <= np.mean(scores < 1.96) < 1
+    assert scores.max() < 4
 
 
 # The least coverage is what a calibrated estimator reaches 99.7% of the time with that many seeds.

@@ -14,6 +14,9 @@ from .allocation import Allocation
 # Increments are skewed, so a few islands that miss the tail are both off and close together. Up to
 # this many, their variance is not taken below what the pilot and the coarser indices suggest.
 FEW_ISLANDS = 32
+# Where nearly all scrambles put the same count of points across a jump, those drawn may all agree
+# and yet be off by a few points in all. This many are allowed for.
+UNSEEN_POINTS = 1.5
 
 
 class Estimate(NamedTuple):
@@ -61,6 +64,10 @@ def ratio_estimate(
             modelled = spread(surface.variance[row] / tally.islands)
             few = allocation.outcomes is None and tally.islands <= FEW_ISLANDS
             own[k] = np.maximum(own[k], modelled * (few | (surface.jumps[row, owner] > 0)))
+        elif surface.plan.base.quasi_random:
+            steps = np.broadcast_to(surface.plan.steps, len(groups.names))[owner]
+            steps[groups.width :] = 1.0  # events
+            own[k] += (UNSEEN_POINTS * steps / tally.islands) ** 2
     if allocation.outcomes is None:
         drawn = allocation.coverage > 0
         selection = spread((allocation.coverage[drawn] - 1) ** 2 @ surface.mean_square[drawn])

@@ -2,6 +2,7 @@
 
 Their increments are zero for nearly every particle and large for the few that a change of level
 carries across the jump. A probe that meets none of those has not shown the increment to be small.
+Sobol scrambles likewise differ by a whole point across a jump, or not at all.
 """
 
 import numpy as np
@@ -40,26 +41,29 @@ def _walls(problem: Problem, found: Exploration) -> list[str]:
     return [name for name, values in factors.items() if not np.isfinite(values).all()]
 
 
-def find_jumps(problem: Problem, found: Exploration) -> Array:
-    """Direction x group: the size of a jump that moves with the level, or 0."""
+def find_jumps(problem: Problem, found: Exploration) -> tuple[Array, Array]:
+    """The size of each group's jump, or 0; and by direction, that of one that moves with it."""
     layout, groups = problem.quantities, Groups(problem.quantities)
     alive = found.sample.weights > 0
     distinct = np.unique(found.sample.particles.z[alive, :4].sum(axis=1), return_index=True)[1]
     values = found.quantities()[0][distinct]
     sd = np.sqrt(groups.mean(np.append(0.25, found.moments()[1])))
-    here, walls = problem.at(found.level), _walls(problem, found)
-    jumps = np.zeros((len(found.level), len(groups.names)))
+    here, walls = problem.at(found.level), set(_walls(problem, found))
+    own = np.zeros(len(groups.names))
+    for group, (name, part) in enumerate(layout.slices.items(), start=1):
+        if name not in here.layout.shapes and here.varies(name):
+            columns = values[:, part][:, :: 1 + (part.stop - part.start) // 16].T
+            gaps = np.array([_gap(column) for column in columns])
+            # A constant element of an array is a boundary value; a constant site, a rare event.
+            size = 1.0 if np.isnan(gaps).all() else np.nanmax(gaps)
+            own[group] = size / np.sqrt(groups.sizes[group])
+
+    def sizes(sites: set[str]) -> Array:
+        among = np.isin(groups.names, list(sites))
+        return np.nan_to_num(np.maximum(own * among, 2 * sd * bool(sites & walls)))
+
+    moving = np.zeros((len(found.level), len(groups.names)))
     for axis, level in problem.refinements(found.level).items():
-        moved = {
-            name for name, mark in problem.at(level).marks.items() if here.marks.get(name) != mark
-        }
-        if moved & set(walls):
-            jumps[axis] = 2 * sd
-        for group, (name, part) in enumerate(layout.slices.items(), start=1):
-            if name in moved and name not in here.layout.shapes and here.varies(name):
-                columns = values[:, part][:, :: 1 + (part.stop - part.start) // 16].T
-                gaps = np.array([_gap(column) for column in columns])
-                # A constant element of an array is a boundary value; a constant site, a rare event.
-                size = 1.0 if np.isnan(gaps).all() else np.nanmax(gaps)
-                jumps[axis, group] = max(jumps[axis, group], size / np.sqrt(groups.sizes[group]))
-    return np.nan_to_num(jumps)
+        marks = problem.at(level).marks
+        moving[axis] = sizes({name for name in marks if here.marks.get(name) != marks[name]})
+    return sizes({*walls, *layout.shapes}) * (sd > 1e-9 * own), moving

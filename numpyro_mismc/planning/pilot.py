@@ -65,13 +65,9 @@ class Pilot:
         )
         self.kernel = kernel or found.kernel
         self.workshop = Workshop(runner, self.frame, int(self.rng.integers(2**62)), progress)
+        steps, jumps = find_jumps(self.problem, found)
         self.plan = Plan(
-            self.frame,
-            {},
-            {},
-            find_jumps(self.problem, found),
-            self.problem.model.centred,
-            found.tangled,
+            self.frame, {}, {}, jumps, self.problem.model.centred, found.tangled, steps
         )
         if isinstance(method, MLSMC) and self.plan.jumps[:, 0].any():
             raise OptionError(

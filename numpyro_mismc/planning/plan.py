@@ -15,9 +15,10 @@ class Plan(NamedTuple):
     frame: Frame
     schedules: dict[Level, Schedule]  # the start level's, and those of indices that need their own
     probes: dict[Level, Tally]  # the pilot's increments, which enter no estimate
-    jumps: Array  # see `find_jumps`
+    jumps: Array  # that move with the level; see `find_jumps`
     centred: bool  # the coordinates that all of this is in
     tangled: bool  # see `Exploration.tangled`
+    steps: Array | float = 0.0  # jumps of any kind
 
     @property
     def base(self) -> Schedule:

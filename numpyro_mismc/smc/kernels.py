@@ -66,11 +66,12 @@ def crank_nicolson(
     """w' = sqrt(1 - s^2) w + s xi in the metric's standard coordinates.
 
     The proposal is reversible for the metric, so directions in which the target agrees with it
-    do not lower the acceptance, however many there are. A tuned step is halved for half of the
-    particles: long steps alone strand those far out in the tails, which makes Z heavy-tailed.
+    do not lower the acceptance, however many there are. Where the metric is not a full fit, a
+    tuned step is halved for half of the particles: long steps alone strand those far out in the
+    tails, which makes Z heavy-tailed.
     """
     centre, s = stage.metric.centre(target.size), np.full((len(old.z), 1), stage.step_size)
-    if kernel.step_size is None:
+    if kernel.step_size is None and not stage.metric.complete:
         s /= rng.integers(1, 3, s.shape)
     before = stage.metric.inverse_root(old.z - centre)
     correction = -_half_square(before)
