@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,13 @@ CASES: dict[str, tuple[str, float, dict[str, Any]]] = {
 }
 
 
-def calibrate(name: str, tol: float, seeds: int, **options: Any) -> dict[str, float]:
-    """Coverage of mean +- (1.96 mcse + bias), realised RMSE over `tol`, and the share that warn."""
+def calibrate(
+    name: str, tol: float, seeds: int, wrong: Mapping[str, float] | None = None, **options: Any
+) -> dict[str, float]:
+    """Coverage of mean +- (1.96 mcse + bias), realised RMSE over `tol`, and the share that warn.
+
+    "wrong" is the share of fits whose two intervals both cover the `wrong` answer.
+    """
     rows = []
     for seed in range(seeds):
         with warnings.catch_warnings(record=True) as caught:
@@ -34,15 +40,18 @@ def calibrate(name: str, tol: float, seeds: int, **options: Any) -> dict[str, fl
             )
         table = mismc.summary(result, ["phi", "log_evidence"])
         error = table["mean"] - [TRUTHS[name][row][0] for row in table.index]
-        covered = error.abs() <= 1.96 * table["mcse"] + table["bias"]
+        width = 1.96 * table["mcse"] + table["bias"]
+        covered = error.abs() <= width
+        fooled = wrong and all(abs(table["mean"][k] - wrong[k]) <= width[k] for k in table.index)
         warned = any(issubclass(warning.category, mismc.MISMCWarning) for warning in caught)
-        rows.append([*covered, (error["phi"] / tol) ** 2, warned])
-    phi, evidence, square, warned_share = np.mean(rows, axis=0)
+        rows.append([*covered, (error["phi"] / tol) ** 2, warned, bool(fooled)])
+    phi, evidence, square, warned_share, fooled_share = np.mean(rows, axis=0)
     return {
         "phi": phi,
         "log_evidence": evidence,
         "rmse_over_tol": square**0.5,
         "warned": warned_share,
+        **({"wrong": fooled_share} if wrong else {}),
     }
 
 

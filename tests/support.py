@@ -2,12 +2,15 @@
 
 import warnings
 
+import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from numpyro import handlers
 from scipy import stats
 
 import numpyro_mismc as mismc
+from numpyro_mismc.model.levels import recording
 
 Y = np.array([1.0, 2.0, 1.0])
 
@@ -43,6 +46,13 @@ def fit_quietly(model, *data, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mismc.MISMCWarning)
         return fit(model, *data, **options)
+
+
+def start_level_answer(model, data, tol):
+    with recording({}) as declared:
+        jax.eval_shape(lambda: handlers.seed(model, 0)(*data))
+    pinned = mismc.at_level(model, **{name: d.start for name, d in declared.items()})
+    return mismc.summary(fit_quietly(pinned, *data, tol=tol))["mean"].to_dict()
 
 
 def failed_checks(result):

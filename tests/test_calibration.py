@@ -9,12 +9,21 @@ from scipy import stats
 
 import numpyro_mismc as mismc
 from benchmarks.calibration import CASES, calibrate
+from models.catalogue import problem
 
-from .support import fit
+from .support import fit, start_level_answer
+
+
+def study(name, tol, seeds, **options):
+    model, *data = problem(name)
+    coarse = start_level_answer(model, data, {"phi": tol / 3})
+    found = calibrate(name, tol, seeds, coarse, draws=0, **options)
+    assert found["wrong"] < 0.5
+    return found
 
 
 def test_coverage_on_toy_1d_over_200_seeds():
-    found = calibrate("toy_1d", 5e-4, 200, draws=0)
+    found = study("toy_1d", 5e-4, 200)
     assert 0.91 <= found["phi"] <= 0.99
     assert 0.91 <= found["log_evidence"] <= 0.99
     assert found["rmse_over_tol"] <= 1.2
@@ -44,7 +53,7 @@ def test_coverage_where_sobol_points_meet_a_wall():
 )
 def test_a_short_study(label, seeds, least):
     name, tol, options = CASES[label]
-    found = calibrate(name, 2 * tol, seeds, draws=0, **options)
+    found = study(name, 2 * tol, seeds, **options)
     assert min(found["phi"], found["log_evidence"]) >= least
     assert found["rmse_over_tol"] <= 1.45
     assert found["warned"] <= 0.2

@@ -33,9 +33,9 @@ def ran(monkeypatch):
     """The (term, batch) of everything that is computed."""
     seen, run = [], batches._run
 
-    def recording(problem, frame, schedule, term, batch, seed):
+    def recording(problem, frame, schedule, term, batch, *rest):
         seen.append((term, batch))
-        return run(problem, frame, schedule, term, batch, seed)
+        return run(problem, frame, schedule, term, batch, *rest)
 
     monkeypatch.setattr(batches, "_run", recording)
     return seen

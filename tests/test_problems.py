@@ -7,7 +7,6 @@ import jax
 import numpy as np
 import pytest
 from jax.test_util import check_grads
-from numpyro import handlers
 from scipy import stats
 from scipy.special import logsumexp
 
@@ -15,16 +14,8 @@ import numpyro_mismc as mismc
 from models import elliptic_2d
 from models.catalogue import problem, simulated_readings, theis
 from models.truths import TRUTHS
-from numpyro_mismc.model.levels import recording
 
-from .support import assert_matches, failed_checks, fit, fit_quietly
-
-
-def start_level_answer(model, data, tol):
-    with recording({}) as declared:
-        jax.eval_shape(lambda: handlers.seed(model, 0)(*data))
-    pinned = mismc.at_level(model, **{name: d.start for name, d in declared.items()})
-    return mismc.summary(fit_quietly(pinned, *data, tol=tol))["mean"].to_dict()
+from .support import assert_matches, failed_checks, fit, fit_quietly, start_level_answer
 
 
 def pumping_truth():
@@ -114,3 +105,11 @@ def test_an_example_runs_from_the_command_line(tmp_path):
     assert "phi" in output
     assert "0.267" in output
     assert (tmp_path / "toy.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_elliptic_solver_is_the_same_by_fft(monkeypatch):
+    with jax.enable_x64(True):
+        x, solve = jax.numpy.array([0.4, 0.1]), elliptic_2d.solve.__wrapped__
+        by_matrix = solve(x, 16, 8)
+        monkeypatch.setattr(elliptic_2d, "LARGEST_MATRIX", 4)
+        np.testing.assert_allclose(solve(x, 16, 8), by_matrix, rtol=1e-12)

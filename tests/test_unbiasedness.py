@@ -10,7 +10,7 @@ import numpyro_mismc as mismc
 from numpyro_mismc.execution.worker import numerics
 from numpyro_mismc.model.data import bind
 from numpyro_mismc.model.problem import Problem
-from numpyro_mismc.smc.gaussian import Gaussian
+from numpyro_mismc.smc.gaussian import Gaussian, standard
 from numpyro_mismc.smc.kernels import Stage
 from numpyro_mismc.smc.reference import PRIOR, mixture
 from numpyro_mismc.smc.sampler import Batch, Schedule, run_batch
@@ -83,3 +83,9 @@ def test_tempered_islands(problem, kernel, reference, index):
 @pytest.mark.parametrize("batch", [Batch(0, 65536), Batch(0, 512, (0, 32)), Batch(64, 64, (0, 63))])
 def test_one_step_islands(problem, reference, index, batch):
     check(problem, reference, index, Schedule(mismc.PCN()), batch)
+
+
+@pytest.mark.parametrize("index", [INTERIOR, EDGE], ids=["interior", "edge"])
+def test_pcn_with_steps_of_two_lengths(problem, index):
+    stages = tuple(Stage(t, standard(1), 1.0, 2) for t in (0.3, 1.0))
+    check(problem, PRIOR, index, Schedule(mismc.PCN(), stages, 4), Batch(0, 6000))

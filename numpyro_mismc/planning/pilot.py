@@ -30,6 +30,7 @@ from .start import choose_start, given_level
 from .surface import Surface
 
 PROBE_COST = 5e7  # aimed for at each index
+NOISY_PROBE_COST = 2e8  # where an index adds latents, which make its variance slow to estimate
 FEWEST_PROBES = 64  # particles
 DEEPEST_PROBE = 6
 DEAREST_PROBE = 2**10  # times the start level's cost
@@ -92,7 +93,9 @@ class Pilot:
             )
         else:
             fewest, most = (512, 1024) if base else (FEWEST_PROBES, 256)
-        return 2 ** int(np.log2(effort * np.clip(PROBE_COST / cost, fewest, most)))
+        grows = self.problem.at(index).layout.size > self.problem.at(self.frame.start).layout.size
+        aim = NOISY_PROBE_COST if grows else PROBE_COST
+        return 2 ** int(np.log2(effort * np.clip(aim / cost, fewest, most)))
 
     def _orders(self, schedules: dict[Level, Schedule], effort: float = 1.0) -> list[Order]:
         orders = []
