@@ -23,12 +23,14 @@ from models.truths import TRUTHS
 from numpyro_mismc.arrays import digest
 from numpyro_mismc.estimators.designs import design_for
 from numpyro_mismc.estimators.rounds import Run, run_rounds
+from numpyro_mismc.execution import records
 from numpyro_mismc.execution.batches import Workshop
 from numpyro_mismc.execution.checkpoint import Checkpoint
 from numpyro_mismc.execution.session import running
 from numpyro_mismc.planning.goal import Goal
 from numpyro_mismc.planning.pilot import Pilot
 from numpyro_mismc.planning.plan import Plan
+from numpyro_mismc.resume import STORED
 
 PAPER: dict[str, Any] = {
     "reference": "prior",
@@ -84,10 +86,11 @@ STUDIES = {
     ),
     # Its log likelihood has a variance of about 6 under the prior. With few or long moves Z is
     # nearly lognormal, and the error reaches its asymptotic rate at no budget that we can run.
+    # With fewer than 16 islands, a few percent of the denominators are not positive.
     "pines_density": Study(
         mismc.PCN(step_size=0.6, moves=12),
-        {2**6: 200, 2**8: 50, 2**11: 30},
-        {"rmismc": 1, "total_degree": 0.3, "tensor": 0.3},
+        {2**7: 160, 2**9: 8, 2**11: 18},
+        {"rmismc": 1, "total_degree": 0.15, "tensor": 0.15},
         effort=1,
         islands=(8, 8),
     ),
@@ -126,10 +129,12 @@ def repeat(name: str, wanted: list[Repetition], path: Path) -> None:
                 return Pilot(
                     runner, mismc.RMISMC(), None, Goal({"phi": 1e-3}), 0, progress
                 ).finish()
-            pilot = Pilot(runner, METHODS["rmismc"], study.kernel, Goal(), 0, progress)
-            if study.islands:
-                set_islands(pilot, *study.islands)
-            return pilot.study(RATES_DEPTH, study.effort).plan
+            if not (stored := path.with_name(f"{name}-plan.npz")).exists():
+                pilot = Pilot(runner, METHODS["rmismc"], study.kernel, Goal(), 0, progress)
+                if study.islands:
+                    set_islands(pilot, *study.islands)
+                records.write(stored, pilot.study(RATES_DEPTH, study.effort).plan)
+            return records.read(stored, STORED)
 
         for label, particles, number in wanted:
             plan, seed = plan_of(label == "default"), int(digest(label, particles, number), 16)

@@ -26,7 +26,8 @@ from .smc.target import CoupledTarget, Frame, Term, single
 from .version import __version__
 
 # These classes' names and fields are the checkpoint format. Changing one needs a new version.
-STORED = (Allocation, Component, Frame, Gaussian, Plan, Reference, Schedule, Stage, Tally, Term)
+_CLASSES = (Allocation, Component, Frame, Gaussian, Plan, Reference, Schedule, Stage, Tally, Term)
+STORED: dict[str, type] = {kind.__name__: kind for kind in (*_CLASSES, *KERNELS.values())}
 POINTS = 4
 POSTERIOR_POINTS = 16
 _VERSIONS = f"JAX {jax.__version__}, NumPyro {numpyro.__version__} and mismc {__version__}"
@@ -70,7 +71,7 @@ def open_checkpoint(
         return Checkpoint()
     if not isinstance(folder, str | os.PathLike):
         raise OptionError(f"`checkpoint` must be the path of a folder, not {folder!r}.")
-    checkpoint = Folder(folder, {kind.__name__: kind for kind in (*STORED, *KERNELS.values())})
+    checkpoint = Folder(folder, STORED)
     try:
         identity = {
             "set of levels": repr([dataclasses.astuple(d) for d in problem.directions]),
