@@ -1,5 +1,6 @@
 """Run a measurement in a fresh process, so that nothing is compiled or cached beforehand."""
 
+import gc
 import multiprocessing
 import os
 from collections.abc import Callable
@@ -15,7 +16,7 @@ def _call(core: int | None, function: Callable[..., Any], *args: Any) -> Any:
     import xarray
 
     xarray.Variable("x", [0])
-
+    gc.collect()
     return function(*args)
 
 

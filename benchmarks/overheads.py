@@ -1,6 +1,7 @@
 """What a fit costs beyond its solves: cold and warm starts, host overhead and memory."""
 
 import argparse
+import gc
 import resource
 import tempfile
 import time
@@ -22,16 +23,18 @@ from .time_to_accuracy import CORES
 
 
 def _fit(name: str, **options: Any) -> tuple[float, Any]:
+    gc.collect()  # or a fit pays for what came before it
     arguments, began = problem(name), time.perf_counter()
     result = mismc.fit(*arguments, progress_bar=False, **options)
     return time.perf_counter() - began, result
 
 
-def cold_and_warm(cache: str | None = None) -> tuple[float, float]:
+def cold_and_warm(seed: int, cache: str | None = None) -> list[float]:
+    """Seconds of a first fit, of the same call again, and of one with another seed."""
     if cache:
         jax.config.update("jax_compilation_cache_dir", cache)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    return _fit("elliptic_2d")[0], _fit("elliptic_2d", rng_key=1)[0]
+    return [_fit("elliptic_2d", rng_key=key)[0] for key in (seed, seed, 100 + seed)]
 
 
 def cold_nuts(samples: int) -> tuple[float, float]:
@@ -51,13 +54,14 @@ def cold_nuts(samples: int) -> tuple[float, float]:
 
 def starts() -> None:
     samples = round(4000 * 0.02**-2 / fresh(cold_nuts, 4000)[1])  # for an mcse of 0.02 sd
-    trials = [(*fresh(cold_and_warm), fresh(cold_nuts, samples)[0]) for _ in range(3)]
-    cold, warm, nuts = np.median(trials, axis=0)
+    cold, again, other = np.median([fresh(cold_and_warm, seed) for seed in range(5)], axis=0)
+    nuts = np.median([fresh(cold_nuts, samples)[0] for _ in range(3)])
     print(f"cold fit {cold:.2f} s; NUTS, {samples} draws, {nuts:.2f} s; ratio {cold / nuts:.2f}")
-    print(f"second fit, on another seed, {warm:.2f} s; ratio {warm / cold:.2f}")
+    print(f"second fit {again:.2f} s; ratio {again / cold:.2f}")
+    print(f"on another seed {other:.2f} s; ratio {other / cold:.2f}")
     with tempfile.TemporaryDirectory() as cache:
-        fresh(cold_and_warm, cache)
-        print(f"with JAX's cache on disk: ratio {fresh(cold_and_warm, cache)[0] / cold:.2f}")
+        fresh(cold_and_warm, 0, cache)
+        print(f"with JAX's cache on disk: ratio {fresh(cold_and_warm, 0, cache)[0] / cold:.2f}")
 
 
 def solve_share(name: str, tol: dict[str, float]) -> tuple[float, float]:

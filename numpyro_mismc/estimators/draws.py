@@ -65,7 +65,8 @@ def _by_rejection(
     envelope. The mass above that is about one particle's.
     """
     envelope, particles = first.log_ratio.max(), first
-    if not np.exp(first.log_ratio - envelope).mean() > LEAST_ACCEPTANCE:
+    acceptance = np.exp(first.log_ratio - envelope).mean()
+    if not acceptance > LEAST_ACCEPTANCE:
         return None
     kept: list[Array] = []
     while True:
@@ -74,7 +75,8 @@ def _by_rejection(
         )
         if (missing := count - sum(map(len, kept))) <= 0:
             return np.concatenate(kept)[:count]
-        particles = target.evaluate(target.draw(min(2 * missing + 8, len(first.z)), rng))
+        wanted = int((missing + 2 * missing**0.5) / acceptance)
+        particles = target.evaluate(target.draw(min(wanted, len(first.z)), rng))
 
 
 def _by_tempering(

@@ -80,6 +80,13 @@ def _compiled(
     return slot.result()
 
 
+def compile_ahead(
+    key: Hashable, function: Callable[..., Any], shared: Any, row: Array, chunk: int, draft: bool
+) -> None:
+    """Compile what `run_in_chunks` will need for rows like this one, and run nothing."""
+    _compiled(key, function, shared, [np.broadcast_to(row, (chunk, *row.shape))], draft)
+
+
 def run_in_chunks(
     key: Hashable,
     function: Callable[..., Any],

@@ -17,7 +17,7 @@ from ..limits import MAX_SOLVE_BYTES
 from . import jaxprs
 from .data import BoundModel
 from .layout import Layout
-from .programs import Program, run_in_chunks
+from .programs import Program, compile_ahead, run_in_chunks
 from .tracing import Tracer
 
 CHUNK_COST = 8e6  # a few milliseconds, against some 50 microseconds of overhead a call
@@ -74,7 +74,6 @@ class Solver:
     ) -> None:
         self.label = describe(levels)
         self._refined = refined
-        self._prepared: set[Hashable] = set()
         with naming_level(self.label, refined):
             self._tracer = Tracer(model, levels, guess)
         self.program, self.structure = self._tracer.density, self._tracer.structure
@@ -100,7 +99,7 @@ class Solver:
         most: int = 1024,
         draft: bool = False,
     ) -> Any:
-        chunk = min(max(self.chunk // 4, 1) if draft else self.chunk, most)
+        chunk = min(self._chunk(draft), most)
         with naming_level(self.label, self._refined):
             return run_in_chunks(
                 (program.key, tag), function, program.constants, rows, chunk, program.boxes, draft
@@ -115,11 +114,17 @@ class Solver:
     def _is_draft(self, demand: float) -> bool:
         return not self.opaque and demand * self.cost < DRAFT_COST
 
+    def _chunk(self, draft: bool) -> int:
+        return max(self.chunk // 4, 1) if draft else self.chunk
+
+    def _plain(self, names: tuple[str, ...]) -> Callable[[Any, jax.Array], Solves]:
+        return lambda constants, z: self._solves(self.program(constants, z), names)
+
     def prepare(self, names: tuple[str, ...], demand: float) -> None:
         """Compile what `solve` will need."""
-        if (job := (names, self._is_draft(demand))) not in self._prepared:
-            self._prepared.add(job)
-            self.solve(np.zeros((1, self.layout.size)), names, None, demand)
+        program, draft, z = self.program, self._is_draft(demand), np.zeros(self.layout.size)
+        key = (program.key, names)
+        compile_ahead(key, self._plain(names), program.constants, z, self._chunk(draft), draft)
 
     def solve(
         self, z: Array, names: tuple[str, ...], power: float | None = None, demand: float = math.inf
@@ -128,12 +133,9 @@ class Solver:
 
         `demand` is the number of solves that these are a part of.
         """
-
-        def plain(constants: Any, z: jax.Array) -> Solves:
-            return self._solves(self.program(constants, z), names)
-
         if power is None:
-            return self._map(self.program, names, plain, z, draft=self._is_draft(demand))
+            draft = self._is_draft(demand)
+            return self._map(self.program, names, self._plain(names), z, draft=draft)
 
         def with_gradient(constants: Any, z: jax.Array, power: jax.Array) -> Solves:
             def log_density(z: jax.Array) -> tuple[jax.Array, Solves]:

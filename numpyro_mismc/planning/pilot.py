@@ -29,7 +29,7 @@ from .plan import Plan
 from .start import choose_start, given_level
 from .surface import Surface
 
-PROBE_COST = 5e7  # aimed for at each index
+PROBE_COST = 1e7  # aimed for at each index
 NOISY_PROBE_COST = 2e8  # where an index adds latents, which make its variance slow to estimate
 FEWEST_PROBES = 64  # particles
 DEEPEST_PROBE = 6
