@@ -9,9 +9,10 @@ indices. The slopes' errors come from a bootstrap over the repetitions.
 import argparse
 import csv
 import math
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -62,22 +63,23 @@ class Study(NamedTuple):
     islands: tuple[int, int] | None = (
         None  # equal tempering steps and particles, if not the pilot's
     )
+    reference: Literal["prior", "fitted"] = "prior"
 
 
 STUDIES = {
     "toy_1d": Study(
         mismc.RWM(moves=2),
-        {2**11: 200, 2**14: 100, 2**17: 100, 2**20: 50},
+        {2**11: 100, 2**15: 50, 2**19: 50},
         {"rmismc": 1, "total_degree": 0.6, "smc": 0.6, "mlsmc": 0.4, "umimc": 0.4},
     ),
     "elliptic_2d": Study(
         mismc.RWM(moves=2),
-        {2**12: 200, 2**15: 100, 2**18: 40},
-        {"rmismc": 1, "total_degree": 0.5, "tensor": 0.5, "smc": 0.3, "default": 0.75},
+        {2**12: 116, 2**15: 58, 2**18: 23},
+        {"rmismc": 1, "total_degree": 0.5, "tensor": 0.5, "smc": 0.3, "default": 1},
         single_level_cut=32,
     ),
     "elliptic_1d": Study(
-        mismc.PCN(moves=4), {2**10: 60, 2**13: 30, 2**16: 15}, {"mlsmc": 1, "smc": 1}
+        mismc.PCN(moves=4), {2**11: 40, 2**13: 20, 2**16: 15}, {"mlsmc": 1, "smc": 1}
     ),
     "pines_cox": Study(
         mismc.PCN(moves=1),
@@ -86,13 +88,20 @@ STUDIES = {
     ),
     # Its log likelihood has a variance of about 6 under the prior. With few or long moves Z is
     # nearly lognormal, and the error reaches its asymptotic rate at no budget that we can run.
-    # With fewer than 16 islands, a few percent of the denominators are not positive.
     "pines_density": Study(
         mismc.PCN(step_size=0.6, moves=12),
-        {2**7: 160, 2**9: 8, 2**11: 18},
-        {"rmismc": 1, "total_degree": 0.15, "tensor": 0.15},
+        {2**7: 72, 2**9: 4, 2**11: 8},
+        {"rmismc": 1},
         effort=1,
         islands=(8, 8),
+    ),
+    # The same, tempered from the fitted reference: a particle takes 2 solves, not 97.
+    "pines_density/fitted": Study(
+        mismc.PCN(moves=1),
+        {2**10: 160, 2**12: 10, 2**14: 30},
+        {"rmismc": 1, "total_degree": 0.35, "tensor": 0.35},
+        islands=(1, 4),
+        reference="fitted",
     ),
 }
 Repetition = tuple[str, int, int]  # method, budget, number
@@ -119,7 +128,8 @@ def set_islands(pilot: Pilot, steps: int, size: int) -> None:
 
 def repeat(name: str, wanted: list[Repetition], path: Path) -> None:
     """Run them, writing each as it finishes."""
-    (model, *data), study = problem(name), STUDIES[name]
+    study, (subject, *_) = STUDIES[name], name.split("/")
+    model, *data = problem(subject)
     with running(model, tuple(data), None, None, False) as (runner, progress):
         column = 1 + runner.problem.quantities.slices["phi"].start
 
@@ -129,8 +139,9 @@ def repeat(name: str, wanted: list[Repetition], path: Path) -> None:
                 return Pilot(
                     runner, mismc.RMISMC(), None, Goal({"phi": 1e-3}), 0, progress
                 ).finish()
-            if not (stored := path.with_name(f"{name}-plan.npz")).exists():
-                pilot = Pilot(runner, METHODS["rmismc"], study.kernel, Goal(), 0, progress)
+            if not (stored := path.with_name(f"{subject}-{study.reference}.npz")).exists():
+                method = replace(METHODS["rmismc"], reference=study.reference)
+                pilot = Pilot(runner, method, study.kernel, Goal(), 0, progress)
                 if study.islands:
                     set_islands(pilot, *study.islands)
                 records.write(stored, pilot.study(RATES_DEPTH, study.effort).plan)
@@ -143,7 +154,7 @@ def repeat(name: str, wanted: list[Repetition], path: Path) -> None:
             workshop = Workshop(runner, plan.frame, seed, progress)
             run_rounds(run, workshop, Checkpoint(), progress, "", math.inf, 0.0)
             assert run.allocation is not None
-            error = run.estimate.mean[column] - TRUTHS[name]["phi"][0]
+            error = run.estimate.mean[column] - TRUTHS[subject]["phi"][0]
             with path.open("a", newline="") as file:
                 csv.writer(file).writerow(
                     [name, label, particles, number, error, run.allocation.cost]
@@ -174,10 +185,10 @@ def draw(runs: pd.DataFrame, path: Path) -> None:
         .mean()
     )
     names = [name for name in STUDIES if name in set(runs["problem"])]
-    figure, axes = plt.subplots(
-        1, len(names), figsize=(3.2 * len(names), 3.2), squeeze=False, layout="constrained"
-    )
-    for name, ax in zip(names, axes[0], strict=True):
+    figure, axes = plt.subplots(2, 3, figsize=(10.5, 6.5), layout="constrained")
+    for ax in axes.ravel()[len(names) :]:
+        ax.remove()
+    for name, ax in zip(names, axes.ravel(), strict=False):
         for label, line in means.loc[name].groupby("method"):
             ax.loglog(
                 line["cost"],
@@ -186,9 +197,8 @@ def draw(runs: pd.DataFrame, path: Path) -> None:
                 label=label,
                 color=f"C{list(METHODS).index(str(label))}",
             )
-        ax.set(title=name, xlabel="cost (operations)")
+        ax.set(title=name, xlabel="cost (operations)", ylabel="MSE of phi")
         ax.legend(fontsize="small")
-    axes[0, 0].set_ylabel("MSE of phi")
     figure.savefig(path, dpi=90)
 
 
