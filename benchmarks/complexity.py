@@ -79,18 +79,18 @@ STUDIES = {
         single_level_cut=32,
     ),
     "elliptic_1d": Study(
-        mismc.PCN(moves=4), {2**11: 40, 2**13: 20, 2**16: 15}, {"mlsmc": 1, "smc": 1}
+        mismc.PCN(moves=4), {2**11: 30, 2**13: 15, 2**15: 15}, {"mlsmc": 1, "smc": 1}
     ),
     "pines_cox": Study(
         mismc.PCN(moves=1),
         {2**9: 400, 2**11: 100, 2**14: 40},
-        {"rmismc": 1, "total_degree": 0.3, "tensor": 0.3},
+        {"rmismc": 1, "total_degree": 0.2, "tensor": 0.2},
     ),
     # Its log likelihood has a variance of about 6 under the prior. With few or long moves Z is
     # nearly lognormal, and the error reaches its asymptotic rate at no budget that we can run.
     "pines_density": Study(
         mismc.PCN(step_size=0.6, moves=12),
-        {2**7: 72, 2**9: 4, 2**11: 8},
+        {2**7: 72, 2**9: 4, 2**11: 9},
         {"rmismc": 1},
         effort=1,
         islands=(8, 8),
@@ -99,7 +99,7 @@ STUDIES = {
     "pines_density/fitted": Study(
         mismc.PCN(moves=1),
         {2**10: 160, 2**12: 10, 2**14: 30},
-        {"rmismc": 1, "total_degree": 0.35, "tensor": 0.35},
+        {"rmismc": 1, "total_degree": 0.2, "tensor": 0.2},
         islands=(1, 4),
         reference="fitted",
     ),

@@ -247,7 +247,11 @@ def test_max_time_returns_the_best_so_far():
     assert_matches(result, LINEAR, unlike=LINEAR_COARSE)
 
 
-def test_an_endless_fit_shows_its_time_in_a_file_and_stops_on_ctrl_c(monkeypatch):
+def test_an_endless_fit_shows_its_time_in_a_file_and_stops_on_ctrl_c(monkeypatch, request):
+    # A shell's background jobs ignore SIGINT, and this fit would then never end.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
+
     class Log(io.StringIO):
         def write(self, text):
             if "left" in text and "left" not in self.getvalue():
