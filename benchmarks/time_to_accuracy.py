@@ -55,9 +55,12 @@ def timed_fit(case: Case, rmse: float, method: Any, seed: int) -> tuple[float, i
     return time.perf_counter() - began, int(result["increments"]["particles"].sum())
 
 
-def typical_fit(case: Case, rmse: float, method: Any = "rmismc") -> tuple[float, int]:
-    """The median of three cold fits, each with its own seed."""
-    return sorted(fresh(timed_fit, case, rmse, method, seed) for seed in range(3))[1]
+def typical_fit(case: Case) -> float:
+    """Seconds of a cold fit. A short one is noisy, so it is the median of three seeds."""
+    times = [fresh(timed_fit, case, case.rmse, "rmismc", 0)[0]]
+    if times[0] < 10:
+        times += [fresh(timed_fit, case, case.rmse, "rmismc", seed)[0] for seed in (1, 2)]
+    return float(np.median(times))
 
 
 def best_level(case: Case) -> tuple[Levels, float, np.ndarray]:
@@ -121,7 +124,7 @@ def measure_peer(peer: str, case: Case, levels: Levels, draws: np.ndarray) -> An
 
 
 def compare(case: Case, names: list[str]) -> dict[str, Any]:
-    ours = typical_fit(case, case.rmse)[0]
+    ours = typical_fit(case)
     if case.name == "pines_smooth":  # an mcse at 129 x 129 modes; random walks do not scale to it
         levels, bias, draws, names = case.trial, 0.0, np.zeros(0), ["NUTS"]
     else:
