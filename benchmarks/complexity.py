@@ -98,8 +98,8 @@ STUDIES = {
     # The same, tempered from the fitted reference: a particle takes 2 solves, not 97.
     "pines_density/fitted": Study(
         mismc.PCN(moves=1),
-        {2**10: 160, 2**12: 10, 2**14: 30},
-        {"rmismc": 1, "total_degree": 0.2, "tensor": 0.2},
+        {2**10: 100, 2**12: 7, 2**14: 20},
+        {"rmismc": 1, "total_degree": 0.3, "tensor": 0.3},
         islands=(1, 4),
         reference="fitted",
     ),
@@ -166,11 +166,14 @@ def slope(runs: pd.DataFrame) -> pd.Series:
     budgets = [group.dropna() for _, group in runs.groupby("particles")]
     costs, rng = np.log([group["cost"].mean() for group in budgets]), np.random.default_rng(0)
     squares = [group["error"].to_numpy() ** 2 for group in budgets]
+    logs = np.log([square.mean() for square in squares])
     resampled = [rng.choice(square, (len(square), 2000)).mean(axis=0) for square in squares]
     return pd.Series(
         {
-            "slope": np.polyfit(costs, np.log([square.mean() for square in squares]), 1)[0],
+            "slope": np.polyfit(costs, logs, 1)[0],
             "se": np.polyfit(costs, np.log(resampled), 1)[0].std(),
+            "larger budgets": np.polyfit(costs[1:], logs[1:], 1)[0],
+            "worst share": squares[0].max() / squares[0].sum(),  # at the smallest budget
             "repetitions": ", ".join(map(str, runs.groupby("particles").size())),
             "undefined": runs["error"].isna().sum(),
             "cost range": np.exp(np.ptp(costs)),

@@ -96,29 +96,22 @@ def share() -> None:
     print(f"long fit {whole:.1f} s; its solves alone {solves:.1f} s; share {solves / whole:.0%}")
 
 
-def peak_memory(name: str, particles: int, method: Any) -> tuple[float, int, int]:
+def peak_memory(name: str, particles: int) -> tuple[float, int, int]:
     """GB, the number of indices that ran, and their largest total level."""
-    levels = _fit(name, num_particles=particles, method=method)[1]["increments"]["level"].values
+    levels = _fit(name, num_particles=particles)[1]["increments"]["level"].values
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     return peak, len(levels), int(levels.sum(axis=1).max())
 
 
-def memory(methods: dict[str, Any]) -> None:
+def memory() -> None:
     for name, particles in (("elliptic_2d", 100_000), ("pines_smooth", 5_000)):
         for budget in (particles, 10 * particles):
-            gb, indices, finest = fresh(peak_memory, name, budget, methods.get(name, "rmismc"))
+            gb, indices, finest = fresh(peak_memory, name, budget)
             print(f"{name}, N = {budget:,}: peak {gb:.2f} GB, {indices} indices up to {finest}")
 
 
 if __name__ == "__main__":
-    studies = {
-        "starts": starts,
-        "share": share,
-        "memory": lambda: memory({}),
-        "memory_at_one_level": lambda: memory(
-            {"elliptic_2d": mismc.SMC(level=2), "pines_smooth": mismc.SMC(level=5)}
-        ),
-    }
+    studies = {"starts": starts, "share": share, "memory": memory}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", nargs="+", choices=list(studies), default=list(studies))
     for study in parser.parse_args().studies:

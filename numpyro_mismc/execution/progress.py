@@ -3,7 +3,7 @@
 import sys
 import time
 
-from tqdm.auto import tqdm
+from tqdm import tqdm  # not tqdm.auto, which warns in a notebook without ipywidgets
 
 FILE_INTERVAL = 10.0  # seconds between lines when the output is not a terminal
 
