@@ -201,6 +201,7 @@ def draw(runs: pd.DataFrame, path: Path) -> None:
                 color=f"C{list(METHODS).index(str(label))}",
             )
         ax.set(title=name, xlabel="cost (operations)", ylabel="MSE of phi")
+        ax.tick_params(which="minor", labelbottom=False)
         ax.legend(fontsize="small")
     figure.savefig(path, dpi=90)
 
