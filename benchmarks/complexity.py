@@ -60,9 +60,7 @@ class Study(NamedTuple):
     methods: dict[str, float]  # the share of those repetitions that each makes
     effort: float = 8  # of the rates' measurement, over a pilot's
     single_level_cut: int = 1  # divides the budgets of "smc", whose particles are all dear
-    islands: tuple[int, int] | None = (
-        None  # equal tempering steps and particles, if not the pilot's
-    )
+    islands: tuple[int, int] | None = None  # equal tempering steps, and particles
     reference: Literal["prior", "fitted"] = "prior"
 
 
