@@ -18,7 +18,6 @@ from .errors import MISMCWarning, OptionError
 from .estimators.designs import design_for
 from .estimators.draws import check_size, draw_cost, posterior_draws
 from .estimators.rounds import Run, run_rounds
-from .execution.batches import Workshop
 from .execution.session import running
 from .options import (
     RMISMC,
@@ -141,7 +140,7 @@ def fit(
             progress.phase("sampling")
             run, label = Run(problem, plan, design), plan_label(plan)
             run_seed = int(digest(seed, "run"), 16)
-            workshop = Workshop(runner, plan.frame, run_seed, progress, store, label)
+            workshop = plan.workshop(runner, run_seed, progress, store, label)
             reserve = draw_cost(run.surface, draws)
             run_rounds(run, workshop, store, progress, label, deadline, reserve)
         groups = {
@@ -154,7 +153,7 @@ def fit(
         sample = None
         if draws:
             progress.phase("drawing")
-            sample = posterior_draws(runner, run.surface, draws, seed)
+            sample = posterior_draws(runner, workshop, run.surface, draws, seed)
             groups |= sample_groups(problem, sample, labels, extras, seed)
         if structure.observed:
             observed = {name: np.atleast_1d(value) for name, value in structure.observed.items()}

@@ -81,6 +81,13 @@ class NUTS(Kernel):
 
 
 @dataclass(frozen=True, kw_only=True)
+class HMC(Kernel):
+    """Hamiltonian moves of a common, jittered length: what "auto" stands for in chains."""
+
+    name = "hmc"
+
+
+@dataclass(frozen=True, kw_only=True)
 class Method:
     """Options of every method.
 
@@ -113,6 +120,11 @@ class Method:
     def needs_independent_draws(self) -> bool:
         """Whether the estimator's own randomisation rules out Sobol points."""
         return self.draws_indices
+
+    @property
+    def allows_chains(self) -> bool:
+        """Whether Markov chains on the start level may serve as the reference."""
+        return self.reference == "fitted"
 
     @property
     def allows_sobol(self) -> bool:
@@ -205,6 +217,10 @@ class MLSMC(Method):
     @property
     def needs_independent_draws(self) -> bool:
         return True
+
+    @property
+    def allows_chains(self) -> bool:
+        return False
 
 
 @dataclass(frozen=True, kw_only=True)

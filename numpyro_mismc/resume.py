@@ -14,11 +14,14 @@ from .estimators.allocation import Allocation
 from .execution.checkpoint import Checkpoint, Folder
 from .model.jaxprs import numbers
 from .model.problem import Problem
-from .options import KERNELS, Kernel, Method
+from .options import HMC, KERNELS, Kernel, Method
 from .planning.goal import Goal
 from .planning.plan import Plan
+from .references.chains import Chains, Mode
+from .references.proposal import Proposal, Skew
 from .smc.gaussian import Gaussian
 from .smc.kernels import Stage
+from .smc.metric import Metric
 from .smc.reference import Component, Reference
 from .smc.sampler import Schedule
 from .smc.tally import Tally
@@ -27,7 +30,10 @@ from .version import __version__
 
 # These classes' names and fields are the checkpoint format. Changing one needs a new version.
 _CLASSES = (Allocation, Component, Frame, Gaussian, Plan, Reference, Schedule, Stage, Tally, Term)
-STORED: dict[str, type] = {kind.__name__: kind for kind in (*_CLASSES, *KERNELS.values())}
+_SINCE_FORMAT_2 = (Chains, HMC, Metric, Mode, Proposal, Skew)
+STORED: dict[str, type] = {
+    kind.__name__: kind for kind in (*_CLASSES, *_SINCE_FORMAT_2, *KERNELS.values())
+}
 POINTS = 4
 POSTERIOR_POINTS = 16
 _VERSIONS = f"JAX {jax.__version__}, NumPyro {numpyro.__version__} and mismc {__version__}"
@@ -134,7 +140,9 @@ def confirm_plan(checkpoint: Checkpoint, problem: Problem, plan: Plan) -> None:
     if not isinstance(checkpoint, Folder):
         return
     name, start = f"response-{plan_label(plan)}", plan.frame.start
-    if (stored := checkpoint.load(name)) is None:
+    if (stored := checkpoint.load(name)) is None and plan.chains:
+        z = plan.chains.z[:POSTERIOR_POINTS]
+    elif stored is None:
         z = CoupledTarget(problem, plan.frame, single(start)).draw(
             POSTERIOR_POINTS, stream(0, name)
         )

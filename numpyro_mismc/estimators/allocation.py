@@ -12,13 +12,24 @@ from ..planning.plan import Plan
 from ..planning.surface import Surface
 from ..smc.sampler import Schedule
 from ..smc.sobol import REPLICATES, points_each
-from ..smc.tally import Tally
+from ..smc.tally import SLOTS, Tally
 from ..smc.target import Term, increment
 
 MAX_ISLANDS = 2.0**60
 # Of the variance budget. A run that aims at the limit stops when its variance happens to look
 # small, and its error bar then covers too seldom.
 HEADROOM = 0.8
+
+
+# Effective draws that chains must make whatever `tol` is, which brings R-hat under 1.08.
+MIXED_DRAWS = 400
+# Chains whose autocorrelation time is past this many moves are taken not to mix at all.
+LONGEST_MEMORY = 256
+
+
+def states_to_mix(surface: Surface) -> int:
+    memory = surface.memory[1:]
+    return int(MIXED_DRAWS * memory[memory < LONGEST_MEMORY].max(initial=1.0))
 
 
 class Allocation(NamedTuple):
@@ -93,6 +104,8 @@ class Design(ABC):
         """By row: enough for an error bar, and at the start level for a steady denominator."""
         fewest = np.where(surface.size > 1, 4, 8)
         fewest[0] = 16 if surface.size[0] > 1 else 128 if surface.problem.is_black_box else 256
+        if surface.plan.chains:
+            fewest[0] = states_to_mix(surface)
         if self.goal.num_particles is not None:
             fewest[0] = np.clip(self.goal.num_particles // (2 * surface.size[0]), 2, fewest[0])
         return fewest
@@ -115,6 +128,7 @@ class Strata(NamedTuple):
     cost: Array
     fewest: Array
     quasi_random: Array
+    shared: bool = False  # the later rows take their islands from among the first row's
 
     def variance_of(self, islands: Array) -> Array:
         """Of the sum of the terms' means, by group."""
@@ -124,6 +138,9 @@ class Strata(NamedTuple):
     def _at_price(self, price: float, group: int, fine_below: float) -> Array:
         """Minimise price x variance + cost: n = sqrt(price V / C) for independent islands."""
         value, rate = price * self.variance[:, group] / self.cost, self.exponent[:, group]
+        if self.shared:
+            value = np.minimum(value, pooled := _pooled(value, self.cost))
+            value[0] = pooled
         sobol = (value * rate * REPLICATES ** (rate - 1)) ** (1 / (rate + 1))
         wanted = np.minimum(np.sqrt(value), np.maximum(sobol, REPLICATES))
         wanted = np.ceil(np.clip(wanted, 1, MAX_ISLANDS))
@@ -150,10 +167,18 @@ class Strata(NamedTuple):
         for group in np.argsort(-self.variance_of(counts) / budget):
             if self.variance_of(counts)[group] > budget[group]:
                 counts = self._raised(counts, int(group), budget[group], fine_below)
+        if self.shared:
+            counts[0] = -(-counts.max() // SLOTS) * SLOTS  # whole moves, none of them wasted
         # No scramble is ever dropped.
         points = points_each(counts)
         scrambles = np.maximum(counts // points, self.fewest // points_each(self.fewest))
         return np.where(self.quasi_random, scrambles * points, counts)
+
+
+def _pooled(values: Array, costs: Array) -> float:
+    """The first row's variance over cost, pooled with all the rows that want more islands."""
+    order = np.append(0, 1 + np.argsort(-values[1:]))
+    return float((np.cumsum((values * costs)[order]) / np.cumsum(costs[order])).max())
 
 
 def increments(surface: Surface, rows: Array) -> tuple[Term, ...]:
@@ -175,6 +200,7 @@ def strata_of(surface: Surface, rows: Array, fewest: Array) -> Strata:
         surface.cost[rows],
         fewest[rows],
         surface.quasi_random[rows],
+        surface.plan.chains is not None,
     )
 
 

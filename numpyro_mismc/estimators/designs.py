@@ -2,8 +2,8 @@
 
 from ..model.problem import Problem
 from ..options import MISMC, MLSMC, RMISMC, UMIMC, Method
+from ..planning.ascent import given_level
 from ..planning.goal import Goal
-from ..planning.start import given_level
 from .allocation import Design
 from .lottery import Multinomial
 from .mismc import Deterministic

@@ -9,6 +9,8 @@ import numpy as np
 
 from ..arrays import Array, Level, stream
 from ..errors import MISMCError
+from ..execution.batches import Workshop
+from ..execution.chain_batches import ChainWorkshop
 from ..execution.runner import Runner, Task
 from ..limits import MAX_DRAW_BYTES
 from ..model.problem import Problem
@@ -17,6 +19,7 @@ from ..planning.surface import Surface
 from ..smc.adaptive import temper
 from ..smc.kernels import move
 from ..smc.target import CoupledTarget, Frame, Particles, Solve, concatenate, single
+from .chain_draws import chain_draws
 
 BIAS_SHARE = 0.1  # of a posterior standard deviation
 MAX_EXTRA_MOVES = 100
@@ -114,7 +117,9 @@ def _chain(
     )
 
 
-def posterior_draws(runner: Runner, surface: Surface, draws: int, seed: int) -> Draws:
+def posterior_draws(
+    runner: Runner, workshop: Workshop, surface: Surface, draws: int, seed: int
+) -> Draws:
     plan, chains, level = surface.plan, chain_count(draws), draw_level(surface)
     while level != plan.frame.start:  # a level that is too large to store gives way to a coarser
         try:
@@ -125,14 +130,18 @@ def posterior_draws(runner: Runner, surface: Surface, draws: int, seed: int) -> 
     settings = [
         (plan.base.kernel, level, draws // chains, stream(seed, "draws", k)) for k in range(chains)
     ]
-    if runner.problem.is_black_box:  # there may be many more workers than chains
+    pieces = min(draws, 32) if runner.problem.is_black_box else chains
+    if isinstance(workshop, ChainWorkshop):
+        memory, rng = surface.memory[1:].max(initial=1.0), stream(seed, "draws")
+        z = chain_draws(runner, workshop, level, draws, memory, rng).reshape(
+            chains, draws // chains, -1
+        )
+    elif runner.problem.is_black_box:  # there may be many more workers than chains
         z = np.stack([_chain(runner.problem, plan.frame, *own, runner.solve) for own in settings])
-        pieces = min(draws, 32)
     else:
         z = np.stack(
             runner.gather([Task(_chain, (runner.share(plan.frame), *own)) for own in settings])
         )
-        pieces = chains
     rows = np.array_split(z.reshape(draws, -1), pieces)
     parts = runner.gather([Task(Problem.sites, (level, part)) for part in rows])
     sites = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

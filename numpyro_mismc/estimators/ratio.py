@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..planning.surface import Surface
-from ..smc.tally import Tally
+from ..smc.tally import Tally, bridged_evidence
 from ..smc.target import Term, increment
 from .allocation import Allocation
 
@@ -28,6 +28,7 @@ class Estimate(NamedTuple):
     bias: Array
     denominator: float  # F(1), relative to the pilot's evidence
     shares: Array  # term x group, of the variance that islands show
+    bridge_error: float  # the part of the log evidence's mcse that is not the denominator's
 
 
 def ratio_estimate(
@@ -57,7 +58,14 @@ def ratio_estimate(
     def spread(per_group: Array) -> Array:
         return per_group[owner] * pattern
 
-    own = np.array([(linearised(tally.deviations()) ** 2).sum(axis=0) for tally in parts])
+    errors = np.array([linearised(tally.deviations()) for tally in parts])
+    own = (errors**2).sum(axis=1)
+    bridged, bridge_errors = bridged_evidence(parts)
+    shared = np.zeros(len(ratio))
+    if surface.plan.chains:  # all of a chain's terms are summed before the spread over chains
+        by_chain = np.tensordot(allocation.weights, errors, 1)
+        by_chain[:, 0] += bridge_errors
+        shared = (by_chain**2).sum(axis=0) - allocation.weights**2 @ own
     for k, (term, tally) in enumerate(zip(allocation.terms, parts, strict=True)):
         if len(term.levels) > 1 and term == increment(term.top, frame.start):
             row = surface.lattice.rows[term.top]
@@ -78,10 +86,10 @@ def ratio_estimate(
         selection = counts @ values**2 / float(counts.sum()) ** 2
     own *= allocation.weights[:, None] ** 2
     unreached = surface.left_out((allocation.coverage == 0) & ~allocation.excluded)
-    variance = own.sum(axis=0) + selection + spread(unreached**2)
+    variance = own.sum(axis=0) + shared + selection + spread(unreached**2)
 
     centre = np.concatenate(
-        [[np.log(evidence) + frame.offset], frame.centre, np.zeros(len(frame.cuts))]
+        [[np.log(evidence) + bridged + frame.offset], frame.centre, np.zeros(len(frame.cuts))]
     )
     return Estimate(
         centre + ratio,
@@ -90,6 +98,7 @@ def ratio_estimate(
         np.sqrt(spread(surface.left_out(allocation.excluded) ** 2)),
         float(total[0]),
         groups.mean(own),
+        float(np.linalg.norm(bridge_errors)),
     )
 
 

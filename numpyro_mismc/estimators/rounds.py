@@ -21,9 +21,10 @@ from ..execution.runner import OutOfTime
 from ..model.problem import Problem
 from ..planning.plan import Plan
 from ..planning.surface import Surface
+from ..references.chains import CHAINS
 from ..smc.tally import Tally
 from ..smc.target import Term, increment
-from .allocation import Allocation, Design, Round, threshold
+from .allocation import LONGEST_MEMORY, Allocation, Design, Round, states_to_mix, threshold
 from .ratio import Estimate, ratio_estimate
 
 FIRST_ROUND = 2e9  # cost
@@ -60,6 +61,17 @@ class Run:
     def estimate(self) -> Estimate:
         return self.history[-1].estimate
 
+    @property
+    def moves(self) -> int:
+        """Of each chain, where chains are the reference."""
+        return int(max(tally.moves for tally in self.tallies.values())) // CHAINS
+
+    @property
+    def r_hat(self) -> Array:
+        """By group: the root of the variance over all chains, over that within a chain."""
+        between = np.minimum(self.surface.memory / max(self.moves, 1), 1 - 1e-6)
+        return (1 - between) ** -0.5
+
     def by_group(self, columns: Array) -> Array:
         return np.sqrt(self.surface.groups.mean_square(columns))
 
@@ -68,7 +80,10 @@ class Run:
         sd = self.surface.sd
         if self.history:
             sd = np.fmax(self.by_group(np.append(1.0, self.estimate.sd)), 0.3 * sd) * (sd > 0)
-        return self.design.goal.tolerances(self.surface.groups.names, sd)
+        tolerances = self.design.goal.tolerances(self.surface.groups.names, sd)
+        # No run that anyone would wait for meets the others. The diagnostics say so.
+        hopeless = self.surface.memory > LONGEST_MEMORY
+        return np.where(hopeless, np.maximum(tolerances, self.surface.sd), tolerances)
 
     @property
     def error(self) -> Array:
@@ -80,7 +95,9 @@ class Run:
         """Whether the variance is within what the present bias leaves for it."""
         budget = self.design.variance_budget(self.tolerances, self.by_group(self.estimate.bias))
         excess = self.by_group(self.estimate.mcse) ** 2 > budget
-        return self.estimate.denominator > 0 and not excess.any()
+        assert self.allocation is not None
+        mixed = not self.plan.chains or self.allocation.islands.max() >= states_to_mix(self.surface)
+        return self.estimate.denominator > 0 and not excess.any() and mixed
 
     def propose(self, tolerances: Array, aim: Array) -> Allocation:
         variance = self.by_group(self.estimate.mcse) ** 2 if self.history else None

@@ -82,7 +82,8 @@ class SingleLevel(Design):
         guess = Strata(
             surface.variance[:1],
             surface.exponent[:1],
-            surface.level_cost[[row]] * surface.plan.solves(surface.plan.base),
+            surface.level_cost[[row]] * surface.plan.solves(surface.plan.base)
+            + surface.plan.move_cost(surface.problem),
             self.fewest_islands(surface)[:1],
             surface.quasi_random[:1],
         )

@@ -1,6 +1,5 @@
 """Adapters from one way of submitting a task to threads, process pools and Dask."""
 
-import os
 import sys
 import uuid
 from collections.abc import Callable
@@ -10,6 +9,7 @@ from typing import Any
 import cloudpickle
 
 from ..errors import MISMCError, OptionError
+from ..model.programs import CORES
 from .worker import Parcel, run_here, run_remotely
 
 
@@ -29,9 +29,8 @@ class Threads:
     local = True
 
     def __init__(self, executor: Executor | None = None) -> None:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         self._owned = executor is None
-        self.executor: Any = executor or ThreadPoolExecutor(cores, thread_name_prefix="mismc")
+        self.executor: Any = executor or ThreadPoolExecutor(CORES, thread_name_prefix="mismc")
 
     def workers(self) -> int:
         """A first guess. The runner raises it as it hears from more workers."""

@@ -69,7 +69,7 @@ def _run(
     return run_batch(CoupledTarget(problem, frame, term, solve), schedule, batch, seed)
 
 
-def _check_levels(problem: Problem, tally: Tally) -> None:
+def check_levels(problem: Problem, tally: Tally) -> None:
     """A level where every solve fails would cancel the whole evidence."""
     shares = {level: tally.failures[level] / count for level, count in tally.attempts.items()}
     dead = [level for level, share in shares.items() if share == 1 and tally.attempts[level] >= 8]
@@ -170,5 +170,5 @@ class Workshop:
             else:
                 totals[term] = tally
         for tally in totals.values():
-            _check_levels(self._runner.problem, tally)
+            check_levels(self._runner.problem, tally)
         return {term: totals[term] for term in spans}

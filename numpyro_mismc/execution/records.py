@@ -12,7 +12,7 @@ import numpy as np
 
 from ..errors import MISMCError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds chains to version 1, whose files it reads as they are
 
 
 class Damaged(Exception):

@@ -11,11 +11,13 @@ import numpy as np
 
 from ..arrays import Array, Demand, Level
 from ..errors import MISMCError
+from ..model.leapfrog import Trajectory
 from ..model.problem import Problem
 from ..model.solver import Solves
 from .backends import Threads
 
 COMPILED_PIECES = 8
+LOCAL_PIECE_COST = 8e6  # a few milliseconds, which hides the hand-over to a thread
 REMOTE_PIECE_COST = 1e8
 
 
@@ -100,31 +102,44 @@ class Runner:
         results = dict(self.map(tasks))
         return [results[number] for number in range(len(tasks))]
 
-    def solve(
-        self, level: Level, z: Array, power: float | None = None, demand: float = math.inf
-    ) -> Solves:
-        """`Problem.solve`, spread over the workers. The pilot's solves go this way."""
-        solver = self.problem.at(level)
+    def _pieces(self, level: Level, count: int, chunk: int, solves: float = 1.0) -> list[slice]:
+        """How to share `count` rows of this many solves each among the workers."""
         if self.problem.is_black_box:
-            step = math.ceil(len(z) / (2 * self.workers))
-            step = (
-                step if 2 * step <= solver.chunk else solver.chunk * math.ceil(step / solver.chunk)
-            )
+            step = math.ceil(count / (2 * self.workers))
+            step = step if 2 * step <= chunk else chunk * math.ceil(step / chunk)
         else:
             # Whole chunks, so that the numbers are the same whether they are spread or not.
-            step = solver.chunk * math.ceil(len(z) / solver.chunk / COMPILED_PIECES)
-            if len(z) <= step or not (
-                self._backend.local or step * solver.cost > REMOTE_PIECE_COST
-            ):
-                return self.problem.solve(level, z, power, demand)
-        pieces = range(0, len(z), step)
-        parts = self.gather(
-            [Task(Problem.solve, (level, z[i : i + step], power, demand)) for i in pieces]
-        )
+            cost = solves * self.problem.at(level).cost
+            pieces = np.clip(count * cost // LOCAL_PIECE_COST, self.workers, COMPILED_PIECES)
+            step = chunk * math.ceil(count / chunk / pieces)
+            if not (self._backend.local or step * cost > REMOTE_PIECE_COST):
+                step = count
+        return [slice(first, first + step) for first in range(0, count, step)]
+
+    def _joined(self, function: Callable[..., Solves], calls: list[tuple[Any, ...]]) -> Solves:
+        if len(calls) == 1 and not self.problem.is_black_box:
+            return function(self.problem, *calls[0])
+        parts = self.gather([Task(function, args) for args in calls])
         return Solves._make(
             None if column[0] is None else np.concatenate(column)
             for column in zip(*parts, strict=True)
         )
+
+    def solve(
+        self, level: Level, z: Array, power: float | None = None, demand: float = math.inf
+    ) -> Solves:
+        """`Problem.solve`, spread over the workers. The pilot's and chains' solves go this way."""
+        solver = self.problem.at(level)
+        pieces = self._pieces(
+            level, len(z), solver.chunk if power is None else solver.gradient_chunk
+        )
+        return self._joined(Problem.solve, [(level, z[rows], power, demand) for rows in pieces])
+
+    def integrate(self, level: Level, z: Array, power: float, path: Trajectory) -> Solves:
+        """`Problem.integrate`, spread likewise."""
+        pieces = self._pieces(level, len(z), self.problem.at(level).gradient_chunk, path.steps)
+        calls = [(level, z[rows], power, path.take(rows)) for rows in pieces]
+        return self._joined(Problem.integrate, calls)
 
     def prepare(self, demand: Demand) -> None:
         """Start compiling levels that will be needed soon. Their errors surface when they are."""

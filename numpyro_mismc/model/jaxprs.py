@@ -19,6 +19,11 @@ ASSUMED_ITERATIONS = 20  # of a while loop, whose trip count the program does no
 _FREE = {"reshape", "broadcast_in_dim", "squeeze", "convert_element_type", "stop_gradient"}
 _SPECIAL = {"exp", "log", "log1p", "expm1", "sin", "cos", "tan", "tanh", "erf", "erfc", "pow"}
 _CUBIC = {"cholesky": 0.3, "lu": 0.5, "qr": 1.0, "eigh": 5.0, "svd": 10.0, "eig": 15.0}
+# Upper bounds on jaxlib's count of operations, over n^3, and the count from which it splits a batch.
+_LAPACK = {"cholesky": 1, "lu": 1, "triangular_solve": 1, "tridiagonal_solve": 16} | dict.fromkeys(
+    ("eig", "eigh", "geqrf", "geqp3", "hessenberg", "householder_product", "qr", "schur", "svd"), 32
+)
+SPLIT_WORK = 2e5
 _identities: WeakKeyDictionary[Any, str] = WeakKeyDictionary()  # JAX reuses inner programs
 
 
@@ -95,6 +100,20 @@ def varying(closed: Any) -> tuple[list[Any], set[Any]]:
 def footprint(closed: Any) -> Footprint:
     """What one particle costs."""
     return _total(varying(closed)[0])
+
+
+def splits_batches(closed: Any) -> bool:
+    """Whether jaxlib may share some batch of factorisations among XLA's threads."""
+    for equation in closed.eqns:
+        if factor := _LAPACK.get(equation.primitive.name):
+            *batch, rows, columns = (1, *equation.invars[-1].aval.shape)
+            depth = 1 if "tridiagonal_" in equation.primitive.name else max(rows, columns)
+            work = factor * math.prod(batch) * rows * columns * depth
+            if math.prod(batch) > 1 and work >= SPLIT_WORK:
+                return True
+        if any(map(splits_batches, _bodies(equation))):
+            return True
+    return False
 
 
 def constant_bytes(closed: Any) -> int:

@@ -13,6 +13,7 @@ from ..errors import MISMCError
 from ..limits import MAX_LEVEL, MAX_QUANTITIES
 from .data import BoundModel
 from .layout import Layout
+from .leapfrog import Trajectory
 from .solver import Solver, Solves, describe
 from .tracing import unsteady_levels
 
@@ -122,6 +123,12 @@ class Problem:
         if self.stopped.is_set():
             raise CancelledError
         return self.at(level).solve(z, tuple(self.quantities.shapes), power, demand)
+
+    def integrate(self, level: Level, z: Array, power: float, path: Trajectory) -> Solves:
+        """The same where Hamiltonian trajectories from z end; see `Solver.integrate`."""
+        if self.stopped.is_set():
+            raise CancelledError
+        return self.at(level).integrate(z, tuple(self.quantities.shapes), power, path)
 
     def prepare(self, level: Level, demand: float) -> None:
         if not self.stopped.is_set():

@@ -1,5 +1,6 @@
 """Traced programs, their compiled batches, and the bounded cache that holds those."""
 
+import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
@@ -24,6 +25,10 @@ QUICK_COMPILATION: dict[str, Any] = {
 DRAFT_COMPILATION: dict[str, Any] = {"xla_backend_optimization_level": 0}
 _cache: OrderedDict[Hashable, Future[Any]] = OrderedDict()
 _cache_lock = threading.Lock()
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+# A program that splits a batch of factorisations holds one of XLA's threads while it waits for the
+# others. If all of them do so at once, none is left for the work, and the process hangs.
+_splitting = threading.Semaphore(max(CORES - 1, 1))
 
 
 class Program:
@@ -56,10 +61,23 @@ def _with_options(lowered: Any, draft: bool) -> Any:
             options = known
 
 
+def _leaving_a_thread(executable: Any) -> Callable[..., Any]:
+    def call(*args: Any) -> Any:
+        with _splitting:
+            return jax.block_until_ready(executable(*args))
+
+    return call
+
+
+def by_row(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Turn `function(shared, *row)` into a function of a batch of rows."""
+    return lambda shared, *rows: jax.vmap(function, (None, *(0 for _ in rows)))(shared, *rows)
+
+
 def _compiled(
     key: Hashable, function: Callable[..., Any], shared: Any, rows: Any, draft: bool
 ) -> Any:
-    """`function(shared, *row)` compiled for a batch of rows; one thread compiles, others wait."""
+    """`function(shared, *rows)`, compiled; one thread compiles, others wait."""
     leaves, tree = jax.tree.flatten((shared, rows))
     types = tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
     key = (key, tree, types, draft)
@@ -71,8 +89,10 @@ def _compiled(
             _cache.popitem(last=False)
     if mine:
         try:
-            batched = jax.vmap(function, (None, *(0 for _ in rows)))
-            slot.set_result(_with_options(jax.jit(batched).lower(shared, *rows), draft))
+            traced = jax.jit(function).trace(shared, *rows)
+            executable = _with_options(traced.lower(), draft)
+            splits = jaxprs.splits_batches(traced.jaxpr)
+            slot.set_result(_leaving_a_thread(executable) if splits else executable)
         except BaseException as error:
             with _cache_lock:
                 _cache.pop(key, None)
@@ -96,7 +116,7 @@ def run_in_chunks(
     boxes: Sequence[BlackBox] = (),
     draft: bool = False,
 ) -> Any:
-    """Map `function(shared, *row)` over the rows, `chunk` at a time, and return NumPy arrays.
+    """Call `function(shared, *rows)` on `chunk` rows at a time, and return NumPy arrays.
 
     `key` must identify the function. The last chunk is padded, so one compilation serves any
     number of rows. Black boxes get NaN as padding, which they skip. A `draft` rounds differently,

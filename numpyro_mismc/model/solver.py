@@ -17,7 +17,8 @@ from ..limits import MAX_SOLVE_BYTES
 from . import jaxprs
 from .data import BoundModel
 from .layout import Layout
-from .programs import Program, compile_ahead, run_in_chunks
+from .leapfrog import Trajectory, leapfrog, standing_still
+from .programs import Program, by_row, compile_ahead, run_in_chunks
 from .tracing import Tracer
 
 CHUNK_COST = 8e6  # a few milliseconds, against some 50 microseconds of overhead a call
@@ -37,6 +38,8 @@ class Solves(NamedTuple):
     quantities: Array
     prior: Array | None  # log density per coordinate; None where the prior is standard normal
     gradient: Array | None = None
+    position: Array | None = None  # where a trajectory ended, and with what momentum
+    momentum: Array | None = None
 
 
 def log_likelihood(out: dict[str, Any]) -> Any:
@@ -89,6 +92,7 @@ class Solver:
             )
         rows = min(CHUNK_COST / self.cost, CHUNK_BYTES / largest, 1024)
         self.chunk = BLACK_BOX_CHUNK if self.program.boxes else 2 ** int(math.log2(max(rows, 1)))
+        self.gradient_chunk = max(1, min(self.chunk // 4, GRADIENT_CHUNK))
 
     def _map(
         self,
@@ -99,10 +103,10 @@ class Solver:
         most: int = 1024,
         draft: bool = False,
     ) -> Any:
-        chunk = min(self._chunk(draft), most)
+        key, chunk = (program.key, tag), min(self._chunk(draft), most)
         with naming_level(self.label, self._refined):
             return run_in_chunks(
-                (program.key, tag), function, program.constants, rows, chunk, program.boxes, draft
+                key, by_row(function), program.constants, rows, chunk, program.boxes, draft
             )
 
     def _solves(self, out: dict[str, Any], names: tuple[str, ...]) -> Solves:
@@ -123,8 +127,8 @@ class Solver:
     def prepare(self, names: tuple[str, ...], demand: float) -> None:
         """Compile what `solve` will need."""
         program, draft, z = self.program, self._is_draft(demand), np.zeros(self.layout.size)
-        key = (program.key, names)
-        compile_ahead(key, self._plain(names), program.constants, z, self._chunk(draft), draft)
+        key, function = (program.key, names), by_row(self._plain(names))
+        compile_ahead(key, function, program.constants, z, self._chunk(draft), draft)
 
     def solve(
         self, z: Array, names: tuple[str, ...], power: float | None = None, demand: float = math.inf
@@ -136,19 +140,34 @@ class Solver:
         if power is None:
             draft = self._is_draft(demand)
             return self._map(self.program, names, self._plain(names), z, draft=draft)
+        still = standing_still(*z.shape)
+        return self.integrate(z, names, power, still)._replace(position=None, momentum=None)
 
-        def with_gradient(constants: Any, z: jax.Array, power: jax.Array) -> Solves:
+    def integrate(self, z: Array, names: tuple[str, ...], power: float, path: Trajectory) -> Solves:
+        """Follow Hamilton's equations for prior x L**power from each row of z."""
+        width = sum(self.structure.sites[name].size for name in names)
+        derivative: Any = jax.jacfwd if self.differentiation == "forward" else jax.grad
+
+        def run(shared: Any, z: jax.Array, *rows: Any) -> Solves:
+            constants, power, *settings = shared
+
             def log_density(z: jax.Array) -> tuple[jax.Array, Solves]:
                 out = self.program(constants, z)
                 return out["prior"].sum() + power * log_likelihood(out), self._solves(out, names)
 
-            derivative: Any = jax.jacfwd if self.differentiation == "forward" else jax.grad
-            gradient, solves = derivative(log_density, has_aux=True)(z)
-            return solves._replace(gradient=gradient)
+            prior = None if self.structure.standard else z
+            blank = (z[:, 0], jnp.zeros((len(z), width)), prior)
+            evaluate = jax.vmap(derivative(log_density, has_aux=True))
+            position, momentum, gradient, solves = leapfrog(
+                evaluate, z, Solves._make((*blank, None, None, None)), Trajectory(*rows, *settings)
+            )
+            return solves._replace(gradient=gradient, position=position, momentum=momentum)
 
-        powers = np.full(len(z), power)
-        most = max(1, min(self.chunk // 4, GRADIENT_CHUNK))
-        return self._map(self.program, ("gradient", names), with_gradient, z, powers, most=most)
+        program = self.program
+        shared = (program.constants, np.float64(power), np.int64(path.steps), path.inverse_mass)
+        key, rows = (program.key, "gradient", names), (z, *path[:3])
+        with naming_level(self.label, self._refined):
+            return run_in_chunks(key, run, shared, rows, self.gradient_chunk, program.boxes)
 
     def sites(self, z: Array, names: tuple[str, ...]) -> dict[str, Array]:
         """The values of the named sites, in their own shapes."""
@@ -172,12 +191,20 @@ class Solver:
         """The log likelihood site by site."""
         return self._map(self.program, "factors", lambda c, z: self.program(c, z)["factors"], z)
 
-    def draw_prior(self, z: Array, keep: Array, rng: np.random.Generator) -> Array:
+    def adds_only_normals(self, coarse: "Solver") -> bool:
+        """Whether all the coordinates that a coarser level lacks are standard normal."""
+        own, theirs = self.layout.shapes, coarse.layout.shapes
+        return all(own[name] == theirs.get(name) for name in self.structure.constrained)
+
+    def draw_prior(
+        self, z: Array, keep: Array, rng: np.random.Generator, demand: float = math.inf
+    ) -> Array:
         """Turn standard normal z into prior draws, except at the coordinates marked `keep`."""
         if self.structure.standard or keep.all():
             return z
         seeds, keep = rng.integers(2**62, size=len(z)), np.broadcast_to(keep, z.shape)
-        return self._map(self._sampler, None, self._sampler, z, seeds, keep)
+        draft = self._is_draft(demand)
+        return self._map(self._sampler, None, self._sampler, z, seeds, keep, draft=draft)
 
     def predict(self, z: Array, rng: np.random.Generator) -> dict[str, dict[str, Array]]:
         """Replicated data and pointwise log likelihoods."""

@@ -31,12 +31,17 @@ class Structure:
 
     directions: tuple[Direction, ...] = ()
     layout: Layout = field(default_factory=lambda: Layout({}))
-    standard: bool = True  # the prior is N(0, I) in the coordinates
+    constrained: frozenset[str] = frozenset()  # latents whose coordinates are not N(0, I)
     hierarchical: bool = False
     sites: dict[str, jax.ShapeDtypeStruct] = field(default_factory=dict)  # latent, deterministic
     plates: dict[str, dict[int, str]] = field(default_factory=dict)  # site -> axis -> name
     factors: tuple[str, ...] = ()  # every site that adds to the log likelihood
     observed: dict[str, Array] = field(default_factory=dict)
+
+    @property
+    def standard(self) -> bool:
+        """Whether the whole prior is N(0, I) in the coordinates."""
+        return not self.constrained
 
 
 def _marked(sites: Sites, mark: str) -> dict[str, jax.Array]:
@@ -128,7 +133,7 @@ class Tracer:
                 f"A handler such as `block` hides the prior density of site {hidden[0]!r}. Remove "
                 "it, or let deterministic sites through."
             )
-        found = Structure(directions, layout, not priors, latents.hierarchical)
+        found = Structure(directions, layout, frozenset(priors), latents.hierarchical)
         values, factors = {}, {}
         for name, site in sites.items():
             refuse_unsupported(site)

@@ -7,14 +7,16 @@ import numpy as np
 from ..arrays import Array, Level
 from ..errors import MISMCError
 from ..execution.runner import Runner
+from ..model.leapfrog import DENSE_SIZE
 from ..options import PCN, Kernel, Langevin
-from ..smc.adaptive import DENSE_SIZE, Tempered, temper
+from ..references.laplace import informed_directions, laplace_modes, recentred
+from ..references.mixture import GOOD_ENOUGH, MAX_RANK, fit_mixture, mismatch, pooled
+from ..references.settling import Settled
+from ..smc.adaptive import Stalled, Tempered, temper
 from ..smc.gaussian import Gaussian, effective_size, fit_gaussian, from_log
 from ..smc.reference import PRIOR, Reference, mixture
 from ..smc.sampler import resample
 from ..smc.target import CoupledTarget, Frame, Particles, concatenate, single
-from .laplace import informed_directions, laplace_modes, recentred
-from .mixture import GOOD_ENOUGH, MAX_RANK, fit_mixture, mismatch, pooled
 
 SWEEP_COST = 4e7  # aimed for in one evaluation of all pilot particles
 SEARCH_COST = 2e9  # spent at most on looking for a point with positive likelihood
@@ -24,6 +26,10 @@ INFORMED = 0.05  # mean squared gradient of log L along a direction
 WEAK_DATA = 0.05  # effective share of the prior itself
 SAFE_SHARE = 0.3
 ONE_STEP_SHARE = 0.08  # effective share above which weighting needs no tempering
+# Below this share a mixture is likely to miss some tail altogether, and chains are safer.
+POOR_SHARE = 0.3
+HOPELESS_SHARE = 0.01  # of a Laplace fit, from which a short tempering cannot recover
+TRIAL_MOVES = 40  # of all particles, that an attempt at a mixture may spend on tempering
 
 
 class NoLikelihood(MISMCError):
@@ -38,6 +44,7 @@ class Exploration(NamedTuple):
     kernel: Kernel  # what "auto" stands for
     dead: Array  # some draws whose likelihood is zero
     blind: bool = False  # other samples show mass that the reference's own draws do not
+    settled: Settled | None = None  # chains, if they are the reference
 
     @property
     def tangled(self) -> bool:
@@ -58,9 +65,15 @@ class Exploration(NamedTuple):
 
 
 class Explorer:
-    """The adaptive part of the pilot. Its particles enter no estimate."""
+    """The adaptive part of the pilot. Its particles enter no estimate.
 
-    def __init__(self, runner: Runner, level: Level, rng: np.random.Generator) -> None:
+    With `trial`, it raises `Stalled` as soon as it is clear that no mixture will weight well.
+    """
+
+    def __init__(
+        self, runner: Runner, level: Level, rng: np.random.Generator, trial: bool = False
+    ) -> None:
+        self._moves_left = TRIAL_MOVES if trial else np.inf
         self.runner, self.problem, self.level, self.rng = runner, runner.problem, level, rng
         self.size = self.problem.at(level).layout.size
         self.cost = self.problem.cost(level)
@@ -80,7 +93,9 @@ class Explorer:
         frame = Frame(self.level, reference, np.zeros(self.problem.quantities.size), 0.0)
         return CoupledTarget(self.problem, frame, single(self.level), self.runner.solve)
 
-    def draw(self, target: CoupledTarget, count: int | None = None) -> Particles:
+    def draw(
+        self, target: CoupledTarget, count: int | None = None, power: float | None = None
+    ) -> Particles:
         """Draws from the reference, more of them while few have a positive likelihood."""
         count = count or self.count
         rounds = int(
@@ -89,7 +104,7 @@ class Explorer:
         parts: list[Particles] = []
         alive = 0
         while alive < count / 8 and len(parts) < rounds:
-            parts.append(target.evaluate(target.draw(count, self.rng)))
+            parts.append(target.evaluate(target.draw(count, self.rng), power))
             alive += int(np.isfinite(parts[-1].log_likelihood).sum())
         if not alive:
             raise NoLikelihood(self._blame(parts[0].z[:32], len(parts) * count))
@@ -123,8 +138,29 @@ class Explorer:
         target, count = self.target(trial.reference), self.count
         if self.size > DENSE_SIZE:  # no covariance is wanted from them
             count = min(count, 128)
-        particles = trial.sample.particles
-        return trial._replace(sample=temper(self.kernel, target, particles, count, self.rng, False))
+        particles, moves = trial.sample.particles, self._moves_left
+        if self.gradients and trial.share < HOPELESS_SHARE and moves < np.inf:
+            raise Stalled
+        sample = temper(self.kernel, target, particles, count, self.rng, False, moves)
+        self._moves_left -= sum(stage.moves for stage in sample.stages)
+        return trial._replace(sample=sample)
+
+    def accepted(self, found: Exploration) -> Exploration:
+        poor = found.share < (POOR_SHARE if self.size <= DENSE_SIZE else ONE_STEP_SHARE)
+        if self._moves_left < np.inf and (poor or found.tangled):
+            raise Stalled
+        return found
+
+    def fitted_to(self, chains: Exploration) -> Exploration:
+        """A mixture fitted to the states of chains, and judged on them as well as on its draws."""
+        self._moves_left = 0
+        assert chains.settled is not None
+        modes = chains.settled.chains.modes
+        first = mixture([m.metric.gaussian() for m in modes], np.array([m.mass for m in modes]))
+        self._samples.append(chains.sample)
+        tried = self._tried(first)._replace(dead=chains.dead)
+        tried = tried._replace(share=min(tried.share, np.exp(-mismatch(first, chains.sample))))
+        return self.accepted(self._refine(self._tempered(tried, ONE_STEP_SHARE), self.count, 2))
 
     def _laplace(self, prior: Exploration) -> Exploration:
         target, draws = self.target(PRIOR), prior.sample.particles
@@ -186,6 +222,7 @@ class Explorer:
         if best.reference.components and best.share < GOOD_ENOUGH and self._prior_share > WEAK_DATA:
             # The prior then bounds the weights tightly, in the tails that a rough fit misses.
             return best._replace(reference=best.reference.with_more_prior(), blind=False)
+        self.accepted(best)
         # Tempering from a reference that misses mass would miss it too.
         return best._replace(reference=PRIOR, share=0.0) if best.blind else best
 
@@ -201,7 +238,7 @@ class Explorer:
         dead = draws.z[np.isneginf(draws.log_likelihood)][: self.count // 4]
         if not fitted or best.share > (SAFE_SHARE if settled and guess.components else 0.95):
             return self._tempered(best, 0.3)._replace(dead=dead)
-        return self._improved(best, laplace)._replace(dead=dead)
+        return self.accepted(self._improved(best, laplace))._replace(dead=dead)
 
     def _improved(self, best: Exploration, laplace: bool) -> Exploration:
         if laplace:

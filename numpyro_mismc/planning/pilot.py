@@ -9,7 +9,8 @@ import numpy as np
 
 from ..arrays import Level, shifted, stream
 from ..errors import OptionError
-from ..execution.batches import Order, Workshop
+from ..execution.batches import Order
+from ..execution.chain_batches import ChainWorkshop
 from ..execution.progress import Progress
 from ..execution.runner import Runner
 from ..limits import MAX_SOLVE_BYTES
@@ -20,13 +21,14 @@ from ..smc.sampler import Schedule
 from ..smc.sobol import REPLICATES
 from ..smc.tally import Tally
 from ..smc.target import CoupledTarget, Frame, increment
+from .ascent import given_level
 from .cuts import choose_cuts
 from .explore import ONE_STEP_SHARE, Exploration
 from .goal import Goal
 from .jumps import find_jumps
 from .nesting import check_nested
 from .plan import Plan
-from .start import choose_start, given_level
+from .start import choose_start
 from .surface import Surface
 
 PROBE_COST = 1e7  # aimed for at each index
@@ -58,18 +60,22 @@ class Pilot:
                 f"kernel={kernel.name!r} needs gradients, and the likelihood has none: it calls a "
                 "black box without `vjp`, or a while loop. Use 'auto', 'pcn' or 'rwm'."
             )
-        found = choose_start(runner, method, goal, seed)
+        found = choose_start(runner, method, kernel, goal, seed)
         centre = np.nan_to_num(found.moments()[0], posinf=0.0, neginf=0.0)
         offset = found.sample.log_evidence if self.problem.has_data else 0.0
         self.frame = Frame(
             found.level, found.reference, centre, offset, choose_cuts(self.problem, goal, found)
         )
         self.kernel = kernel or found.kernel
-        self.workshop = Workshop(runner, self.frame, int(self.rng.integers(2**62)), progress)
         steps, jumps = find_jumps(self.problem, found)
         self.plan = Plan(
             self.frame, {}, {}, jumps, self.problem.model.centred, found.tangled, steps
         )
+        if found.settled is not None:
+            self.plan = self.plan._replace(
+                chains=found.settled.chains, crowded=found.settled.crowded
+            )
+        self.workshop = self.plan.workshop(runner, int(self.rng.integers(2**62)), progress)
         if isinstance(method, MLSMC) and self.plan.jumps[:, 0].any():
             raise OptionError(
                 "The likelihood is zero on a region that moves with the level, and multilevel SMC "
@@ -135,6 +141,10 @@ class Pilot:
             (increment(index, start), Schedule(self.kernel), FEWEST_PROBES)
             for index in self._neighbours()
         )
+        if self.plan.chains:
+            self.plan.schedules[start] = Schedule(self.kernel, antithetic=True)
+            self.plan.probes[start] = self._run(start, self.plan.base)
+            return
         if not moves and found.share >= ONE_STEP_SHARE:
             sobol = method.allows_sobol
             schedule = Schedule(
@@ -173,7 +183,7 @@ class Pilot:
             index, schedule = term.top, self.plan.schedule(term.top)
             for corner in term.levels[1:2]:
                 check_nested(self.problem, corner, index, self.rng, demand)
-            if tally.effective_share < min(expected / 4, ONE_STEP_SHARE):
+            if tally.effective_share < min(expected / 4, ONE_STEP_SHARE) and not self.plan.chains:
                 schedule, tally = self._tune(index)
             if schedule is not self.plan.base:
                 self.plan.schedules[index] = schedule
@@ -202,6 +212,8 @@ class Pilot:
         if isinstance(self.method, SMC | MLSMC):
             while time.monotonic() < self.deadline and (indices := self._short_of_target()):
                 self.probe(indices)
+        if isinstance(self.workshop, ChainWorkshop):
+            return self.plan._replace(chains=self.workshop.chains)
         return self.plan
 
     def _short_of_target(self) -> list[Level]:

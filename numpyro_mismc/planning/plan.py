@@ -3,12 +3,18 @@
 from typing import NamedTuple
 
 from ..arrays import Array, Level
+from ..execution.batches import Workshop
+from ..execution.chain_batches import ChainWorkshop
+from ..execution.checkpoint import Checkpoint
+from ..execution.progress import Progress
+from ..execution.runner import Runner
 from ..model.problem import Problem
-from ..smc.kernels import BEHAVIOUR, GRADIENT_SOLVES
+from ..references.chains import Chains
+from ..smc.kernels import BEHAVIOUR, GRADIENT_SOLVES, NUTS_STEPS
 from ..smc.sampler import Schedule
 from ..smc.tally import Tally
 from ..smc.target import Frame, Term, mirror_level
-from .costs import particle_cost
+from .costs import move_cost, particle_cost
 
 
 class Plan(NamedTuple):
@@ -19,10 +25,31 @@ class Plan(NamedTuple):
     centred: bool  # the coordinates that all of this is in
     tangled: bool  # see `Exploration.tangled`
     steps: Array | float = 0.0  # jumps of any kind
+    chains: Chains | None = None  # if they are the reference
+    crowded: bool = False  # the chains found more modes than they keep
 
     @property
     def base(self) -> Schedule:
         return self.schedules[self.frame.start]
+
+    @property
+    def reference_name(self) -> str:
+        return (
+            "chains" if self.chains else "mixture" if self.frame.reference.components else "prior"
+        )
+
+    def workshop(
+        self,
+        runner: Runner,
+        seed: int,
+        progress: Progress,
+        checkpoint: Checkpoint | None = None,
+        label: str = "",
+    ) -> Workshop:
+        """What makes this plan's islands."""
+        if self.chains:
+            return ChainWorkshop(runner, self.frame, self.chains, seed, progress, checkpoint, label)
+        return Workshop(runner, self.frame, seed, progress, checkpoint, label)
 
     def schedule(self, index: Level) -> Schedule:
         """The index's own schedule, or that of the nearest piloted index below it."""
@@ -35,7 +62,12 @@ class Plan(NamedTuple):
 
     def island_cost(self, problem: Problem, term: Term, schedule: Schedule) -> float:
         twins = 2 if schedule.antithetic and mirror_level(problem, term) is not None else 1
-        return twins * self.solves(schedule) * particle_cost(problem, self.frame.reference, term)
+        cost = twins * self.solves(schedule) * particle_cost(problem, self.frame.reference, term)
+        return cost + self.move_cost(problem) * (len(term.levels) == 1)
+
+    def move_cost(self, problem: Problem) -> float:
+        """Of one state of one chain. A single level bears it, and the increments ride along."""
+        return move_cost(problem, self.frame.start, self.chains) if self.chains else 0.0
 
     def solves(self, schedule: Schedule) -> float:
         """Evaluations of the coupled target in one island, a gradient counted as several."""
@@ -43,6 +75,6 @@ class Plan(NamedTuple):
             return 1 / self.frame.reference.shares.max() if schedule.quasi_random else 1.0
         per_move = GRADIENT_SOLVES if BEHAVIOUR[schedule.kernel.name].needs_gradient else 1.0
         if schedule.kernel.name == "nuts":
-            per_move *= 6  # a typical trajectory under a fitted metric
+            per_move *= NUTS_STEPS
         draws = schedule.stages[0].moves + 1 if schedule.recycle else 1
         return schedule.size * (draws + per_move * sum(stage.moves for stage in schedule.stages))

@@ -5,28 +5,30 @@ cancel it and their variance explodes. One that is too fine wastes the cheap lev
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.special import binom
 
 from ..arrays import Array, Demand, Level, shifted, stream
-from ..errors import OptionError
 from ..execution.runner import Runner
-from ..limits import MAX_SOLVE_BYTES
-from ..model.problem import Problem
-from ..options import SMC, Method
-from ..smc.adaptive import DENSE_SIZE
+from ..model.leapfrog import DENSE_SIZE
+from ..options import Kernel, Method
+from ..references.mixture import MAX_RANK
+from ..references.settling import better_bridge, settle, under_kernel
+from ..smc.adaptive import Stalled, Tempered
 from ..smc.reference import PRIOR
 from ..smc.sampler import resample
 from ..smc.tally import Groups
 from ..smc.target import CoupledTarget, Frame, increment, mirror_level, single
-from .costs import COMPILE_COST, particle_cost
+from .ascent import Ascent
+from .chain_start import annealed_from_prior, climb, level_target
+from .costs import COMPILE_COST, move_cost, particle_cost
 from .explore import ONE_STEP_SHARE, SEARCH_COST, SWEEP_COST, Exploration, Explorer, NoLikelihood
 from .goal import Goal
-from .mixture import MAX_RANK
 from .nesting import check_nested
 
 COMPARED = 128  # particles solved at the next level
@@ -34,8 +36,9 @@ UNSAFE = 0.3  # mean square of (L_fine - L_coarse) / L_coarse
 ROUGHNESS = 2.0  # increments have heavier tails than a small sample shows, and gain less from Sobol
 SOBOL_SAVING = 0.2  # with few latents, n^0.8 Sobol points are taken to match n independent ones
 DEAD_LEVELS = 6  # tried before giving up on a likelihood that is zero everywhere
-PATIENCE = 4  # raises of one direction that bring the levels no closer
-MAX_GROWTH = 2**16  # of the cost of a solve
+LONG_CHAINS = 2 * COMPILE_COST  # a run from which it pays to look for a mixture again
+NEARLY_GAUSSIAN = 0.3  # overlap, of at most 0.5, from which a mixture may weight well
+Found = TypeVar("Found")
 
 
 class Step(NamedTuple):
@@ -124,34 +127,13 @@ def _revives(here: Exploration, fine: CoupledTarget, rng: np.random.Generator) -
     return bool((revived > here.sample.log_evidence - 5).any())
 
 
-def given_level(problem: Problem, method: Method) -> Level | None:
-    """The level that the user chose for single-level SMC, if any."""
-    if not isinstance(method, SMC) or method.level is None:
-        return None
-    names = [direction.name for direction in problem.directions]
-    given = (
-        method.level if isinstance(method.level, Mapping) else dict.fromkeys(names, method.level)
-    )
-    if set(given) != set(names):
-        raise OptionError(f"`level` must name the directions {names}, not {list(given)}.")
-    level = tuple(int(given[name]) for name in names)
-    if not all(a <= b <= c for a, b, c in zip(problem.start, level, problem.finest, strict=True)):
-        raise OptionError(
-            f"`level` must lie between {problem.named(problem.start)} and "
-            f"{problem.named(problem.finest)}, not {problem.named(level)}."
-        )
-    return level
-
-
-def _first_living(
-    runner: Runner, method: Method, cap: Level, rng: np.random.Generator
-) -> tuple[Explorer, Exploration]:
+def _living_level(runner: Runner, cap: Level, attempt: Callable[[Level], Found]) -> Found:
+    """Try the declared start, and then finer levels while the likelihood is zero everywhere."""
     problem, level = runner.problem, runner.problem.start
     failure = None
     for _ in range(DEAD_LEVELS):
         try:
-            explorer = Explorer(runner, level, rng)
-            return explorer, explorer.explore(method.reference == "fitted")
+            return attempt(level)
         except NoLikelihood as error:
             failure = failure or error
         higher = tuple(min(value + 1, top) for value, top in zip(level, cap, strict=True))
@@ -171,39 +153,35 @@ def _prepare(runner: Runner, level: Level) -> Demand:
     return demand
 
 
-def choose_start(runner: Runner, method: Method, goal: Goal, seed: int) -> Exploration:
-    """Explore the declared start, then rise in every direction where that pays."""
-    problem, rng = runner.problem, stream(seed, "start")
-    cap = (given_level(problem, method) or problem.finest) if method.raise_start else problem.start
+def _by_mixture(
+    runner: Runner, method: Method, goal: Goal, rng: np.random.Generator, tried: list[Level]
+) -> Exploration:
+    """Explore the declared start, then rise in every direction where that pays.
+
+    Each level goes into `tried` before it is explored.
+    """
+    problem, ascent = runner.problem, Ascent(runner.problem, method)
     fitted = method.reference == "fitted"
-    demand = _prepare(runner, problem.start)
-    for fine in problem.refinements(problem.start).values():
-        check_nested(problem, problem.start, fine, rng, demand)
-    explorer, here = _first_living(runner, method, cap, rng)
-    dearest = MAX_GROWTH * max(problem.cost(here.level), 1e4)
-    gaps: list[list[float]] = [[] for _ in cap]
-    while True:
+
+    def explorer_at(level: Level) -> Explorer:
+        tried.append(level)
+        return Explorer(runner, level, rng, method.allows_chains)
+
+    explorer, here = _living_level(
+        runner, ascent.cap, lambda level: (first := explorer_at(level), first.explore(fitted))
+    )
+    while True:  # each pass raises the level, which `ascent` bounds
         level, close = here.level, not here.blind
-        for axis, fine in problem.refinements(here.level).items():
-            history = gaps[axis]
-            stalled = len(history) > PATIENCE and min(history[-PATIENCE:]) > 0.5 * max(history)
-            if (
-                fine[axis] > cap[axis]
-                or stalled
-                or problem.cost(fine) > dearest
-                or problem.at(fine).bytes > MAX_SOLVE_BYTES / 64
-            ):
-                continue
+        for axis, fine in ascent.steps(here.level).items():
             step = _assess(runner, here, fine, goal, method.allows_sobol, rng)
             if step.needed or step.cheaper:
                 close &= not step.needed
-                history.append(step.gap)
+                ascent.record(axis, step.gap)
                 level = shifted(level, axis)
         if level == here.level:
-            break
-        demand = _prepare(runner, level)
-        check_nested(problem, here.level, level, rng, demand)
-        explorer = Explorer(runner, level, rng)
+            return _polished(explorer, here, goal) if fitted else here
+        check_nested(problem, here.level, level, rng, _prepare(runner, level))
+        explorer = explorer_at(level)
         same_latents = problem.at(level).layout == problem.at(here.level).layout
         # Starting afresh can find modes that the coarser levels lacked, so do it while cheap.
         dear = explorer.cost * explorer.count > SEARCH_COST / 50 and not len(here.dead)
@@ -213,9 +191,54 @@ def choose_start(runner: Runner, method: Method, goal: Goal, seed: int) -> Explo
             and (close or (dear and not explorer.gradients))
         )
         here = explorer.explore(fitted, here.reference if warm else PRIOR, settled=warm and close)
-    # A few percent of the run that the goal asks for go into the reference.
-    spare = max(0.03 * _particles_needed(runner, here, goal), SWEEP_COST / explorer.cost)
-    return explorer.polish(here, int(spare)) if fitted and here.share < 0.8 else here
+
+
+def _polished(explorer: Explorer, here: Exploration, goal: Goal) -> Exploration:
+    """A few percent of the run that the goal asks for go into the reference."""
+    spare = max(0.03 * _particles_needed(explorer.runner, here, goal), SWEEP_COST / explorer.cost)
+    return explorer.polish(here, int(spare)) if here.share < 0.8 else here
+
+
+def _by_chains(
+    runner: Runner,
+    method: Method,
+    kernel: Kernel | None,
+    goal: Goal,
+    first: Level,
+    rng: np.random.Generator,
+) -> Exploration:
+    """Anneal chains from `first` upward. Go back to a mixture if one fitted to them will do."""
+    problem, ascent = runner.problem, Ascent(runner.problem, method)
+    annealed = climb(runner, annealed_from_prior(runner, first, rng), ascent, rng)
+    level, target = annealed.level, level_target(runner, annealed.level)
+    settled = settle(annealed.kernel, target, annealed.trail[-1], annealed.metric, rng)
+    states = settled.states._replace(gradient=None)
+    sample = Tempered(states, np.ones(len(states.z)), (), settled.log_evidence)
+    found = Exploration(level, PRIOR, 1.0, sample, annealed.kernel, settled.dead, settled=settled)
+    moves = settled.memory * _particles_needed(runner, found, goal)
+    long = moves * move_cost(problem, level, settled.chains) > LONG_CHAINS or method.quasi_random
+    if long and settled.overlap > NEARLY_GAUSSIAN and target.size <= DENSE_SIZE:
+        explorer = Explorer(runner, level, rng, trial=True)
+        with suppress(Stalled):
+            return _polished(explorer, explorer.fitted_to(found), goal)
+    if kernel is not None:
+        settled = under_kernel(settled, kernel, target, rng)
+    return found._replace(settled=better_bridge(settled, target, rng))
+
+
+def choose_start(
+    runner: Runner, method: Method, kernel: Kernel | None, goal: Goal, seed: int
+) -> Exploration:
+    """The start level and its reference: a mixture if a short trial finds one, or else chains."""
+    problem, rng = runner.problem, stream(seed, "start")
+    demand = _prepare(runner, problem.start)
+    for fine in problem.refinements(problem.start).values():
+        check_nested(problem, problem.start, fine, rng, demand)
+    tried: list[Level] = []
+    try:
+        return _by_mixture(runner, method, goal, rng, tried)
+    except Stalled:
+        return _by_chains(runner, method, kernel, goal, tried[-1], rng)
 
 
 def _particles_needed(runner: Runner, here: Exploration, goal: Goal) -> float:

@@ -14,7 +14,7 @@ from ..limits import MAX_LEVEL, MAX_SOLVE_BYTES
 from ..model.problem import Problem
 from ..smc.sampler import Schedule
 from ..smc.sobol import REPLICATES, points_each
-from ..smc.tally import Groups, Tally
+from ..smc.tally import SLOTS, Groups, Tally, bridged_evidence
 from ..smc.target import Term, increment, mirror_level
 from .costs import particle_cost
 from .goal import Goal
@@ -29,6 +29,7 @@ SLACK = 2.0  # bits by which a measurement may undercut the extrapolation from t
 NOISY = 0.1  # squared mean over mean square
 PRIOR_ISLANDS = 16
 SLOWEST = 0.1  # rate used to extrapolate increments that do not decay, to keep their sum finite
+MOST_CORRELATION = 3.0  # the factor by which shared chains are believed to change a variance
 TWO_POINT_LIMIT = 4.0  # a faster rate is believed only once three increments show it
 
 
@@ -66,6 +67,7 @@ class Surface:
             for index, tally in self.tallies.items()
         }
         self._costs()
+        self.memory = self._memory(run)
         # A mixed difference jumps only if the jump moves along all of its directions.
         active = (lattice.depth > 0)[..., None]
         self.jumps = np.where(active, plan.jumps, np.inf).min(axis=1, initial=np.inf)
@@ -79,6 +81,38 @@ class Surface:
                 beyond = lattice.depth[:, axis] > depth
                 self.allowed &= ~beyond
                 self.magnitude[beyond] = np.sqrt(self.energy[beyond])  # there may be no limit
+        if plan.chains:
+            self.variance = self.variance * self._correlation()
+
+    def _memory(self, run: Mapping[Term, Tally]) -> Array:
+        """By group, the moves of one chain that are worth one independent draw; 0 without chains.
+
+        For the evidence it is the variance that one state leaves in its logarithm.
+        """
+        recorded = [tally for tally in (*run.values(), *self.tallies.values()) if tally.moves]
+        if not self.plan.chains or not recorded:
+            return np.zeros(len(self.groups.names))
+        tally = max(recorded, key=lambda tally: tally.moves)
+        mean = tally.mean
+        own = linearise(self.groups, mean[1 : self.groups.width] / mean[0], tally.deviations())
+        own[:, 0] = bridged_evidence([tally])[1] * mean[0]
+        between = self.groups.mean((own**2).sum(axis=0)) / mean[0] ** 2
+        return np.nan_to_num(tally.islands * between / self._variance(mean) * (self.sd > 0))
+
+    def _correlation(self) -> Array:
+        """By group, the variance of a sum of terms that share chains over the sum of variances."""
+        parts = np.array([self.errors(t) for t in self.tallies.values() if t.islands >= SLOTS])
+        if len(parts) < 2:
+            return np.ones(len(self.groups.names))
+        joint, apart = (parts.sum(axis=0) ** 2).sum(axis=0), (parts**2).sum(axis=(0, 1))
+        ratio = self.groups.mean(joint) / self.groups.mean(apart)
+        return np.clip(np.nan_to_num(ratio, nan=1.0), 1 / MOST_CORRELATION, MOST_CORRELATION)
+
+    def errors(self, tally: Tally) -> Array:
+        """Each slot's part in the error of the log evidence and of the ratio."""
+        errors = linearise(self.groups, self.ratio, tally.deviations()) / self.evidence
+        errors[:, 0] += bridged_evidence([tally])[1]
+        return errors
 
     def _scales(self, goal: Goal) -> None:
         groups, base = self.groups, self.tallies[self.lattice.start].mean
@@ -103,7 +137,7 @@ class Surface:
     def measure(self, tally: Tally, schedule: Schedule) -> Measured:
         groups, count = self.groups, tally.islands
         mean = linearise(groups, self.ratio, tally.mean) / self.evidence
-        noise = ((linearise(groups, self.ratio, tally.deviations()) / self.evidence) ** 2).sum(0)
+        noise = (self.errors(tally) ** 2).sum(0)
         energy = tally.energy * tally.mass / (count * self.evidence) ** 2
         variance = groups.mean(noise) * count
         exponent = np.ones(len(groups.names))
@@ -165,6 +199,7 @@ class Surface:
                 if mirror_level(problem, increment(level, lattice.start)) is not None
             ]
             self.cost[lattice.depth[:, growing].any(axis=1)] *= 2
+        self.cost[0] += plan.move_cost(problem)
         self.size = np.array([schedule.size for schedule in self.schedules])
         self.quasi_random = np.array([schedule.quasi_random for schedule in self.schedules])
 

@@ -6,12 +6,18 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..arrays import Level
+from ..estimators.allocation import LONGEST_MEMORY
 from ..estimators.draws import BIAS_SHARE, Draws
 from ..estimators.rounds import Run
 from ..options import SMC, Method
+from ..references.chains import CHAINS
+from ..references.settling import MOST_MODES
 
 Check = Callable[[Run], Iterator[str]]
 MATTERS = 0.3  # share of a quantity's variance from which a term's faults are worth a warning
+R_HAT_LIMIT = 1.1  # over 64 chains: about five effective draws in each
+LOOSE_BRIDGE = 0.2  # error of the log evidence, past which its linearisation fails
+FEW_WEIGHTS = 0.02  # effective share
 
 
 def variance_decay(run: Run) -> Iterator[str]:
@@ -61,7 +67,7 @@ def denominator(run: Run) -> Iterator[str]:
             "The estimate of the evidence, the ratio's denominator, is not positive, so the "
             "estimates are NaN. Raise `start` or the budget."
         )
-    elif estimate.mcse[0] > 0.2:
+    elif estimate.mcse[0] ** 2 - estimate.bridge_error**2 > 0.2**2:
         yield (
             f"The ratio's denominator has a relative error of {estimate.mcse[0]:.0%}, so the error "
             "bars are unreliable. Raise `start` or the budget."
@@ -117,9 +123,46 @@ def kernels(run: Run) -> Iterator[str]:
             return
         if tally.divergences > max(0.05 * tally.moves, 10):
             yield (
-                f"{tally.divergences / tally.moves:.0%} of NUTS trajectories diverge at {where}. "
-                "The estimates stay valid but are slow to converge. Lower the step size, or "
-                "reparameterise."
+                f"{tally.divergences / tally.moves:.0%} of {name.upper()} trajectories diverge at "
+                f"{where}, so the estimates converge slowly, and chains may miss a narrow region. "
+                "Lower the step size, or reparameterise."
+            )
+            return
+
+
+def mixing(run: Run) -> Iterator[str]:
+    surface = run.surface
+    stuck = surface.memory[1:] > LONGEST_MEMORY
+    if (stuck | (run.r_hat[1:] > R_HAT_LIMIT)).any():
+        group = 1 + int(np.argmax(surface.memory[1:]))
+        draws = run.moves * CHAINS / surface.memory[group]
+        advice = (
+            "They are stuck in separate modes or in a funnel: reparameterise, or tighten the priors"
+            if stuck.any()
+            else "Raise the budget, or use `tol`"
+        )
+        yield (
+            f"The chains have not mixed: {surface.groups.names[group]!r} has an R-hat of "
+            f"{run.r_hat[group]:.2f} and an effective sample size of {draws:,.0f} after "
+            f"{run.moves:,} moves, so its error can be larger than `mcse`. {advice}."
+        )
+
+
+def overlap(run: Run) -> Iterator[str]:
+    if not run.plan.chains:
+        return
+    if run.surface.memory[0] > LONGEST_MEMORY or run.estimate.bridge_error > LOOSE_BRIDGE:
+        yield (
+            "The bridge to the evidence has too little overlap with the posterior, so the log "
+            "evidence may be off by more than its `mcse`. The posterior means do not rest on it. "
+            "Raise the budget, or reparameterise to make the posterior more nearly Gaussian."
+        )
+    for term, tally in run.tallies.items():
+        if tally.islands >= CHAINS and tally.effective_share < max(FEW_WEIGHTS, 3 / tally.islands):
+            yield (
+                f"The posterior at {run.problem.describe(term.top)} is far from the start level's: "
+                f"its importance weights have an effective share of {tally.effective_share:.1%}, "
+                "so `mcse` may be too small. Raise `start`."
             )
             return
 
@@ -142,6 +185,11 @@ def failed_solves(run: Run) -> Iterator[str]:
 
 
 def missed_mode(run: Run) -> Iterator[str]:
+    if run.plan.crowded:
+        yield (
+            f"The posterior has more than {MOST_MODES} separate modes, and the rest are left out "
+            "of the means and the evidence. Remove any symmetry, as by ordering the components."
+        )
     for term, tally in run.tallies.items():
         # Weights many times the mean, at points that only the prior's share of draws can reach.
         if tally.stray_squares > 0.5 * tally.mass_squares > 5 * tally.mass**2 / tally.islands:
@@ -222,6 +270,8 @@ CHECKS: tuple[Check, ...] = (
     heavy_tails,
     rare_index,
     kernels,
+    mixing,
+    overlap,
     failed_solves,
     missed_mode,
     poor_reference,

@@ -124,17 +124,21 @@ def increments(
             "direction": np.array([direction.name for direction in problem.directions], str),
             "quantity": [stored_name(name) for name in groups.names],
         },
-        {"kernel": surface.plan.base.kernel.name},
+        {"kernel": surface.plan.base.kernel.name, "reference": surface.plan.reference_name},
     )
 
 
 def run_increments(run: Run) -> xr.Dataset:
     allocation = run.allocation
     assert allocation is not None
-    return increments(
+    table = increments(
         run.surface,
         run.tallies,
         [run.design.schedule(run.plan, allocation, term) for term in allocation.terms],
         [run.costs[term] for term in allocation.terms],
         {"probability": allocation.probability, "weight": allocation.weights},
     )
+    if not run.plan.chains:
+        return table
+    sites = np.arange(len(run.r_hat)) > 0
+    return table.assign(r_hat=("quantity", np.where(sites, run.r_hat, np.nan)))

@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 from ..arrays import Array
 from ..errors import MISMCError
 from ..limits import MAX_STAGES
+from ..model.leapfrog import DENSE_SIZE
 from ..options import Kernel
 from .gaussian import Gaussian, effective_size, fit_gaussian, from_log, standard
 from .kernels import BEHAVIOUR, Stage, move
@@ -20,7 +21,10 @@ from .target import CoupledTarget, Particles
 
 KEPT_SHARE = 0.5  # of the effective sample, in each stage
 MAX_MOVES = 40
-DENSE_SIZE = 256  # above this many coordinates, no covariance is estimated from particles
+
+
+class Stalled(Exception):
+    """Tempering used up the moves that it was allowed."""
 
 
 class Tempered(NamedTuple):
@@ -32,7 +36,7 @@ class Tempered(NamedTuple):
     log_evidence: float
 
 
-def _next_temperature(log_ratio: Array, temperature: float) -> float:
+def next_temperature(log_ratio: Array, temperature: float) -> float:
     """The highest that keeps KEPT_SHARE of the particles whose likelihood is not zero."""
     alive = log_ratio[np.isfinite(log_ratio)]
 
@@ -102,6 +106,7 @@ def temper(
     count: int,
     rng: np.random.Generator,
     final_moves: bool = True,
+    most_moves: float = math.inf,
 ) -> Tempered:
     """Carry evaluated draws from the reference to the target, `count` particles at a time.
 
@@ -110,7 +115,7 @@ def temper(
     stage, log_evidence = first_stage(kernel, target), 0.0
     stages: list[Stage] = []
     for _ in range(MAX_STAGES):
-        temperature = _next_temperature(particles.log_ratio, stage.temperature)
+        temperature = next_temperature(particles.log_ratio, stage.temperature)
         log_weights = (temperature - stage.temperature) * particles.log_ratio
         weights = from_log(log_weights)
         log_evidence += float(log_weights.max() + np.log(weights.mean()))
@@ -121,10 +126,16 @@ def temper(
         stage = stage._replace(temperature=temperature, metric=metric)
         particles, stage = tuned_moves(kernel, target, particles, stage, rng)
         stages.append(stage)
+        if sum(stage.moves for stage in stages) > most_moves:
+            raise Stalled
         if temperature == 1:
             return Tempered(particles, np.ones(count), tuple(stages), log_evidence)
-    raise MISMCError(
-        f"Tempering at {target.finest.label} reached only {stage.temperature:.2g} of the "
+    raise too_many_stages(target, stage.temperature)
+
+
+def too_many_stages(target: CoupledTarget, temperature: float) -> MISMCError:
+    return MISMCError(
+        f"Tempering at {target.finest.label} reached only {temperature:.2g} of the "
         f"likelihood in {MAX_STAGES} stages, the limit. The data lie very far from what the prior "
         "expects: check their units, or widen the prior."
     )

@@ -42,6 +42,10 @@ class Gaussian(NamedTuple):
     def inverse_root(self, v: Any, xp: Any = np) -> Any:
         return self._stretch(v, 1 / self.scale, xp)
 
+    def whiten_gradient(self, gradient: Array) -> Array:
+        """A gradient in standard coordinates."""
+        return self.root(gradient)
+
     def centre(self, size: int) -> Array:
         """The mean of all `size` coordinates."""
         return np.concatenate([self.mean, np.zeros(size - len(self.mean))])

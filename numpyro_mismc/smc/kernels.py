@@ -5,13 +5,15 @@ Each moves all the particles once. `metric` is the Gaussian that preconditions t
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
+from ..model.leapfrog import Trajectory
 from ..options import Kernel
 from .gaussian import Gaussian
+from .metric import Metric
 from .nuts import nuts_transition
 from .target import CoupledTarget, Particles
 
@@ -20,19 +22,30 @@ class Stage(NamedTuple):
     """One temperature, and the kernel's settings there."""
 
     temperature: float
-    metric: Gaussian
-    step_size: float
-    moves: int
+    metric: Gaussian | Metric
+    step_size: Any  # a number, or a column with one for each particle
+    moves: int  # for "hmc", the most leapfrog steps in its one move
 
 
 class Move(NamedTuple):
     particles: Particles
-    acceptance: float
+    chances: Array  # of acceptance, for each particle
     divergences: int = 0
     solves: float = 1.0  # per particle, a gradient counted as several
+    sweep: Array | None = None  # duration x final velocity: how the jump grows with log duration
+    scores: Array | None = None  # what the step size is tuned by, if not the chances
+
+    @property
+    def acceptance(self) -> float:
+        return float(self.chances.mean())
 
 
 GRADIENT_SOLVES = 3.0
+NUTS_STEPS = 6  # in a typical trajectory under a fitted metric
+# What a trajectory that fails outright costs the tuning, in units of acceptance. Such failures mark
+# a narrow region where chains stick, which a good mean acceptance can hide.
+UNSTABLE = 4.0
+DIVERGENCE = 1000.0  # error in the energy, as in Stan
 Step = Callable[[Kernel, CoupledTarget, Particles, Stage, np.random.Generator], Move]
 
 
@@ -44,8 +57,8 @@ def _metropolis(
     rng: np.random.Generator,
 ) -> Move:
     log_ratio = new.log_density(stage.temperature) - old.log_density(stage.temperature) + correction
-    accept = np.log(rng.random(len(log_ratio))) < log_ratio  # False for NaN
-    return Move(old.updated(accept, new), float(accept.mean()))
+    chances = np.nan_to_num(np.exp(np.minimum(log_ratio, 0.0)))
+    return Move(old.updated(rng.random(len(chances)) < chances, new), chances)
 
 
 def _half_square(v: Array) -> Array:
@@ -103,7 +116,7 @@ def langevin(
         if core is not None and t < 1:
             pull = core.inverse_root(core.inverse_root(particles.z - core.centre(target.size)))
             gradient = t * gradient - (1 - t) * pull
-        return (1 - math.sqrt(1 - s * s)) * metric.root(gradient)
+        return (1 - np.sqrt(1 - s * s)) * metric.whiten_gradient(gradient)
 
     fresh = old.gradient is None
     if fresh:
@@ -127,9 +140,38 @@ def no_u_turn(
     alive = np.isfinite(old.log_likelihood)
     return Move(
         old.updated(alive, target.evaluate(z)),
-        float(np.nan_to_num(acceptance).mean()),
+        np.nan_to_num(acceptance),
         int(diverged[alive].sum()),
         1 + GRADIENT_SOLVES * (1 + float(steps.mean())),
+    )
+
+
+def hamiltonian(
+    kernel: Kernel, target: CoupledTarget, old: Particles, stage: Stage, rng: np.random.Generator
+) -> Move:
+    """One leapfrog trajectory for each particle, on the start level tempered from the prior.
+
+    All take the same number of steps, so that none waits for another. That number is random,
+    since a fixed one would bring some direction back to where it began.
+    """
+    metric, noise = stage.metric, rng.standard_normal(old.z.shape)
+    assert isinstance(metric, Metric)
+    assert old.gradient is not None
+    steps = int(rng.integers((stage.moves + 1) // 2, stage.moves + 1))
+    step_size = np.full((len(noise), 1), stage.step_size)
+    momentum = metric.colour_gradient(noise)
+    path = Trajectory(momentum, old.gradient, step_size, steps, metric.inverse_mass)
+    new, momentum = target.integrate(old.z, stage.temperature, path)
+    cooling = _half_square(noise) - _half_square(metric.whiten_gradient(momentum))
+    move = _metropolis(old, new, cooling, stage, rng)
+    diverged = ~(cooling > -DIVERGENCE)
+    # No shorter step would have saved a sound trajectory that ends where the likelihood is zero.
+    walled = np.isneginf(new.log_likelihood) & ~diverged
+    return move._replace(
+        scores=np.where(walled, 0.7, move.chances - UNSTABLE * (move.chances < 1e-3)),
+        divergences=int(diverged.sum()),
+        solves=GRADIENT_SOLVES * steps,
+        sweep=steps * step_size * metric.inverse_mass.velocity(momentum),
     )
 
 
@@ -146,6 +188,7 @@ BEHAVIOUR = {
     "pcn": Behaviour(crank_nicolson, 0.35, 1.0, 1.0, False),
     "langevin": Behaviour(langevin, 0.6, 0.8, 1.0, True),
     "nuts": Behaviour(no_u_turn, 0.85, 0.7, 2.0, True),
+    "hmc": Behaviour(hamiltonian, 0.8, 0.5, 1.6, True),
 }
 
 

@@ -8,9 +8,10 @@ import numpy as np
 from numpyro.infer.hmc_util import build_tree, euclidean_kinetic_energy, velocity_verlet
 
 from ..arrays import Array
-from ..model.programs import run_in_chunks
+from ..model.programs import by_row, run_in_chunks
 from ..model.solver import log_likelihood, naming_level
 from .gaussian import Gaussian
+from .metric import Metric
 from .target import CoupledTarget
 
 CHUNK = 64  # a chunk waits for its longest trajectory
@@ -20,8 +21,8 @@ def nuts_transition(
     target: CoupledTarget,
     z: Array,
     temperature: float,
-    metric: Gaussian,
-    step_size: float,
+    metric: Gaussian | Metric,
+    step_size: float | Array,
     max_tree_depth: int,
     rng: np.random.Generator,
 ) -> tuple[Array, Array, Array, Array]:
@@ -31,7 +32,7 @@ def nuts_transition(
     programs = {level: solver.program for level, solver in solvers.items()}
     forward = any(solver.differentiation == "forward" for solver in solvers.values())
 
-    def transition(shared: dict[str, Any], z: jax.Array, seed: jax.Array) -> Any:
+    def transition(shared: dict[str, Any], z: jax.Array, seed: jax.Array, step: jax.Array) -> Any:
         def position(w: jax.Array) -> jax.Array:
             return z + shared["metric"].root(w, jnp)
 
@@ -57,7 +58,7 @@ def nuts_transition(
             euclidean_kinetic_energy,
             state,
             jnp.ones_like(z),
-            shared["step_size"],
+            step,
             tree_key,
             max_tree_depth=max_tree_depth,
         )
@@ -71,16 +72,15 @@ def nuts_transition(
         "reference": target.frame.reference,
         "metric": metric,
         "temperature": np.float64(temperature),
-        "step_size": np.float64(step_size),
     }
     roles = tuple((program.key, level in corners) for level, program in programs.items())
     boxes = target.finest.program.boxes
     with naming_level(target.finest.label, False):
         return run_in_chunks(
             ("nuts", roles, block, max_tree_depth),
-            transition,
+            by_row(transition),
             shared,
-            (z, rng.integers(2**62, size=len(z))),
+            (z, rng.integers(2**62, size=len(z)), np.broadcast_to(step_size, (len(z), 1))[:, 0]),
             1 if boxes else min(CHUNK, target.finest.chunk),
             boxes,
         )

@@ -77,6 +77,8 @@ class Reference(NamedTuple):
 
     def log_tilt(self, block: Any, log_prior: Any, xp: Any = np) -> Any:
         """log(reference / prior), given the log prior of the same coordinates."""
+        if not self.components:
+            return 0 * log_prior
         return _log_sum(self._log_parts(block, log_prior, xp), xp)
 
     def log_tilt_from(self, block: Array, log_prior: Array, origins: Array) -> Array:

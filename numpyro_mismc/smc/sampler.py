@@ -69,6 +69,28 @@ def resample(
     return np.minimum(chosen, (shift + 1) * width - 1).ravel()
 
 
+def paired(
+    target: CoupledTarget,
+    groups: Groups,
+    z: Array,
+    antithetic: bool,
+    log_divisor: Array | float,
+    origins: Array | None = None,
+) -> tuple[Array, Array, Array, Particles]:
+    """The weight, psi and mean square of psi of each row, averaged with its twin's if it has one."""
+    particles = target.evaluate(z, origins=origins)
+    weights, psi = np.exp(particles.log_ratio - log_divisor), particles.difference
+    energy = groups.mean_square(psi)
+    if antithetic and (level := mirror_level(target.problem, target.term)) is not None:
+        twins = target.evaluate(target.mirrored(z, level), origins=origins)
+        theirs = np.exp(twins.log_ratio - log_divisor)
+        weights = (weights + theirs) / 2
+        share = (theirs / np.maximum(2 * weights, 1e-300))[:, None]
+        psi = psi + share * (twins.difference - psi)
+        energy += share * (groups.mean_square(twins.difference) - energy)
+    return weights, psi, energy, particles
+
+
 def _weigh(
     target: CoupledTarget,
     groups: Groups,
@@ -86,16 +108,7 @@ def _weigh(
         rows, origins = reference.companions(points[:, 0])
         z, slots = target.draw_from(origins, points[rows, 1:], rng), slots[rows]
         scale = reference.shares.max()
-    particles = target.evaluate(z, origins=origins)
-    weights, psi = np.exp(particles.log_ratio), particles.difference
-    energy = groups.mean_square(psi)
-    if schedule.antithetic and (level := mirror_level(target.problem, target.term)) is not None:
-        twins = target.evaluate(target.mirrored(z, level), origins=origins)
-        theirs = np.exp(twins.log_ratio)
-        weights = (weights + theirs) / 2
-        share = (theirs / np.maximum(2 * weights, 1e-300))[:, None]
-        psi = psi + share * (twins.difference - psi)
-        energy += share * (groups.mean_square(twins.difference) - energy)
+    weights, psi, energy, particles = paired(target, groups, z, schedule.antithetic, 0.0, origins)
     tally = tally_islands(groups, slots, weights, psi, energy, scale)
     if reference.components:
         stray = weights[particles.log_tilt < np.log(2 * reference.shares[-1])]

@@ -1,6 +1,7 @@
 """Running sums over the islands of one term. Their size does not depend on how many there are."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 
 import numpy as np
@@ -43,6 +44,7 @@ class Tally:
     """Islands fall into independent slots, whose spread gives the error.
 
     Without tempering an island is one particle, and with Sobol points a slot is one scramble.
+    With chains an island is one state, and a slot is one chain.
     """
 
     sums: Array  # slot x column, of F(psi)
@@ -60,6 +62,7 @@ class Tally:
     divergences: float = 0.0
     attempts: Counter[Level] = field(default_factory=Counter)
     failures: Counter[Level] = field(default_factory=Counter)
+    bridge: Array | float = 0.0  # slot x 2, of `bridge_terms`, where slots are chains
 
     def __add__(self, other: "Tally") -> "Tally":
         total = {f.name: getattr(self, f.name) + getattr(other, f.name) for f in fields(self)}
@@ -76,9 +79,8 @@ class Tally:
 
     def deviations(self) -> Array:
         """Rows whose squares sum to the variance of `mean`, and of any linear map of it."""
-        used = self.counts > 0
-        slots = int(used.sum())
-        residual = self.sums[used] - self.counts[used, None] * self.mean
+        slots = np.count_nonzero(self.counts)
+        residual = self.sums - self.counts[:, None] * self.mean
         # Dividing by slots - 3 gives the variance of Student's t, so that 1.96 mcse covers 95%.
         return residual * np.sqrt(slots / max(slots - 3, 1)) / self.islands
 
@@ -88,6 +90,21 @@ class Tally:
         if self.moves:
             return self.ess / self.islands
         return self.mass**2 / max(self.islands * self.mass_squares, 1e-300)
+
+
+def bridged_evidence(tallies: Iterable[Tally]) -> tuple[float, Array]:
+    """log Z of the start level, less the offset, and each chain's part in its error.
+
+    Both are 0 without chains, whose weights alone are relative to that evidence.
+    """
+    sums = sum(tally.bridge for tally in tallies)
+    if np.ndim(sums) == 0:
+        return 0.0, np.zeros(SLOTS)
+    totals = np.maximum(np.sum(sums, axis=0), 1e-300)
+    # A side with no overlap at all would otherwise show no error.
+    shares = np.where(totals > 1e-300, sums / totals, np.eye(SLOTS, 2))
+    deviations = (shares[:, 0] - shares[:, 1]) * np.sqrt(SLOTS / (SLOTS - 3))
+    return float(np.log(totals[0] / totals[1])), deviations
 
 
 def tally_islands(

@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Level
+from ..model.leapfrog import Trajectory
 from ..model.problem import Problem
 from ..model.solver import Solves
 from .gaussian import LOG_2PI
 from .reference import Reference
 
 Solve = Callable[[Level, Array, float | None], Solves]
+Integrate = Callable[[Level, Array, float, Trajectory], Solves]
 
 
 class Term(NamedTuple):
@@ -70,7 +72,10 @@ def mirror_level(problem: Problem, term: Term) -> Level | None:
     finest = problem.at(term.top)
     sizes = {level: problem.at(level).layout.size for level in term.levels}
     smaller = [level for level, size in sizes.items() if size < finest.layout.size]
-    return max(smaller, key=sizes.__getitem__) if smaller and finest.structure.standard else None
+    if not smaller:
+        return None
+    level = max(smaller, key=sizes.__getitem__)
+    return level if finest.adds_only_normals(problem.at(level)) else None
 
 
 class Frame(NamedTuple):
@@ -113,7 +118,11 @@ class Particles(NamedTuple):
 
 
 def concatenate(parts: list[Particles]) -> Particles:
-    return Particles._make([*(np.concatenate([p[i] for p in parts]) for i in range(5)), None])
+    """With gradients only if every part has them."""
+    return Particles._make(
+        None if any(a is None for a in column) else np.concatenate(column)
+        for column in zip(*parts, strict=True)
+    )
 
 
 class CoupledTarget:
@@ -123,10 +132,15 @@ class CoupledTarget:
     """
 
     def __init__(
-        self, problem: Problem, frame: Frame, term: Term, solve: Solve | None = None
+        self,
+        problem: Problem,
+        frame: Frame,
+        term: Term,
+        solve: Solve | None = None,
+        integrate: Integrate | None = None,
     ) -> None:
         self.problem, self.frame, self.term = problem, frame, term
-        self._solve = solve or problem.solve
+        self._solve, self._integrate = solve or problem.solve, integrate or problem.integrate
         self.finest = problem.at(term.top)
         layout = self.finest.layout
         block = layout.positions(problem.at(frame.start).layout)
@@ -183,6 +197,8 @@ class CoupledTarget:
         columns = self._shared(level)
         lifted, keep = rng.standard_normal((len(z), self.size)), np.zeros(self.size, bool)
         lifted[:, columns], keep[columns] = z, True
+        if self.finest.adds_only_normals(self.problem.at(level)):
+            return lifted
         return self.fill_from_prior(lifted, keep, rng)
 
     def mirrored(self, z: Array, level: Level) -> Array:
@@ -207,6 +223,24 @@ class CoupledTarget:
             level: self._solve(level, self.at_corner(z, level), power if level == top else None)
             for level in sorted(needed)
         }
+        return self._particles(z, solved, origins)
+
+    def integrate(self, z: Array, power: float, path: Trajectory) -> tuple[Particles, Array]:
+        """Where Hamiltonian trajectories on prior x L^power end, and their momenta there.
+
+        The term must be the start level alone.
+        """
+        end = self._integrate(self.frame.start, z, power, path)
+        assert end.position is not None
+        assert end.momentum is not None
+        failures = self.failures.copy()  # a trajectory that diverges is no fault of the solver
+        particles, self.failures = self._particles(end.position, {self.frame.start: end}), failures
+        return particles, end.momentum
+
+    def _particles(
+        self, z: Array, solved: dict[Level, Solves], origins: Array | None = None
+    ) -> Particles:
+        top = self.term.top
         logs = np.stack([solved[level].log_likelihood for level in self.term.levels])
         failed = ~(logs < np.inf)
         for level, row in zip(self.term.levels, failed, strict=True):
@@ -220,7 +254,7 @@ class CoupledTarget:
         else:
             tilt = self.frame.reference.log_tilt_from(z[:, : self.block], block, origins)
         possible = np.isfinite(block + rest + tilt)
-        gradient = None if power is None else solved[top].gradient
+        gradient = solved[top].gradient if top in solved else None
         return Particles(
             z,
             np.where(possible, block + rest, -np.inf),

@@ -1,0 +1,77 @@
+"""Posterior draws from the states of the run's own chains, weighted to the level of the draws."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from ..arrays import Array, Level
+from ..execution.chain_batches import ChainWorkshop
+from ..execution.runner import Runner
+from ..references.chains import CHAINS
+from ..smc.gaussian import from_log
+from ..smc.target import CoupledTarget, single
+
+FIRST_POOL = 2  # states for each draw, where they must be weighted
+LARGEST_POOL = 16
+# A state is drawn once at most, so weight above one draw's worth is cut off. This share may be.
+CUT_OFF = 0.03
+MOST_THINNING = 8
+
+
+def inclusion(weights: Array, count: int) -> tuple[Array, float]:
+    """Chances in proportion to the weights but at most 1, that sum to `count`.
+
+    Also returns the share of the weight that this limit moves to other states.
+    """
+    wanted = count * (weights + 1e-300) / (weights + 1e-300).sum()
+    ranked = np.sort(wanted)[::-1]
+    scales = (count - np.arange(count)) / np.cumsum(ranked[::-1])[::-1][:count]
+    scale = scales[np.argmax(scales * ranked[:count] <= 1 + 1e-12)]
+    return np.minimum(scale * wanted, 1.0), float(np.maximum(wanted - 1, 0).sum() / count)
+
+
+def systematic(chances: Array, count: int, rng: np.random.Generator) -> Array:
+    """`count` rows, each with its chance, and as evenly spaced as those allow."""
+    marks = np.arange(count) + rng.random()
+    return np.minimum(np.searchsorted(np.cumsum(chances), marks, side="right"), len(chances) - 1)
+
+
+def chain_draws(
+    runner: Runner,
+    workshop: ChainWorkshop,
+    level: Level,
+    draws: int,
+    memory: float,
+    rng: np.random.Generator,
+) -> Array:
+    """The draws chain after chain, so that any few blocks of them are nearly independent runs."""
+    frame, moves = workshop.frame._replace(cuts=()), math.ceil(draws / CHAINS)
+    spare = [workshop.kept[move] for move in sorted(workshop.kept)]
+    thinning = int(np.clip(math.ceil(memory), 1, MOST_THINNING))
+
+    def take(count: int) -> Array:
+        """Move x chain x coordinate, from as far apart in the run as they can be."""
+        spare.extend(workshop.more_states(max(count - len(spare), 0), thinning, rng))
+        picks = np.linspace(len(spare) - 1, 0, count).astype(int)
+        return np.array([spare.pop(pick) for pick in picks][::-1])
+
+    if level == frame.start:
+        z = take(moves).swapaxes(0, 1).reshape(moves * CHAINS, -1)
+        return z[systematic(np.full(len(z), draws / len(z)), draws, rng)]
+    solve = partial(runner.solve, demand=2 * FIRST_POOL * draws)
+    coarse, fine = (
+        CoupledTarget(runner.problem, frame, single(v), solve) for v in (frame.start, level)
+    )
+    points, logs, count = [], [], FIRST_POOL * moves
+    while True:
+        z = take(count).reshape(count * CHAINS, -1)
+        points.append(fine.extend(z, frame.start, rng))
+        logs.append(fine.evaluate(points[-1]).log_likelihood - coarse.evaluate(z).log_likelihood)
+        count = sum(map(len, logs)) // CHAINS
+        by_chain = np.arange(count * CHAINS).reshape(count, CHAINS).T.ravel()
+        chances, cut_off = inclusion(from_log(np.concatenate(logs))[by_chain], draws)
+        if cut_off < CUT_OFF or count >= LARGEST_POOL * moves:
+            rows = by_chain[systematic(chances, draws, rng)]
+            return fine.at_corner(np.concatenate(points)[rows], level)
+        count = math.ceil(count / 2)

@@ -1,0 +1,1 @@
+"""Where particles start: a mixture, a Laplace fit, or Markov chains on the start level."""

@@ -1,0 +1,84 @@
+"""Learn a kernel's metric and length from the states of chains that are warming up."""
+
+import math
+
+import numpy as np
+
+from ..arrays import Array
+from ..options import Kernel
+from ..smc.metric import Metric, fit_metric
+from ..smc.target import CoupledTarget, Particles
+
+# Without a gradient, secants of this length stand in, in standard deviations. A long secant
+# ignores a solver's rounding noise and small jumps, and adds only 1% to the gradients' variance.
+SECANT = 0.2
+SECANT_ROWS = 2**14  # solves at once
+QUARTER_TURN = math.pi / 2  # of a Gaussian's orbit, after which the position is independent
+SLOWEST = 6  # the power by which slow coordinates outweigh fast ones
+LONGEST = 1.4  # quarter turns; lengths are drawn from half of this upward
+
+
+def _secants(target: CoupledTarget, at: Particles, metric: Metric, temperature: float) -> Array:
+    """Differences along the metric's axes, to one side or the other in turn."""
+    count, size = at.z.shape
+    lengths = SECANT * (-1.0) ** np.arange(count)[:, None]
+    axes, slopes = metric.root(np.eye(size)), []
+    for rows in np.array_split(np.arange(count), math.ceil(count * size / SECANT_ROWS)):
+        ends = at.z[rows, None] + lengths[rows, None] * axes
+        heights = target.evaluate(ends.reshape(-1, size)).log_density(temperature)
+        rise = heights.reshape(len(rows), size) - at.log_density(temperature)[rows, None]
+        slopes.append(rise / lengths[rows])
+    # Across a wall, take the slope that the Gaussian itself has.
+    slope, guess = np.concatenate(slopes), -metric.inverse_root(at.z - metric.mean)
+    return metric.colour_gradient(np.where(np.isfinite(slope), slope, guess))
+
+
+def with_gradients(
+    target: CoupledTarget, states: Particles, metric: Metric, temperature: float
+) -> Particles:
+    """The states, or if they have no gradients, just enough of the latest with secants."""
+    if states.gradient is not None:
+        return states
+    few = states.take(np.arange(len(states.z))[-(2 * target.size + 16) :])
+    return few._replace(gradient=_secants(target, few, metric, temperature))
+
+
+def refitted(states: Particles, metric: Metric) -> Metric:
+    assert states.gradient is not None
+    return fit_metric(states.z, states.gradient) or metric
+
+
+def widest(metric: Metric, z: Array) -> float:
+    """The largest standard deviation of z in the metric's units, less its sampling noise."""
+    standard = metric.inverse_root(z - z.mean(axis=0))
+    count, size = standard.shape
+    gram = standard.T @ standard if size < count else standard @ standard.T
+    edge = 1 + math.sqrt(size / count)  # of the Marchenko-Pastur law
+    return max(math.sqrt(np.linalg.eigvalsh(gram)[-1] / count) / edge, 1.0)
+
+
+def gain_from_length(jumps: Array, sweeps: Array, variance: Array) -> float:
+    """d log(effective draws) / d log(length of a trajectory), for the slowest coordinates.
+
+    Longer trajectories pay where this is above 1. A mean squared jump of J variances gives the
+    autocorrelation time 4 / J - 1. The derivative of J is that of ChEES (Hoffman, Radul and
+    Sountsov), but taken coordinate by coordinate, since `tol` is met last by the slowest.
+    """
+    moved = jumps.any(axis=1)
+    if moved.sum() < 8:
+        return 1.0
+    square = (jumps**2).sum(axis=0)
+    size = np.clip(square / (len(jumps) * variance), 1e-9, 3.0)
+    gain = 2 * (jumps[moved] * sweeps[moved]).sum(axis=0) / square * 4 / (4 - size)
+    return float(np.nan_to_num(np.average(gain, weights=(size.min() / size) ** SLOWEST), nan=1.0))
+
+
+def steps_needed(kernel: Kernel, step_size: float, width: float, size: int, most: int) -> int:
+    """To cross a target that is `width` standard deviations of the metric wide."""
+    if kernel.name == "hmc":
+        wanted = LONGEST * QUARTER_TURN * width / step_size
+    elif kernel.name == "nuts":
+        wanted = 1
+    else:  # a diffusion, of which about one step in two is accepted
+        wanted = 2 * (size if kernel.name == "rwm" else 1) * (width / step_size) ** 2
+    return kernel.moves or int(np.clip(math.ceil(wanted), 1, most))

@@ -1,0 +1,43 @@
+"""From states of chains on the start level to one term's coupled target, by importance weights.
+
+A state z of the start level's posterior, with any new latents drawn from their prior, has the weight
+max_k L_k(z) / L_start(z). The weighted mean of psi is then F_alpha over the start level's evidence.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array
+from .sampler import paired
+from .tally import SLOTS, Groups, Tally, tally_islands
+from .target import CoupledTarget, Particles, single
+
+
+def reweight(
+    target: CoupledTarget,
+    states: Particles,
+    slots: Array,
+    antithetic: bool,
+    rng: np.random.Generator,
+    islands: int,
+) -> Tally:
+    """Tally the states by chain. Their `log_likelihood` is what the weights divide by.
+
+    The first `islands` rows are the islands; any further rows only add to their chains' sums.
+    """
+    groups, start = Groups(target.problem.quantities), target.frame.start
+    if target.term == single(start):
+        weights, psi = np.ones(len(slots)), states.difference
+        energy = groups.mean_square(psi)
+    else:
+        z = target.extend(states.z, start, rng)
+        weights, psi, energy, _ = paired(target, groups, z, antithetic, states.log_likelihood)
+    tally = tally_islands(groups, slots, weights, psi, energy)
+    return replace(
+        tally,
+        counts=np.bincount(slots[:islands], minlength=SLOTS),
+        solves=len(slots),
+        attempts=target.solves,
+        failures=target.failures,
+    )
