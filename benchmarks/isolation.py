@@ -8,7 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 
-def _call(core: int | None, function: Callable[..., Any], *args: Any) -> Any:
+def uncharged(core: int | None, function: Callable[..., Any], *args: Any) -> Any:
     if core is not None:
         os.sched_setaffinity(0, {core})
     # No one is charged for imports. xarray puts off its own until it is first used.
@@ -22,4 +22,4 @@ def _call(core: int | None, function: Callable[..., Any], *args: Any) -> Any:
 
 def fresh(function: Callable[..., Any], *args: Any, core: int | None = None) -> Any:
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_call, core, function, *args).result()
+        return pool.submit(uncharged, core, function, *args).result()

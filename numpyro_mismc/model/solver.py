@@ -17,7 +17,7 @@ from ..limits import MAX_SOLVE_BYTES
 from . import jaxprs
 from .data import BoundModel
 from .layout import Layout
-from .leapfrog import Trajectory, leapfrog, standing_still
+from .leapfrog import DENSE_SIZE, Trajectory, leapfrog, standing_still
 from .programs import Program, by_row, compile_ahead, run_in_chunks
 from .tracing import Tracer
 
@@ -92,7 +92,8 @@ class Solver:
             )
         rows = min(CHUNK_COST / self.cost, CHUNK_BYTES / largest, 1024)
         self.chunk = BLACK_BOX_CHUNK if self.program.boxes else 2 ** int(math.log2(max(rows, 1)))
-        self.gradient_chunk = max(1, min(self.chunk // 4, GRADIENT_CHUNK))
+        share = 2 if self.layout.size <= DENSE_SIZE else 4  # a large model is mostly optimised
+        self.gradient_chunk = max(1, min(self.chunk // share, GRADIENT_CHUNK))
 
     def _map(
         self,
@@ -196,15 +197,13 @@ class Solver:
         own, theirs = self.layout.shapes, coarse.layout.shapes
         return all(own[name] == theirs.get(name) for name in self.structure.constrained)
 
-    def draw_prior(
-        self, z: Array, keep: Array, rng: np.random.Generator, demand: float = math.inf
-    ) -> Array:
+    def draw_prior(self, z: Array, keep: Array, rng: np.random.Generator) -> Array:
         """Turn standard normal z into prior draws, except at the coordinates marked `keep`."""
         if self.structure.standard or keep.all():
             return z
         seeds, keep = rng.integers(2**62, size=len(z)), np.broadcast_to(keep, z.shape)
-        draft = self._is_draft(demand)
-        return self._map(self._sampler, None, self._sampler, z, seeds, keep, draft=draft)
+        # A draft, since random number generators are slow to compile and few draws need this.
+        return self._map(self._sampler, None, self._sampler, z, seeds, keep, draft=True)
 
     def predict(self, z: Array, rng: np.random.Generator) -> dict[str, dict[str, Array]]:
         """Replicated data and pointwise log likelihoods."""

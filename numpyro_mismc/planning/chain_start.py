@@ -9,16 +9,18 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from ..arrays import Array, Level, shifted
 from ..execution.runner import Runner
 from ..options import HMC, PCN, Kernel
 from ..references.annealing import Population, anneal, from_prior
 from ..references.chains import CHAINS
+from ..references.settling import Settled, settle
 from ..smc.gaussian import effective_size, from_log
 from ..smc.metric import Metric
 from ..smc.reference import PRIOR
-from ..smc.target import CoupledTarget, Frame, single
+from ..smc.target import CoupledTarget, Frame, Particles, single
 from .ascent import Ascent
 from .explore import Explorer
 from .nesting import check_nested
@@ -26,9 +28,10 @@ from .nesting import check_nested
 CHEAP_SOLVE = 1e4  # cost, up to which a whole run of chains takes less than compiling their level
 DEAR_SOLVE = 1e5  # cost, from which annealing uses no more chains than the run does
 COMPARED = 1024  # solves expected at a level that is only compared, which makes it a draft
-# An increment with the relative variance V adds about 2 V to the length of the chains. So a level
-# that costs c times more pays from V = (c - 1) / 2. Past these limits the sample tells too little.
-VARIANCE_LIMITS = (0.5, 1.0)
+# Weights of relative variance V lengthen the chains by about 4 V, with the finer increments and the
+# tails that a small sample misses. So a level that costs c times more pays from V = (c - 1) / 4. It
+# is held between these limits, as a small V is not worth a compilation and a large one is unsafe.
+VARIANCE_LIMITS = (0.25, 0.6)
 HOPELESS_GAP = 4.0  # sd of the change in log L, at which a level is passed over untried
 AGREEMENT = 0.3  # effective share of the weights from one level's stage to another's
 REVIVAL = 2.0  # gain in tempered log L that marks a chain as held back by the coarser level
@@ -78,29 +81,42 @@ def _lifted(
     return target.at_corner(z, fine), target.evaluate(z).log_likelihood
 
 
+def _bulk(change: Array) -> Array:
+    """Normal quantiles with the median and the quartiles of `change`."""
+    low, middle, high = np.quantile(change, [0.25, 0.5, 0.75])
+    return middle + (high - low) / 1.35 * ndtri((np.arange(len(change)) + 0.5) / len(change))
+
+
 def _too_far(change: Array, cost_ratio: float) -> bool:
     """Whether an increment with these changes in log L costs more than rising does."""
     ratio = np.exp(np.minimum(change, 200.0))
     variance = np.mean((ratio - 1) ** 2) / ratio.mean() ** 2
-    return not variance < np.clip((cost_ratio - 1) / 2, *VARIANCE_LIMITS)
+    return not variance < np.clip((cost_ratio - 1) / 4, *VARIANCE_LIMITS)
 
 
-def _next_level(runner: Runner, here: Annealed, ascent: Ascent, rng: np.random.Generator) -> Level:
-    """The level to anneal at next, which is `here.level` if that will do.
+def _next_level(
+    runner: Runner,
+    start: Level,
+    states: Population | Particles,
+    ascent: Ascent,
+    rng: np.random.Generator,
+) -> Level:
+    """The level to anneal at next, which is `start` if that will do.
 
+    A population that has not settled may have chains in modes of no weight, so only its bulk counts.
     Each level tried costs a compilation, so those that will plainly fail too are passed over. They
     are judged on the present chains, which overstates their gaps.
     """
-    problem, level = runner.problem, here.level
-    z, heights = here.trail[-1].z, here.trail[-1].log_likelihood
+    problem, level, z, heights = runner.problem, start, states.z, states.log_likelihood
     while True:
         steps, higher = ascent.steps(level), level
         runner.prepare(dict.fromkeys(steps.values(), COMPARED))
         for axis, fine in steps.items():
-            change = np.clip(_lifted(runner, z, level, fine, rng)[1] - heights, -1e100, 1e100)
-            change = np.nan_to_num(change)
+            change = _lifted(runner, z, level, fine, rng)[1] - heights
+            change = np.clip(np.nan_to_num(change), -1e100, 1e100)
+            change = _bulk(change) if isinstance(states, Population) else change
             rises = _too_far(change, problem.cost(fine) / problem.cost(level))
-            if level != here.level and problem.cost(fine) > CHEAP_SOLVE:
+            if level != start and problem.cost(fine) > CHEAP_SOLVE:
                 rises &= change.std() > HOPELESS_GAP
             if rises:
                 ascent.record(axis, float(np.sqrt(np.mean(change**2))))
@@ -152,7 +168,7 @@ def _disputing(
     for axis in ascent.steps(here.level):
         deeper = (shifted(here.level, axis, depth) for depth in range(GUARD_DEPTH, 0, -1))
         fine = next(filter(ascent.allows, deeper))
-        stages = _with_next_temperatures(here.trail[:-1])
+        stages = _with_next_temperatures(here.trail)
         affordable = GUARD_SOLVES * problem.cost(here.level) / problem.cost(fine) / len(stages)
         count = int(np.clip(affordable, 2, GUARD_SHARE * CHAINS))
         rows = [np.argsort(stage.log_likelihood)[:count] for stage, _ in stages]
@@ -174,14 +190,22 @@ def _suppresses(runner: Runner, level: Level, scouts: Annealed) -> bool:
     return bool(gain.max() > min(middle + 4 * (middle - low), 2 * REVIVAL) + REVIVAL)
 
 
-def climb(runner: Runner, here: Annealed, ascent: Ascent, rng: np.random.Generator) -> Annealed:
+def climb(
+    runner: Runner, first: Level, ascent: Ascent, rng: np.random.Generator
+) -> tuple[Level, Settled]:
     """Rise until the next levels agree with this one, on its posterior and on the way there."""
+    here = annealed_from_prior(runner, first, rng)
     while True:  # each pass raises the level, which `ascent` bounds
-        if (level := _next_level(runner, here, ascent, rng)) != here.level:
-            here = _resumed(runner, here, level, rng)
-        elif (rival := _disputing(runner, here, ascent, rng)) is None:
-            return here
-        elif _suppresses(runner, here.level, scouts := _resumed(runner, here, rival, rng)):
-            here = scouts
-        else:
-            return here
+        level = _next_level(runner, here.level, here.trail[-1], ascent, rng)
+        if level == here.level and (rival := _disputing(runner, here, ascent, rng)):
+            scouts = _resumed(runner, here, rival, rng)
+            if _suppresses(runner, level, scouts):
+                here = scouts
+                continue
+        if level == here.level:
+            target = level_target(runner, level)
+            settled = settle(here.kernel, target, here.trail[-1], here.metric, rng)
+            latest = settled.states.take(np.arange(-4 * CHAINS, 0))
+            if (level := _next_level(runner, here.level, latest, ascent, rng)) == here.level:
+                return level, settled
+        here = _resumed(runner, here, level, rng)

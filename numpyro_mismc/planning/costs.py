@@ -1,8 +1,6 @@
 """What sampling adds to the cost of a solve, in the units of `model.jaxprs`."""
 
-from ..arrays import Level
 from ..model.problem import Problem
-from ..references.chains import Chains
 from ..smc.reference import Reference
 from ..smc.target import Term
 
@@ -10,11 +8,6 @@ COMPILE_COST = 1e9  # of one level
 PARTICLE_COST = 400.0
 COORDINATE_COST = 40.0  # mostly for its random number
 QUANTITY_COST = 20.0
-MOVE_COST = 1e5  # the driver's part in one move of one chain
-
-
-def move_cost(problem: Problem, level: Level, chains: Chains) -> float:
-    return MOVE_COST + chains.solves * (problem.cost(level) + chains.modes[0].metric.basis.size / 4)
 
 
 def particle_cost(problem: Problem, reference: Reference, term: Term) -> float:

@@ -28,7 +28,8 @@ SAFE_SHARE = 0.3
 ONE_STEP_SHARE = 0.08  # effective share above which weighting needs no tempering
 # Below this share a mixture is likely to miss some tail altogether, and chains are safer.
 POOR_SHARE = 0.3
-HOPELESS_SHARE = 0.01  # of a Laplace fit, from which a short tempering cannot recover
+HOPELESS_SHARE = 0.05  # of a Laplace fit, below which chains are the quicker way
+TRIAL_PATIENCE = 20  # iterations in each of the four climbs of a first Laplace fit
 TRIAL_MOVES = 40  # of all particles, that an attempt at a mixture may spend on tempering
 
 
@@ -165,9 +166,15 @@ class Explorer:
     def _laplace(self, prior: Exploration) -> Exploration:
         target, draws = self.target(PRIOR), prior.sample.particles
         best = draws.z[np.argsort(-draws.log_likelihood)[: 2 if self.cost < 1e5 else 1]]
-        # Mirrored origins reach both modes of a posterior that is symmetric in sign.
-        modes, masses = laplace_modes(target, np.concatenate([best, -best]), self.rng)
         count = min(self.count, 64 if self.problem.is_black_box else 256)
+        origins = np.concatenate([best, -best])  # to reach both of two modes that differ in sign
+        if self._moves_left < np.inf and self.size <= DENSE_SIZE:
+            (first,), _ = laplace_modes(target, best[:1], self.rng, TRIAL_PATIENCE)
+            first = recentred(target, first, min(count, 64), self.rng)
+            if self._tried(mixture([first], np.ones(1)), count).share < HOPELESS_SHARE:
+                raise Stalled
+            origins[0] = first.mean
+        modes, masses = laplace_modes(target, origins, self.rng)
         moved = [recentred(target, mode, count, self.rng) for mode in modes]
         trial = self._tried(mixture(moved, masses))
         if trial.share < ONE_STEP_SHARE:

@@ -14,7 +14,7 @@ from ..smc.kernels import BEHAVIOUR, GRADIENT_SOLVES, NUTS_STEPS
 from ..smc.sampler import Schedule
 from ..smc.tally import Tally
 from ..smc.target import Frame, Term, mirror_level
-from .costs import move_cost, particle_cost
+from .costs import particle_cost
 
 
 class Plan(NamedTuple):
@@ -67,7 +67,7 @@ class Plan(NamedTuple):
 
     def move_cost(self, problem: Problem) -> float:
         """Of one state of one chain. A single level bears it, and the increments ride along."""
-        return move_cost(problem, self.frame.start, self.chains) if self.chains else 0.0
+        return self.chains.cost(problem.cost(self.frame.start)) if self.chains else 0.0
 
     def solves(self, schedule: Schedule) -> float:
         """Evaluations of the coupled target in one island, a gradient counted as several."""

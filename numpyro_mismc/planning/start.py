@@ -18,15 +18,15 @@ from ..execution.runner import Runner
 from ..model.leapfrog import DENSE_SIZE
 from ..options import Kernel, Method
 from ..references.mixture import MAX_RANK
-from ..references.settling import better_bridge, settle, under_kernel
+from ..references.settling import better_bridge, under_kernel
 from ..smc.adaptive import Stalled, Tempered
 from ..smc.reference import PRIOR
 from ..smc.sampler import resample
 from ..smc.tally import Groups
 from ..smc.target import CoupledTarget, Frame, increment, mirror_level, single
 from .ascent import Ascent
-from .chain_start import annealed_from_prior, climb, level_target
-from .costs import COMPILE_COST, move_cost, particle_cost
+from .chain_start import climb, level_target
+from .costs import COMPILE_COST, particle_cost
 from .explore import ONE_STEP_SHARE, SEARCH_COST, SWEEP_COST, Exploration, Explorer, NoLikelihood
 from .goal import Goal
 from .nesting import check_nested
@@ -209,14 +209,12 @@ def _by_chains(
 ) -> Exploration:
     """Anneal chains from `first` upward. Go back to a mixture if one fitted to them will do."""
     problem, ascent = runner.problem, Ascent(runner.problem, method)
-    annealed = climb(runner, annealed_from_prior(runner, first, rng), ascent, rng)
-    level, target = annealed.level, level_target(runner, annealed.level)
-    settled = settle(annealed.kernel, target, annealed.trail[-1], annealed.metric, rng)
-    states = settled.states._replace(gradient=None)
+    level, settled = climb(runner, first, ascent, rng)
+    target, states = level_target(runner, level), settled.states._replace(gradient=None)
     sample = Tempered(states, np.ones(len(states.z)), (), settled.log_evidence)
-    found = Exploration(level, PRIOR, 1.0, sample, annealed.kernel, settled.dead, settled=settled)
+    found = Exploration(level, PRIOR, 1.0, sample, settled.chains.kernel, settled.dead, settled=settled)
     moves = settled.memory * _particles_needed(runner, found, goal)
-    long = moves * move_cost(problem, level, settled.chains) > LONG_CHAINS or method.quasi_random
+    long = moves * settled.chains.cost(problem.cost(level)) > LONG_CHAINS or method.quasi_random
     if long and settled.overlap > NEARLY_GAUSSIAN and target.size <= DENSE_SIZE:
         explorer = Explorer(runner, level, rng, trial=True)
         with suppress(Stalled):

@@ -25,6 +25,7 @@ from ..smc.target import CoupledTarget, Particles, concatenate
 from .proposal import Proposal
 
 CHAINS = SLOTS  # one slot of a tally for each
+MOVE_COST = 1e5  # the driver's part in one move of one chain, in the units of `model.jaxprs`
 # Each move draws its step size from these fractions of the tuned one. The short steps let a chain
 # into and out of the neck of a funnel, and free one that a long step would strand in a tail.
 STEP_FRACTIONS = np.array([1.0] * 11 + [0.5] * 3 + [0.25, 0.1])
@@ -57,6 +58,10 @@ class Chains(NamedTuple):
         each = {"hmc": 0.75, "nuts": NUTS_STEPS}.get(self.kernel.name, 1.0)
         gradient = GRADIENT_SOLVES if BEHAVIOUR[self.kernel.name].needs_gradient else 1.0
         return gradient * (each * steps + 1) + self.proposals - 1
+
+    def cost(self, solve: float) -> float:
+        """Of one move of one chain, given the cost of one solve."""
+        return MOVE_COST + self.solves * (solve + self.modes[0].metric.basis.size / 4)
 
 
 class Stretch(NamedTuple):

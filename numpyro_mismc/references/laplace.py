@@ -32,14 +32,16 @@ def _gradients(target: CoupledTarget, z: Array) -> tuple[Array, Array]:
     )
 
 
-def _climb(target: CoupledTarget, origin: Array, metric: Gaussian) -> tuple[Array, float]:
+def _climb(
+    target: CoupledTarget, origin: Array, metric: Gaussian, patience: int
+) -> tuple[Array, float]:
     """A local maximum of the log density, by L-BFGS in the metric's coordinates."""
 
     def objective(w: Array) -> tuple[float, Array]:
         value, gradient = _gradients(target, (origin + metric.root(w))[None])
         return min(-value[0], 1e100), -metric.root(gradient[0])
 
-    options = {"maxiter": 300, "ftol": 1e-13, "gtol": 1e-2}
+    options = {"maxiter": patience, "maxfun": 2 * patience, "ftol": 1e-13, "gtol": 1e-2}
     result = minimize(
         objective, np.zeros(len(origin)), jac=True, method="L-BFGS-B", options=options
     )
@@ -84,19 +86,23 @@ def _curvature(target: CoupledTarget, mode: Array, rng: np.random.Generator) -> 
 
 
 def laplace_modes(
-    target: CoupledTarget, origins: Array, rng: np.random.Generator
+    target: CoupledTarget, origins: Array, rng: np.random.Generator, patience: int = 300
 ) -> tuple[list[Gaussian], Array]:
-    """A Gaussian at each distinct mode reached from the origins, and the modes' masses."""
+    """A Gaussian at each distinct mode reached from the origins, and the modes' masses.
+
+    `patience` bounds the iterations of each climb.
+    """
     modes: list[Gaussian] = []
     heights: list[float] = []
     for origin in origins:
-        mode, height = _climb(target, origin, modes[0] if modes else standard(target.size))
+        metric = modes[0] if modes else standard(target.size)
+        mode, height = _climb(target, origin, metric, patience)
         known = any(np.linalg.norm(other.inverse_root(mode - other.mean)) < 3 for other in modes)
         if known or (heights and height < max(heights) - 30):
             continue
         for _ in range(3):  # L-BFGS stalls on stiff problems until it has this preconditioner
             gaussian = _curvature(target, mode, rng)
-            mode, higher = _climb(target, mode, gaussian)
+            mode, higher = _climb(target, mode, gaussian, patience)
             height, gain = higher, higher - height
             if gain < 0.1:
                 break

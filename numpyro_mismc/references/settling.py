@@ -14,7 +14,7 @@ from scipy.special import softmax
 from ..arrays import Array
 from ..options import Kernel
 from ..smc.kernels import BEHAVIOUR, Stage
-from ..smc.metric import Metric, fit_metric
+from ..smc.metric import Metric
 from ..smc.sampler import resample
 from ..smc.target import CoupledTarget, Particles, concatenate
 from .annealing import MOST_STEPS, STEP_GAIN, Population
@@ -27,7 +27,8 @@ SORTING_MOVES = 4  # that show where each chain is, and how far it wanders
 APART = 5.0  # standard deviations between chains of different modes, beyond their own scatter
 MOST_MODES = 12
 MODE_CHAINS = 32  # that tune and weigh one mode
-NEGLIGIBLE = 12.0  # log mass below the heaviest mode's
+MODE_WINDOWS = 4
+NEGLIGIBLE = 10.0  # log mass below the heaviest mode's
 LEAST_SHARE = 0.02  # of the proposals, so that a light mode is still visited
 BURST = 2  # moves between changes of the step size
 FIRST_WINDOW, LAST_WINDOW = 6, 192  # moves between fits of the metric
@@ -49,6 +50,18 @@ class Settled(NamedTuple):
     labels: Array  # the mode of each state
     dead: Array  # some points near the posterior whose likelihood is zero
     crowded: bool = False  # there were more modes than are kept
+
+
+def local_means(standard: Array) -> Array:
+    """Each chain's mean, from move x chain x coordinate, in units of the spread within a chain.
+
+    A metric fitted to several modes at once is too wide along the lines between them. Those lines
+    are principal axes of the means, and along each the chains' own spread corrects it.
+    """
+    means = standard.mean(axis=0) - standard.mean(axis=(0, 1))
+    axes = np.linalg.svd(means, full_matrices=False)[2].T
+    within = ((standard - standard.mean(axis=0)) @ axes).std(axis=(0, 1))
+    return means @ axes / np.clip(within / np.median(within), 1e-6, 1.0)
 
 
 def group_chains(means: Array) -> list[Array]:
@@ -93,19 +106,12 @@ def _sorted_into_modes(
         step = kernel_step(kernel, target, here, Stage(1.0, metric, step_sizes, steps), rng)
         step_sizes = adapted(kernel, step_sizes, step.chances[:, None], STEP_GAIN / 2)
         states.append(here := step.particles)
-    z, known = (
-        np.array([s.z for s in states]),
-        with_gradients(target, concatenate(states), metric, 1),
-    )
-    assert known.gradient is not None
-    offsets = (z - z.mean(axis=0)).reshape(-1, target.size)[-len(known.z) :]
-    local = fit_metric(known.z, known.gradient, offsets) or metric
-    groups = group_chains(local.inverse_root(z.mean(axis=0)))
+    groups = group_chains(local_means(metric.inverse_root(np.array([s.z for s in states]))))
     heights = np.mean([s.log_density(1.0) for s in states], axis=0)
     found = []
     for rows in sorted(groups, key=lambda rows: -heights[rows].mean()):
         own = concatenate([s.take(rows) for s in states])
-        fit = local._replace(mean=own.z.mean(axis=0)) if len(groups) > 1 else metric
+        fit = metric._replace(mean=own.z.mean(axis=0)) if len(groups) > 1 else metric
         if own.gradient is not None and len(own.z) > 2 * target.size + 8:
             fit = refitted(own, fit)
         step_size = float(np.median(step_sizes[rows]))
@@ -114,8 +120,10 @@ def _sorted_into_modes(
     return found
 
 
-def _retuned(chains: Chains, stretch: Stretch) -> Chains:
+def _retuned(chains: Chains, stretch: Stretch, solve_cost: float, most_steps: int) -> Chains:
     """Adapt each mode's step size, and the length of its trajectories."""
+    stepless = chains._replace(modes=tuple(mode._replace(steps=0) for mode in chains.modes))
+    price = 1 - stepless.cost(solve_cost) / chains.cost(solve_cost)  # d log(cost) / d log(length)
     modes = []
     for k, mode in enumerate(chains.modes):
         own = stretch.labels == k
@@ -127,14 +135,18 @@ def _retuned(chains: Chains, stretch: Stretch) -> Chains:
             if chains.kernel.name == "hmc":
                 variance = stretch.states.z[own.ravel()].var(axis=0)
                 gain = gain_from_length(stretch.jumps[own], stretch.sweeps[own], variance)
-                steps *= mode.step_size / size * np.exp(LENGTH_GAIN * trust * np.tanh(gain - 1))
-            mode = mode._replace(step_size=size, steps=float(np.clip(steps, 1, LONGEST_MOVE)))
+                steps *= mode.step_size / size * np.exp(LENGTH_GAIN * trust * np.tanh(gain - price))
+            mode = mode._replace(step_size=size, steps=float(np.clip(steps, 1, most_steps)))
         modes.append(mode)
     return chains._replace(modes=tuple(modes))
 
 
 def _window(
-    chains: Chains, target: CoupledTarget, moves: int, rng: np.random.Generator
+    chains: Chains,
+    target: CoupledTarget,
+    moves: int,
+    rng: np.random.Generator,
+    most_steps: int = LONGEST_MOVE,
 ) -> tuple[Settled, bool]:
     """Run, then refit each mode. Also says whether the chains were in equilibrium."""
     count, bursts = len(chains.z), moves // BURST
@@ -142,7 +154,7 @@ def _window(
     kept, ratios = [], []
     for number in range(bursts):
         chains, stretch = advance(chains, target, BURST, rng)
-        chains = _retuned(chains, stretch)
+        chains = _retuned(chains, stretch, target.problem.cost(target.frame.start), most_steps)
         ratios.append((stretch.at_proposals, stretch.at_states))
         if (bursts - 1 - number) % stride == 0:
             kept.append(stretch)
@@ -156,7 +168,7 @@ def _window(
             mode = mode._replace(metric=metric, proposal=Proposal(metric))
             if chains.kernel.name != "hmc":
                 size, width = mode.step_size, widest(metric, own.z)
-                steps = steps_needed(chains.kernel, size, width, target.size, LONGEST_MOVE)
+                steps = steps_needed(chains.kernel, size, width, target.size, most_steps)
                 mode = mode._replace(steps=steps)
         modes.append(mode)
     table = np.column_stack([states.log_density(1.0), states.z]).reshape(-1, count, target.size + 1)
@@ -207,8 +219,8 @@ def _weighed(
             crowded = bool(height > best.states.log_density(1.0).min())
             break
         chains = group._replace(z=_dealt(group.z, MODE_CHAINS, rng))
-        for window in range(3):
-            mode = _window(chains, target, FIRST_WINDOW, rng)[0]
+        for window in range(MODE_WINDOWS):
+            mode = _window(chains, target, SORTING_MOVES, rng, MOST_STEPS)[0]
             chains = mode.chains
             light = best and mode.log_evidence < best.log_evidence - NEGLIGIBLE
             if any(_same_mode(mode, other) for other in found) or (light and window):

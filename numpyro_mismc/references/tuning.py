@@ -60,7 +60,7 @@ def widest(metric: Metric, z: Array) -> float:
 def gain_from_length(jumps: Array, sweeps: Array, variance: Array) -> float:
     """d log(effective draws) / d log(length of a trajectory), for the slowest coordinates.
 
-    Longer trajectories pay where this is above 1. A mean squared jump of J variances gives the
+    A mean squared jump of J variances gives the
     autocorrelation time 4 / J - 1. The derivative of J is that of ChEES (Hoffman, Radul and
     Sountsov), but taken coordinate by coordinate, since `tol` is met last by the slowest.
     """

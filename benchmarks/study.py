@@ -1,0 +1,73 @@
+"""What the long studies share: one timed fit, a limit on its time, and a table that resumes."""
+
+import json
+import multiprocessing
+import time
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import numpyro_mismc as mismc
+
+from .isolation import uncharged
+
+RESULTS = Path(__file__).parent / "results"
+Row = dict[str, Any]
+
+
+def judged_fit(
+    arguments: tuple[Any, ...], truth: Mapping[str, tuple[float, float]], **options: Any
+) -> Row:
+    """The seconds of a whole call, its failed checks, and how far each answer is from the truth.
+
+    A score is the error beyond `bias`, over the standard errors of the fit and the truth together.
+    """
+    began = time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mismc.MISMCWarning)
+        result = mismc.fit(*arguments, progress_bar=False, **options)
+    seconds = time.perf_counter() - began
+    table, checks = mismc.summary(result).loc[list(truth)], result["diagnostics"]
+    value, own_error = np.array(list(truth.values())).T
+    error = table["mean"] - value
+    excess = np.sign(error) * np.maximum(error.abs() - table["bias"], 0)
+    scores = excess / np.hypot(table["mcse"], own_error)
+    return {
+        "seconds": seconds,
+        "reference": result["increments"].attrs["reference"],
+        "start": result["increments"]["start"].values.tolist(),
+        "worst": float(np.abs(scores.to_numpy()).max()),
+        "warnings": checks["check"].values[checks["passed"].values == 0].tolist(),
+        "scores": scores.to_dict(),
+        "errors_over_sd": (error / table["sd"]).drop("log_evidence").to_dict(),
+    }
+
+
+def limited(seconds: float, function: Callable[..., Row], *args: Any) -> Row:
+    """Call in a fresh process, and give up on it after `seconds`."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        pool.apply(uncharged, (None, int))
+        try:
+            return pool.apply_async(function, args).get(seconds)
+        except multiprocessing.TimeoutError:
+            return {"seconds": np.inf, "worst": np.inf}
+
+
+def resumable(name: str, cases: Iterable[tuple[Any, ...]], run: Callable[..., Row]) -> pd.DataFrame:
+    """One row for each case. Rows are kept in results/NAME.jsonl; delete that to measure again."""
+    path = RESULTS / f"{name}.jsonl"
+    RESULTS.mkdir(exist_ok=True)
+    lines = path.read_text().splitlines() if path.exists() else []
+    known, rows = {tuple(row["case"]): row for row in map(json.loads, lines)}, []
+    for case in cases:
+        if case not in known:
+            known[case] = {"case": case, **run(*case)}
+            with path.open("a") as file:
+                print(json.dumps(known[case]), file=file)
+            print({k: v for k, v in known[case].items() if not isinstance(v, dict)}, flush=True)
+        rows.append(known[case])
+    return pd.DataFrame(rows)
