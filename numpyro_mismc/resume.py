@@ -14,6 +14,7 @@ from .estimators.allocation import Allocation
 from .execution.checkpoint import Checkpoint, Folder
 from .model.jaxprs import numbers
 from .model.problem import Problem
+from .model.rescaling import Layer
 from .options import HMC, KERNELS, Kernel, Method
 from .planning.goal import Goal
 from .planning.plan import Plan
@@ -30,7 +31,7 @@ from .version import __version__
 
 # These classes' names and fields are the checkpoint format. Changing one needs a new version.
 _CLASSES = (Allocation, Component, Frame, Gaussian, Plan, Reference, Schedule, Stage, Tally, Term)
-_SINCE_FORMAT_2 = (Chains, HMC, Metric, Mode, Proposal, Skew)
+_SINCE_FORMAT_2 = (Chains, HMC, Layer, Metric, Mode, Proposal, Skew)
 STORED: dict[str, type] = {
     kind.__name__: kind for kind in (*_CLASSES, *_SINCE_FORMAT_2, *KERNELS.values())
 }

@@ -19,7 +19,7 @@ ASSUMED_ITERATIONS = 20  # of a while loop, whose trip count the program does no
 _FREE = {"reshape", "broadcast_in_dim", "squeeze", "convert_element_type", "stop_gradient"}
 _SPECIAL = {"exp", "log", "log1p", "expm1", "sin", "cos", "tan", "tanh", "erf", "erfc", "pow"}
 _CUBIC = {"cholesky": 0.3, "lu": 0.5, "qr": 1.0, "eigh": 5.0, "svd": 10.0, "eig": 15.0}
-# Upper bounds on jaxlib's count of operations, over n^3, and the count from which it splits a batch.
+# Upper bounds on jaxlib's count of operations over n^3, and the count at which it splits a batch.
 _LAPACK = {"cholesky": 1, "lu": 1, "triangular_solve": 1, "tridiagonal_solve": 16} | dict.fromkeys(
     ("eig", "eigh", "geqrf", "geqp3", "hessenberg", "householder_product", "qr", "schur", "svd"), 32
 )

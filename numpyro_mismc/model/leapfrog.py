@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from ..arrays import Array
+from .rescaling import Rescaling, Stack, stacked
 
 DENSE_SIZE = 256  # coordinates up to which a full matrix is cheap to estimate and to apply
 
@@ -32,13 +33,17 @@ class InverseMass(NamedTuple):
 
 
 class Trajectory(NamedTuple):
-    """How to integrate from each point. The first three have one row a point."""
+    """How to integrate from each point. The first three have one row a point.
+
+    Points, momenta and gradients at the start are in the straight coordinates of `rescaling`.
+    """
 
     momentum: Array
     gradient: Array  # of the log density, at the start
     step_size: Array  # a column
     steps: int
     inverse_mass: InverseMass
+    rescaling: Rescaling = ()
 
     def take(self, rows: slice) -> "Trajectory":
         return Trajectory(self.momentum[rows], self.gradient[rows], self.step_size[rows], *self[3:])
@@ -51,27 +56,36 @@ def standing_still(count: int, size: int) -> Trajectory:
     return Trajectory(zeros, zeros, np.zeros((count, 1)), 1, identity)
 
 
+def settings(path: Trajectory) -> tuple[Any, InverseMass, Stack | None]:
+    """What all the rows share, in arrays whose shapes seldom change."""
+    size, rank = path.inverse_mass.basis.shape
+    stack = stacked(path.rescaling, size, size if size <= DENSE_SIZE else 0) if rank else None
+    return np.int64(path.steps), path.inverse_mass, stack
+
+
 def leapfrog(
     evaluate: Callable[[jax.Array], tuple[jax.Array, Any]],
-    z: jax.Array,
     blank: Any,
-    path: Trajectory,
+    rows: tuple[jax.Array, ...],
+    shared: tuple[Any, InverseMass, Stack | None],
 ) -> tuple[jax.Array, jax.Array, jax.Array, Any]:
-    """The position, momentum and gradient at the end of `path`, and what else was found there.
+    """The model's own position and gradient at the end, the momentum, and what else was found.
 
     `evaluate` gives the gradient and those other results, which are shaped like `blank`. A
     gradient that is not finite exerts no force; the step stays reversible and keeps volume.
     """
-
-    def kick(momentum: jax.Array, gradient: jax.Array) -> jax.Array:
-        force = jax.numpy.where(jax.numpy.isfinite(gradient), gradient, 0.0)
-        return momentum + path.step_size / 2 * force
+    (u, momentum, force, step_size), (steps, inverse_mass, stack) = rows, shared
 
     def step(_: Any, state: Any) -> Any:
-        z, momentum, gradient, _ = state
-        momentum = kick(momentum, gradient)
-        z = z + path.step_size * path.inverse_mass.velocity(momentum)
+        u, momentum, force, _ = state
+        momentum = momentum + step_size / 2 * force
+        u = u + step_size * inverse_mass.velocity(momentum)
+        z = u if stack is None else stack.restore(u)
         gradient, found = evaluate(z)
-        return z, kick(momentum, gradient), gradient, found
+        force = jax.numpy.where(jax.numpy.isfinite(gradient), gradient, 0.0)
+        force = force if stack is None else stack.pull_back(z, force)
+        return u, momentum + step_size / 2 * force, force, (z, gradient, found)
 
-    return jax.lax.fori_loop(0, path.steps, step, (z, path.momentum, path.gradient, blank))
+    state = (u, momentum, force, (u, force, blank))
+    _, momentum, _, (z, gradient, found) = jax.lax.fori_loop(0, steps, step, state)
+    return z, gradient, momentum, found

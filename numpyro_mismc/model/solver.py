@@ -17,7 +17,7 @@ from ..limits import MAX_SOLVE_BYTES
 from . import jaxprs
 from .data import BoundModel
 from .layout import Layout
-from .leapfrog import DENSE_SIZE, Trajectory, leapfrog, standing_still
+from .leapfrog import DENSE_SIZE, Trajectory, leapfrog, settings, standing_still
 from .programs import Program, by_row, compile_ahead, run_in_chunks
 from .tracing import Tracer
 
@@ -150,7 +150,7 @@ class Solver:
         derivative: Any = jax.jacfwd if self.differentiation == "forward" else jax.grad
 
         def run(shared: Any, z: jax.Array, *rows: Any) -> Solves:
-            constants, power, *settings = shared
+            constants, power, common = shared
 
             def log_density(z: jax.Array) -> tuple[jax.Array, Solves]:
                 out = self.program(constants, z)
@@ -159,13 +159,13 @@ class Solver:
             prior = None if self.structure.standard else z
             blank = (z[:, 0], jnp.zeros((len(z), width)), prior)
             evaluate = jax.vmap(derivative(log_density, has_aux=True))
-            position, momentum, gradient, solves = leapfrog(
-                evaluate, z, Solves._make((*blank, None, None, None)), Trajectory(*rows, *settings)
+            position, gradient, momentum, solves = leapfrog(
+                evaluate, Solves._make((*blank, None, None, None)), (z, *rows), common
             )
             return solves._replace(gradient=gradient, position=position, momentum=momentum)
 
         program = self.program
-        shared = (program.constants, np.float64(power), np.int64(path.steps), path.inverse_mass)
+        shared = (program.constants, np.float64(power), settings(path))
         key, rows = (program.key, "gradient", names), (z, *path[:3])
         with naming_level(self.label, self._refined):
             return run_in_chunks(key, run, shared, rows, self.gradient_chunk, program.boxes)

@@ -16,9 +16,10 @@ from ..execution.runner import Runner
 from ..options import HMC, PCN, Kernel
 from ..references.annealing import Population, anneal, from_prior
 from ..references.chains import CHAINS
-from ..references.settling import Settled, settle
+from ..references.modes import settle
+from ..references.settling import Settled
+from ..references.tuning import Geometry
 from ..smc.gaussian import effective_size, from_log
-from ..smc.metric import Metric
 from ..smc.reference import PRIOR
 from ..smc.target import CoupledTarget, Frame, Particles, single
 from .ascent import Ascent
@@ -33,6 +34,7 @@ COMPARED = 1024  # solves expected at a level that is only compared, which makes
 # is held between these limits, as a small V is not worth a compilation and a large one is unsafe.
 VARIANCE_LIMITS = (0.25, 0.6)
 HOPELESS_GAP = 4.0  # sd of the change in log L, at which a level is passed over untried
+LONGEST_LEAP = 3  # levels passed at once
 AGREEMENT = 0.3  # effective share of the weights from one level's stage to another's
 REVIVAL = 2.0  # gain in tempered log L that marks a chain as held back by the coarser level
 GUARD_DEPTH = 2  # levels above the start that are asked about the chains that fell behind
@@ -44,7 +46,7 @@ class Annealed(NamedTuple):
     level: Level
     kernel: Kernel
     trail: list[Population]
-    metric: Metric
+    geometry: Geometry
 
 
 def level_target(runner: Runner, level: Level) -> CoupledTarget:
@@ -103,12 +105,15 @@ def _next_level(
 ) -> Level:
     """The level to anneal at next, which is `start` if that will do.
 
-    A population that has not settled may have chains in modes of no weight, so only its bulk counts.
+    An unsettled population may have chains in modes of no weight, so its best chains count.
     Each level tried costs a compilation, so those that will plainly fail too are passed over. They
     are judged on the present chains, which overstates their gaps.
     """
     problem, level, z, heights = runner.problem, start, states.z, states.log_likelihood
-    while True:
+    if isinstance(states, Population):
+        best = np.argsort(-heights)[: CHAINS // 2]
+        z, heights = z[best], heights[best]
+    for _ in range(LONGEST_LEAP):
         steps, higher = ascent.steps(level), level
         runner.prepare(dict.fromkeys(steps.values(), COMPARED))
         for axis, fine in steps.items():
@@ -125,6 +130,7 @@ def _next_level(
             return level
         check_nested(problem, level, higher, rng, dict.fromkeys((level, higher), COMPARED))
         (z, heights), level = _lifted(runner, z, level, higher, rng), higher
+    return level
 
 
 def _held_back(stage: Population, rows: Array, finer: Array, temperature: float) -> bool:
@@ -156,8 +162,8 @@ def _resumed(runner: Runner, here: Annealed, fine: Level, rng: np.random.Generat
             break
     if not trail:
         return annealed_from_prior(runner, fine, rng)
-    later, metric = anneal(here.kernel, level_target(runner, fine), trail[-1], rng, count)
-    return Annealed(fine, here.kernel, trail + later[1:], metric)
+    later, geometry = anneal(here.kernel, level_target(runner, fine), trail[-1], rng, count)
+    return Annealed(fine, here.kernel, trail + later[1:], geometry)
 
 
 def _disputing(
@@ -204,7 +210,7 @@ def climb(
                 continue
         if level == here.level:
             target = level_target(runner, level)
-            settled = settle(here.kernel, target, here.trail[-1], here.metric, rng)
+            settled = settle(here.kernel, target, here.trail[-1], here.geometry, rng)
             latest = settled.states.take(np.arange(-4 * CHAINS, 0))
             if (level := _next_level(runner, here.level, latest, ascent, rng)) == here.level:
                 return level, settled

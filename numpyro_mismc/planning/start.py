@@ -212,10 +212,13 @@ def _by_chains(
     level, settled = climb(runner, first, ascent, rng)
     target, states = level_target(runner, level), settled.states._replace(gradient=None)
     sample = Tempered(states, np.ones(len(states.z)), (), settled.log_evidence)
-    found = Exploration(level, PRIOR, 1.0, sample, settled.chains.kernel, settled.dead, settled=settled)
+    found = Exploration(
+        level, PRIOR, 1.0, sample, settled.chains.kernel, settled.dead, settled=settled
+    )
     moves = settled.memory * _particles_needed(runner, found, goal)
     long = moves * settled.chains.cost(problem.cost(level)) > LONG_CHAINS or method.quasi_random
-    if long and settled.overlap > NEARLY_GAUSSIAN and target.size <= DENSE_SIZE:
+    bent = any(mode.proposal.rescaling for mode in settled.chains.modes)
+    if long and settled.overlap > NEARLY_GAUSSIAN and not bent and target.size <= DENSE_SIZE:
         explorer = Explorer(runner, level, rng, trial=True)
         with suppress(Stalled):
             return _polished(explorer, explorer.fitted_to(found), goal)

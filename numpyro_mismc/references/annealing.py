@@ -19,13 +19,14 @@ from ..smc.metric import Metric, diagonal
 from ..smc.sampler import resample
 from ..smc.target import CoupledTarget, Particles, concatenate
 from .chains import adapted, gradient_power, kernel_step
-from .tuning import refitted, steps_needed, widest, with_gradients
+from .tuning import Geometry, hubs_for, refitted, steps_needed, with_gradients
 
 GROWTH = 1.6  # of the temperature in a stage, at least; one good move absorbs as much
 MOVES = 2  # in a stage
 MOST_STEPS = 24  # in one move; a chain need not cross the whole target to keep up with it
 STEP_GAIN = 1.0  # each chain adapts its own step, as they may be in regions of very different scale
 LAG = 2.0  # standard deviations of log L, behind the upper quartile, from which a chain may be lost
+SHORT_STEP = 0.15  # below which the target must be far from Gaussian, and rescaling is tried
 MOST_WAITS = 20  # stages spent at one temperature for the chains to catch up
 
 
@@ -67,9 +68,10 @@ def anneal(
     first: Population,
     rng: np.random.Generator,
     count: int | None = None,
-) -> tuple[list[Population], Metric]:
-    """The population after each stage, and the metric of the last."""
-    trail, metric, waits = [first], _spread_of(first.z[np.isfinite(first.log_likelihood)]), 0
+) -> tuple[list[Population], Geometry]:
+    """The population after each stage, and the geometry of the last."""
+    trail, waits = [first], 0
+    geometry = Geometry(_spread_of(first.z[np.isfinite(first.log_likelihood)]))
     recent: list[Particles] = []
     for _ in range(MAX_STAGES):
         before, z, log_likelihood, step_sizes = trail[-1]
@@ -81,23 +83,27 @@ def anneal(
         here = target.evaluate(z[rows], gradient_power(kernel, temperature))
         step_sizes, states = step_sizes[rows], []
         if not recent and here.gradient is not None:
-            metric = refitted(here, metric)
-        width = widest(metric, here.z)
+            geometry = refitted(here, geometry, [])
+        width, (metric, rescaling) = geometry.width(here.z), geometry
         for _ in range(MOVES):
             steps = steps_needed(kernel, np.median(step_sizes), width, target.size, MOST_STEPS)
             step = kernel_step(
-                kernel, target, here, Stage(temperature, metric, step_sizes, steps), rng
+                kernel, target, here, Stage(temperature, metric, step_sizes, steps, rescaling), rng
             )
             step_sizes = adapted(kernel, step_sizes, step.chances[:, None], STEP_GAIN)
             states.append(here := step.particles)
         recent.append(with_gradients(target, concatenate(states), metric, temperature))
-        while sum(len(part.z) for part in recent[1:]) > 2 * target.size + 8:
+        bent = bool(rescaling) or np.median(step_sizes) < SHORT_STEP
+        hubs = hubs_for(kernel, target) if bent else []
+        while sum(len(part.z) for part in recent[1:]) > (4 if hubs else 2) * target.size + 8:
             del recent[0]
-        metric = refitted(concatenate(recent), metric)
+        geometry = refitted(concatenate(recent), geometry, hubs)
+        if len(geometry.rescaling) > len(rescaling):
+            step_sizes = np.maximum(step_sizes, SHORT_STEP)
         trail.append(Population(temperature, here.z, here.log_likelihood, step_sizes))
         waits = (waits + 1) % MOST_WAITS if _still_climbing(states, temperature) else 0
         if temperature == 1 and not waits:
-            return trail, metric
+            return trail, geometry
     raise too_many_stages(target, trail[-1].temperature)
 
 

@@ -1,6 +1,6 @@
 """The evidence of the start level, by bridge sampling (Meng and Wong).
 
-Write r = prior x L / q for a normalised density q, with k draws of q for each of the posterior. Then
+Write r = prior x L / q for a normalised density q, with k draws of q for each state. Then
 
     Z = E_q[r / (r + k)] / E_posterior[1 / (r + k)].
 

@@ -34,7 +34,7 @@ STEP_FRACTIONS = np.array([1.0] * 11 + [0.5] * 3 + [0.25, 0.1])
 class Mode(NamedTuple):
     """One mode's Gaussian fit, and the kernel's settings there."""
 
-    metric: Metric
+    metric: Metric  # in the straight coordinates of the proposal's rescaling
     proposal: Proposal
     step_size: float
     steps: float  # leapfrog steps, or repetitions of any other kernel
@@ -42,7 +42,9 @@ class Mode(NamedTuple):
 
     @property
     def stage(self) -> Stage:
-        return Stage(1.0, self.metric, self.step_size, math.ceil(self.steps))
+        return Stage(
+            1.0, self.metric, self.step_size, math.ceil(self.steps), self.proposal.rescaling
+        )
 
 
 class Chains(NamedTuple):
@@ -73,8 +75,7 @@ class Stretch(NamedTuple):
     labels: Array  # the mode that each step used
     chances: Array  # of accepting that step
     scores: Array  # see `Move.scores`
-    jumps: Array  # of that step, by coordinate
-    sweeps: Array  # see `Move.sweep`
+    travel: Array  # see `Move.travel`
     divergences: int
     solves: float
     # The first proposals whose likelihood is zero, and the states that they were made for. Their
@@ -102,7 +103,7 @@ def kernel_step(
         return moves[0]
     chances = np.mean([step.chances for step in moves], axis=0)
     divergences, solves = (sum(column) for column in zip(*(m[2:4] for m in moves), strict=True))
-    return Move(old, chances, divergences, solves, np.zeros_like(old.z), chances)
+    return Move(old, chances, divergences, solves, np.zeros((len(chances), 3, 0)), chances)
 
 
 def adapted(kernel: Kernel, step_size: Array, scores: Any, gain: float) -> Array:
@@ -123,7 +124,8 @@ def _log_mixture(modes: tuple[Mode, ...], z: Array) -> Array:
     return np.logaddexp.reduce(_log_parts(modes, z), axis=0)
 
 
-def _log_ratio(modes: tuple[Mode, ...], particles: Particles) -> Array:
+def log_ratio(modes: tuple[Mode, ...], particles: Particles) -> Array:
+    """log(prior x L / mixture)."""
     ratio = particles.log_density(1.0) - _log_mixture(modes, particles.z)
     return np.where(np.isnan(ratio), -np.inf, ratio)
 
@@ -164,7 +166,7 @@ def _step_in_modes(
         np.concatenate([part.chances for part in moves])[back],
         sum(part.divergences for part in moves),
         sum(part.solves * len(part.chances) for part in moves) / len(rows),
-        np.concatenate([part.sweep for part in moves])[back],
+        np.concatenate([part.travel for part in moves])[back],
         np.concatenate([part.scores for part in moves])[back],
     ), labels
 
@@ -175,7 +177,7 @@ def _further(chains: Chains, target: CoupledTarget, rng: np.random.Generator) ->
     if not extra:
         return np.zeros((count, 0))
     particles = target.evaluate(propose(chains.modes, count * extra, rng))
-    return _log_ratio(chains.modes, particles).reshape(count, extra)
+    return log_ratio(chains.modes, particles).reshape(count, extra)
 
 
 def advance(
@@ -185,18 +187,17 @@ def advance(
     count, modes = len(chains.z), chains.modes
     both = np.concatenate([chains.z, propose(modes, moves * count, rng)])
     known = target.evaluate(both, gradient_power(chains.kernel))
-    ratios = _log_ratio(modes, known).reshape(moves + 1, count)
+    ratios = log_ratio(modes, known).reshape(moves + 1, count)
     here, at_states = known.take(np.arange(count)), [ratios[0]]
-    steps, labels, jumps, at_proposals = [], [], [], []
+    steps, labels, at_proposals = [], [], []
     for number in range(1, moves + 1):
         leaves = np.log(rng.random(count)) < ratios[number] - at_states[-1]
         here = here.updated(leaves, known.take(number * count + np.arange(count)))
         step, label = _step_in_modes(chains, target, here, rng)
         steps.append(step)
         labels.append(label)
-        jumps.append(step.particles.z - here.z)
         here = step.particles
-        at_states.append(_log_ratio(modes, here))
+        at_states.append(log_ratio(modes, here))
         at_proposals.append(np.column_stack([ratios[number], _further(chains, target, rng)]))
     dead_rows = np.flatnonzero(
         (np.isneginf(known.log_likelihood) & np.isfinite(known.log_prior))[count:]
@@ -209,8 +210,7 @@ def advance(
         np.array(labels),
         np.array([step.chances for step in steps]),
         np.array([step.scores for step in steps]),
-        np.array(jumps),
-        np.array([step.sweep for step in steps]),
+        np.array([step.travel for step in steps]),
         sum(step.divergences for step in steps),
         count * sum(step.solves + chains.proposals for step in steps),
         dead._replace(log_likelihood=_log_mixture(modes, dead.z) - dead.log_prior),

@@ -1,7 +1,8 @@
 """The density that chains jump by and that bridge sampling starts from, for one mode.
 
-It is a Gaussian in coordinates that may be skewed one by one. Data often bound a latent on one side
-only, and with tens of such latents a plain Gaussian has almost no overlap with the posterior.
+It is a Gaussian in the straight coordinates of a rescaling, which may also be skewed one by one.
+Data often bound a latent on one side only, and with tens of such latents a plain Gaussian has
+almost no overlap with the posterior.
 """
 
 import itertools
@@ -10,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
+from ..model.rescaling import Rescaling, restored, straightened
 from ..smc.metric import Metric, fit_metric
 
 SKEWS = np.linspace(-0.9, 0.9, 13)
@@ -44,17 +46,19 @@ class Skew(NamedTuple):
 
 class Proposal(NamedTuple):
     gaussian: Metric
+    rescaling: Rescaling = ()
     skew: Skew | None = None
 
     def draw(self, normals: Array) -> Array:
         u = self.gaussian.mean + self.gaussian.root(normals)
-        return u if self.skew is None else self.skew.apply(u)
+        return restored(self.rescaling, u if self.skew is None else self.skew.apply(u))
 
     def log_density(self, z: Array) -> Array:
-        if self.skew is None:
-            return self.gaussian.log_density(z)
-        u, slope, _ = self.skew.undo(z)
-        return self.gaussian.log_density(u) + np.log(slope).sum(axis=1)
+        u, _, log_volume = straightened(self.rescaling, z)
+        if self.skew is not None:
+            u, slope, _ = self.skew.undo(u)
+            log_volume -= np.log(slope).sum(axis=1)
+        return np.nan_to_num(self.gaussian.log_density(u) - log_volume, nan=-1e300, neginf=-1e300)
 
 
 def fit_skew(z: Array, gradients: Array) -> Skew:
@@ -78,11 +82,17 @@ def _fitted(z: Array, gradients: Array, skew: Skew | None) -> list[Proposal]:
     if (metric := fit_metric(z, gradients)) is None:
         return []
     standard = metric.inverse_root(z - z.mean(axis=0))
-    return [Proposal(metric.widened(standard, power), skew) for power in WIDENINGS]
+    return [Proposal(metric.widened(standard, share), (), skew) for share in WIDENINGS]
 
 
-def fit_proposal(z: Array, gradients: Array, held_out: Array) -> Proposal | None:
+def fit_proposal(
+    z: Array, gradients: Array, held_out: Array, rescaling: Rescaling
+) -> Proposal | None:
     """Of the candidates fitted to z, the one under which the held-out points are likeliest."""
+    (z, gradients, _), held_out = (
+        straightened(rescaling, z, gradients),
+        straightened(rescaling, held_out)[0],
+    )
     candidates = _fitted(z, gradients, None) + _fitted(z, gradients, fit_skew(z, gradients))
-    scores = np.nan_to_num([c.log_density(held_out).mean() for c in candidates], nan=-np.inf)
-    return candidates[int(np.argmax(scores))] if np.isfinite(scores).any() else None
+    scores = [candidate.log_density(held_out).mean() for candidate in candidates]
+    return candidates[int(np.argmax(scores))]._replace(rescaling=rescaling) if candidates else None

@@ -1,13 +1,16 @@
 """Learn a kernel's metric and length from the states of chains that are warming up."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
+from ..model.rescaling import Rescaling, straightened
 from ..options import Kernel
 from ..smc.metric import Metric, fit_metric
 from ..smc.target import CoupledTarget, Particles
+from .straightening import candidate_hubs, fit_rescaling
 
 # Without a gradient, secants of this length stand in, in standard deviations. A long secant
 # ignores a solver's rounding noise and small jumps, and adds only 1% to the gradients' variance.
@@ -43,9 +46,30 @@ def with_gradients(
     return few._replace(gradient=_secants(target, few, metric, temperature))
 
 
-def refitted(states: Particles, metric: Metric) -> Metric:
+class Geometry(NamedTuple):
+    """A metric in the straight coordinates of a rescaling."""
+
+    metric: Metric
+    rescaling: Rescaling = ()
+
+    def straight(self, z: Array) -> Array:
+        return straightened(self.rescaling, z)[0]
+
+    def width(self, z: Array) -> float:
+        return widest(self.metric, self.straight(z))
+
+
+def refitted(states: Particles, old: Geometry, hubs: list[int]) -> Geometry:
+    """The best geometry for these states, with a rescaling if one of the `hubs` calls for it."""
     assert states.gradient is not None
-    return fit_metric(states.z, states.gradient) or metric
+    rescaling = fit_rescaling(states.z, states.gradient, hubs)
+    metric = fit_metric(*straightened(rescaling, states.z, states.gradient)[:2])
+    return old if metric is None else Geometry(metric, rescaling)
+
+
+def hubs_for(kernel: Kernel, target: CoupledTarget) -> list[int]:
+    """Only Hamiltonian moves run in rescaled coordinates."""
+    return candidate_hubs(target.finest.layout) if kernel.name == "hmc" else []
 
 
 def widest(metric: Metric, z: Array) -> float:
@@ -57,14 +81,15 @@ def widest(metric: Metric, z: Array) -> float:
     return max(math.sqrt(np.linalg.eigvalsh(gram)[-1] / count) / edge, 1.0)
 
 
-def gain_from_length(jumps: Array, sweeps: Array, variance: Array) -> float:
+def gain_from_length(travel: Array) -> float:
     """d log(effective draws) / d log(length of a trajectory), for the slowest coordinates.
 
     A mean squared jump of J variances gives the
     autocorrelation time 4 / J - 1. The derivative of J is that of ChEES (Hoffman, Radul and
     Sountsov), but taken coordinate by coordinate, since `tol` is met last by the slowest.
     """
-    moved = jumps.any(axis=1)
+    points, jumps, sweeps = travel.swapaxes(0, 1)
+    variance, moved = points.var(axis=0), jumps.any(axis=1)
     if moved.sum() < 8:
         return 1.0
     square = (jumps**2).sum(axis=0)

@@ -11,7 +11,7 @@ from ..estimators.draws import BIAS_SHARE, Draws
 from ..estimators.rounds import Run
 from ..options import SMC, Method
 from ..references.chains import CHAINS
-from ..references.settling import MOST_MODES
+from ..references.modes import MOST_MODES
 
 Check = Callable[[Run], Iterator[str]]
 MATTERS = 0.3  # share of a quantity's variance from which a term's faults are worth a warning

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..model.leapfrog import Trajectory
+from ..model.rescaling import Rescaling, straightened
 from ..options import Kernel
 from .gaussian import Gaussian
 from .metric import Metric
@@ -25,6 +26,7 @@ class Stage(NamedTuple):
     metric: Gaussian | Metric
     step_size: Any  # a number, or a column with one for each particle
     moves: int  # for "hmc", the most leapfrog steps in its one move
+    rescaling: Rescaling = ()  # for "hmc": the coordinates that the metric is in
 
 
 class Move(NamedTuple):
@@ -32,7 +34,7 @@ class Move(NamedTuple):
     chances: Array  # of acceptance, for each particle
     divergences: int = 0
     solves: float = 1.0  # per particle, a gradient counted as several
-    sweep: Array | None = None  # duration x final velocity: how the jump grows with log duration
+    travel: Array | None = None  # particle x (position, jump, d jump / d log time) x coordinate
     scores: Array | None = None  # what the step size is tuned by, if not the chances
 
     @property
@@ -160,10 +162,17 @@ def hamiltonian(
     steps = int(rng.integers((stage.moves + 1) // 2, stage.moves + 1))
     step_size = np.full((len(noise), 1), stage.step_size)
     momentum = metric.colour_gradient(noise)
-    path = Trajectory(momentum, old.gradient, step_size, steps, metric.inverse_mass)
-    new, momentum = target.integrate(old.z, stage.temperature, path)
+    finite = np.where(np.isfinite(old.gradient), old.gradient, 0.0)
+    start, force, before = straightened(stage.rescaling, old.z, finite)
+    path = Trajectory(momentum, force, step_size, steps, metric.inverse_mass, stage.rescaling)
+    new, momentum = target.integrate(start, stage.temperature, path)
+    end, _, after = straightened(stage.rescaling, new.z)
     cooling = _half_square(noise) - _half_square(metric.whiten_gradient(momentum))
-    move = _metropolis(old, new, cooling, stage, rng)
+    move = _metropolis(old, new, cooling + after - before, stage, rng)
+    moved = (move.particles.z != old.z).any(axis=1)[:, None, None]
+    sweep = steps * step_size * metric.inverse_mass.velocity(momentum)
+    travel = np.where(moved, np.stack([end, end - start, sweep], axis=1), 0.0)
+    travel[:, 0] = start
     diverged = ~(cooling > -DIVERGENCE)
     # No shorter step would have saved a sound trajectory that ends where the likelihood is zero.
     walled = np.isneginf(new.log_likelihood) & ~diverged
@@ -171,7 +180,7 @@ def hamiltonian(
         scores=np.where(walled, 0.7, move.chances - UNSTABLE * (move.chances < 1e-3)),
         divergences=int(diverged.sum()),
         solves=GRADIENT_SOLVES * steps,
-        sweep=steps * step_size * metric.inverse_mass.velocity(momentum),
+        travel=travel,
     )
 
 

@@ -15,7 +15,7 @@ from ..model.leapfrog import DENSE_SIZE, InverseMass
 from .gaussian import LOG_2PI, Gaussian
 
 LOW_RANK = 64  # directions kept beside the diagonal, above DENSE_SIZE coordinates
-LOW_RANK_POINTS = 384  # used to find those directions, whose cost is cubic in this number
+LOW_RANK_POINTS = 320  # used to find those directions, whose cost is cubic in this number
 # Added to both correlation matrices. Directions that too few points leave unexplored then keep
 # the diagonal's scale; with plenty of points it only guards the arithmetic.
 SPARSE_RIDGE, PLAIN_RIDGE = 1e-3, 1e-14
@@ -102,31 +102,41 @@ def _geometric_mean(points: Array, gradients: Array, ridge: float) -> tuple[Arra
     return axes, scale
 
 
-def fit_metric(z: Array, gradients: Array, offsets: Array | None = None) -> Metric | None:
-    """Fit to points and the gradients of their log density; None if they hardly vary.
+def _low_rank(points: Array, gradients: Array) -> tuple[Array, Array]:
+    """The same within the few directions where the gradient is least like a standard normal's."""
+    excess = (points + gradients)[:: -(-len(points) // LOW_RANK_POINTS)]
+    leading = np.linalg.eigh(excess @ excess.T)[1][:, ::-1][:, : 2 * LOW_RANK]
+    span = np.hstack([excess.T @ leading, np.eye(points.shape[1], LOW_RANK)])
+    span = np.linalg.qr(span[:, : 2 * LOW_RANK])[0]
+    axes, scale = _geometric_mean(points @ span, gradients @ span, SPARSE_RIDGE)
+    kept = np.argsort(-np.abs(np.log(scale)), kind="stable")[:LOW_RANK]
+    return span @ axes[:, kept], scale[kept]
 
-    `offsets` replace the points' own offsets from their mean, as when each chain is centred.
-    """
-    offsets = z - z.mean(axis=0) if offsets is None else offsets
-    usable = np.isfinite(gradients).all(axis=1) & np.isfinite(offsets).all(axis=1)
+
+def fit_metric(z: Array, gradients: Array) -> Metric | None:
+    """Fit to points and the gradients of their log density; None if they hardly vary."""
+    usable = np.isfinite(gradients).all(axis=1) & np.isfinite(z).all(axis=1)
     if usable.sum() < 4:
         return None
-    offsets, pull = offsets[usable], gradients[usable].mean(axis=0)
-    gradients, size = gradients[usable] - pull, z.shape[1]
+    mean, pull = z[usable].mean(axis=0), gradients[usable].mean(axis=0)
+    offsets, gradients, size = z[usable] - mean, gradients[usable] - pull, z.shape[1]
     spread = np.sqrt(offsets.std(axis=0) / gradients.std(axis=0))
     if not (np.isfinite(spread) & (spread > 0)).all():
         return None
-    points, slopes = offsets / spread, gradients * spread
     if size <= DENSE_SIZE:
-        sparse = len(np.unique(points[:, 0])) < 2 * size + 8
-        basis, scale = _geometric_mean(points, slopes, SPARSE_RIDGE if sparse else PLAIN_RIDGE)
+        sparse = len(np.unique(offsets[:, 0])) < 2 * size + 8
+        ridge = SPARSE_RIDGE if sparse else PLAIN_RIDGE
+        metric = Metric(mean, spread, *_geometric_mean(offsets / spread, gradients * spread, ridge))
     else:
-        few = slice(None, None, -(-len(points) // LOW_RANK_POINTS))
-        span = np.linalg.qr(np.vstack([points[few], slopes[few], np.eye(LOW_RANK, size)]).T)[0]
-        axes, scale = _geometric_mean(points @ span, slopes @ span, SPARSE_RIDGE)
-        kept = np.argsort(-np.abs(np.log(scale)), kind="stable")[:LOW_RANK]
-        basis, scale = span @ axes[:, kept], scale[kept]
-    metric = Metric(z[usable].mean(axis=0), spread, basis, scale)
+        # Data that inform a few combinations of all the latents are of low rank without a diagonal.
+        fits = [
+            Metric(mean, s, *_low_rank(offsets / s, gradients * s))
+            for s in (spread, 0 * spread + 1)
+        ]
+        metric = min(
+            fits,
+            key=lambda m: np.sum((m.inverse_root(offsets) + m.whiten_gradient(gradients)) ** 2),
+        )
     # The mean gradient is a control variate for the mean, and an exact one on a Gaussian.
     roughness = max(float(np.mean(metric.whiten_gradient(gradients) ** 2)), 1.0)
     return metric._replace(mean=metric.mean + metric.root(metric.whiten_gradient(pull)) / roughness)

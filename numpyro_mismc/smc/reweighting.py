@@ -1,7 +1,7 @@
 """From states of chains on the start level to one term's coupled target, by importance weights.
 
-A state z of the start level's posterior, with any new latents drawn from their prior, has the weight
-max_k L_k(z) / L_start(z). The weighted mean of psi is then F_alpha over the start level's evidence.
+A state z of the start level's posterior, with any new latents drawn from their prior, has the
+weight max_k L_k(z) / L_start(z). The weighted mean of psi is F_alpha over the start's evidence.
 """
 
 from dataclasses import replace

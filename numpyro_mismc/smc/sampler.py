@@ -77,7 +77,7 @@ def paired(
     log_divisor: Array | float,
     origins: Array | None = None,
 ) -> tuple[Array, Array, Array, Particles]:
-    """The weight, psi and mean square of psi of each row, averaged with its twin's if it has one."""
+    """The weight, psi and mean square of psi of each row, averaged with its twin's if any."""
     particles = target.evaluate(z, origins=origins)
     weights, psi = np.exp(particles.log_ratio - log_divisor), particles.difference
     energy = groups.mean_square(psi)

@@ -1,0 +1,101 @@
+"""A change of coordinates that straightens funnels and the ridges of non-centred hierarchies.
+
+In both, one scale parameter h stretches many other latents, so no fixed metric suits all its
+values. A layer lets those latents y follow h along the flow dy/dh = rate (y - centre) + drift. A
+rate of 1 or -1 turns a centred hierarchy into a non-centred one or back, and a rate between is the
+partial centring of Gorinova, Moore and Hoffman. The y are coordinates along orthonormal axes, so
+that data which inform only some combinations of the latents can have those rescaled alone.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..arrays import Array
+
+MOST_LAYERS = 4
+
+
+class Layer(NamedTuple):
+    """`xp` is NumPy or jax.numpy. Points are rows."""
+
+    hub: Array  # picks out h, which the layer leaves alone
+    centre: Array
+    axes: Array  # orthonormal columns; none stands for the coordinates themselves
+    rate: Array
+    drift: Array
+
+    def _along(self, v: Any) -> Any:
+        return v @ self.axes if self.axes.size else v
+
+    def _back(self, v: Any) -> Any:
+        return v @ self.axes.T if self.axes.size else v
+
+    def flow(self, z: Any, gradient: Any, sign: float, xp: Any = np) -> tuple[Any, Any]:
+        """Forward from the straight coordinates with `sign` 1, or back to them with -1.
+
+        Also gives the gradient of the log density in the new coordinates, Jacobian included.
+        """
+        h = sign * ((z - self.centre) @ self.hub)[:, None]
+        y, slope, exponent = self._along(z - self.centre), self._along(gradient), self.rate * h
+        growth, speed = xp.expm1(exponent), self.rate * y + self.drift
+        still = exponent == 0
+        moved = speed * h * xp.where(still, 1.0, growth / xp.where(still, 1.0, exponent))
+        pull = (speed * slope + self.rate).sum(axis=1, keepdims=True)
+        change = self._back(slope * xp.expm1(-exponent)) - sign * pull * self.hub
+        return z + self._back(moved), gradient + change
+
+    def log_volume(self, z: Array) -> Array:
+        """log |dz / du|, from the point in either coordinates."""
+        return (z - self.centre) @ self.hub * self.rate.sum()
+
+
+Rescaling = tuple[Layer, ...]  # in the order that leads from z to the straight coordinates u
+
+
+def straightened(layers: Rescaling, z: Array, gradient: Any = None) -> tuple[Array, Array, Array]:
+    """u, the gradient of the log density of u, and log |dz / du|."""
+    log_volume = np.zeros(len(z))
+    for layer in layers:
+        log_volume += layer.log_volume(z)
+        z, gradient = layer.flow(z, 0 * z if gradient is None else gradient, -1.0)
+    return z, gradient, log_volume
+
+
+def restored(layers: Rescaling, u: Array) -> Array:
+    for layer in reversed(layers):
+        u = layer.flow(u, 0 * u, 1.0)[0]
+    return u
+
+
+class Stack(NamedTuple):
+    """Layers in arrays of a fixed size, so that one compiled program serves any rescaling."""
+
+    layers: Layer
+    depth: Any
+
+    def _layer(self, number: Any) -> Layer:
+        return Layer._make(field[number] for field in self.layers)
+
+    def restore(self, u: jax.Array) -> jax.Array:
+        def outward(done: Any, u: jax.Array) -> Any:
+            return self._layer(self.depth - 1 - done).flow(u, u, 1.0, jnp)[0]
+
+        return jax.lax.fori_loop(0, self.depth, outward, u)
+
+    def pull_back(self, z: jax.Array, gradient: jax.Array) -> jax.Array:
+        def inward(number: Any, both: Any) -> Any:
+            return self._layer(number).flow(both[0], both[1], -1.0, jnp)
+
+        return jax.lax.fori_loop(0, self.depth, inward, (z, gradient))[1]
+
+
+def stacked(layers: Rescaling, size: int, rank: int) -> Stack:
+    shapes = [(size,), (size,), (size, rank), (size,), (size,)]
+    fields = Layer._make(np.zeros((MOST_LAYERS, *shape)) for shape in shapes)
+    for number, layer in enumerate(layers):
+        for field, value in zip(fields, layer, strict=True):
+            field[number] = value
+    return Stack(fields, np.int64(len(layers)))

@@ -1,0 +1,107 @@
+"""Learn a rescaling (`model.rescaling`) from points and the gradients of their log density.
+
+Moving h along a layer's flow changes the log density at the rate
+
+    g_h + sum_j (rate_j (y_j - centre_j) + drift_j) g_j + sum_j rate_j.
+
+In a funnel g_h is large and noisy, because the other latents stay behind. The best flow makes this
+sum vary least, which is a linear regression of g_h on y_j g_j and g_j. It is nearly free of noise,
+so chains that have barely moved are enough to find it.
+"""
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from ..arrays import Array
+from ..model.layout import Layout
+from ..model.leapfrog import DENSE_SIZE
+from ..model.rescaling import MOST_LAYERS, Layer, Rescaling
+from ..smc.metric import fit_metric
+
+SMALL_SITE = 4  # numbers; scale parameters are looked for in sites no larger
+MOST_HUBS = 12
+MOST_POINTS = 2048
+POINTS_PER_TERM = 1.3  # of the regression, at least
+WORTHWHILE = 1.6  # factor by which a layer must cut the variance, as each one slows a step
+STRONGEST = 4.0  # |rate| x sd(h); no scale parameter stretches a latent more than this
+RIDGE = 1e-13  # guards the arithmetic only
+
+
+def candidate_hubs(layout: Layout) -> list[int]:
+    small = [part for part in layout.slices.values() if part.stop - part.start <= SMALL_SITE]
+    hubs = [k for part in sorted(small, key=lambda p: p.stop - p.start) for k in np.r_[part]]
+    return hubs[:MOST_HUBS] if layout.size > 1 else []
+
+
+def _regress(columns: Array, values: Array) -> tuple[Array, float]:
+    """The coefficients, and the variance that they are expected to leave at new points."""
+    columns, values = columns - columns.mean(axis=0), values - values.mean()
+    sizes = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    columns = columns / sizes
+    factor = cho_factor(columns.T @ columns + RIDGE * np.eye(len(sizes)))
+    coefficients = cho_solve(factor, columns.T @ values)
+    spare = 1 - len(sizes) / len(values)
+    return coefficients / sizes, float(np.mean((values - columns @ coefficients) ** 2)) / spare**2
+
+
+def _principal_axes(z: Array, gradients: Array, hub: int) -> Array:
+    """Of the other latents at a fixed hub, with the hub's own axis left in its place."""
+    others, axes = np.delete(np.arange(z.shape[1]), hub), np.eye(z.shape[1])
+    h = z[:, [hub]] - z[:, hub].mean()
+    offsets = z[:, others] - z[:, others].mean(axis=0)
+    offsets -= h @ np.linalg.lstsq(h, offsets)[0]
+    if (metric := fit_metric(offsets, gradients[:, others])) is not None:
+        axes[np.ix_(others, others)] = metric.gaussian().basis
+    return axes
+
+
+def _best_layer(z: Array, gradients: Array, hub: int) -> tuple[float, Layer | None]:
+    """The better of a layer on the coordinates and one on the principal axes, and its gain."""
+    size, centre = z.shape[1], z.mean(axis=0)
+    h, others = z[:, [hub]] - centre[hub], np.delete(np.arange(size), hub)
+    # With many latents, those that the data inform most.
+    others = (
+        others[np.argsort(-gradients[:, others].var(axis=0))[: DENSE_SIZE // 2]]
+        if size > DENSE_SIZE
+        else others
+    )
+    if len(np.unique(h)) < POINTS_PER_TERM * (2 * len(others) + 8):
+        return 0.0, None
+    floor = 1 / h.var()  # what the hub's own marginal distribution adds
+    before = floor + _regress(np.hstack([gradients[:, others], h]), gradients[:, hub])[1]
+    best: tuple[float, Layer | None] = (0.0, None)
+    if before < WORTHWHILE * floor:
+        return best
+    dense = size <= DENSE_SIZE
+    for axes in (
+        (np.eye(size), _principal_axes(z, gradients, hub)) if dense else [np.zeros((size, 0))]
+    ):
+        y, slopes = (
+            v[:, others] if not dense else v @ axes[:, others] for v in (z - centre, gradients)
+        )
+        found, left = _regress(np.hstack([y * slopes, slopes, h]), -gradients[:, hub])
+        rate, drift = np.zeros((2, size))
+        rate[others], drift[others] = found[:-1].reshape(2, -1)
+        gain = before / (floor + left)
+        if gain > best[0] and np.abs(rate).max() * h.std() < STRONGEST:
+            best = gain, Layer(np.eye(1, size, hub)[0], centre, axes, rate, drift)
+    return best
+
+
+def fit_rescaling(z: Array, gradients: Array, hubs: list[int]) -> Rescaling:
+    """Add the layer that gains most, for as long as one is worthwhile."""
+    rows = np.flatnonzero(np.isfinite(gradients).all(axis=1))
+    rows = rows[:: max(-(-len(rows) // MOST_POINTS), 1)]
+    z, gradients, layers = z[rows], gradients[rows], []
+    for _ in range(MOST_LAYERS):
+        try:
+            found = {hub: _best_layer(z, gradients, hub) for hub in hubs}
+        except (np.linalg.LinAlgError, ValueError):  # points that have not spread out yet
+            break
+        hub = max(found, key=lambda hub: found[hub][0], default=None)
+        if hub is None or (layer := found[hub][1]) is None or found[hub][0] < WORTHWHILE:
+            break
+        layers.append(layer)
+        z, gradients = layer.flow(z, gradients, -1.0)
+        hubs = [other for other in hubs if other != hub]
+    return tuple(layers)
