@@ -20,11 +20,15 @@ Row = dict[str, Any]
 
 
 def judged_fit(
-    arguments: tuple[Any, ...], truth: Mapping[str, tuple[float, float]], **options: Any
+    arguments: tuple[Any, ...],
+    truth: Mapping[str, tuple[float, float]],
+    read: Callable[[Any], Any] | None = None,
+    **options: Any,
 ) -> Row:
     """The seconds of a whole call, its failed checks, and how far each answer is from the truth.
 
     A score is the error beyond `bias`, over the standard errors of the fit and the truth together.
+    `read` takes whatever else is wanted from the result.
     """
     began = time.perf_counter()
     with warnings.catch_warnings():
@@ -44,6 +48,7 @@ def judged_fit(
         "warnings": checks["check"].values[checks["passed"].values == 0].tolist(),
         "scores": scores.to_dict(),
         "errors_over_sd": (error / table["sd"]).drop("log_evidence").to_dict(),
+        **({"read": read(result)} if read else {}),
     }
 
 

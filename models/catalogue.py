@@ -7,10 +7,12 @@ import numpy as np
 from scipy.special import exp1
 
 from . import (
+    deblur,
     elliptic_1d,
     elliptic_2d,
     exact,
     heat_spde,
+    membrane,
     pines,
     pines_cox,
     pines_density,
@@ -18,6 +20,8 @@ from . import (
     pumping_test,
     random_pde_2d,
     random_pde_3d,
+    sde,
+    theophylline,
     toy_1d,
 )
 
@@ -52,6 +56,11 @@ def problem(name: str) -> tuple[Callable[..., None], *tuple[Any, ...]]:
         "heat_spde": (heat_spde.model, heat_spde.Y),
         "random_pde_2d": (random_pde_2d.model,),
         "random_pde_3d": (random_pde_3d.model,),
+        "theophylline": (theophylline.model, *theophylline.read_study()),
+        "sde": (sde.model, sde.simulated()),
+        "deblur": (deblur.model, deblur.simulated()),
+        "deblur_signed": (deblur.model, deblur.simulated(), True),
+        "membrane": (membrane.model, membrane.read_readings()),
         "two_modes": (exact.two_modes,),
         "sharp_decay": (exact.sharp_decay,),
         "noisy_field": (exact.noisy_field,),

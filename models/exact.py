@@ -1,16 +1,31 @@
 """Small problems whose continuum answers follow from quadrature or linear algebra."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from scipy import stats
+from scipy.special import logsumexp, softmax
 
 import numpyro_mismc as mismc
 
 Truth = dict[str, tuple[float, float]]
 FIELD_POINTS, FIELD_Y = np.array([0.13, 0.41, 0.58, 0.87]), np.array([0.9, -0.3, 0.2, 1.1])
 DECAY_Y = np.array([0.3685, 0.1347])
+
+
+def on_grid(
+    given: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, dict[str, np.ndarray]]],
+) -> Truth:
+    """Integrate over two standard normals, `given` the log likelihood and the quantities there."""
+    axis, step = np.linspace(-6, 6, 401, retstep=True)
+    a, b = np.meshgrid(axis, axis, indexing="ij")
+    log_likelihood, quantities = given(a, b)
+    log_mass = log_likelihood + stats.norm.logpdf(a) + stats.norm.logpdf(b) + 2 * np.log(step)
+    means = {name: (np.sum(softmax(log_mass) * q), 0.0) for name, q in quantities.items()}
+    return means | {"log_evidence": (logsumexp(log_mass), 0.0)}
 
 
 def two_modes() -> None:

@@ -1,0 +1,33 @@
+"""No cliffs: fit generated problems with the default options, and compare with their exact answers.
+
+Seeds under 1000 were used in tuning. One process runs them all, so each pays for its own
+compilations but not for JAX's start.
+"""
+
+import argparse
+
+from .generator import generate
+from .study import Row, judged_fit, resumable
+
+LIMIT = 120.0  # seconds
+
+
+def one(seed: int) -> Row:
+    generated = generate(seed)
+    truth = {name: (value, 0.0) for name, value in generated.truth().items()}
+    row = judged_fit((generated.model,), truth, rng_key=seed, max_time=LIMIT)
+    return {"problem": generated.describe(), **row}
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--first", type=int, default=1000)
+    parser.add_argument("--seeds", type=int, default=100)
+    given = parser.parse_args()
+    table = resumable("cliffs", zip(range(given.first, given.first + given.seeds)), one)
+    scores = table["scores"].map(lambda scores: list(scores.values())).explode().astype(float)
+    print(table["reference"].value_counts(), table["seconds"].describe(), sep="\n")
+    print("Within a minute:", (table["seconds"] < 60).sum())
+    print("Within 4 standard errors:", (table["worst"] < 4).sum())
+    print("Share of 95% intervals that cover:", (scores.abs() < 1.96).mean())
+    print("Fits that warn:", table["warnings"].map(bool).sum())

@@ -1,0 +1,81 @@
+"""NumPyro's NUTS, really run to a given error: two chains, one on each core.
+
+It is compiled once, for warm-up and sampling together, and is stopped as soon as its own effective
+sample sizes meet the error. The time spent on finding those is not charged.
+"""
+
+import math
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro
+from numpyro.diagnostics import effective_sample_size
+from numpyro.infer import NUTS, init_to_median
+
+from .study import Row
+
+CHAINS, WARMUP, BLOCK = 2, 500, 100
+
+
+def _shortfall(draws: Mapping[str, np.ndarray], shares: Mapping[str, float]) -> float:
+    """The largest variance of a site's mean over what is allowed, by root mean square as `tol`."""
+    ratios = []
+    for name, share in shares.items():
+        variance = draws[name].var(axis=(0, 1))
+        size = effective_sample_size(draws[name])
+        size = np.where(size > 0, size, draws[name].shape[1] * CHAINS * 3)
+        ratios.append(np.mean(variance / size) / (share**2 * np.mean(variance)))
+    return float(np.max(ratios))
+
+
+def run_nuts(
+    model: Callable[..., Any],
+    data: tuple[Any, ...],
+    shares: Mapping[str, float],
+    dense: bool,
+    limit: float,
+) -> Row:
+    """Seconds until each site's mcse is its share of its sd. Infinite if that is past `limit`.
+
+    Call it in a fresh process, before JAX has started.
+    """
+    numpyro.set_host_device_count(CHAINS)
+    numpyro.enable_x64()
+    numpyro.enable_validation(False)
+    began, uncharged = time.perf_counter(), 0.0
+    kernel = NUTS(model, dense_mass=dense, init_strategy=init_to_median)
+    keys = jax.random.split(jax.random.key(0), CHAINS)
+    state = jax.jit(jax.vmap(lambda key: kernel.init(key, WARMUP, None, data, {})))(keys)
+    constrain = kernel.postprocess_fn(data, {})
+
+    def step(state: Any, _: None) -> Any:
+        state = kernel.sample(state, data, {})
+        sites = constrain(state.z)
+        return state, {name: sites[name] for name in shares}
+
+    block = jax.pmap(lambda state: jax.lax.scan(step, state, length=BLOCK))
+    state = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), state)  # no weak types
+    kept: list[Any] = []
+    warm, next_look = 0.0, 2
+    for number in range(10**6):
+        state, draws = jax.block_until_ready(block(state))
+        seconds = time.perf_counter() - began - uncharged
+        if number < WARMUP // BLOCK:
+            warm = seconds
+        else:
+            kept.append(jax.tree.map(np.asarray, draws))
+        if seconds > limit:
+            break
+        if len(kept) >= next_look:
+            draws = {name: np.concatenate([part[name] for part in kept], axis=1) for name in shares}
+            if (shortfall := _shortfall(draws, shares)) <= 1:
+                means = {name: values.mean(axis=(0, 1)).tolist() for name, values in draws.items()}
+                return {"seconds": seconds, "draws": CHAINS * BLOCK * len(kept), "means": means}
+            if len(kept) >= 5 and warm + (seconds - warm) * shortfall > 2 * limit:
+                break
+            next_look = math.ceil(1.03 * len(kept))
+            uncharged = time.perf_counter() - began - seconds
+    return {"seconds": math.inf}
