@@ -45,7 +45,7 @@ def simulated(amp: float = 1.5, noise: float = 0.02) -> np.ndarray:
 
 
 def truth(y: np.ndarray, signed: bool = False) -> Truth:
-    """Given the amplitude and the noise the problem is linear, so a grid over those two is exact."""
+    """Given the amplitude and the noise the problem is linear, so a grid over them is exact."""
     left, values, right = np.linalg.svd(sines(PLACES, ALL_MODES, BLUR), full_matrices=False)
     data, loads = left.T @ y, values * (right @ sines(MIDDLE, ALL_MODES))
 

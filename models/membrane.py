@@ -34,7 +34,7 @@ def model(readings: np.ndarray) -> None:
 
 
 def solve(theta: Any, elements: int) -> jax.Array:
-    """The deflection at the sensors. The matrix is block tridiagonal, a block for each mesh line."""
+    """The deflection at the sensors. The matrix is block tridiagonal, a block a mesh line."""
     owner = np.arange(elements) * CELLS // elements
     stiffness = theta.reshape(CELLS, CELLS).T[owner][:, owner]
     beside, between = stiffness[:, 1:] + stiffness[:, :-1], stiffness[:, 1:-1]

@@ -106,7 +106,11 @@ def test_extreme_scales_and_far_data(prior_sd, noise, y):
 
 def test_data_beyond_the_limit_on_stages_are_refused():
     with pytest.raises(mismc.MISMCError, match=r"in 1000 stages.*widen the prior"):
-        fit(conjugate, 0.5, 0.5, 1e6)
+        fit(conjugate, 0.5, 0.5, 1e6, method=mismc.RMISMC(reference="prior"))
+
+
+def test_chains_reach_data_that_tempering_from_the_prior_cannot():
+    assert_matches(fit(conjugate, 0.5, 0.5, 1e6), {"x": 5e5}, unlike={"x": 5e5 - 0.35})
 
 
 @pytest.mark.parametrize(

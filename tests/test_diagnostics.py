@@ -53,6 +53,19 @@ def twisted():
     numpyro.sample("y", dist.Normal(mean + scale * effects, 0.3), obs=np.linspace(-5, 30, 8))
 
 
+def many_modes():
+    twisted()
+    signs = numpyro.sample("signs", dist.Normal().expand([5]))
+    numpyro.sample("squares", dist.Normal(signs**2, 0.05), obs=1.0)
+
+
+def shifted_by_level():
+    twisted()
+    x = numpyro.sample("x", dist.Normal())
+    numpyro.sample("moved", dist.Normal(x, 0.1), obs=0.4 * mismc.level("z", finest=1))
+    numpyro.factor("gain", 6.0 * mismc.level("z"))
+
+
 def undefined():
     numpyro.deterministic("phi", jnp.log(numpyro.sample("x", dist.Normal())))
 
@@ -81,7 +94,10 @@ CASES = [
     ("kernels", plain, {"kernel": mismc.NUTS(step_size=30.0, moves=2)}),
     ("failed_solves", lambda: walled(np.nan), {}),
     ("missed_mode", hidden_mode, {"tol": {"x": 1e-4}, "max_time": 2.0, "method": FIXED}),
-    ("poor_reference", twisted, {"num_particles": 500}),
+    ("missed_mode", many_modes, {"num_particles": 500}),
+    ("poor_reference", twisted, {"num_particles": 500, "method": "mlsmc"}),
+    ("mixing", twisted, {"num_particles": 200}),
+    ("overlap", shifted_by_level, {"num_particles": 2000, "method": FIXED}),
     ("unusable_quantities", undefined, {}),
     ("unusable_quantities", never_seen, {}),
     ("unmet_tolerance", plain, {"tol": 1e-9, "max_time": 0.01}),

@@ -107,7 +107,8 @@ def _dealt(z: Array, count: int, rng: np.random.Generator) -> Array:
 def _explains(mode: Settled, members: Particles) -> bool:
     """Whether a mode's proposal reaches these chains about as well as it does its own tails."""
     own, theirs = (log_ratio(mode.chains.modes, p) for p in (mode.states, members))
-    return bool(np.median(theirs) < np.quantile(own, 0.9) + UNEXPLAINED)
+    middle, high = np.quantile(own, [0.5, 0.9])
+    return bool(np.median(theirs) < high + max(UNEXPLAINED, 2 * (high - middle)))
 
 
 def _same_mode(one: Settled, other: Settled) -> bool:

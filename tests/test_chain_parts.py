@@ -1,0 +1,162 @@
+"""The parts of the chain route, each against a known value."""
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+import numpyro_mismc as mismc
+from numpyro_mismc.estimators.chain_draws import inclusion, systematic
+from numpyro_mismc.execution.batches import Order
+from numpyro_mismc.execution.chain_batches import chosen_states
+from numpyro_mismc.execution.session import running
+from numpyro_mismc.model.rescaling import Layer, restored, straightened
+from numpyro_mismc.options import HMC
+from numpyro_mismc.planning.chain_start import level_target
+from numpyro_mismc.references.annealing import survivors
+from numpyro_mismc.references.bridge import solve_bridge
+from numpyro_mismc.references.chains import CHAINS, Chains, Mode, advance
+from numpyro_mismc.references.modes import group_chains
+from numpyro_mismc.references.proposal import Proposal, Skew, fit_proposal
+from numpyro_mismc.references.settling import autocorrelation_time
+from numpyro_mismc.references.straightening import fit_rescaling
+from numpyro_mismc.references.tuning import gain_from_length
+from numpyro_mismc.smc.metric import diagonal, fit_metric
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+def test_the_metric_is_exact_on_an_ill_conditioned_gaussian(rng):
+    root = np.linalg.qr(rng.standard_normal((20, 20)))[0] * np.geomspace(1, 1e-4, 20)
+    normals = rng.standard_normal((60, 20))
+    z, gradients = 3 + normals @ root.T, -normals @ np.linalg.inv(root)
+    metric = fit_metric(z, gradients)
+    exact = stats.norm.logpdf(normals).sum(axis=1) - np.linalg.slogdet(root)[1]
+    np.testing.assert_allclose(metric.log_density(z), exact, atol=1e-3)
+
+
+def test_a_low_rank_metric_finds_the_informed_directions(rng):
+    informed = np.linalg.qr(rng.standard_normal((400, 5)))[0]
+    normals = rng.standard_normal((640, 400))
+    along = normals @ informed @ informed.T
+    z, gradients = normals - 0.99 * along, -(normals + 99 * along)
+    widths = np.linalg.norm(fit_metric(z, gradients).whiten_gradient(informed.T), axis=1)
+    assert ((widths > 0.005) & (widths < 0.025)).all()  # 0.01 is exact, and a diagonal gives 0.3
+
+
+def layer(rng, size=4):
+    axes = np.eye(size)
+    axes[1:, 1:] = np.linalg.qr(rng.standard_normal((size - 1, size - 1)))[0]
+    rate, drift = 0.5 * rng.standard_normal((2, size)) * (np.arange(size) > 0)
+    return Layer(np.eye(size)[0], rng.standard_normal(size), axes, rate, drift)
+
+
+def test_a_rescaling_has_the_inverse_volume_and_gradient_that_it_claims(rng):
+    turned = layer(rng)
+    turned = Layer(*(np.roll(field, 1, axis=0) for field in turned[:3]), *turned[3:])
+    layers, z = (layer(rng), turned), rng.standard_normal((1, 4))
+    u, gradient, log_volume = straightened(layers, z, -z)
+    np.testing.assert_allclose(restored(layers, u), z)
+    ends = [restored(layers, u + sign * 1e-6 * np.eye(4)) for sign in (1, -1)]
+    assert np.linalg.slogdet((ends[0] - ends[1]) / 2e-6)[1] == pytest.approx(log_volume[0])
+    heights = [straightened(layers, end)[2] - (end**2).sum(axis=1) / 2 for end in ends]
+    np.testing.assert_allclose((heights[0] - heights[1]) / 2e-6, gradient[0], atol=1e-6)
+
+
+def test_the_rescaling_of_a_funnel_is_found_and_a_gaussian_needs_none(rng):
+    h, u = rng.standard_normal((500, 1)), rng.standard_normal((500, 9))
+    z = np.hstack([h, np.exp(h) * u])
+    gradients = np.hstack([(u**2 - 1).sum(axis=1, keepdims=True) - h, -u * np.exp(-h)])
+    (found,) = fit_rescaling(z, gradients, [3, 0])
+    np.testing.assert_allclose(found.rate, [0, *[1] * 9], atol=1e-5)
+    assert fit_rescaling(u, -u, [0, 1]) == ()
+
+
+def test_a_skewed_proposal_is_normalised_and_is_chosen_for_skewed_points(rng):
+    skew = Skew(np.full(1, 0.7), np.ones(1), np.full(1, 0.5))
+    grid, step = np.linspace(-10, 20, 30_001, retstep=True)
+    density = np.exp(
+        Proposal(diagonal(np.zeros(1), np.ones(1)), (), skew).log_density(grid[:, None])
+    )
+    assert density.sum() * step == pytest.approx(1)
+    z = np.log(rng.exponential(size=(2000, 10)))
+    proposal = fit_proposal(z[:1500], 1 - np.exp(z[:1500]), z[1500:], ())
+    assert (proposal.skew.skew < 0).all()
+
+
+@pytest.mark.parametrize("proposals", [1, 8])
+def test_the_bridge_finds_a_known_constant(proposals, rng):
+    def log_ratio(x):
+        return 7.0 + stats.norm.logpdf(x, 1.0, 0.5) - stats.norm.logpdf(x)
+
+    draws, states = rng.standard_normal((4000, proposals)), rng.normal(1.0, 0.5, 4000)
+    log_evidence, overlap = solve_bridge(log_ratio(draws), log_ratio(states))
+    assert abs(log_evidence - 7) < 4 / np.sqrt(4000 * overlap) < 0.15
+
+
+def test_the_autocorrelation_time_of_an_autoregression(rng):
+    values = [rng.standard_normal((2000, 1))]
+    for _ in range(299):
+        values.append(0.6 * values[-1] + 0.8 * rng.standard_normal((2000, 1)))
+    assert autocorrelation_time(np.array(values))[0] == pytest.approx(4, rel=4 * (2 / 2000) ** 0.5)
+
+
+@pytest.mark.parametrize(("turn", "longer"), [(0.5, True), (3.6, False)])
+def test_trajectories_on_a_gaussian_lengthen_until_they_turn_back(turn, longer, rng):
+    x, v = rng.standard_normal((2, 4000, 1))
+    end, speed = x * np.cos(turn) + v * np.sin(turn), v * np.cos(turn) - x * np.sin(turn)
+    assert (gain_from_length(np.stack([x, end - x, turn * speed], axis=1)) > 1) == longer
+
+
+def test_a_narrow_mode_is_told_from_a_broad_one_beside_it(rng):
+    normals, scale = rng.standard_normal((4, 60, 3)), np.where(np.arange(60) < 10, 0.02, 1.0)
+    points = normals * scale[:, None] + 2.5 * (scale < 1)[:, None]
+    groups = group_chains(points, -normals / scale[:, None])
+    assert list(range(10)) in [rows.tolist() for rows in groups]
+    assert max(map(len, groups)) > 45
+
+
+def test_only_chains_far_behind_lose_weight():
+    weights = survivors(np.array([0.0, -1.0, -2.0, -100.0, -np.inf]), 4, 0.5, 1.0)
+    assert weights.tolist() == pytest.approx([1, 1, 1, 0, 0], abs=1e-12)
+
+
+@pytest.mark.parametrize("kernel", [HMC(), mismc.PCN(), mismc.RWM()], ids=lambda k: k.name)
+def test_moves_keep_the_posterior_under_ill_fitting_modes(kernel, rng):
+    def model():
+        numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal().expand([4])), 1), obs=2.0)
+
+    bent = (layer(rng),) if kernel.name == "hmc" else ()
+    metrics = [diagonal(np.full(4, mean), np.full(4, sd)) for mean, sd in ((0.5, 0.5), (1.5, 1.0))]
+    modes = tuple(Mode(metric, Proposal(metric, bent), 0.5, 3, 0.5) for metric in metrics)
+    with running(model, (), None, None, False) as (runner, _):
+        chains = Chains(kernel, modes, rng.normal(1.0, 0.5**0.5, (4096, 4)))
+        moved, stretch = advance(chains, level_target(runner, ()), 12, rng)
+    assert (moved.z != chains.z).mean() > 0.95
+    assert (np.abs(moved.z.mean(axis=0) - 1) < 4 * (0.5 / 4096) ** 0.5).all()
+    assert (np.abs(moved.z.var(axis=0) - 0.5) < 4 * 0.5 * (2 / 4096) ** 0.5).all()
+    log_evidence, overlap = solve_bridge(stretch.at_proposals[-1], stretch.at_states[-1])
+    assert abs(log_evidence - 4 * stats.norm.logpdf(2, 0, 2**0.5)) < 4 / np.sqrt(4096 * overlap)
+
+
+@pytest.mark.parametrize(("done", "wanted"), [(0, 8), (8, 200), (100, 100), (64, 64 + 13 * CHAINS)])
+def test_an_order_gets_its_islands_however_the_round_is_cut(done, wanted):
+    order = Order(None, None, wanted, 1.0, done)
+    whole = chosen_states(order, 13, 0, 13)
+    parts = [chosen_states(order, 13, *cut) + cut[0] * CHAINS for cut in ((0, 5), (5, 1), (6, 7))]
+    np.testing.assert_array_equal(np.concatenate(parts), whole)
+    np.testing.assert_array_equal(whole % CHAINS, np.arange(done, wanted) % CHAINS)
+    assert len(set(whole)) == wanted - done
+
+
+def test_draws_are_distinct_and_in_proportion_to_their_weights(rng):
+    chances, cut_off = inclusion(np.array([10.0, 1, 2, 1, 2, 4]), 3)
+    np.testing.assert_allclose(chances, [1, 0.2, 0.4, 0.2, 0.4, 0.8])
+    assert cut_off == pytest.approx(0.5 / 3)
+    picks = np.array([systematic(chances, 3, rng) for _ in range(2000)])
+    assert (np.diff(picks) > 0).all()
+    assert (np.abs(np.bincount(picks.ravel()) / 2000 - chances) < 4 * 0.5 / 2000**0.5).all()
