@@ -6,14 +6,15 @@ The names listed here are the whole public interface. Other modules may change a
 from . import fields
 from .api import fit, rates
 from .errors import MISMCError, MISMCWarning
-from .model.black_box import black_box
 from .model.compose import compose
 from .model.levels import at_level, level
-from .model.umbridge_model import umbridge_model
 from .options import MISMC, MLSMC, NUTS, PCN, RMISMC, RWM, SMC, UMIMC, Langevin
 from .results.diagnostics import diagnose
 from .results.plots import plot_history, plot_lattice, plot_marginal, plot_rates, plot_tempering
+from .results.samples import posterior_samples
 from .results.summary import summary
+from .solvers.black_box import black_box
+from .solvers.umbridge_model import umbridge_model
 from .version import __version__
 
 __all__ = [
@@ -41,6 +42,7 @@ __all__ = [
     "plot_marginal",
     "plot_rates",
     "plot_tempering",
+    "posterior_samples",
     "rates",
     "summary",
     "umbridge_model",

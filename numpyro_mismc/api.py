@@ -34,6 +34,7 @@ from .results import tables
 from .results.checks import findings
 from .results.container import FORMAT_VERSION, assemble
 from .results.diagnostics import diagnostics_group
+from .results.guards import run_guards
 from .results.labels import Labels
 from .results.samples import EXTRA_GROUPS, sample_groups
 from .resume import confirm_plan, open_checkpoint, plan_label
@@ -82,6 +83,7 @@ def fit(
     exceedance: Mapping[str, float | Sequence[float]] | None = None,
     coords: Mapping[str, Any] | None = None,
     dims: Mapping[str, Sequence[str]] | None = None,
+    spot_check: int | None = None,
 ) -> Any:
     """Estimate the posterior expectations and the evidence of a model's continuum limit.
 
@@ -106,6 +108,9 @@ def fit(
         exceedance: Thresholds by scalar site, for continuum tail probabilities with errors.
         coords: Labels by dimension, as in ArviZ.
         dims: Dimension names by site, as in ArviZ.
+        spot_check: How many levels beyond the run's deepest to solve a few posterior points at,
+            in case the levels so far all miss something. By default as many as 5% of the work
+            allows; 0 for none.
 
     Returns:
         `arviz.InferenceData` under ArviZ 0.23, and `xarray.DataTree` under ArviZ 1.x.
@@ -114,6 +119,8 @@ def fit(
     goal = Goal(tol, num_particles, max_time, quantiles or {}, exceedance or {})
     chosen, named_kernel, seed = resolve_method(method), resolve_kernel(kernel), _seed(rng_key)
     require_count("draws", draws, least=0)
+    if spot_check is not None:
+        require_count("spot_check", spot_check, least=0)
     extras = [extra_groups] if isinstance(extra_groups, str) else list(extra_groups)
     if not set(extras) <= set(EXTRA_GROUPS) or (extras and not draws):
         raise OptionError(
@@ -132,7 +139,7 @@ def fit(
             progress.phase("pilot")
             plan = store.load("plan")
             if prefers_centred(runner, seed) if plan is None else plan.centred:
-                runner = runner.on(problem := problem.centred())
+                runner = runner.on(problem := problem.with_coordinates(centred=True))
             if plan is None:
                 plan = Pilot(runner, chosen, named_kernel, goal, seed, progress, deadline).finish()
                 store.save("plan", plan)
@@ -158,7 +165,8 @@ def fit(
         if structure.observed:
             observed = {name: np.atleast_1d(value) for name, value in structure.observed.items()}
             groups["observed_data"] = labels.dataset(observed, {})
-        found = findings(run, chosen, sample)
+        guards = run_guards(runner, run, spot_check, time.monotonic() - began)
+        found = findings(run, chosen, sample, guards)
         progress.phase("done")
 
     if store.damaged:
@@ -167,9 +175,18 @@ def fit(
             MISMCWarning,
             stacklevel=2,
         )
+    if missing := [name for name in extras if name not in groups]:
+        warnings.warn(
+            f"The result has no {' or '.join(missing)}: the model has no site with `obs`. A "
+            "numpyro.factor has no separate observations to predict or to leave out.",
+            MISMCWarning,
+            stacklevel=2,
+        )
     for message in filter(None, found.values()):
         warnings.warn(message, MISMCWarning, stacklevel=2)
-    groups["diagnostics"] = diagnostics_group(found)
+    groups["diagnostics"] = diagnostics_group(
+        found, dict(zip(problem.named(problem.start), guards.spot_checks, strict=True))
+    )
     attrs = {"method": chosen.name, "kernel": plan.base.kernel.name}
     return assemble({name: _stamped(dataset, **attrs) for name, dataset in groups.items()})
 
@@ -203,7 +220,7 @@ def rates(
     with running(model, data, model_kwargs, executor, progress_bar) as (runner, progress):
         progress.phase("pilot")
         if prefers_centred(runner, seed):
-            runner = runner.on(runner.problem.centred())
+            runner = runner.on(runner.problem.with_coordinates(centred=True))
         surface = Pilot(runner, method, None, Goal(), seed, progress).study(depth)
         plan, problem = surface.plan, runner.problem
         tallies = {

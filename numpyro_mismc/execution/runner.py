@@ -47,6 +47,11 @@ class Runner:
         return Runner(problem, self._backend)
 
     @property
+    def local(self) -> bool:
+        """Whether the workers are threads of this process."""
+        return self._backend.local
+
+    @property
     def workers(self) -> int:
         return max(self._backend.workers(), len(self._heard))
 

@@ -8,6 +8,7 @@ prior uses NumPyro's bijection to its support, with the Jacobian counted in the 
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -58,6 +59,31 @@ def from_normal(prior: Distribution) -> FromNormal | None:
         chain = dist.transforms.ComposeTransform(list(prior.transforms))
         return lambda z: jnp.asarray(chain(base(z)))
     return None
+
+
+def log_volume(prior: Distribution, z: jax.Array) -> jax.Array:
+    """log |d value / dz| of `from_normal`, found without the prior's own density."""
+    prior = unwrapped(prior)
+    if type(prior) is dist.MultivariateNormal:
+        diagonal = jnp.diagonal(prior.scale_tril, axis1=-2, axis2=-1)
+        return jnp.log(jnp.broadcast_to(diagonal, z.shape)).sum()
+    if type(prior) in _FROM_NORMAL:
+        slope = jax.jvp(partial(_FROM_NORMAL[type(prior)], prior), (z,), (jnp.ones_like(z),))[1]
+        return jnp.log(jnp.abs(slope)).sum()
+    assert isinstance(prior, dist.TransformedDistribution)
+    to_base = from_normal(prior.base_dist)
+    assert to_base is not None
+    chain, base = dist.transforms.ComposeTransform(list(prior.transforms)), to_base(z)
+    stretch = jnp.asarray(chain.log_abs_det_jacobian(base, chain(base)))
+    batch = z.shape[: z.ndim - chain.domain.event_dim]
+    return log_volume(prior.base_dist, z) + jnp.broadcast_to(stretch, batch).sum()
+
+
+def is_foreign(prior: Distribution) -> bool:
+    """Whether it, or a distribution that it is built from, is of a class outside NumPyro."""
+    parts = jax.tree.leaves(vars(prior), is_leaf=lambda node: isinstance(node, Distribution))
+    inner = (part for part in parts if isinstance(part, Distribution))
+    return not type(prior).__module__.startswith("numpyro.") or any(map(is_foreign, inner))
 
 
 def constrain(prior: Distribution, transform: Transform, z: jax.Array) -> tuple[Any, jax.Array]:

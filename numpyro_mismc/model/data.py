@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import OptionError
+from .levels import at_level, pinned_levels
 
 
 def as_array(value: Any) -> Any:
@@ -32,6 +33,7 @@ class BoundModel:
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
     centred: bool = False  # whether priors that depend on other latents keep their own coordinates
+    general: frozenset[str] = frozenset()  # latents of which only `log_prob` is to be trusted
 
     def __call__(self) -> Any:
         return self.function(*self.args, **self.kwargs)
@@ -58,4 +60,5 @@ def bind(
                 f"{twice} appear in both the data and `model_kwargs`. Give each once."
             )
         data, kwargs = (), {**first, **kwargs}
-    return BoundModel(model, data, kwargs)
+    pins = pinned_levels()  # by `at_level` around the call, which no worker would see
+    return BoundModel(at_level(model, **pins) if pins else model, data, kwargs)

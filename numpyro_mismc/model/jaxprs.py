@@ -5,9 +5,11 @@ elementwise operation on one number, a fraction of a nanosecond. XLA's own analy
 as it counts the body of a loop once.
 """
 
+import enum
 import hashlib
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -24,6 +26,7 @@ _LAPACK = {"cholesky": 1, "lu": 1, "triangular_solve": 1, "tridiagonal_solve": 1
     ("eig", "eigh", "geqrf", "geqp3", "hessenberg", "householder_product", "qr", "schur", "svd"), 32
 )
 SPLIT_WORK = 2e5
+_unknown = map("unknown {}".format, itertools.count())
 _identities: WeakKeyDictionary[Any, str] = WeakKeyDictionary()  # JAX reuses inner programs
 
 
@@ -102,17 +105,28 @@ def footprint(closed: Any) -> Footprint:
     return _total(varying(closed)[0])
 
 
+def equations(closed: Any) -> Iterator[Any]:
+    """Those of the program and of all the programs inside it."""
+    for equation in closed.eqns:
+        yield equation
+        for body in _bodies(equation):
+            yield from equations(body)
+
+
+def has_rules(equation: Any) -> bool:
+    """Whether it has derivative rules of its own, which a program does not show."""
+    return equation.primitive.name.startswith(("custom_jvp", "custom_vjp"))
+
+
 def splits_batches(closed: Any) -> bool:
     """Whether jaxlib may share some batch of factorisations among XLA's threads."""
-    for equation in closed.eqns:
+    for equation in equations(closed):
         if factor := _LAPACK.get(equation.primitive.name):
             *batch, rows, columns = (1, *equation.invars[-1].aval.shape)
             depth = 1 if "tridiagonal_" in equation.primitive.name else max(rows, columns)
             work = factor * math.prod(batch) * rows * columns * depth
             if math.prod(batch) > 1 and work >= SPLIT_WORK:
                 return True
-        if any(map(splits_batches, _bodies(equation))):
-            return True
     return False
 
 
@@ -136,18 +150,25 @@ def _describe(value: Any, out: list[Any]) -> None:
     elif hasattr(value, "__array__") and not isinstance(value, type):
         array = np.asarray(value)
         out.append((array.dtype.str, array.shape, hashlib.blake2b(array.tobytes()).digest()))
-    else:
+    elif isinstance(value, Mapping):
+        _describe(list(value.items()), out)
+    elif _is_plain(value):
         out.append(repr(value))
+    else:  # such as a callback: nothing shows what it does, so it is like no other
+        out.append(next(_unknown))
+
+
+def _is_plain(value: Any) -> bool:
+    """Whether a value's repr says all there is to it."""
+    if callable(value) and not isinstance(value, type):
+        return False
+    known = type(value).__module__.partition(".")[0] in ("builtins", "jax", "jaxlib", "numpy")
+    return (known or isinstance(value, enum.Enum | type)) and " at 0x" not in repr(value)
 
 
 def _settings(equation: Any) -> list[Any]:
-    # Derivative rules are new objects in every trace, and leave the values unchanged.
-    has_rules = equation.primitive.name.startswith(("custom_jvp", "custom_vjp"))
-    return [
-        id(value) if "callback" in key else value  # a program does not show what a callback does
-        for key, value in equation.params.items()
-        if not has_rules or _is_jaxpr(value)
-    ]
+    # Derivative rules leave the values unchanged. `Solver.derivative_key` sees what they do.
+    return [v for v in equation.params.values() if not has_rules(equation) or _is_jaxpr(v)]
 
 
 def _describe_jaxpr(jaxpr: Any, out: list[Any]) -> None:
@@ -186,6 +207,12 @@ def identity(closed: Any) -> str:
         _describe_jaxpr(jaxpr, out)
         known = _identities[jaxpr] = hashlib.blake2b(repr(out).encode(), digest_size=20).hexdigest()
     return known
+
+
+def identity_with_constants(closed: Any) -> str:
+    out: list[Any] = []
+    _describe(closed, out)
+    return hashlib.blake2b(repr(out).encode(), digest_size=20).hexdigest()
 
 
 def output_marks(closed: Any) -> list[str]:
@@ -227,4 +254,13 @@ def numbers(closed: Any) -> list[float]:
 
 def length(closed: Any) -> int:
     """The number of equations, which is what compilation takes time and memory for."""
-    return sum(1 + sum(map(length, _bodies(equation))) for equation in closed.eqns)
+    return sum(1 for _ in equations(closed))
+
+
+def operations(closed: Any) -> float:
+    """The number of equations that run one after another. A small batch pays for each in full."""
+    repeats = {"scan": lambda e: e.params["length"], "while": lambda _: ASSUMED_ITERATIONS}
+    return sum(
+        1 + repeats.get(e.primitive.name, lambda _: 1)(e) * sum(map(operations, _bodies(e)))
+        for e in closed.eqns
+    )

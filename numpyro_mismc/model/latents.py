@@ -1,6 +1,7 @@
 """The effect handler that feeds a model's latent sites from one flat coordinate vector."""
 
 import zlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,20 +9,31 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 from numpyro import handlers
+from numpyro.primitives import apply_stack
 
 from ..errors import MISMCError
-from .coordinates import constrain, from_normal, unwrapped
-from .data import as_array
+from .coordinates import constrain, from_normal, is_foreign, log_volume, unwrapped
+from .data import BoundModel, as_array
 from .layout import Layout, Shape
 
 # Values made inside a `scan` body can leave it only as sites. These marks tell ours apart.
 PRIOR_MARK = "<mismc:prior>"
 DRAW_MARK = "<mismc:draw>"
+EXCESS_MARK = "<mismc:excess>"
+VOLUME_MARK = "<mismc:volume>"
+SCOPE_MARK = "<mismc:scope>"
+MARK = "<mismc:"
 
 
 def refuse_unsupported(site: dict[str, Any]) -> None:
     """Raise for the kinds of statement that have no place in a fixed posterior."""
     name = site.get("name")
+    if site["type"] == "param" and str(name).endswith("$params"):
+        raise MISMCError(
+            f"The Flax or Equinox module {str(name).removesuffix('$params')!r} is registered with "
+            "numpyro.param, even where its weights have priors. Sample one array of weights and "
+            "unflatten it into the module: docs/models.md has the recipe."
+        )
     if site["type"] in ("param", "mutable"):
         raise MISMCError(
             f"Site {name!r} is a numpyro.{site['type']}, which has no prior. Use numpyro.sample "
@@ -39,6 +51,11 @@ def refuse_unsupported(site: dict[str, Any]) -> None:
 
 
 def _refuse_prior(name: str, prior: dist.Distribution) -> None:
+    if isinstance(prior, dist.ImproperUniform) and name.endswith("_unwrapped"):
+        raise MISMCError(
+            f"CircularReparam spreads site {name.removesuffix('_unwrapped')!r} over the whole real "
+            "line, so the evidence is undefined. Drop that reparameterisation: fit needs none."
+        )
     if isinstance(prior, dist.ImproperUniform | dist.MaskedDistribution):
         raise MISMCError(
             f"Site {name!r} has an improper or masked prior, so the evidence is undefined. Give "
@@ -53,27 +70,54 @@ def _refuse_prior(name: str, prior: dist.Distribution) -> None:
         )
 
 
-class Latents(handlers.substitute):
+class Scoped(handlers.substitute):
+    """A substitution that knows the full name of a site inside `scan` or `cond`.
+
+    Their bodies are hidden from the handlers around them, so a `scope` renames their sites only
+    afterwards. A probe sent ahead of the body shows what prefix they will get.
+    """
+
+    def __init__(self, value_of: Callable[[str, dict[str, Any]], Any]) -> None:
+        super().__init__(substitute_fn=lambda site: value_of(self._prefix + site["name"], site))
+        self._prefix, self._probes = "", 0
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "control_flow":
+            self._probes += 1
+            name = f"{SCOPE_MARK}{self._probes}"
+            probe = apply_stack({"type": "deterministic", "name": name, "value": 0.0})
+            self._prefix = probe["name"].removesuffix(name)
+        if msg["type"] in ("sample", "control_flow"):
+            super().process_message(msg)
+
+    def postprocess_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "control_flow":
+            self._prefix = ""
+
+
+class Latents(Scoped):
     """Give each latent site the value that its slice of `z` stands for.
 
     A site that `layout` does not hold gets zeros, and `shapes` then tells the true layout.
     With `fresh = (key, keep)`, sites that are not standard normal in z are drawn from their
-    prior wherever `keep` is False.
+    prior wherever `keep` is False. With `audited`, each site records log |d value / dz|.
     """
 
     def __init__(
         self,
         z: jax.Array,
         layout: Layout,
-        centred: bool,
+        model: BoundModel,
         fresh: tuple[jax.Array, jax.Array] | None = None,
+        audited: bool = False,
     ) -> None:
-        super().__init__(substitute_fn=self._value)
-        self.z, self.layout, self.centred, self.fresh = z, layout, centred, fresh
+        super().__init__(self._value)
+        self.z, self.layout, self.model, self.fresh, self.audited = z, layout, model, fresh, audited
         self.hierarchical = False  # some site has a choice between centred and non-centred
         self.shapes: dict[str, Shape] = {}
         self.value_shapes: dict[str, Shape] = {}
         self.marked: set[str] = set()  # sites whose prior density is not the standard normal
+        self.foreign: set[str] = set()  # those of them whose distribution is not NumPyro's own
         self._steps: Shape = ()  # (length,) inside a scan
         self._step: Any = ()
 
@@ -105,36 +149,65 @@ class Latents(handlers.substitute):
         whole = self.layout.site(flat, name)
         return whole[self._step] if self._steps else whole
 
-    def _value(self, site: dict[str, Any]) -> Any:
+    def _value(self, name: str, site: dict[str, Any]) -> Any:
         if site["type"] != "sample" or site["value"] is not None:
             return None
-        name, prior = site["name"], unwrapped(site["fn"])
+        prior = unwrapped(site["fn"])
         _refuse_prior(name, prior)
-        sample_shape = tuple(site["kwargs"]["sample_shape"])
-        shape = sample_shape + site["fn"].shape()
+        shape = tuple(site["kwargs"]["sample_shape"]) + site["fn"].shape()
         self.value_shapes[name] = self._steps + shape
+        if name in self.model.general:
+            return self._general(name, site["fn"], shape)
         to_value = from_normal(prior)
         # Traced parameters may be constants after all. Either choice is right for those too.
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(prior))
         dependent = traced and bool(self.shapes or self._steps)
         self.hierarchical |= dependent and to_value is not None
-        if to_value is not None and not (dependent and self.centred):
-            return jnp.broadcast_to(to_value(self._slice(self.z, name, shape)), shape)
-        try:
-            transform = dist.biject_to(prior.support)
-        except NotImplementedError:
-            raise MISMCError(
-                f"Site {name!r} has the support {prior.support}, which NumPyro cannot map to real "
-                "space. Write it as a function of unconstrained latents."
-            ) from None
+        if to_value is None or (dependent and self.model.centred):
+            return self._constrained(name, site, shape)
+        z = self._slice(self.z, name, shape)
+        if self.audited:
+            numpyro.deterministic(VOLUME_MARK + name, log_volume(prior, z))
+        return jnp.broadcast_to(to_value(z), shape)
+
+    def _constrained(self, name: str, site: dict[str, Any], shape: Shape) -> Any:
+        prior = unwrapped(site["fn"])
+        transform = _bijection(name, prior)
         z = self._slice(self.z, name, tuple(transform.inverse_shape(shape)))
         if self.fresh is not None:
             key = jax.random.fold_in(self.fresh[0], zlib.crc32(name.encode()))
             key = jax.random.fold_in(key, self._step) if self._steps else key
-            drawn = transform.inv(site["fn"].sample(key, sample_shape))
+            drawn = transform.inv(site["fn"].sample(key, tuple(site["kwargs"]["sample_shape"])))
             z = jnp.where(self._slice(self.fresh[1], name, z.shape), z, drawn)
             numpyro.deterministic(DRAW_MARK + name, z)
         value, density = constrain(prior, transform, z)
         self.marked.add(name)
+        if is_foreign(prior):
+            self.foreign.add(name)
         numpyro.deterministic(PRIOR_MARK + name, density)
+        if self.audited:
+            numpyro.deterministic(VOLUME_MARK + name, transform.log_abs_det_jacobian(z, value))
         return value
+
+    def _general(self, name: str, prior: dist.Distribution, shape: Shape) -> Any:
+        """Trust `log_prob` alone. z is standard normal, and the likelihood makes up the rest."""
+        transform = _bijection(name, prior)
+        z = self._slice(self.z, name, tuple(transform.inverse_shape(shape)))
+        free = jnp.sinh(z)  # which reaches any scale of prior within a few units of z
+        value = transform(free)
+        volume = transform.log_abs_det_jacobian(free, value).sum() + jnp.log(jnp.cosh(z)).sum()
+        excess = prior.log_prob(value).sum() + volume - dist.Normal().log_prob(z).sum()
+        numpyro.deterministic(EXCESS_MARK + name, jnp.where(jnp.isnan(excess), -jnp.inf, excess))
+        if self.audited:
+            numpyro.deterministic(VOLUME_MARK + name, volume)
+        return value
+
+
+def _bijection(name: str, prior: dist.Distribution) -> Any:
+    try:
+        return dist.biject_to(prior.support)
+    except NotImplementedError:
+        raise MISMCError(
+            f"Site {name!r} has the support {prior.support}, which NumPyro cannot map to real "
+            "space. Write it as a function of unconstrained latents."
+        ) from None

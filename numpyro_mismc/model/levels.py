@@ -115,6 +115,16 @@ class at_level(Messenger):
             )
 
 
+def pinned_levels() -> dict[str, int]:
+    """What the `at_level` handlers around the caller pin. The caller takes over their duties."""
+    pins: dict[str, int] = {}
+    for resolve in _resolvers.get():
+        if isinstance(handler := getattr(resolve, "__self__", None), at_level):
+            pins |= handler.levels
+            handler._seen |= set(handler.levels)
+    return pins
+
+
 @contextmanager
 def recording(levels: Mapping[str, int]) -> Iterator[dict[str, Direction]]:
     """Run a model at `levels`, other directions at their start, and collect its declarations."""

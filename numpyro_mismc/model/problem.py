@@ -2,7 +2,6 @@
 
 import math
 import threading
-from concurrent.futures import CancelledError
 from dataclasses import replace
 from typing import Any
 
@@ -32,16 +31,16 @@ def level_dependent_prior(name: str, coarse: str, fine: str) -> MISMCError:
 class Problem:
     """Traces each level on demand. Safe to share between threads, and to pickle."""
 
-    def __init__(self, model: BoundModel) -> None:
+    def __init__(self, model: BoundModel, stopped: threading.Event | None = None) -> None:
         self._lock = threading.RLock()
-        self.stopped = threading.Event()  # ends work that is under way on other threads
+        self.stopped = stopped or threading.Event()  # ends work under way on other threads
         try:
-            first = Solver(model, {}, Layout({}), refined=False)
+            first = Solver(model, {}, Layout({}), False, self.stopped)
         except MISMCError as error:
             if error.__cause__ is None:
                 raise
             model = model.with_arrays()  # a list or a Series fails in arithmetic with JAX values
-            first = Solver(model, {}, Layout({}), refined=False)
+            first = Solver(model, {}, Layout({}), False, self.stopped)
         self.model, self.directions = model, first.structure.directions
         self.start: Level = tuple(direction.start for direction in self.directions)
         self.finest: Level = tuple(
@@ -50,10 +49,9 @@ class Problem:
         )
         first.label = self.describe(self.start)
         self._first, self._solvers = first, {self.start: first}
-        for box in first.program.boxes:
-            box.reset()
         self.has_data = bool(first.structure.factors)
-        self.is_black_box = bool(first.program.boxes)
+        self.boxes = {call.box for call in first.program.calls}
+        self.is_black_box = bool(self.boxes)
         self.quantities = Layout({})
         finer = [self.at(level) for level in self.refinements(self.start).values()]
         if not first.layout.size:
@@ -77,11 +75,9 @@ class Problem:
     def __reduce__(self) -> tuple[Any, ...]:
         return Problem, (self.model,)
 
-    def centred(self) -> "Problem":
-        """The same problem in centred coordinates."""
-        other = Problem(replace(self.model, centred=True))
-        other.stopped = self.stopped
-        return other
+    def with_coordinates(self, **choices: Any) -> "Problem":
+        """The same problem with other values of `BoundModel.centred` or `general`."""
+        return Problem(replace(self.model, **choices), self.stopped)
 
     def named(self, level: Level) -> dict[str, int]:
         return {d.name: value for d, value in zip(self.directions, level, strict=True)}
@@ -97,7 +93,9 @@ class Problem:
         if level not in self._solvers:
             with self._lock:
                 if level not in self._solvers:
-                    solver = Solver(self.model, self.named(level), self._first.layout, True)
+                    solver = Solver(
+                        self.model, self.named(level), self._first.layout, True, self.stopped
+                    )
                     self._check(solver)
                     self._solvers[level] = solver
         return self._solvers[level]
@@ -120,14 +118,10 @@ class Problem:
         self, level: Level, z: Array, power: float | None = None, demand: float = math.inf
     ) -> Solves:
         """Log likelihood and quantities of the rows of z; see `Solver.solve`."""
-        if self.stopped.is_set():
-            raise CancelledError
         return self.at(level).solve(z, tuple(self.quantities.shapes), power, demand)
 
     def integrate(self, level: Level, z: Array, power: float, path: Trajectory) -> Solves:
         """The same where Hamiltonian trajectories from z end; see `Solver.integrate`."""
-        if self.stopped.is_set():
-            raise CancelledError
         return self.at(level).integrate(z, tuple(self.quantities.shapes), power, path)
 
     def prepare(self, level: Level, demand: float) -> None:

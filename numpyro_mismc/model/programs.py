@@ -3,16 +3,17 @@
 import os
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
-from concurrent.futures import Future
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import jax
 import numpy as np
 
 from ..arrays import Array
+from ..solvers.black_box import call_named, running
 from . import jaxprs
-from .black_box import BlackBox
 
 CACHE_SIZE = 256
 # Compilation is most of a short fit. These halve it, and leave the programs no slower.
@@ -25,6 +26,7 @@ QUICK_COMPILATION: dict[str, Any] = {
 DRAFT_COMPILATION: dict[str, Any] = {"xla_backend_optimization_level": 0}
 _cache: OrderedDict[Hashable, Future[Any]] = OrderedDict()
 _cache_lock = threading.Lock()
+_x64_users, _x64_before = 0, False
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 # A program that splits a batch of factorisations holds one of XLA's threads while it waits for the
 # others. If all of them do so at once, none is left for the work, and the process hangs.
@@ -34,8 +36,12 @@ _splitting = threading.Semaphore(max(CORES - 1, 1))
 class Program:
     """A pure function of one particle. Its constants are explicit, as the first argument."""
 
-    def __init__(self, closed: Any, tree: Any, boxes: tuple[BlackBox, ...]) -> None:
-        self.closed, self.tree, self.boxes = closed, tree, boxes
+    def __init__(self, closed: Any, tree: Any) -> None:
+        self.closed, self.tree = closed, tree
+        every = list(jaxprs.equations(closed))
+        named = (call_named(e.params["name"]) for e in every if e.primitive.name == "name")
+        self.calls = tuple(dict.fromkeys(filter(None, named)))  # of black boxes
+        self.own_callbacks = sum("callback" in e.primitive.name for e in every) > len(self.calls)
         # Copied, so that changing an array in place cannot reach a fit that is under way.
         self.constants = [
             jax.device_put(c if isinstance(c, jax.Array) else np.array(c)) for c in closed.consts
@@ -59,6 +65,25 @@ def _with_options(lowered: Any, draft: bool) -> Any:
             if known == options:
                 raise
             options = known
+
+
+@contextmanager
+def _float64_on_every_thread() -> Iterator[None]:
+    """XLA runs callbacks on its own threads, where JAX would round their arguments to float32."""
+    global _x64_users, _x64_before
+    with _cache_lock:
+        if not _x64_users:
+            with ThreadPoolExecutor(1) as elsewhere:  # this thread has its own setting
+                _x64_before = elsewhere.submit(jax.config.read, "jax_enable_x64").result()
+            jax.config.update("jax_enable_x64", True)
+        _x64_users += 1
+    try:
+        yield
+    finally:
+        with _cache_lock:
+            _x64_users -= 1
+            if not _x64_users:
+                jax.config.update("jax_enable_x64", _x64_before)
 
 
 def _leaving_a_thread(executable: Any) -> Callable[..., Any]:
@@ -113,28 +138,34 @@ def run_in_chunks(
     shared: Any,
     rows: Sequence[Array],
     chunk: int,
-    boxes: Sequence[BlackBox] = (),
+    programs: Sequence[Program],
+    halted: threading.Event,
     draft: bool = False,
 ) -> Any:
     """Call `function(shared, *rows)` on `chunk` rows at a time, and return NumPy arrays.
 
-    `key` must identify the function. The last chunk is padded, so one compilation serves any
+    `key` must identify the function, which runs `programs`. It stops once `halted` is set.
+    The last chunk is padded, so one compilation serves any
     number of rows. Black boxes get NaN as padding, which they skip. A `draft` rounds differently,
     so it never stands in for the full program, nor the full program for it.
     """
     count, executable, parts = len(rows[0]), None, []
-    for first in range(0, count, chunk):
-        piece = [row[first : first + chunk] for row in rows]
-        if missing := chunk - len(piece[0]):
-            piece = [np.concatenate([p, np.repeat(p[:1], missing, axis=0)]) for p in piece]
-            if boxes:
-                piece[0][-missing:] = np.nan
-        executable = executable or _compiled(key, function, shared, piece, draft)
-        parts.append(executable(shared, *piece))
-        # Keeping one chunk ahead hides the hand-over between threads.
-        jax.block_until_ready(parts[-1:] if boxes else parts[-2:-1])
-        for box in boxes:
-            box.raise_pending()
+    calls = [call for program in programs for call in program.calls]
+    callbacks = any(program.own_callbacks for program in programs)
+    with _float64_on_every_thread() if callbacks else nullcontext():
+        for first in range(0, count, chunk):
+            if halted.is_set():
+                raise CancelledError
+            piece = [row[first : first + chunk] for row in rows]
+            if missing := chunk - len(piece[0]):
+                piece = [np.concatenate([p, np.repeat(p[:1], missing, axis=0)]) for p in piece]
+                if calls:
+                    piece[0][-missing:] = np.nan
+            executable = executable or _compiled(key, function, shared, piece, draft)
+            with running(calls, halted):
+                parts.append(executable(shared, *piece))
+                # Keeping one chunk ahead hides the hand-over between threads.
+                jax.block_until_ready(parts[-1:] if calls or callbacks else parts[-2:-1])
     return jax.tree.map(
         lambda *column: np.concatenate(list(map(np.asarray, column)))[:count], *parts
     )

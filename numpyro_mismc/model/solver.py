@@ -2,7 +2,9 @@
 
 import math
 import textwrap
+import threading
 from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -52,18 +54,30 @@ def naming_level(label: str, refined: bool) -> Iterator[None]:
     """Report an exception in the user's model with the level where it happened."""
     try:
         yield
-    except MISMCError:
+    except (MISMCError, CancelledError):
         raise
     except Exception as error:
-        if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+        cause = textwrap.shorten(str(error), 400)
+        leaked = isinstance(error, jax.errors.UnexpectedTracerError)
+        if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError) and not leaked:
             remedy = "Use jax.numpy on latent values, or wrap the solver in mismc.black_box."
+        elif "maximum number of solver steps" in str(error):
+            cause = "Diffrax reached its maximum number of steps."
+            remedy = (
+                "Pass throw=False to diffeqsolve and return NaN unless `result` is successful, so "
+                "that such a solve counts as zero likelihood; or raise `max_steps`."
+            )
+        elif "Tracer" in f"{type(error).__name__} {error}":
+            remedy = (
+                "A site may be inside jax.lax.scan, cond or jit, which NumPyro cannot see into. "
+                "Use numpyro.contrib.control_flow.scan, or sample the values beforehand."
+            )
         elif "float32" in str(error) and "float64" in str(error):
             remedy = "fit runs in float64. Make constant arrays with NumPy, or inside the model."
         elif refined:
             remedy = "If the solver cannot go this far, set `finest` in mismc.level."
         else:
             remedy = "Check that it runs on these data under numpyro.handlers.seed."
-        cause = textwrap.shorten(str(error), 400)
         raise MISMCError(
             f"The model raised {type(error).__name__} at {label}: {cause}\n{remedy}"
         ) from error
@@ -73,14 +87,21 @@ class Solver:
     """The prior, log L and sites of a model at one level."""
 
     def __init__(
-        self, model: BoundModel, levels: dict[str, int], guess: Layout, refined: bool
+        self,
+        model: BoundModel,
+        levels: dict[str, int],
+        guess: Layout,
+        refined: bool,
+        halted: threading.Event,
     ) -> None:
         self.label = describe(levels)
-        self._refined = refined
+        self._refined, self.halted = refined, halted
         with naming_level(self.label, refined):
             self._tracer = Tracer(model, levels, guess)
         self.program, self.structure = self._tracer.density, self._tracer.structure
         self.layout = self.structure.layout
+        for call in self.program.calls:
+            call.reset()
         cost, largest, self.opaque = jaxprs.footprint(self.program.closed)
         self.cost, largest = max(cost, 1.0), max(largest, 8 * self.layout.size, 8)
         self.bytes = LIVE_ARRAYS * largest + 2 * jaxprs.constant_bytes(self.program.closed)
@@ -91,7 +112,7 @@ class Solver:
                 f"limit is {4 * MAX_SOLVE_BYTES / 2**30:.0f} GiB. Lower `start`, or set `finest`."
             )
         rows = min(CHUNK_COST / self.cost, CHUNK_BYTES / largest, 1024)
-        self.chunk = BLACK_BOX_CHUNK if self.program.boxes else 2 ** int(math.log2(max(rows, 1)))
+        self.chunk = BLACK_BOX_CHUNK if self.program.calls else 2 ** int(math.log2(max(rows, 1)))
         share = 2 if self.layout.size <= DENSE_SIZE else 4  # a large model is mostly optimised
         self.gradient_chunk = max(1, min(self.chunk // share, GRADIENT_CHUNK))
 
@@ -107,7 +128,7 @@ class Solver:
         key, chunk = (program.key, tag), min(self._chunk(draft), most)
         with naming_level(self.label, self._refined):
             return run_in_chunks(
-                key, by_row(function), program.constants, rows, chunk, program.boxes, draft
+                key, by_row(function), program.constants, rows, chunk, [program], self.halted, draft
             )
 
     def _solves(self, out: dict[str, Any], names: tuple[str, ...]) -> Solves:
@@ -166,9 +187,11 @@ class Solver:
 
         program = self.program
         shared = (program.constants, np.float64(power), settings(path))
-        key, rows = (program.key, "gradient", names), (z, *path[:3])
+        key, rows = (program.key, self.derivative_key, names), (z, *path[:3])
         with naming_level(self.label, self._refined):
-            return run_in_chunks(key, run, shared, rows, self.gradient_chunk, program.boxes)
+            return run_in_chunks(
+                key, run, shared, rows, self.gradient_chunk, [program], self.halted
+            )
 
     def sites(self, z: Array, names: tuple[str, ...]) -> dict[str, Array]:
         """The values of the named sites, in their own shapes."""
@@ -205,6 +228,18 @@ class Solver:
         # A draft, since random number generators are slow to compile and few draws need this.
         return self._map(self._sampler, None, self._sampler, z, seeds, keep, draft=True)
 
+    def audit(self, z: Array) -> dict[str, dict[str, Array]]:
+        """See `Tracer.auditor`."""
+        with naming_level(self.label, False):
+            program = self._tracer.auditor()
+        return self._map(program, None, program, z, most=len(z), draft=True)
+
+    def log_prior(self, z: Array) -> Array:
+        """By coordinate. The solve is compiled away."""
+        return self._map(
+            self.program, "prior", lambda c, z: self.program(c, z)["prior"], z, draft=True
+        )
+
     def predict(self, z: Array, rng: np.random.Generator) -> dict[str, dict[str, Array]]:
         """Replicated data and pointwise log likelihoods."""
         with naming_level(self.label, False):
@@ -217,22 +252,32 @@ class Solver:
             return self._tracer.prior_sampler()
 
     @cached_property
-    def differentiation(self) -> str | None:
-        """How log L can be differentiated: "reverse", "forward", or None."""
-
-        def of_z(z: jax.Array) -> jax.Array:
-            return log_likelihood(self.program(self.program.constants, z))
+    def _derivative(self) -> tuple[str | None, str]:
+        def of_z(z: jax.Array, constants: Any) -> jax.Array:
+            out = self.program(constants, z)
+            return out["prior"].sum() + log_likelihood(out)
 
         modes: dict[str, Any] = {"reverse": jax.grad}
         if self.layout.size <= FORWARD_MODE_SIZE:  # while loops have no reverse mode
             modes["forward"] = jax.jacfwd
         for mode, derivative in modes.items():
             try:
-                jax.eval_shape(derivative(of_z), np.zeros(self.layout.size))
+                arguments = (np.zeros(self.layout.size), self.program.constants)
+                traced = jax.make_jaxpr(derivative(of_z))(*arguments)
             except Exception:  # JAX reports a missing rule with many exception types
                 continue
-            return mode
-        return None
+            return mode, jaxprs.identity_with_constants(traced)
+        return None, ""
+
+    @property
+    def differentiation(self) -> str | None:
+        """How log L can be differentiated: "reverse", "forward", or None."""
+        return self._derivative[0]
+
+    @property
+    def derivative_key(self) -> str:
+        """A digest of the traced gradient, with whatever its custom rules close over."""
+        return self._derivative[1]
 
     @cached_property
     def marks(self) -> dict[str, str]:
@@ -242,8 +287,8 @@ class Solver:
 
     def last_failures(self) -> str:
         """A sentence for each black box that has raised an exception."""
-        boxes = [box for box in self.program.boxes if box.last_failure]
-        return "".join(f" Black box {box.name!r} raised {box.last_failure}." for box in boxes)
+        calls = [call for call in self.program.calls if call.last_failure]
+        return "".join(f" Black box {c.box.name!r} raised {c.last_failure}." for c in calls)
 
     def varies(self, name: str) -> bool:
         """Whether a site's value depends on any latent."""

@@ -11,12 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from numpyro import handlers
+from numpyro.infer.util import compute_log_probs
 
 from ..arrays import Array
 from ..errors import MISMCError
-from . import black_box
 from .data import BoundModel
-from .latents import DRAW_MARK, PRIOR_MARK, Latents, refuse_unsupported
+from .latents import (
+    DRAW_MARK,
+    EXCESS_MARK,
+    MARK,
+    PRIOR_MARK,
+    VOLUME_MARK,
+    Latents,
+    Scoped,
+    refuse_unsupported,
+)
 from .layout import Layout
 from .levels import Direction, recording
 from .programs import Program
@@ -36,7 +45,8 @@ class Structure:
     sites: dict[str, jax.ShapeDtypeStruct] = field(default_factory=dict)  # latent, deterministic
     plates: dict[str, dict[int, str]] = field(default_factory=dict)  # site -> axis -> name
     factors: tuple[str, ...] = ()  # every site that adds to the log likelihood
-    observed: dict[str, Array] = field(default_factory=dict)
+    observed: dict[str, Array] = field(default_factory=dict)  # NaN where masked
+    foreign: frozenset[str] = frozenset()  # latents drawn by a `sample` that is not NumPyro's
 
     @property
     def standard(self) -> bool:
@@ -68,6 +78,16 @@ def _is_masked(distribution: Any) -> bool:
     return distribution is not None
 
 
+def _mask(distribution: Any) -> Any:
+    """Which entries of an observed site count, broadcast against its batch."""
+    mask = True
+    while isinstance(distribution, dist.MaskedDistribution | dist.ExpandedDistribution):
+        if isinstance(distribution, dist.MaskedDistribution):
+            mask = vars(distribution)["_mask"] & mask  # which has no public accessor
+        distribution = distribution.base_dist
+    return mask
+
+
 def _is_data(site: dict[str, Any]) -> bool:
     """An observed site other than a `factor`."""
     return site["type"] == "sample" and site["is_observed"] and jnp.size(site["value"]) > 0
@@ -86,6 +106,11 @@ def _observation(name: str, site: dict[str, Any]) -> Array | None:
         raise MISMCError(
             f"The data observed at site {name!r} contain NaN. Drop those entries, or mask them "
             "with numpyro.handlers.mask."
+        )
+    mask = _mask(site["fn"])
+    if not isinstance(mask, jax.core.Tracer) and not np.all(mask):
+        return np.where(
+            np.reshape(mask, np.shape(mask) + (1,) * site["fn"].event_dim), value, np.nan
         )
     return value
 
@@ -113,10 +138,10 @@ class Tracer:
 
     def _trace(self, function: Callable[..., Any], *extra: jax.ShapeDtypeStruct) -> Program:
         z = jax.ShapeDtypeStruct((self.structure.layout.size,), np.float64)
-        with _HANDLER_STACK, black_box.collecting() as boxes:
+        with _HANDLER_STACK:
             # A new function each time, or JAX would hand back the previous trace.
             jaxpr, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(z, *extra)
-        return Program(jaxpr, jax.tree.structure(shapes), tuple(boxes))
+        return Program(jaxpr, jax.tree.structure(shapes))
 
     def _run(self, latents: Latents) -> tuple[Sites, tuple[Direction, ...]]:
         with recording(self._levels) as declared, handlers.trace() as sites, latents:
@@ -125,19 +150,21 @@ class Tracer:
 
     def _density(self, z: jax.Array) -> dict[str, Any]:
         """Log prior per coordinate, log likelihood per site, and the value of every site."""
-        latents = Latents(z, self.structure.layout, self._model.centred)
+        latents = Latents(z, self.structure.layout, self._model)
         sites, directions = self._run(latents)
         layout, priors = Layout(latents.shapes), _marked(sites, PRIOR_MARK)
-        if hidden := sorted(latents.marked - set(priors)):
+        excess = _marked(sites, EXCESS_MARK)
+        if hidden := sorted((latents.marked | self._model.general) - {*priors, *excess}):
             raise MISMCError(
                 f"A handler such as `block` hides the prior density of site {hidden[0]!r}. Remove "
                 "it, or let deterministic sites through."
             )
         found = Structure(directions, layout, frozenset(priors), latents.hierarchical)
-        values, factors = {}, {}
+        found.foreign = frozenset(latents.foreign)
+        values, factors = {}, {name: value.sum() for name, value in excess.items()}
         for name, site in sites.items():
             refuse_unsupported(site)
-            if site["type"] not in ("sample", "deterministic") or PRIOR_MARK in name:
+            if site["type"] not in ("sample", "deterministic") or MARK in name:
                 continue
             if name in layout.shapes:
                 if jnp.size(site["value"]) != math.prod(latents.value_shapes[name]):
@@ -145,7 +172,7 @@ class Tracer:
                         f"Site {name!r} is sampled in a nested scan. Sample its noise beforehand."
                     )
                 if site["scale"] is not None:  # the prior stays proper; the excess is tempered
-                    factors[name] = _log_density(site, 1.0).sum()
+                    factors[name] = factors.get(name, 0.0) + _log_density(site, 1.0).sum()
             elif site["type"] == "sample":
                 if _is_data(site) and (data := _observation(name, site)) is not None:
                     found.observed[name], found.plates[name] = data, _plate_axes(site)
@@ -170,25 +197,49 @@ class Tracer:
         layout = self.structure.layout
 
         def draw(z: jax.Array, seed: jax.Array, keep: jax.Array) -> jax.Array:
-            sites, _ = self._run(
-                Latents(z, layout, self._model.centred, (jax.random.key(seed), keep))
-            )
+            sites, _ = self._run(Latents(z, layout, self._model, (jax.random.key(seed), keep)))
             drawn = _marked(sites, DRAW_MARK)
             return _flat([drawn.get(name, layout.site(z, name)) for name in layout.shapes])
 
         keep = jax.ShapeDtypeStruct((layout.size,), np.bool_)
         return self._trace(draw, jax.ShapeDtypeStruct((), np.int64), keep)
 
+    def auditor(self) -> Program:
+        """z -> by site, our log prior of z, and NumPyro's log density carried over to z."""
+        layout = self.structure.layout
+
+        def audit(z: jax.Array) -> dict[str, Any]:
+            sites, _ = self._run(Latents(z, layout, self._model, audited=True))
+            volumes, priors = _marked(sites, VOLUME_MARK), _marked(sites, PRIOR_MARK)
+            values = {name: sites[name]["value"] for name in layout.shapes if name in sites}
+            with recording(self._levels):
+                replay = Scoped(
+                    lambda name, site: None if site["is_observed"] else values.get(name)
+                )
+                with replay:
+                    theirs = compute_log_probs(self._model, (), {}, {})[0]
+            normal = dist.Normal().log_prob(z)
+            return {
+                "ours": {n: priors.get(n, layout.site(normal, n)).sum() for n in layout.shapes},
+                "theirs": {n: v + jnp.sum(volumes.get(n, 0.0)) for n, v in theirs.items()},
+            }
+
+        return self._trace(audit)
+
     def predictor(self) -> Program:
         """(z, seed) -> for each observed site, new data and the pointwise log likelihood."""
 
         def predict(z: jax.Array, seed: jax.Array) -> dict[str, Any]:
-            sites, _ = self._run(Latents(z, self.structure.layout, self._model.centred))
+            sites, _ = self._run(Latents(z, self.structure.layout, self._model))
             data = {name: site for name, site in sites.items() if _is_data(site)}
             keys = jax.random.split(jax.random.key(seed), max(len(data), 1))
             pointwise = {name: _log_density(site) for name, site in data.items()}
             return {
                 "log_likelihood": pointwise,
+                "counted": {
+                    name: jnp.broadcast_to(_mask(site["fn"]), pointwise[name].shape)
+                    for name, site in data.items()
+                },
                 "predictive": {
                     name: site["fn"].expand(pointwise[name].shape).sample(key)
                     for key, (name, site) in zip(keys, data.items(), strict=False)

@@ -2,15 +2,17 @@
 
 from collections.abc import Mapping
 
-from ..arrays import Level
+from ..arrays import Level, shifted, stream
 from ..errors import OptionError
 from ..limits import MAX_SOLVE_BYTES
 from ..model.problem import Problem
 from ..options import SMC, Method
+from .nesting import check_meaning
 
 PATIENCE = 4  # raises of one direction that bring the levels no closer
 MAX_GROWTH = 2**16  # of the cost of a solve
 CHEAPEST = 1e4  # a solve's cost is taken to be at least this, as overheads then outweigh it
+NESTING_LEVELS = 4  # in a row, that must each reshuffle the latents for a model to be refused
 BATCH = 64  # solves of the start level that must fit in memory together
 
 
@@ -55,8 +57,16 @@ class Ascent:
         finer = self.problem.refinements(level).items()
         return {axis: fine for axis, fine in finer if not self._stalled(axis) and self.allows(fine)}
 
-    def record(self, axis: int, gap: float) -> None:
-        """Note a raise, and the root mean square of the change in log L that called for it."""
+    def record(self, level: Level, axis: int, gap: float) -> None:
+        """Note a raise, and the root mean square of the change in log L that called for it.
+
+        If the latents do not nest, no number of raises would help. The first one looks into that.
+        """
+        problem, levels = self.problem, [shifted(level, axis, k) for k in range(NESTING_LEVELS)]
+        grows = problem.at(levels[1]).layout.size > problem.at(level).layout.size
+        endless = problem.directions[axis].finest is None
+        if grows and endless and problem.has_data and not self._gaps[axis]:
+            check_meaning(problem, levels, self.allows, stream(0, "nesting"))
         self._gaps[axis].append(gap)
 
     def _stalled(self, axis: int) -> bool:

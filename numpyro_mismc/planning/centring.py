@@ -30,4 +30,7 @@ def prefers_centred(runner: Runner, seed: int) -> bool:
     if not (problem.has_data and problem.at(problem.start).structure.hierarchical):
         return False
     share = _share(runner, seed)
-    return share < GOOD_SHARE and _share(runner.on(problem.centred()), seed) > share
+    return (
+        share < GOOD_SHARE
+        and _share(runner.on(problem.with_coordinates(centred=True)), seed) > share
+    )

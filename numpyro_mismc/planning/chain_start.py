@@ -124,7 +124,7 @@ def _next_level(
             if level != start and problem.cost(fine) > CHEAP_SOLVE:
                 rises &= change.std() > HOPELESS_GAP
             if rises:
-                ascent.record(axis, float(np.sqrt(np.mean(change**2))))
+                ascent.record(level, axis, float(np.sqrt(np.mean(change**2))))
                 higher = shifted(higher, axis)
         if higher == level:
             return level

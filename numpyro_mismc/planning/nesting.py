@@ -1,11 +1,17 @@
-"""Check that a coarser level's prior is the leading block of a finer level's."""
+"""Check that a coarser level's prior is the leading block of a finer level's, and means the same."""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from ..arrays import Array, Demand, Level
+from ..errors import MISMCError
 from ..model.problem import Problem, level_dependent_prior
 
 POINTS = 4
+COMPARED = 48  # prior draws, for the likelihoods of two levels
+RESHUFFLED = 0.2  # of the difference between two independent draws
 
 
 def _latents(
@@ -49,3 +55,41 @@ def check_nested(
             slack = 1e-9 * np.abs(a[np.isfinite(a)]).max(initial=0.0)
             if not np.allclose(a, b, rtol=1e-9, atol=slack, equal_nan=True):
                 raise level_dependent_prior(name, low.label, high.label)
+
+
+def _reshuffles(problem: Problem, coarse: Level, fine: Level, rng: np.random.Generator) -> bool:
+    """Whether the finer level looks like the same model on different latents.
+
+    Its log likelihood then has the same spread, but changes by much of that at the same latents
+    with the new ones zero, and by much again when those are drawn.
+    """
+    low, high = problem.at(coarse).layout, problem.at(fine).layout
+    z, block = rng.standard_normal((COMPARED, high.size)), high.positions(low)
+    padded = np.zeros_like(z)
+    padded[:, block] = z[:, block]
+    before, same, drawn = (
+        problem.solve(level, rows, None, 4 * COMPARED).log_likelihood
+        for level, rows in ((coarse, z[:, block]), (fine, padded), (fine, z))
+    )
+    spreads = [np.median(np.abs(v - np.roll(v, 1))) for v in (before, drawn)]
+    changes = [np.median(np.abs(same - v)) for v in (before, drawn)]
+    return bool(max(spreads) < 3 * min(spreads) and min(changes) > RESHUFFLED * max(spreads))
+
+
+def check_meaning(
+    problem: Problem,
+    levels: Sequence[Level],
+    allowed: Callable[[Level], bool],
+    rng: np.random.Generator,
+) -> None:
+    """Refuse latents whose leading block stands for something else at each of these levels."""
+    if not all(allowed(b) and _reshuffles(problem, a, b, rng) for a, b in pairwise(levels)):
+        return
+    low, high = (problem.at(level) for level in levels[:2])
+    names = [n for n, shape in high.layout.shapes.items() if low.layout.shapes.get(n) != shape]
+    raise MISMCError(
+        f"The leading entries of site {names[0]!r} mean something else at each level from "
+        f"{low.label} to {problem.at(levels[-1]).label}, so the levels cannot share them. Keep one "
+        "axis of the site for each axis of the modes, with the coarsest first, and flatten "
+        "afterwards; or use mismc.fields. If the levels do share them, raise `start`."
+    )

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import Level, shifted, stream
+from ..convergence.spot_check import POINTS
 from ..errors import OptionError
 from ..execution.batches import Order
 from ..execution.chain_batches import ChainWorkshop
@@ -17,7 +18,7 @@ from ..limits import MAX_SOLVE_BYTES
 from ..options import MLSMC, SMC, Kernel, Method
 from ..smc.adaptive import temper
 from ..smc.kernels import BEHAVIOUR
-from ..smc.sampler import Schedule
+from ..smc.sampler import Schedule, resample
 from ..smc.sobol import REPLICATES
 from ..smc.tally import Tally
 from ..smc.target import CoupledTarget, Frame, increment
@@ -71,6 +72,8 @@ class Pilot:
         self.plan = Plan(
             self.frame, {}, {}, jumps, self.problem.model.centred, found.tangled, steps
         )
+        rows = resample(found.sample.weights[None], POINTS, stream(seed, "points"))
+        self.plan = self.plan._replace(points=found.sample.particles.z[rows])
         if found.settled is not None:
             self.plan = self.plan._replace(
                 chains=found.settled.chains, crowded=found.settled.crowded

@@ -27,6 +27,7 @@ class Plan(NamedTuple):
     steps: Array | float = 0.0  # jumps of any kind
     chains: Chains | None = None  # if they are the reference
     crowded: bool = False  # the chains found more modes than they keep
+    points: Array | None = None  # a few from the start level's posterior, for the spot check
 
     @property
     def base(self) -> Schedule:

@@ -176,7 +176,7 @@ def _by_mixture(
             step = _assess(runner, here, fine, goal, method.allows_sobol, rng)
             if step.needed or step.cheaper:
                 close &= not step.needed
-                ascent.record(axis, step.gap)
+                ascent.record(here.level, axis, step.gap)
                 level = shifted(level, axis)
         if level == here.level:
             return _polished(explorer, here, goal) if fitted else here

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Level
+from ..convergence.rates import Rates, cost_growth, fit_decay
 from ..limits import MAX_LEVEL, MAX_SOLVE_BYTES
 from ..model.problem import Problem
 from ..smc.sampler import Schedule
@@ -20,7 +21,6 @@ from .costs import particle_cost
 from .goal import Goal
 from .lattice import lattice_of
 from .plan import Plan
-from .rates import Rates, cost_growth, fit_decay
 
 TINY = 1e-290
 ROUNDING = 1e-13

@@ -6,12 +6,14 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..arrays import Level
+from ..convergence.spot_check import NEGLIGIBLE
 from ..estimators.allocation import LONGEST_MEMORY
 from ..estimators.draws import BIAS_SHARE, Draws
 from ..estimators.rounds import Run
 from ..options import SMC, Method
 from ..references.chains import CHAINS
 from ..references.modes import MOST_MODES
+from .guards import Guards
 
 Check = Callable[[Run], Iterator[str]]
 MATTERS = 0.3  # share of a quantity's variance from which a term's faults are worth a warning
@@ -177,7 +179,7 @@ def failed_solves(run: Run) -> Iterator[str]:
             f"{failures[level] / attempts[level]:.2%} at {run.problem.describe(level)}"
             for level in worst
         )
-        raised = run.problem.at(run.problem.start).last_failures()
+        raised = run.problem.at(worst[0]).last_failures()
         yield (
             f"Some solves failed, giving a NaN likelihood: {shares}.{raised} They count as zero "
             "likelihood. If those parameters are plausible, mend the solver."
@@ -262,6 +264,28 @@ def draws_disagree(run: Run, draws: Draws) -> Iterator[str]:
             return
 
 
+def deep_levels(run: Run, guards: Guards) -> Iterator[str]:
+    for direction, check in zip(run.problem.directions, guards.spot_checks, strict=True):
+        if check.group is not None:
+            name = run.surface.groups.names[check.group]
+            yield (
+                f"The levels of {direction.name!r} agree up to {check.reached}, but at "
+                f"{check.checked} {repr(name) if check.group else 'the log likelihood'} differs by "
+                f"{check.change:.2g}, where the rates predict {check.expected:.2g}. The coarse "
+                "levels miss a feature of the model, so the estimates are wrong by more than their "
+                f"errors. Fit again with start={check.onset}, or build it into every level."
+            )
+
+
+def repeatable(run: Run, guards: Guards) -> Iterator[str]:
+    if guards.repeat_gap > NEGLIGIBLE:
+        yield (
+            "A black box gave different answers to the same input, by "
+            f"{guards.repeat_gap:.2g} nats or posterior sds. The estimates are those of a noisier "
+            "model. Seed or remove its randomness, or tighten its tolerance."
+        )
+
+
 CHECKS: tuple[Check, ...] = (
     variance_decay,
     canonical_rate,
@@ -280,9 +304,10 @@ CHECKS: tuple[Check, ...] = (
 )
 
 
-def findings(run: Run, method: Method, draws: Draws | None) -> dict[str, str]:
+def findings(run: Run, method: Method, draws: Draws | None, guards: Guards) -> dict[str, str]:
     """Every check's message by its name, empty where it passed."""
     found = {check.__name__: " ".join(check(run)) for check in CHECKS}
+    found |= {check.__name__: " ".join(check(run, guards)) for check in (deep_levels, repeatable)}
     if method.name not in ("rmismc", "umimc"):  # the others truncate by design
         found["canonical_rate"] = ""
     given = isinstance(method, SMC) and method.level is not None

@@ -1,21 +1,25 @@
 """Store the findings of the checks in the result, and read them back."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ..convergence.spot_check import SpotCheck
 from .container import group
 
 
-def diagnostics_group(findings: dict[str, str]) -> xr.Dataset:
+def diagnostics_group(findings: dict[str, str], checks: Mapping[str, SpotCheck]) -> xr.Dataset:
     messages = list(findings.values())
     return xr.Dataset(
         {
             "passed": ("check", np.array([not message for message in messages], np.int8)),
             "message": ("check", np.array(messages, object)),
+            "deepest_level": ("direction", np.array([c.reached for c in checks.values()], int)),
+            "spot_check_level": ("direction", np.array([c.checked for c in checks.values()], int)),
         },
-        {"check": list(findings)},
+        {"check": list(findings), "direction": np.array(list(checks), str)},
     )
 
 

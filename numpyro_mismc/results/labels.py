@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ..arrays import Array
@@ -12,6 +13,7 @@ from ..errors import MISMCError, OptionError
 from ..model.tracing import Structure
 
 RESERVED = ("chain", "draw", "stat")
+SITE = "site"  # the attribute that keeps a name which had to be changed
 
 
 def stored_name(name: str) -> str:
@@ -26,6 +28,20 @@ def element_names(name: str, axes: Sequence[Iterable[Any]]) -> list[str]:
     return [f"{name}[{', '.join(map(str, labels))}]" for labels in itertools.product(*axes)]
 
 
+def _storable(values: Any) -> tuple[Array, dict[str, str]]:
+    """Labels that netCDF can hold, and the attributes that say what was done to them."""
+    array = np.asarray(values)
+    if array.dtype != object or array.ndim != 1:
+        return array, {}
+    index = pd.Index(list(array), tupleize_cols=False)
+    if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
+        return index.tz_convert(None).to_numpy(), {"time_zone": str(index.tz), "stored_as": "UTC"}
+    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) or index.dtype.kind in "iuf":
+        return index.to_numpy(), {}
+    text = [", ".join(map(str, v)) if isinstance(v, tuple) else str(v) for v in array]
+    return np.array(text, object), {}
+
+
 class Labels:
     """Plates name their axes, `dims` overrides them, and other axes are `<site>_dim_<k>`."""
 
@@ -38,7 +54,9 @@ class Labels:
         if not isinstance(coords, Mapping | None) or not isinstance(dims, Mapping | None):
             raise OptionError("`coords` and `dims` must be dicts, as in ArviZ.")
         self._plates, self._dims = structure.plates, dict(dims or {})
-        self._coords = {name: np.asarray(values) for name, values in (coords or {}).items()}
+        storable = {name: _storable(values) for name, values in (coords or {}).items()}
+        self._coords = {name: values for name, (values, _) in storable.items()}
+        self._notes = {name: notes for name, (_, notes) in storable.items()}
         shapes = {name: site.shape for name, site in structure.sites.items()}
         shapes |= {name: value.shape for name, value in structure.observed.items()}
         self._sites = {stored_name(name) for name in shapes}
@@ -80,5 +98,9 @@ class Labels:
                     dims[axis] = f"{stored_name(name)}_dim_{axis}"
                 given = self._coords.get(dims[axis], np.zeros(0))
                 coords[dims[axis]] = given if given.size == size else np.arange(size)
-            variables[stored_name(name)] = ([*leading, *dims], value)
-        return xr.Dataset(variables, coords)
+            attrs = {} if name == stored_name(name) else {SITE: name}
+            variables[stored_name(name)] = ([*leading, *dims], value, attrs)
+        dataset = xr.Dataset(variables, coords)
+        for dim in set(self._notes) & set(coords):
+            dataset[dim].attrs.update(self._notes[dim])
+        return dataset

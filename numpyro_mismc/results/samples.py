@@ -1,6 +1,7 @@
-"""The groups that hold draws and data, as ArviZ expects them."""
+"""The groups that hold draws and data, as ArviZ expects them, and the way back to NumPyro."""
 
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -8,9 +9,25 @@ import xarray as xr
 from ..arrays import Array, stream
 from ..estimators.draws import Draws
 from ..model.problem import Problem
-from .labels import Labels
+from .container import group
+from .labels import SITE, Labels, stored_name
 
 EXTRA_GROUPS = ("prior", "prior_predictive", "posterior_predictive", "log_likelihood")
+
+
+def _without_masked(variable: xr.DataArray, counted: Array) -> xr.DataArray:
+    """Only the observations that count. Several axes become one, unless whole rows are masked."""
+    own = list(variable.dims[2:])
+    kept = {
+        dim: counted.any(axis=tuple(k for k in range(counted.ndim) if k != axis))
+        for axis, dim in enumerate(own)
+    }
+    if counted[np.ix_(*kept.values())].all():
+        shorter = {dim: f"{variable.name}_{dim}" for dim, rows in kept.items() if not rows.all()}
+        return variable.isel(kept).rename(shorter)  # other sites may keep the whole axis
+    dim = f"{variable.name}_observation"
+    coords = {"chain": variable["chain"], "draw": variable["draw"], dim: np.flatnonzero(counted)}
+    return xr.DataArray(variable.values[:, :, counted], coords, attrs=variable.attrs)
 
 
 def sample_groups(
@@ -19,28 +36,52 @@ def sample_groups(
     chains, count, size = draws.z.shape
     solver, rng = problem.at(draws.level), stream(seed, "groups")
     found: dict[str, dict[str, Array]] = {"posterior": draws.sites}
+    counted: dict[str, Array] = {}
 
-    def chained(values: dict[str, Array]) -> dict[str, Array]:
-        return {name: v.reshape(chains, count, *v.shape[1:]) for name, v in values.items()}
+    def chained(values: dict[str, Array], least: tuple[int, ...] = ()) -> dict[str, Array]:
+        """A scalar observation gets the axis of length 1 that it has in `observed_data`."""
+        return {n: v.reshape(chains, count, *(v.shape[1:] or least)) for n, v in values.items()}
 
     if {"posterior_predictive", "log_likelihood"} & set(extras):
         predicted = solver.predict(draws.z.reshape(-1, size), rng)
-        found["posterior_predictive"] = chained(predicted["predictive"])
-        found["log_likelihood"] = chained(predicted["log_likelihood"])
+        found["posterior_predictive"] = chained(predicted["predictive"], (1,))
+        found["log_likelihood"] = chained(predicted["log_likelihood"], (1,))
+        counted = {name: np.atleast_1d(v.any(axis=0)) for name, v in predicted["counted"].items()}
     if {"prior", "prior_predictive"} & set(extras):
         z = problem.draw_prior(
             draws.level, rng.standard_normal((chains * count, size)), np.zeros(size, bool), rng
         )
         found["prior"] = chained(problem.sites(draws.level, z))
         if "prior_predictive" in extras:
-            found["prior_predictive"] = chained(solver.predict(z, rng)["predictive"])
-    groups = {}
-    for name, values in found.items():
-        if values and name in ("posterior", *extras):
-            groups[name] = labels.dataset(
-                values, {"chain": np.arange(chains), "draw": np.arange(count)}
-            )
-            groups[name].attrs["level"] = ", ".join(
-                f"{k}={v}" for k, v in problem.named(draws.level).items()
-            )
-    return groups
+            found["prior_predictive"] = chained(solver.predict(z, rng)["predictive"], (1,))
+    level = ", ".join(f"{k}={v}" for k, v in problem.named(draws.level).items())
+    groups = {
+        name: labels.dataset(values, {"chain": np.arange(chains), "draw": np.arange(count)})
+        for name, values in found.items()
+        if values and name in ("posterior", *extras)
+    }
+    if "log_likelihood" in groups:
+        pointwise = groups["log_likelihood"]
+        groups["log_likelihood"] = xr.Dataset(
+            {
+                stored_name(name): _without_masked(pointwise[stored_name(name)], mask)
+                for name, mask in counted.items()
+                if mask.any()
+            }
+        )
+    return {name: dataset.assign_attrs(level=level) for name, dataset in groups.items()}
+
+
+def posterior_samples(result: Any) -> dict[str, Array]:
+    """The posterior draws as `numpyro.infer.Predictive` takes them.
+
+    The keys are the model's own site names, scopes included, and the chains are joined. Pin the
+    model with `at_level`: at `result["posterior"].attrs["level"]` if some latent grows.
+
+    Args:
+        result: What `fit` returned, or that read back from netCDF.
+    """
+    return {
+        str(variable.attrs.get(SITE, name)): np.concatenate(variable.values)
+        for name, variable in group(result, "posterior").data_vars.items()
+    }

@@ -75,7 +75,7 @@ def fit_gaussian(points: Array, weights: Array) -> Gaussian | None:
     size, count = points.shape[1], effective_size(weights)
     if count < 2 * size + 2:
         return None
-    share = weights / weights.sum()
+    points, share = points[weights > 0], weights[weights > 0] / weights.sum()
     mean = share @ points
     _, scale, rows = np.linalg.svd(np.sqrt(share)[:, None] * (points - mean), full_matrices=False)
     if not scale[0] > 0:

@@ -73,14 +73,14 @@ def nuts_transition(
         "metric": metric,
         "temperature": np.float64(temperature),
     }
-    roles = tuple((program.key, level in corners) for level, program in programs.items())
-    boxes = target.finest.program.boxes
+    roles = tuple((s.program.key, s.derivative_key, v in corners) for v, s in solvers.items())
     with naming_level(target.finest.label, False):
         return run_in_chunks(
             ("nuts", roles, block, max_tree_depth),
             by_row(transition),
             shared,
             (z, rng.integers(2**62, size=len(z)), np.broadcast_to(step_size, (len(z), 1))[:, 0]),
-            1 if boxes else min(CHUNK, target.finest.chunk),
-            boxes,
+            1 if target.problem.is_black_box else min(CHUNK, target.finest.chunk),
+            list(programs.values()),
+            target.finest.halted,
         )

@@ -1,0 +1,165 @@
+"""Solve a few posterior points far deeper than the run went.
+
+Levels can agree and all be wrong: every mesh so far may step over a thin layer, and every tolerance
+over a short dose. The fitted rates then promise that deeper levels change nothing. One deep level
+in each direction puts that promise to the test, for the price of one more compilation.
+
+The check changes no estimate, so for a black box, whose cost is unknown, it may watch the clock.
+"""
+
+import math
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, Level, shifted, stream
+from ..errors import MISMCError
+from ..limits import MAX_LEVEL, MAX_SOLVE_BYTES
+from ..model import jaxprs
+from ..model.layout import Layout
+from ..model.problem import Problem
+from ..smc.tally import Groups
+
+POINTS = 5
+BLACK_BOX_POINTS = 2
+WORK_SHARE = 0.05  # of the run's, over all directions
+LEAST_WORK = 1.5e8  # a few hundredths of a second, which any fit can spare
+OPERATION_COST = 20.0  # of starting one operation, however small its arrays
+DEEPEST = 12  # levels beyond the run's
+DEEPEST_HIDDEN = 7  # where a loop hides the cost: a tolerance must stay above rounding error
+MORE_BYTES = 2**26  # than a solve at the run's own deepest level takes
+SURPRISE = 4.0  # times the change that the rates predict
+NEGLIGIBLE = 0.01  # posterior standard deviations, or nats; deep solves have rounding errors too
+
+
+class Expectation(NamedTuple):
+    """What the run knows along one direction. Arrays are by group: the evidence, then each site."""
+
+    axis: int
+    reached: Level
+    change: Array  # root mean square, from there to the continuum, as the rates predict it
+    matters: Array  # the change from which the answer would be outside its tolerance
+
+
+class SpotCheck(NamedTuple):
+    reached: int
+    checked: int  # the same as `reached`, if no deeper level could be afforded or solved
+    group: int | None = None  # whose change disagrees with the rates
+    change: float = 0.0
+    expected: float = 0.0
+    onset: int = 0  # the first level that shows most of that change
+
+
+def affordable_depth(problem: Problem, axis: int, reached: Level, work: float) -> int:
+    """Levels beyond `reached`, with cost and memory continued from three traced levels."""
+    last = min(max(reached[axis], problem.start[axis] + 2), problem.finest[axis])
+    values = range(max(last - 2, problem.start[axis]), last + 1)
+    known = [shifted(reached, axis, value - reached[axis]) for value in values]
+    solvers = [problem.at(level) for level in known]
+    costs = [
+        POINTS * problem.cost(level) + OPERATION_COST * jaxprs.operations(solver.program.closed)
+        for level, solver in zip(known, solvers, strict=True)
+    ]
+
+    def steps_within(values: list[float], limit: float) -> float:
+        step = values[-1] - values[-2]
+        growth = max(step / max(values[-2] - values[0], 1.0), 2.0) if len(values) > 2 else 2.0
+        return math.log(1 + limit / step * (1 - 1 / growth), growth) if step > 0 else math.inf
+
+    beyond = min(steps_within(costs, work), steps_within([s.bytes for s in solvers], MORE_BYTES))
+    deepest = DEEPEST_HIDDEN if solvers[-1].opaque else DEEPEST
+    return int(min(known[-1][axis] + beyond - reached[axis], deepest))
+
+
+def _changes(
+    problem: Problem, start: Level, z: Array, reached: Level
+) -> Callable[[Level], Array | None]:
+    """For a deeper level, each group's typical change from `reached`; None if it cannot be had."""
+    groups, base, at_reached = Groups(problem.quantities), problem.at(start).layout, []
+    rng = stream(0, "spot check")
+
+    def lifted(z: Array, layout: Layout, level: Level) -> Array:
+        own = problem.at(level).layout
+        new, keep = rng.standard_normal((len(z), own.size)), np.zeros(own.size, bool)
+        new[:, own.positions(layout)], keep[own.positions(layout)] = z, True
+        normal = problem.at(level).adds_only_normals(problem.at(start))
+        return new if normal else problem.draw_prior(level, new, keep, rng)
+
+    def results(level: Level, z: Array) -> Array:
+        solves = problem.solve(level, z, None, len(z))
+        return np.column_stack([solves.log_likelihood, solves.quantities])
+
+    z = lifted(z, base, reached)
+
+    def change(level: Level) -> Array | None:
+        try:
+            if problem.at(level).bytes > MAX_SOLVE_BYTES:
+                return None
+            deep = results(level, lifted(z, problem.at(reached).layout, level))
+            at_reached[:] = at_reached or [results(reached, z)]
+        except (MISMCError, MemoryError):  # a solver need not go where no one asked it to
+            return None
+        sizes = np.sqrt(groups.mean_square(deep - at_reached[0]))
+        sizes = sizes[np.isfinite(sizes[:, 0])]
+        # The second largest, as one point may straddle a jump or fail to converge.
+        return np.sort(np.nan_to_num(sizes), axis=0)[-2] if len(sizes) > 1 else None
+
+    return change
+
+
+def _by_the_clock(
+    change: Callable[[Level], Array | None], levels: list[Level], seconds: float
+) -> tuple[Level, Array] | None:
+    """Go down one level at a time, for as long as the next is expected to fit in the time."""
+    began, found, last = time.monotonic(), None, math.inf
+    for level in levels:
+        before = time.monotonic()
+        if (sizes := change(level)) is None:
+            break
+        found, now = (level, sizes), time.monotonic()
+        growth, last = max((now - before) / last, 1.5), now - before
+        if now - began + growth * last > seconds:
+            break
+    return found
+
+
+def spot_check(
+    problem: Problem,
+    start: Level,
+    z: Array,
+    expected: Expectation,
+    depth: int | None,
+    work: float,
+    seconds: float,
+) -> SpotCheck:
+    """Check one direction, `depth` levels deeper or as deep as `work` (or `seconds`) allows."""
+    axis, reached = expected.axis, expected.reached
+    room = min(problem.finest[axis], MAX_LEVEL) - reached[axis]
+    if room <= 0 or depth == 0:
+        return SpotCheck(reached[axis], reached[axis])
+    count = BLACK_BOX_POINTS if problem.is_black_box else POINTS
+    change, found = _changes(problem, start, z[:count], reached), None
+    if depth is None and problem.is_black_box:
+        steps = range(2, min(DEEPEST, room) + 1, 2) if room > 1 else [1]
+        found = _by_the_clock(change, [shifted(reached, axis, k) for k in steps], seconds)
+    else:
+        steps_down = min(depth or affordable_depth(problem, axis, reached, work), room)
+        while steps_down > 0 and found is None:
+            level = shifted(reached, axis, steps_down)
+            found = None if (sizes := change(level)) is None else (level, sizes)
+            steps_down //= 2
+    if found is None:
+        return SpotCheck(reached[axis], reached[axis])
+    level, sizes = found
+    excess = sizes / np.maximum(SURPRISE * expected.change, expected.matters)
+    if not excess[group := int(np.argmax(excess))] > 1:
+        return SpotCheck(reached[axis], level[axis])
+    low, high = reached[axis], level[axis]
+    while high - low > 1:
+        middle = (low + high) // 2
+        there = change(shifted(reached, axis, middle - reached[axis]))
+        shows = there is not None and there[group] > sizes[group] / 2
+        low, high = (low, middle) if shows else (middle, high)
+    return SpotCheck(reached[axis], level[axis], group, sizes[group], expected.change[group], high)

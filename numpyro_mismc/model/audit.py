@@ -1,0 +1,87 @@
+"""Check our reading of a model against NumPyro's own, before anything is sampled.
+
+Our coordinates rest on knowing what a distribution is: that a LogNormal is the exponential of a
+normal, or that `sample` draws from `log_prob`. A subclass can make either false. A site that fails
+takes the general path of `Latents`, which trusts `log_prob` alone, as NUTS does. A disagreement
+that remains is refused.
+"""
+
+import numpy as np
+
+from ..arrays import Array, stream
+from ..errors import MISMCError
+from .problem import Problem
+
+POINTS = 3
+SPREAD = 0.5  # of those points, which keeps them where solvers tend to work
+ROUNDING = 1e-6  # relative to the log densities that are compared
+DRAWS = 1024
+STEP = 1e-5
+STANDARD_ERRORS = 6.0
+
+
+def _differ(ours: Array, theirs: Array, size: Array) -> bool:
+    comparable = np.isfinite(ours) & np.isfinite(theirs)
+    return bool((np.abs(ours - theirs) > ROUNDING * (1 + size))[comparable].any())
+
+
+def disagreements(problem: Problem) -> list[str]:
+    """The sites whose part in the log joint differs from NumPyro's, at the start level."""
+    solver = problem.at(problem.start)
+    z = SPREAD * stream(0, "audit").standard_normal((POINTS, solver.layout.size))
+    found = solver.audit(z)
+    ours, theirs = found["ours"], found["theirs"]
+    size = sum(np.abs(np.nan_to_num(part, posinf=0.0, neginf=0.0)) for part in theirs.values())
+    plain = [name for name in ours if name not in solver.structure.factors]
+    wrong = [n for n in plain if n in theirs and _differ(ours[n], theirs[n], np.abs(ours[n]))]
+    likelihood = problem.solve(problem.start, z).log_likelihood
+    if wrong or not _differ(sum(ours.values()) + likelihood, sum(theirs.values()), size):
+        return wrong
+    factors, nothing = solver.factors(z), np.zeros(POINTS)
+    return [
+        name
+        for name in {**ours, **factors, **theirs}
+        if _differ(ours.get(name, 0) + factors.get(name, nothing), theirs.get(name, nothing), size)
+    ]
+
+
+def misdrawn(problem: Problem) -> list[str]:
+    """The sites of a class outside NumPyro whose `sample` does not draw from their `log_prob`.
+
+    By Stein's identity, along any direction v the score has E[v.g] = 0 and E[(v.z)(v.g)] = -v.v.
+    """
+    solver, rng = problem.at(problem.start), stream(0, "audit")
+    foreign, size = sorted(solver.structure.foreign), solver.layout.size
+    if not foreign:
+        return []
+    try:
+        z = solver.draw_prior(rng.standard_normal((DRAWS, size)), np.zeros(size, bool), rng)
+    except MISMCError:  # it has no `sample` at all
+        return foreign
+    wrong = []
+    for name in foreign:
+        part, step = solver.layout.slices[name], np.zeros(size)
+        step[part] = STEP
+        rise = (solver.log_prior(z + step) - solver.log_prior(z - step)).sum(axis=1) / (2 * STEP)
+        along = z[:, part].mean(axis=1)
+        means = np.array([rise, (along - along.mean()) * rise + 1])[:, np.isfinite(rise)]
+        error = STANDARD_ERRORS * means.std(axis=1) / np.sqrt(DRAWS)
+        if not means.size or (np.abs(means.mean(axis=1)) > error + ROUNDING).any():
+            wrong.append(name)
+    return wrong
+
+
+def audited(problem: Problem) -> Problem:
+    """The problem, with the general path for the sites that need it."""
+    latents = problem.at(problem.start).layout.shapes
+    wrong = disagreements(problem)
+    if general := frozenset(name for name in wrong + misdrawn(problem) if name in latents):
+        problem = problem.with_coordinates(general=general)
+        wrong = disagreements(problem)
+    if wrong:
+        raise MISMCError(
+            f"The log density of site {wrong[0]!r} differs between fit's reading of the model and "
+            "NumPyro's own. The model may change from one call to the next, as with unseeded "
+            "random numbers, or a handler may act on that site in a way that fit cannot follow."
+        )
+    return problem

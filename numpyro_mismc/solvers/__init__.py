@@ -1,0 +1,1 @@
+"""What is outside JAX: black boxes, and UM-Bridge servers."""
