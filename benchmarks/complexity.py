@@ -24,8 +24,8 @@ from models.truths import TRUTHS
 from numpyro_mismc.arrays import digest
 from numpyro_mismc.estimators.designs import design_for
 from numpyro_mismc.estimators.rounds import Run, run_rounds
+from numpyro_mismc.estimators.timing import TimeLimit
 from numpyro_mismc.execution import records
-from numpyro_mismc.execution.batches import Workshop
 from numpyro_mismc.execution.checkpoint import Checkpoint
 from numpyro_mismc.execution.session import running
 from numpyro_mismc.planning.goal import Goal
@@ -128,18 +128,16 @@ def repeat(name: str, wanted: list[Repetition], path: Path) -> None:
     """Run them, writing each as it finishes."""
     study, (subject, *_) = STUDIES[name], name.split("/")
     model, *data = problem(subject)
-    with running(model, tuple(data), None, None, False) as (runner, progress):
+    with running(model, tuple(data), None, None, False) as runner:
         column = 1 + runner.problem.quantities.slices["phi"].start
 
         @cache
         def plan_of(default: bool) -> Plan:
             if default:
-                return Pilot(
-                    runner, mismc.RMISMC(), None, Goal({"phi": 1e-3}), 0, progress
-                ).finish()
+                return Pilot(runner, mismc.RMISMC(), None, Goal({"phi": 1e-3}), 0).finish()
             if not (stored := path.with_name(f"{subject}-{study.reference}.npz")).exists():
                 method = replace(METHODS["rmismc"], reference=study.reference)
-                pilot = Pilot(runner, method, study.kernel, Goal(), 0, progress)
+                pilot = Pilot(runner, method, study.kernel, Goal(), 0)
                 if study.islands:
                     set_islands(pilot, *study.islands)
                 records.write(stored, pilot.study(RATES_DEPTH, study.effort).plan)
@@ -149,8 +147,8 @@ def repeat(name: str, wanted: list[Repetition], path: Path) -> None:
             plan, seed = plan_of(label == "default"), int(digest(label, particles, number), 16)
             design = design_for(runner.problem, METHODS[label], Goal(None, particles), seed)
             run = Run(runner.problem, plan, design)
-            workshop = Workshop(runner, plan.frame, seed, progress)
-            run_rounds(run, workshop, Checkpoint(), progress, "", math.inf, 0.0)
+            workshop = plan.workshop(runner, seed)
+            run_rounds(run, runner, workshop, Checkpoint(), TimeLimit(0.0))
             assert run.allocation is not None
             error = run.estimate.mean[column] - TRUTHS[subject]["phi"][0]
             with path.open("a", newline="") as file:

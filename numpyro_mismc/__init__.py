@@ -9,8 +9,16 @@ from .errors import MISMCError, MISMCWarning
 from .model.compose import compose
 from .model.levels import at_level, level
 from .options import MISMC, MLSMC, NUTS, PCN, RMISMC, RWM, SMC, UMIMC, Langevin
+from .results.comparison import by_level, compare
 from .results.diagnostics import diagnose
-from .results.plots import plot_history, plot_lattice, plot_marginal, plot_rates, plot_tempering
+from .results.plots import (
+    plot_by_level,
+    plot_history,
+    plot_lattice,
+    plot_marginal,
+    plot_rates,
+    plot_tempering,
+)
 from .results.samples import posterior_samples
 from .results.summary import summary
 from .solvers.black_box import black_box
@@ -32,11 +40,14 @@ __all__ = [
     "__version__",
     "at_level",
     "black_box",
+    "by_level",
+    "compare",
     "compose",
     "diagnose",
     "fields",
     "fit",
     "level",
+    "plot_by_level",
     "plot_history",
     "plot_lattice",
     "plot_marginal",

@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import closing
+from importlib import import_module
 from numbers import Integral
 from typing import Any
 
@@ -16,8 +17,9 @@ import xarray as xr
 from .arrays import digest
 from .errors import MISMCWarning, OptionError
 from .estimators.designs import design_for
-from .estimators.draws import check_size, draw_cost, posterior_draws
+from .estimators.draws import check_size, draw_cost
 from .estimators.rounds import Run, run_rounds
+from .estimators.timing import TimeLimit
 from .execution.session import running
 from .options import (
     RMISMC,
@@ -34,10 +36,10 @@ from .results import tables
 from .results.checks import findings
 from .results.container import FORMAT_VERSION, assemble
 from .results.diagnostics import diagnostics_group
-from .results.guards import run_guards
+from .results.ending import finish
 from .results.labels import Labels
-from .results.samples import EXTRA_GROUPS, sample_groups
-from .resume import confirm_plan, open_checkpoint, plan_label
+from .results.samples import EXTRA_GROUPS
+from .resume import journalled, open_checkpoint, plan_label, planned
 from .smc.target import increment
 from .version import __version__
 
@@ -95,7 +97,8 @@ def fit(
         tol: Target root-mean-square error, bias included: a dict by site name (or
             "log_evidence"), or one fraction of each quantity's posterior sd. Default 0.02.
         num_particles: A fixed budget instead of `tol`.
-        max_time: Seconds, after which the best estimate so far is returned.
+        max_time: Seconds for the whole call. It then returns the best estimate so far, as it does
+            on Ctrl-C, or raises if there is none yet.
         method: "rmismc", "mismc", "mlsmc", "smc", "umimc", or such as `mismc.RMISMC(...)`.
         kernel: "auto", "rwm", "nuts", "pcn", "langevin", or such as `mismc.NUTS(...)`.
         draws: Size of the `posterior` group over all chains; 0 for none.
@@ -126,67 +129,41 @@ def fit(
         raise OptionError(
             f"`extra_groups` takes {list(EXTRA_GROUPS)} and needs draws > 0; got {extras}."
         )
-    deadline = began + (max_time or math.inf)
+    limit = TimeLimit(began, max_time or math.inf)
 
-    with running(model, data, model_kwargs, executor, progress_bar) as (runner, progress):
+    with running(model, data, model_kwargs, executor, progress_bar, limit.hard) as runner:
         problem = runner.problem
+        if max_time is not None:
+            import_module("arviz")  # which is slow, and must not come after the time is up
+            runner.progress.time_limit = max_time
         structure = problem.at(problem.start).structure
         goal.check_names(problem)
         check_size(problem, problem.start, draws)
         labels, design = Labels(structure, coords, dims), design_for(problem, chosen, goal, seed)
         store = open_checkpoint(checkpoint, problem, chosen, named_kernel, goal, seed)
-        with closing(store):
-            progress.phase("pilot")
-            plan = store.load("plan")
-            if prefers_centred(runner, seed) if plan is None else plan.centred:
-                runner = runner.on(problem := problem.with_coordinates(centred=True))
-            if plan is None:
-                plan = Pilot(runner, chosen, named_kernel, goal, seed, progress, deadline).finish()
-                store.save("plan", plan)
-            confirm_plan(store, problem, plan)
-            progress.phase("sampling")
-            run, label = Run(problem, plan, design), plan_label(plan)
-            run_seed = int(digest(seed, "run"), 16)
-            workshop = plan.workshop(runner, run_seed, progress, store, label)
-            reserve = draw_cost(run.surface, draws)
-            run_rounds(run, workshop, store, progress, label, deadline, reserve)
-        groups = {
-            "estimates": tables.estimates(run, labels),
-            "evidence": tables.evidence(run),
-            "increments": tables.run_increments(run),
-            "history": tables.history(run),
-            **tables.distribution_tables(run),
-        }
-        sample = None
-        if draws:
-            progress.phase("drawing")
-            sample = posterior_draws(runner, workshop, run.surface, draws, seed)
-            groups |= sample_groups(problem, sample, labels, extras, seed)
+        with closing(store), journalled(runner, store):
+            runner, plan = planned(runner, store, chosen, named_kernel, goal, seed, limit)
+            runner.progress.phase("sampling")
+            run = Run(runner.problem, plan, design)
+            workshop = plan.workshop(runner, int(digest(seed, "run"), 16), store, plan_label(plan))
+            run_rounds(run, runner, workshop, store, limit, draw_cost(run.surface, draws))
+            ending = finish(runner, run, workshop, limit, draws, spot_check, labels, extras, seed)
+        groups = tables.of_run(run, labels) | ending.groups
         if structure.observed:
             observed = {name: np.atleast_1d(value) for name, value in structure.observed.items()}
             groups["observed_data"] = labels.dataset(observed, {})
-        guards = run_guards(runner, run, spot_check, time.monotonic() - began)
-        found = findings(run, chosen, sample, guards)
-        progress.phase("done")
+        found = findings(run, chosen, ending.draws, ending.guards)
+        runner.progress.phase("done")
 
+    notes = list(ending.notes)
     if store.damaged:
-        warnings.warn(
-            f"Damaged checkpoint files, whose work was redone: {', '.join(store.damaged)}.",
-            MISMCWarning,
-            stacklevel=2,
+        notes.append(
+            f"Damaged checkpoint files, whose work was redone: {', '.join(store.damaged)}."
         )
-    if missing := [name for name in extras if name not in groups]:
-        warnings.warn(
-            f"The result has no {' or '.join(missing)}: the model has no site with `obs`. A "
-            "numpyro.factor has no separate observations to predict or to leave out.",
-            MISMCWarning,
-            stacklevel=2,
-        )
-    for message in filter(None, found.values()):
+    for message in filter(None, [*notes, *found.values()]):
         warnings.warn(message, MISMCWarning, stacklevel=2)
-    groups["diagnostics"] = diagnostics_group(
-        found, dict(zip(problem.named(problem.start), guards.spot_checks, strict=True))
-    )
+    checks = dict(zip(problem.named(problem.start), ending.guards.spot_checks, strict=True))
+    groups["diagnostics"] = diagnostics_group(found, checks)
     attrs = {"method": chosen.name, "kernel": plan.base.kernel.name}
     return assemble({name: _stamped(dataset, **attrs) for name, dataset in groups.items()})
 
@@ -217,16 +194,16 @@ def rates(
     if depth > 12:
         raise OptionError(f"`depth` is at most 12, not {depth}.")
     method, seed = RMISMC(raise_start=raise_start), _seed(rng_key)
-    with running(model, data, model_kwargs, executor, progress_bar) as (runner, progress):
-        progress.phase("pilot")
+    with running(model, data, model_kwargs, executor, progress_bar) as runner:
+        runner.progress.phase("pilot")
         if prefers_centred(runner, seed):
             runner = runner.on(runner.problem.with_coordinates(centred=True))
-        surface = Pilot(runner, method, None, Goal(), seed, progress).study(depth)
+        surface = Pilot(runner, method, None, Goal(), seed).study(depth)
         plan, problem = surface.plan, runner.problem
         tallies = {
             increment(index, plan.frame.start): tally for index, tally in plan.probes.items()
         }
         schedules = [plan.schedule(index) for index in plan.probes]
         costs = [plan.island_cost(problem, *pair) for pair in zip(tallies, schedules, strict=True)]
-        progress.phase("done")
+        runner.progress.phase("done")
         return _stamped(tables.increments(surface, tallies, schedules, costs, {}))

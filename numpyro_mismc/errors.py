@@ -9,5 +9,9 @@ class MISMCWarning(UserWarning):
     """Base class of every warning the library issues."""
 
 
+class TimeLimitError(MISMCError, TimeoutError):
+    """`max_time` ran out before there was any answer."""
+
+
 class OptionError(MISMCError, ValueError):
     """An argument is invalid. Raised before any sampling."""

@@ -1,7 +1,9 @@
-"""Open a checkpoint, and make sure that it belongs to this fit."""
+"""Open a checkpoint, make sure that it belongs to this fit, and take up its plan or pilot."""
 
 import dataclasses
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import jax
@@ -11,12 +13,17 @@ import numpyro
 from .arrays import Array, Level, digest, stream
 from .errors import MISMCError, OptionError
 from .estimators.allocation import Allocation
+from .estimators.timing import TimeLimit
 from .execution.checkpoint import Checkpoint, Folder
+from .execution.journal import Journal
+from .execution.runner import Runner
 from .model.jaxprs import numbers
 from .model.problem import Problem
 from .model.rescaling import Layer
 from .options import HMC, KERNELS, Kernel, Method
+from .planning.centring import prefers_centred
 from .planning.goal import Goal
+from .planning.pilot import PILOT_RECORDS, Pilot
 from .planning.plan import Plan
 from .references.chains import Chains, Mode
 from .references.proposal import Proposal, Skew
@@ -134,6 +141,45 @@ def _compare(stored: dict[str, Any], identity: dict[str, Any], folder: object) -
             raise MISMCError(
                 f"The checkpoint {folder} belongs to a different {what}{detail}. Use a new folder."
             )
+
+
+@contextmanager
+def journalled(runner: Runner, checkpoint: Checkpoint) -> Iterator[None]:
+    """Keep the solves that no other record holds, until the fit is complete."""
+    if not isinstance(checkpoint, Folder):
+        yield
+        return
+    journal = runner.journal = Journal(checkpoint)
+    try:
+        yield
+    except BaseException:
+        with suppress(MISMCError):  # a full disk, which may be why the fit is ending
+            journal.flush()
+        raise
+    journal.clear()
+
+
+def planned(
+    runner: Runner,
+    checkpoint: Checkpoint,
+    method: Method,
+    kernel: Kernel | None,
+    goal: Goal,
+    seed: int,
+    limit: TimeLimit,
+) -> tuple[Runner, Plan]:
+    """The stored plan or else the pilot's, and a runner in that plan's coordinates."""
+    runner.progress.phase("pilot")
+    plan = checkpoint.load("plan")
+    if prefers_centred(runner, seed) if plan is None else plan.centred:
+        runner = runner.on(runner.problem.with_coordinates(centred=True))
+    if plan is None:
+        plan = Pilot(runner, method, kernel, goal, seed, checkpoint, limit.soft).finish()
+        checkpoint.save("plan", plan)
+        runner.forget_solves()
+    checkpoint.discard(PILOT_RECORDS)
+    confirm_plan(checkpoint, runner.problem, plan)
+    return runner, plan
 
 
 def confirm_plan(checkpoint: Checkpoint, problem: Problem, plan: Plan) -> None:

@@ -133,7 +133,7 @@ def test_moves_keep_the_posterior_under_ill_fitting_modes(kernel, rng):
     bent = (layer(rng),) if kernel.name == "hmc" else ()
     metrics = [diagonal(np.full(4, mean), np.full(4, sd)) for mean, sd in ((0.5, 0.5), (1.5, 1.0))]
     modes = tuple(Mode(metric, Proposal(metric, bent), 0.5, 3, 0.5) for metric in metrics)
-    with running(model, (), None, None, False) as (runner, _):
+    with running(model, (), None, None, False) as runner:
         chains = Chains(kernel, modes, rng.normal(1.0, 0.5**0.5, (4096, 4)))
         moved, stretch = advance(chains, level_target(runner, ()), 12, rng)
     assert (moved.z != chains.z).mean() > 0.95

@@ -6,7 +6,6 @@ import os
 import signal
 import sys
 import threading
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -259,9 +258,10 @@ def test_an_endless_fit_shows_its_time_in_a_file_and_stops_on_ctrl_c(monkeypatch
             return super().write(text)
 
     monkeypatch.setattr(sys, "stderr", log := Log())
-    with warnings.catch_warnings(), pytest.raises(KeyboardInterrupt):
-        warnings.simplefilter("ignore", mismc.MISMCWarning)
-        fit(linear, Y, progress_bar=True, **ENDLESS)
+    with pytest.warns(mismc.MISMCWarning) as caught:
+        result = fit(linear, Y, progress_bar=True, **ENDLESS)
+    assert any("was interrupted" in str(warning.message) for warning in caught)
+    assert_matches(result, LINEAR, unlike=LINEAR_COARSE)
     assert "years left" in log.getvalue()
     assert "\r" not in log.getvalue()
     for thread in threading.enumerate():

@@ -11,8 +11,8 @@ from .support import Y, linear
 
 
 def surface_of(model, data, method, kernel=None):
-    with running(model, data, None, None, False) as (runner, progress):
-        pilot = Pilot(runner, method, kernel, Goal(), 0, progress)
+    with running(model, data, None, None, False) as runner:
+        pilot = Pilot(runner, method, kernel, Goal(), 0)
         pilot.finish()
         return pilot.surface()
 

@@ -10,6 +10,7 @@ The check changes no estimate, so for a black box, whose cost is unknown, it may
 import math
 import time
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -77,7 +78,7 @@ def _changes(
     problem: Problem, start: Level, z: Array, reached: Level
 ) -> Callable[[Level], Array | None]:
     """For a deeper level, each group's typical change from `reached`; None if it cannot be had."""
-    groups, base, at_reached = Groups(problem.quantities), problem.at(start).layout, []
+    groups, base = Groups(problem.quantities), problem.at(start).layout
     rng = stream(0, "spot check")
 
     def lifted(z: Array, layout: Layout, level: Level) -> Array:
@@ -92,16 +93,17 @@ def _changes(
         return np.column_stack([solves.log_likelihood, solves.quantities])
 
     z = lifted(z, base, reached)
+    at_reached = cache(lambda: results(reached, z))
 
     def change(level: Level) -> Array | None:
         try:
             if problem.at(level).bytes > MAX_SOLVE_BYTES:
                 return None
             deep = results(level, lifted(z, problem.at(reached).layout, level))
-            at_reached[:] = at_reached or [results(reached, z)]
+            before = at_reached()
         except (MISMCError, MemoryError):  # a solver need not go where no one asked it to
             return None
-        sizes = np.sqrt(groups.mean_square(deep - at_reached[0]))
+        sizes = np.sqrt(groups.mean_square(deep - before))
         sizes = sizes[np.isfinite(sizes[:, 0])]
         # The second largest, as one point may straddle a jump or fail to converge.
         return np.sort(np.nan_to_num(sizes), axis=0)[-2] if len(sizes) > 1 else None

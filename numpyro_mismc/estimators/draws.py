@@ -11,6 +11,7 @@ from ..arrays import Array, Level, stream
 from ..errors import MISMCError
 from ..execution.batches import Workshop
 from ..execution.chain_batches import ChainWorkshop
+from ..execution.progress import Speed
 from ..execution.runner import Runner, Task
 from ..limits import MAX_DRAW_BYTES
 from ..model.problem import Problem
@@ -24,8 +25,9 @@ from .chain_draws import chain_draws
 BIAS_SHARE = 0.1  # of a posterior standard deviation
 MAX_EXTRA_MOVES = 100
 MAX_COST_GROWTH = 2**10  # over the start level
+FEWEST_CANDIDATES = 64  # whose largest weight is the envelope
 LEAST_ACCEPTANCE = 0.06
-SOLVES_PER_DRAW = 6  # roughly, for time estimates
+SOLVES_PER_DRAW, CHAIN_SOLVES_PER_DRAW = 6, 3  # roughly, for time estimates
 
 
 class Draws(NamedTuple):
@@ -48,7 +50,14 @@ def draw_level(surface: Surface) -> Level:
 
 
 def draw_cost(surface: Surface, draws: int) -> float:
-    return SOLVES_PER_DRAW * draws * surface.level_cost[surface.lattice.rows[draw_level(surface)]]
+    solves = CHAIN_SOLVES_PER_DRAW if surface.plan.chains else SOLVES_PER_DRAW
+    return solves * draws * surface.level_cost[surface.lattice.rows[draw_level(surface)]]
+
+
+def draws_in_time(surface: Surface, draws: int, seconds: float, speed: Speed) -> int:
+    """All the draws, or as many as are predicted to fit, in a multiple of four."""
+    needed = speed.seconds(draw_cost(surface, draws)) or 0.0
+    return draws if needed <= seconds else 4 * int(max(seconds, 0.0) / needed * draws / 4)
 
 
 def check_size(problem: Problem, level: Level, draws: int) -> None:
@@ -110,7 +119,7 @@ def _chain(
     target = CoupledTarget(problem, frame._replace(cuts=()), single(level), solve)
     if not problem.has_data:
         return target.at_corner(target.draw(count, rng), level)
-    first = target.evaluate(target.draw(int(np.clip(count, 64, 1024)), rng))
+    first = target.evaluate(target.draw(int(np.clip(count, FEWEST_CANDIDATES, 1024)), rng))
     z = _by_rejection(target, first, count, rng)
     return target.at_corner(
         _by_tempering(target, kernel, first, count, rng) if z is None else z, level
@@ -136,7 +145,7 @@ def posterior_draws(
         z = chain_draws(runner, workshop, level, draws, memory, rng).reshape(
             chains, draws // chains, -1
         )
-    elif runner.problem.is_black_box:  # there may be many more workers than chains
+    elif runner.problem.is_black_box or runner.journal:  # all workers share each chain's solves
         z = np.stack([_chain(runner.problem, plan.frame, *own, runner.solve) for own in settings])
     else:
         z = np.stack(

@@ -5,19 +5,15 @@ do not depend on the executor. Only `max_time` brings in a clock.
 """
 
 import math
-import time
-import warnings
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, digest
-from ..errors import MISMCWarning
 from ..execution.batches import Order, Workshop
 from ..execution.checkpoint import Checkpoint
-from ..execution.progress import Progress, duration
-from ..execution.runner import OutOfTime
+from ..execution.runner import OutOfTime, Runner
 from ..model.problem import Problem
 from ..planning.plan import Plan
 from ..planning.surface import Surface
@@ -26,12 +22,12 @@ from ..smc.tally import Tally
 from ..smc.target import Term, increment
 from .allocation import LONGEST_MEMORY, Allocation, Design, Round, states_to_mix, threshold
 from .ratio import Estimate, ratio_estimate
+from .timing import TimeLimit
 
 FIRST_ROUND = 2e9  # cost
 GROWTH = 6.0
 SPARE_ROUNDS = 2  # that only extend the tail, once the goal is met
 MAX_ROUNDS = 200
-LONG_RUN = 6 * 3600.0  # seconds
 
 
 class Snapshot(NamedTuple):
@@ -52,7 +48,7 @@ class Run:
     costs: dict[Term, float] = field(default_factory=dict)  # of one island
     history: list[Snapshot] = field(default_factory=list)
     spent: float = 0.0
-    out_of_time: bool = False
+    cut_short: Literal["", "max_time", "interrupt"] = ""
 
     def __post_init__(self) -> None:
         self.surface = Surface(self.problem, self.plan, {}, self.design.goal)
@@ -113,7 +109,7 @@ class Run:
             or (old.islands != allocation.islands).any()
         )
 
-    def execute(self, allocation: Allocation, workshop: Workshop, deadline: float) -> None:
+    def execute(self, allocation: Allocation, workshop: Workshop) -> None:
         schedules = [self.design.schedule(self.plan, allocation, term) for term in allocation.terms]
         wishes = list(zip(allocation.terms, schedules, allocation.islands.tolist(), strict=True))
         workshop.prepare(wishes)  # compiles some levels while the costs of others are traced
@@ -122,18 +118,21 @@ class Run:
             self.costs[term] = self.design.island_cost(self.surface, allocation, term)
             done = self.allocation.count(term) if self.allocation else 0
             orders.append(Order(term, schedule, wanted, self.costs[term], done))
-        new = workshop.fill(orders, deadline)
-        tallies = {}
+        new = workshop.fill(orders)
+        tallies, spent = {}, self.spent
         for term, _, wanted, cost, done in orders:
             if done and term in new:
                 tallies[term] = self.tallies[term] + new[term]
             else:
                 tallies[term] = self.tallies[term] if done else new[term]
-            self.spent += (wanted - done) * cost
-        self.allocation, self.tallies = allocation, tallies
+            spent += (wanted - done) * cost
         increments = {} if allocation.populations else tallies
-        self.surface = Surface(self.problem, self.plan, increments, self.design.goal)
-        self.history.append(Snapshot(self.spent, ratio_estimate(self.surface, allocation, tallies)))
+        surface = Surface(self.problem, self.plan, increments, self.design.goal)
+        history = [*self.history, Snapshot(spent, ratio_estimate(surface, allocation, tallies))]
+        # All at once, so that an interrupt finds one whole round or the other.
+        vars(self).update(
+            allocation=allocation, tallies=tallies, surface=surface, history=history, spent=spent
+        )
 
 
 def _final(run: Run, spare_rounds: int) -> tuple[Allocation, Array] | None:
@@ -173,62 +172,63 @@ def _within(run: Run, final: Allocation, aim: Array, limit: float) -> Allocation
     return allocation
 
 
-def run_rounds(
-    run: Run,
-    workshop: Workshop,
-    checkpoint: Checkpoint,
-    progress: Progress,
-    label: str,
-    deadline: float,
-    reserve: float,
-) -> None:
-    """Replay the rounds that the checkpoint holds, then go on. `reserve` is the cost of the work
-    that must still fit before the deadline afterwards.
-    """
+def _next_allocation(run: Run, final: Allocation, aim: Array, affordable: float) -> Allocation:
+    """A step toward `final`, a few times the work so far, that costs no more than `affordable`."""
     plan, goal = run.plan, run.design.goal
     pilot = sum(
         tally.islands
         * plan.island_cost(run.problem, increment(index, plan.frame.start), plan.schedule(index))
         for index, tally in plan.probes.items()
     )
-    spare, warned, chain = SPARE_ROUNDS, False, label
+    limit = max(FIRST_ROUND, GROWTH * max(run.spent, pilot / 2))
+    if goal.num_particles is not None and goal.max_time is None:
+        limit = math.inf  # one round from the pilot's figures alone keeps F unbiased
+    return _within(run, final, aim, min(limit, affordable))
+
+
+def _rounds(
+    run: Run,
+    runner: Runner,
+    workshop: Workshop,
+    checkpoint: Checkpoint,
+    limit: TimeLimit,
+    reserve: float,
+) -> None:
+    speed, spare, chain = runner.progress.speed, SPARE_ROUNDS, workshop.label
     for number in range(MAX_ROUNDS):
-        name = f"round-{number:03d}-{chain}"
-        allocation = checkpoint.load(name)
-        until = math.inf
-        if allocation is None:
+        name, draws = f"round-{number:03d}-{chain}", speed.seconds(reserve) or 0.0
+        if (allocation := checkpoint.load(name)) is None:
             if (target := _final(run, spare)) is None:
                 return
-            final, aim = target
-            if run.history and goal.num_particles is None and run.precise_enough():
+            if run.history and run.design.goal.num_particles is None and run.precise_enough():
                 spare -= 1
-            remaining = final.cost - (run.allocation.cost if run.allocation else 0.0)
-            limit = max(FIRST_ROUND, GROWTH * max(run.spent, pilot / 2))
-            if goal.num_particles is not None and goal.max_time is None:
-                limit = math.inf  # one round from the pilot's figures alone keeps F unbiased
-            if (seconds := progress.seconds(1.0)) and goal.max_time is not None:
-                affordable = 0.8 * (deadline - time.monotonic()) / seconds - reserve
-                if run.history and affordable < min(0.1 * run.spent, remaining):
-                    run.out_of_time = True
-                    return
-                limit, remaining = min(limit, affordable), min(remaining, max(affordable, 0.0))
-                until = deadline if run.history else math.inf
-            allocation = _within(run, final, aim, limit)
-            progress.expect(remaining)
-            if seconds and run.history and seconds * remaining > LONG_RUN and not warned:
-                warned = True
-                warnings.warn(
-                    f"This fit is predicted to take about {duration(seconds * remaining)}. Loosen "
-                    "`tol`, or set `max_time` or `checkpoint`.",
-                    MISMCWarning,
-                    stacklevel=4,
-                )
+            seconds = limit.next_round(draws) if limit.seconds < math.inf else math.inf
+            if run.history and not seconds:
+                raise OutOfTime
+            allocation = _next_allocation(run, *target, seconds / (speed.seconds(1.0) or 1e-300))
+            runner.progress.expect(target[0].cost - (run.allocation.cost if run.allocation else 0))
             checkpoint.save(name, allocation)
-        elif run.history:
-            until = deadline
-        try:
-            run.execute(allocation, workshop, until)
-        except OutOfTime:
-            run.out_of_time = True
-            return
+            runner.deadline = limit.for_rounds(draws) if run.history else limit.hard
+        run.execute(allocation, workshop)
         chain = digest(chain, allocation.terms, allocation.islands.tolist())
+
+
+def run_rounds(
+    run: Run,
+    runner: Runner,
+    workshop: Workshop,
+    checkpoint: Checkpoint,
+    limit: TimeLimit,
+    reserve: float = 0.0,
+) -> None:
+    """Replay the rounds that the checkpoint holds, then go on until the goal is met.
+
+    The time limit or Ctrl-C ends it at the last whole round, if there is one. `reserve` is the cost
+    of the draws, for which time is kept.
+    """
+    try:
+        _rounds(run, runner, workshop, checkpoint, limit, reserve)
+    except (OutOfTime, KeyboardInterrupt) as error:
+        if not run.history:
+            raise
+        run.cut_short = "max_time" if isinstance(error, OutOfTime) else "interrupt"

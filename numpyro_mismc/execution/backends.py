@@ -2,8 +2,9 @@
 
 import sys
 import uuid
-from collections.abc import Callable
-from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any
 
 import cloudpickle
@@ -97,6 +98,28 @@ class Dask(Threads):
             workers=home or None,
             allow_other_workers=bool(home),
         )
+
+
+@contextmanager
+def reporting_deaths() -> Iterator[None]:
+    """Each executor has its own exception for a worker that died."""
+    distributed = sys.modules.get("distributed")
+    try:
+        yield
+    except BrokenExecutor as error:
+        raise MISMCError(
+            f"A worker of the executor died ({error}). Use `checkpoint` to keep finished work, "
+            "or a Dask client, which replaces lost workers. In a script, call fit under "
+            "`if __name__ == '__main__':`."
+        ) from error
+    except Exception as error:
+        if distributed is None or not isinstance(error, distributed.KilledWorker):
+            raise
+        raise MISMCError(
+            "One task killed every Dask worker that tried it, so the solver probably crashes or "
+            "runs out of memory there. See the workers' logs, and set `finest` if only fine levels "
+            "do this. Use `checkpoint` to keep finished work."
+        ) from error
 
 
 def backend_for(executor: Any) -> Threads:

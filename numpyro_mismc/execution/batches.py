@@ -14,7 +14,6 @@ from ..smc.sobol import points_each
 from ..smc.tally import Tally
 from ..smc.target import CoupledTarget, Frame, Term
 from .checkpoint import Checkpoint
-from .progress import Progress
 from .runner import Runner, Task
 
 BATCH_COST = 4e8  # about a tenth of a second
@@ -89,12 +88,12 @@ class Workshop:
         runner: Runner,
         frame: Frame,
         seed: int,
-        progress: Progress,
         checkpoint: Checkpoint | None = None,
         label: str = "",
     ) -> None:
         self._runner, self._frame, self._seed = runner, runner.share(frame), seed
-        self._progress, self._checkpoint, self._label = progress, checkpoint or Checkpoint(), label
+        self._progress, self._checkpoint = runner.progress, checkpoint or Checkpoint()
+        self.label, self.prefix = label, ""  # the pilot's records have a prefix, to be discarded by
         self._start = frame.start
 
     def prepare(self, orders: Iterable[tuple[Term, Schedule, int]]) -> Demand:
@@ -112,7 +111,7 @@ class Workshop:
 
     def _name(self, order: Order, batch: Batch) -> str:
         sizes = (order.schedule.size, *order.schedule.populations)
-        return "batch-" + digest(self._label, *order.term, *batch, sizes)
+        return f"{self.prefix}batch-" + digest(self.label, *order.term, *batch, sizes)
 
     def _jobs(self, order: Order) -> list[tuple[Order, Batch]]:
         most = min(int(BATCH_COST / order.cost), MAX_BATCH)
@@ -122,7 +121,7 @@ class Workshop:
         return [(order, batch) for batch in _batches(order, max(most, 1))]
 
     def _results(
-        self, jobs: list[tuple[Order, Batch]], demand: Demand, deadline: float
+        self, jobs: list[tuple[Order, Batch]], demand: Demand
     ) -> Iterator[tuple[int, Tally]]:
         todo, tasks = [], []
         for number, (order, batch) in enumerate(jobs):
@@ -134,12 +133,16 @@ class Workshop:
             args = (self._frame, schedule, order.term, batch, self._seed, demand)
             todo.append(number)
             tasks.append(Task(_run, args, batch.islands * order.cost))
-        for position, tally in self._runner.map(tasks, deadline):
+        for position, tally in self._runner.map(tasks):
             self._checkpoint.save(self._name(*jobs[todo[position]]), tally)
+            top = jobs[todo[position]][0].term.top
+            self._progress.count(
+                tally.attempts.total(), self._runner.problem.describe(top) * bool(top)
+            )
             self._progress.advance(tasks[position].cost)
             yield todo[position], tally
 
-    def fill(self, orders: Sequence[Order], deadline: float = math.inf) -> dict[Term, Tally]:
+    def fill(self, orders: Sequence[Order]) -> dict[Term, Tally]:
         """The new islands of each order.
 
         Batches are added pairwise along a fixed binary tree. The sum is then the same in
@@ -155,7 +158,7 @@ class Workshop:
                 jobs += own
         partial: dict[tuple[Term, int, int], Tally] = {}
         totals = {}
-        for number, tally in self._results(jobs, demand, deadline):
+        for number, tally in self._results(jobs, demand):
             term = jobs[number][0].term
             first, width = spans[term]
             node = number - first

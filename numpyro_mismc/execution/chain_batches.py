@@ -5,7 +5,6 @@ term that wants most islands takes every state, and the others take theirs evenl
 """
 
 import math
-import time
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -20,8 +19,7 @@ from ..smc.tally import Tally
 from ..smc.target import CoupledTarget, Frame, Term, concatenate, single
 from .batches import Order, Workshop, check_levels
 from .checkpoint import Checkpoint
-from .progress import Progress
-from .runner import OutOfTime, Runner
+from .runner import Runner
 
 STRETCH_COST = 2e9  # about a second, which is what a crash can lose
 STRETCH_BYTES = 2**25  # of the states that are weighted at once
@@ -50,11 +48,10 @@ class ChainWorkshop(Workshop):
         frame: Frame,
         chains: Chains,
         seed: int,
-        progress: Progress,
         checkpoint: Checkpoint | None = None,
         label: str = "",
     ) -> None:
-        super().__init__(runner, frame, seed, progress, checkpoint, label)
+        super().__init__(runner, frame, seed, checkpoint, label)
         self.frame, self.chains, self.moves = frame, chains, 0
         self.kept: dict[int, Array] = {}  # by move
         self._most_kept = int(np.clip(KEPT_BYTES // chains.z.nbytes, 2, KEPT_MOVES))
@@ -110,7 +107,7 @@ class ChainWorkshop(Workshop):
         pieces = max(cost / STRETCH_COST, 8 * size / STRETCH_BYTES)
         return math.ceil(moves / math.ceil(pieces))
 
-    def fill(self, orders: Sequence[Order], deadline: float = math.inf) -> dict[Term, Tally]:
+    def fill(self, orders: Sequence[Order]) -> dict[Term, Tally]:
         """The new islands of each order. The first order's tally also keeps the chains' record."""
         demand = self.prepare(order[:3] for order in orders)
         moves = math.ceil(max((order.wanted - order.done for order in orders), default=0) / CHAINS)
@@ -120,12 +117,12 @@ class ChainWorkshop(Workshop):
         for first in range(0, moves, step):
             length = min(step, moves - first)
             rows = [chosen_states(order, moves, first, length) for order in orders]
-            name = "stretch-" + digest(self._label, wishes, self.moves, length)
+            name = f"{self.prefix}stretch-" + digest(self.label, wishes, self.moves, length)
             if computed := (record := self._checkpoint.load(name)) is None:
-                if time.monotonic() > deadline:
-                    raise OutOfTime
                 record = self._stretch(orders, rows, length, demand)
                 self._checkpoint.save(name, record)
+                if not self.prefix:  # the pilot's journal is needed until its plan is saved
+                    self._runner.forget_solves()
             z, tallies, kept = record
             self.chains, self.moves = self.chains._replace(z=z), self.moves + length
             stride = self._stride(self.moves)
@@ -134,7 +131,7 @@ class ChainWorkshop(Workshop):
                 term = orders[k].term
                 totals[term] = totals[term] + tally if term in totals else tally
             cost = sum(len(own) * order.cost for order, own in zip(orders, rows, strict=True))
-            self._progress.advance(cost, computed)
+            self._progress.advance(cost * (not self.prefix), computed)  # the pilot's are counted
         for tally in totals.values():
             check_levels(self._runner.problem, tally)
         return {order.term: totals[order.term] for order in orders if order.term in totals}

@@ -24,6 +24,12 @@ class Checkpoint:
     def save(self, name: str, value: Any) -> None:
         pass
 
+    def names(self, prefix: str) -> list[str]:
+        return []
+
+    def discard(self, prefix: str) -> None:
+        """Remove the records whose names begin so."""
+
     def close(self) -> None:
         pass
 
@@ -63,6 +69,13 @@ class Folder(Checkpoint):
                 f"Cannot write to the checkpoint {self.path}: {error}. The work finished so far "
                 "is kept; make room and call fit again to resume."
             ) from error
+
+    def names(self, prefix: str) -> list[str]:
+        return sorted(path.stem for path in self.path.glob(f"{prefix}*.npz"))
+
+    def discard(self, prefix: str) -> None:
+        for name in self.names(prefix):
+            (self.path / f"{name}.npz").unlink(missing_ok=True)
 
     def close(self) -> None:
         self._lock.release()

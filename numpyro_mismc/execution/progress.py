@@ -1,11 +1,18 @@
-"""One progress bar, measured in predicted cost."""
+"""Say what a fit is doing, from its first second: on a terminal, in a notebook, or in a log."""
 
 import sys
+import threading
 import time
+import warnings
 
 from tqdm import tqdm  # not tqdm.auto, which warns in a notebook without ipywidgets
 
-FILE_INTERVAL = 10.0  # seconds between lines when the output is not a terminal
+from ..errors import MISMCWarning
+
+LIVE_INTERVAL = 0.25  # seconds between updates of a bar
+FILE_INTERVAL = 10.0  # and between lines, when the output is not a terminal
+SETTLING = 1.5  # seconds of a stage that are mostly compilation, and would predict too long a wait
+LONG_RUN = 6 * 3600.0  # seconds, from which a prediction is also a warning
 
 
 def duration(seconds: float) -> str:
@@ -15,63 +22,112 @@ def duration(seconds: float) -> str:
     return f"{seconds:.0f} s"
 
 
-class Progress:
-    """Also the fit's clock: it knows how fast counted cost turns into seconds."""
+class Speed:
+    """How fast counted cost turns into seconds."""
 
-    def __init__(self, show: bool) -> None:
-        self.done, self.total = 0.0, 0.0
-        self._timed_cost, self._timed_seconds, self._mark = 0.0, 0.0, time.monotonic()
-        self._began, self._phase = self._mark, ""
-        self._steady, self._sampling_since = False, self._mark
-        self._printed = -FILE_INTERVAL
-        live = show and (sys.stderr.isatty() or "ipykernel" in sys.modules)
-        self._lines = show and not live
-        self._bar = tqdm(total=1.0, bar_format="{bar:20} {desc}") if live else None
+    def __init__(self) -> None:
+        self._cost, self._seconds, self._mark = 0.0, 0.0, time.monotonic()
 
     def seconds(self, cost: float) -> float | None:
-        """How long this much work should take, once there is something to go by."""
-        return cost * self._timed_seconds / self._timed_cost if self._timed_cost else None
+        return cost * self._seconds / self._cost if self._cost else None
+
+    def add(self, cost: float, computed: bool) -> None:
+        now = time.monotonic()
+        if computed:
+            self._cost, self._seconds = self._cost + cost, self._seconds + now - self._mark
+        self._mark = now
+
+    def fade(self) -> None:
+        """Let what has been timed so far count for less, as it included compilation."""
+        self._cost, self._seconds, self._mark = self._cost / 4, self._seconds / 4, time.monotonic()
+
+
+class Progress:
+    """A thread of its own shows it, so that no solve or compilation can keep it silent."""
+
+    def __init__(self, show: bool) -> None:
+        self.done, self.total, self.solves, self.level = 0.0, 0.0, 0, ""
+        self.stage, self.speed, self.time_limit = "tracing", Speed(), float("inf")
+        self._began = self._stage_began = time.monotonic()
+        self._warned, self._printed, self._told = False, -FILE_INTERVAL, False
+        live = show and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+        self._lines, self._closed, self._lock = (
+            show and not live,
+            threading.Event(),
+            threading.Lock(),
+        )
+        self._bar = tqdm(total=1.0, bar_format="{bar:20} {desc}") if live else None
+        self._ticker = threading.Thread(target=self._tick, name="mismc-progress", daemon=True)
+        if show:
+            self._ticker.start()
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self._began
+
+    @property
+    def left(self) -> float | None:
+        """Seconds that the work expected so far should still take, once that can be told."""
+        if time.monotonic() - self._stage_began < SETTLING or self.done >= self.total:
+            return None
+        return self.speed.seconds(self.total - self.done)
 
     def phase(self, name: str) -> None:
-        self._phase, self._sampling_since = name, time.monotonic()
+        self.stage, self._stage_began, self._told = name, time.monotonic(), False
+        self.total = self.done
         self._show(True)
 
     def expect(self, remaining: float) -> None:
-        """Begin a round. Earlier rounds fade from the speed, as they included compilation."""
-        self.total, self._mark = self.done + remaining, time.monotonic()
-        self._timed_cost /= 4
-        self._timed_seconds /= 4
-        self._show(False)
+        """Begin a round, or a part of the pilot, with this much cost still to come."""
+        self.total = self.done + remaining
+        self.speed.fade()
 
     def advance(self, cost: float, computed: bool = True) -> None:
-        now = time.monotonic()
         self.done += cost
-        if computed:
-            self._timed_cost += cost
-            self._timed_seconds += now - self._mark
-        self._mark = now
-        # The first batches are mostly compilation, and would predict far too long a wait.
-        first = not self._steady and now - self._sampling_since > 1.5 and self._phase == "sampling"
-        self._steady |= first
-        self._show(first)
+        self.speed.add(cost, computed)
+        if (left := self.left) and left > LONG_RUN < self.time_limit and not self._warned:
+            self._warned = True
+            warnings.warn(
+                f"This fit is predicted to take about {duration(left)}. Loosen `tol`, or set "
+                "`max_time` or `checkpoint`.",
+                MISMCWarning,
+                stacklevel=2,
+            )
+
+    def count(self, solves: int, level: str) -> None:
+        self.solves, self.level = self.solves + solves, level
+
+    def _tick(self) -> None:
+        self._show(True)
+        while not self._closed.wait(LIVE_INTERVAL):
+            first = self.left is not None and not self._told  # a log gets the prediction at once
+            self._told |= first
+            self._show(first)
+
+    def _text(self) -> str:
+        where = f" at {self.level}" if self.level and self.stage != "done" else ""
+        text = f"mismc: {self.stage}{where}, {self.solves:,} solves, {duration(self.elapsed)}"
+        if (left := self.left) is None:
+            return text
+        if left > self.time_limit - self.elapsed:
+            return f"{text}, {duration(max(self.time_limit - self.elapsed, 0))} of max_time left"
+        if self.stage == "pilot":
+            return f"{text}, roughly {duration(left)} left"
+        return f"{text}, {self.done / self.total:.0%} done, about {duration(left)} left"
 
     def _show(self, force: bool) -> None:
-        elapsed = time.monotonic() - self._began
-        if not force and elapsed - self._printed < (FILE_INTERVAL if self._lines else 0.1):
-            return
-        share = min(self.done / self.total, 1.0) if self.total else 0.0
-        text = f"mismc: {self._phase}, {duration(elapsed)}"
-        if self._phase == "sampling":
-            left = self.seconds(max(self.total - self.done, 0.0))
-            if left is not None and self._steady:
-                text += f", {share:.0%} done, about {duration(left)} left"
-        self._printed = elapsed
-        if self._bar is not None:
-            self._bar.n = 1.0 if self._phase == "done" else share
-            self._bar.set_description_str(text)
-        elif self._lines:
-            print(text, file=sys.stderr, flush=True)
+        with self._lock:
+            if self._bar is not None:
+                share = min(self.done / self.total, 1.0) if self.total > self.done else 0.0
+                self._bar.n = 1.0 if self.stage == "done" else share
+                self._bar.set_description_str(self._text())
+            elif self._lines and (force or self.elapsed - self._printed >= FILE_INTERVAL):
+                self._printed = self.elapsed
+                print(self._text(), file=sys.stderr, flush=True)
 
     def close(self) -> None:
+        self._closed.set()
+        if self._ticker.is_alive():
+            self._ticker.join()
         if self._bar is not None:
             self._bar.close()

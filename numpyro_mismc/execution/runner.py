@@ -1,28 +1,32 @@
 """Hand tasks to an executor, a few at a time, and collect what comes back."""
 
+import copy
 import math
 import queue
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor
+from concurrent.futures import wait
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, Demand, Level
-from ..errors import MISMCError
 from ..model.leapfrog import Trajectory
 from ..model.problem import Problem
 from ..model.solver import Solves
-from .backends import Threads
+from .backends import Threads, reporting_deaths
+from .journal import Journal, entry_name
+from .progress import Progress
 
 COMPILED_PIECES = 8
 LOCAL_PIECE_COST = 8e6  # a few milliseconds, which hides the hand-over to a thread
 REMOTE_PIECE_COST = 1e8
+BLACK_BOX_PIECE = 32  # solves at most, so that a crash or a deadline wastes few
+POLL = 0.05  # seconds between looks at the deadline
 
 
 class OutOfTime(Exception):
-    """The deadline passed while tasks were running."""
+    """The deadline has passed."""
 
 
 class Task(NamedTuple):
@@ -34,17 +38,23 @@ class Task(NamedTuple):
 
 
 class Runner:
-    """Runs the tasks of one problem. No number depends on which worker runs what."""
+    """Runs the tasks of one problem. No number depends on which worker runs what.
 
-    def __init__(self, problem: Problem, backend: Threads) -> None:
-        self.problem, self._backend = problem, backend
+    All of a fit's solves come through here, so this is where its deadline is kept.
+    """
+
+    def __init__(self, problem: Problem, backend: Threads, progress: Progress) -> None:
+        self.problem, self._backend, self.progress = problem, backend, progress
+        self.deadline = math.inf
+        self.journal: Journal | None = None
         self._shared: dict[int, tuple[Any, Any]] = {}
         self._heard: set[Any] = set()
-        self._problem = self.share(problem)
 
     def on(self, problem: Problem) -> "Runner":
         """A runner of another problem on the same executor."""
-        return Runner(problem, self._backend)
+        other = copy.copy(self)
+        other.problem = problem
+        return other
 
     @property
     def local(self) -> bool:
@@ -61,7 +71,11 @@ class Runner:
             self._shared[id(value)] = (value, self._backend.share(value))
         return self._shared[id(value)][1]
 
-    def map(self, tasks: Sequence[Task], deadline: float = math.inf) -> Iterator[tuple[int, Any]]:
+    def check_time(self) -> None:
+        if time.monotonic() > self.deadline:
+            raise OutOfTime
+
+    def map(self, tasks: Sequence[Task]) -> Iterator[tuple[int, Any]]:
         """Yield (position, result) as tasks finish."""
         costs = np.array([task.cost for task in tasks])
         places = (np.cumsum(costs) - costs / 2) / max(costs.sum(), 1e-300)
@@ -73,35 +87,36 @@ class Runner:
 
         def submit(number: int, in_full: bool = False) -> None:
             function, args, _ = tasks[number]
-            args = (self._problem, *args)
+            args = (self.share(self.problem), *args)
             running[number] = self._backend.submit(function, args, places[number], in_full)
             running[number].add_done_callback(lambda _: finished.put(number))
 
         try:
-            while waiting or running:
-                while waiting and len(running) < 2 * max(workers, len(self._heard)) + 2:
-                    submit(int(waiting.pop()))
-                if time.monotonic() > deadline:
-                    raise OutOfTime
-                try:
-                    number = finished.get(timeout=0.2)
-                except queue.Empty:
-                    continue
-                reply = running.pop(number).result()
-                self._heard.add(reply.worker)
-                if reply.missing:
-                    submit(number, in_full=True)
-                else:
-                    yield number, reply.value
-        except BrokenExecutor as error:
-            raise MISMCError(
-                f"A worker of the executor died ({error}). Use `checkpoint` to keep finished work, "
-                "or a Dask client, which replaces lost workers. In a script, call fit under "
-                "`if __name__ == '__main__':`."
-            ) from error
+            with reporting_deaths():
+                while waiting or running:
+                    self.check_time()
+                    while waiting and len(running) < 2 * max(workers, len(self._heard)) + 2:
+                        submit(int(waiting.pop()))
+                    try:
+                        number = finished.get(timeout=POLL)
+                    except queue.Empty:
+                        continue
+                    reply = running.pop(number).result()
+                    self._heard.add(reply.worker)
+                    if reply.missing:
+                        submit(number, in_full=True)
+                    else:
+                        yield number, reply.value
         finally:
-            for future in running.values():
-                future.cancel()
+            self._abandon(list(running.values()))
+
+    def _abandon(self, futures: list[Any]) -> None:
+        """Cancel what has not begun. Threads stop after the solve that they are in."""
+        begun = [future for future in futures if not future.cancel()]
+        if begun and self.local:
+            self.problem.stopped.set()
+            wait(begun)
+            self.problem.stopped.clear()
 
     def gather(self, tasks: Sequence[Task]) -> list[Any]:
         results = dict(self.map(tasks))
@@ -110,24 +125,46 @@ class Runner:
     def _pieces(self, level: Level, count: int, chunk: int, solves: float = 1.0) -> list[slice]:
         """How to share `count` rows of this many solves each among the workers."""
         if self.problem.is_black_box:
-            step = math.ceil(count / (2 * self.workers))
+            step = min(math.ceil(count / (2 * self.workers)), math.ceil(BLACK_BOX_PIECE / solves))
             step = step if 2 * step <= chunk else chunk * math.ceil(step / chunk)
         else:
             # Whole chunks, so that the numbers are the same whether they are spread or not.
             cost = solves * self.problem.at(level).cost
             pieces = np.clip(count * cost // LOCAL_PIECE_COST, self.workers, COMPILED_PIECES)
             step = chunk * math.ceil(count / chunk / pieces)
-            if not (self._backend.local or step * cost > REMOTE_PIECE_COST):
+            if not (self.local or step * cost > REMOTE_PIECE_COST):
                 step = count
         return [slice(first, first + step) for first in range(0, count, step)]
 
-    def _joined(self, function: Callable[..., Solves], calls: list[tuple[Any, ...]]) -> Solves:
-        if len(calls) == 1 and not self.problem.is_black_box:
-            return function(self.problem, *calls[0])
-        parts = self.gather([Task(function, args) for args in calls])
+    def _joined(
+        self, function: Callable[..., Solves], calls: list[tuple[Any, ...]], solves: int
+    ) -> Solves:
+        """Call with each (level, z, ...), unless the journal has the answer. A row is `solves`."""
+        self.check_time()
+        level, journal, parts = calls[0][0], self.journal, {}
+        names = [entry_name((self.problem.model.centred, args)) for args in calls if journal]
+        each, label = self.problem.cost(level), self.problem.describe(level) * bool(level)
+
+        def note(number: int, part: Solves, computed: bool) -> None:
+            parts[number], count = part, solves * len(part.log_likelihood)
+            self.progress.count(count, label)
+            if self.progress.stage == "pilot":  # a round counts its own cost, by islands
+                self.progress.advance(count * each, computed)
+            if journal and computed:
+                journal.add(names[number], part)
+
+        for number, name in enumerate(names):
+            if journal and (part := journal.find(name)) is not None:
+                note(number, part, False)
+        todo = [number for number in range(len(calls)) if number not in parts]
+        if len(calls) == len(todo) == 1 and not self.problem.is_black_box:
+            note(0, function(self.problem, *calls[0]), True)
+        elif todo:
+            for position, part in self.map([Task(function, calls[number]) for number in todo]):
+                note(todo[position], part, True)
         return Solves._make(
             None if column[0] is None else np.concatenate(column)
-            for column in zip(*parts, strict=True)
+            for column in zip(*(parts[number] for number in range(len(calls))), strict=True)
         )
 
     def solve(
@@ -135,19 +172,23 @@ class Runner:
     ) -> Solves:
         """`Problem.solve`, spread over the workers. The pilot's and chains' solves go this way."""
         solver = self.problem.at(level)
-        pieces = self._pieces(
-            level, len(z), solver.chunk if power is None else solver.gradient_chunk
-        )
-        return self._joined(Problem.solve, [(level, z[rows], power, demand) for rows in pieces])
+        chunk = solver.chunk if power is None else solver.gradient_chunk
+        calls = [(level, z[rows], power, demand) for rows in self._pieces(level, len(z), chunk)]
+        return self._joined(Problem.solve, calls, 1)
 
     def integrate(self, level: Level, z: Array, power: float, path: Trajectory) -> Solves:
         """`Problem.integrate`, spread likewise."""
         pieces = self._pieces(level, len(z), self.problem.at(level).gradient_chunk, path.steps)
         calls = [(level, z[rows], power, path.take(rows)) for rows in pieces]
-        return self._joined(Problem.integrate, calls)
+        return self._joined(Problem.integrate, calls, path.steps)
+
+    def forget_solves(self) -> None:
+        """The work that the journal kept has a record of its own now."""
+        if self.journal:
+            self.journal.clear()
 
     def prepare(self, demand: Demand) -> None:
         """Start compiling levels that will be needed soon. Their errors surface when they are."""
-        if self._backend.local and not self.problem.is_black_box:
+        if self.local and not self.problem.is_black_box:
             for job in sorted(demand.items(), key=lambda job: sum(job[0])):
                 self._backend.submit(Problem.prepare, (self.problem, *job), 0.0, False)

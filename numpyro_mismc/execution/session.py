@@ -5,35 +5,65 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
+from ..errors import TimeLimitError
 from ..model.audit import audited
 from ..model.data import bind
 from ..model.problem import Problem
 from .backends import backend_for
-from .progress import Progress
+from .progress import Progress, duration
 from .repeatability import allow_concurrency, check_repeats, refuse_outer_handlers
-from .runner import Runner
+from .runner import OutOfTime, Runner
 from .worker import numerics, single_threaded_blas
+
+
+def _no_answer_yet(runner: Runner) -> str:
+    progress = runner.progress
+    done = f"{progress.solves:,} solves in {duration(progress.elapsed)}"
+    if not progress.solves and not runner.local:
+        return f"No worker has answered in {duration(progress.elapsed)}: check that there are any."
+    left = progress.speed.seconds(max(progress.total - progress.done, 0.0))
+    # With nothing timed yet, it has all gone on tracing and compiling, and more of that is to come.
+    total = max(progress.elapsed + (left or 0.0), 2 * progress.elapsed)
+    return (
+        f"There is no answer yet, after {done}. One would take roughly {duration(total)} in all. "
+        "With `checkpoint`, a later call goes on from where this one stops."
+    )
+
+
+def _checked(runner: Runner, own_executor: bool) -> Runner:
+    """Make sure that the model is what it seems, here and on the workers."""
+    problem = runner.problem
+    if not runner.local:
+        refuse_outer_handlers(problem)
+    runner.prepare({problem.start: math.inf})
+    if problem.is_black_box:
+        allow_concurrency(problem, own_executor)  # before the workers are sent their copies
+        check_repeats(runner)
+    return runner.on(audited(problem))
 
 
 @contextmanager
 def running(
-    model: Callable[..., Any], data: tuple[Any, ...], model_kwargs: Any, executor: Any, show: bool
-) -> Iterator[tuple[Runner, Progress]]:
+    model: Callable[..., Any],
+    data: tuple[Any, ...],
+    model_kwargs: Any,
+    executor: Any,
+    show: bool,
+    deadline: float = math.inf,
+) -> Iterator[Runner]:
     with ExitStack() as stack:
         backend = stack.enter_context(closing(backend_for(executor)))
         stack.enter_context(numerics())
         stack.enter_context(single_threaded_blas())
+        progress = stack.enter_context(closing(Progress(show)))
         problem = Problem(bind(model, data, model_kwargs))
         stack.callback(problem.stopped.set)
-        progress = stack.enter_context(closing(Progress(show)))
-        if not backend.local:
-            refuse_outer_handlers(problem)
-        if problem.is_black_box:  # before the workers are sent their copies
-            allow_concurrency(problem, own_executor=executor is not None)
-        runner = Runner(problem, backend)
-        runner.prepare({problem.start: math.inf})
-        if problem.is_black_box:
-            check_repeats(runner)
-        if (checked := audited(problem)) is not problem:
-            runner = runner.on(checked)
-        yield runner, progress
+        runner = Runner(problem, backend, progress)
+        runner.deadline = deadline
+        try:
+            yield _checked(runner, executor is not None)
+        except OutOfTime:
+            raise TimeLimitError(f"`max_time` ran out. {_no_answer_yet(runner)}") from None
+        except KeyboardInterrupt as interrupt:
+            interrupt.add_note(_no_answer_yet(runner))
+            raise

@@ -16,7 +16,8 @@ from threadpoolctl import ThreadpoolController
 
 KEPT_OBJECTS = 64
 _objects: OrderedDict[str, Any] = OrderedDict()
-_lock = threading.Lock()
+_blas_limits: list[Any] = []  # one entry for each fit or task under way
+_lock = threading.RLock()
 
 
 class Parcel(NamedTuple):
@@ -44,9 +45,23 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def single_threaded_blas() -> Any:
-    """Tasks already fill the cores, and BLAS threads on top of them only spin."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Tasks already fill the cores, and BLAS threads on top of them only spin.
+
+    The setting belongs to the whole process, so the last of any overlapping fits restores it.
+    """
+    with _lock:
+        _blas_limits.append(
+            _blas_limits[0] if _blas_limits else _thread_pools().limit(limits=1, user_api="blas")
+        )
+    try:
+        yield
+    finally:
+        with _lock:
+            limit = _blas_limits.pop()
+            if not _blas_limits:
+                limit.restore_original_limits()
 
 
 def run_here(function: Callable[..., Any], *args: Any) -> Reply:

@@ -6,9 +6,11 @@ takes the general path of `Latents`, which trusts `log_prob` alone, as NUTS does
 that remains is refused.
 """
 
+from typing import Any
+
 import numpy as np
 
-from ..arrays import Array, stream
+from ..arrays import stream
 from ..errors import MISMCError
 from .problem import Problem
 
@@ -20,7 +22,7 @@ STEP = 1e-5
 STANDARD_ERRORS = 6.0
 
 
-def _differ(ours: Array, theirs: Array, size: Array) -> bool:
+def _differ(ours: Any, theirs: Any, size: Any) -> bool:
     comparable = np.isfinite(ours) & np.isfinite(theirs)
     return bool((np.abs(ours - theirs) > ROUNDING * (1 + size))[comparable].any())
 

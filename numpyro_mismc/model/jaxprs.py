@@ -122,7 +122,8 @@ def splits_batches(closed: Any) -> bool:
     """Whether jaxlib may share some batch of factorisations among XLA's threads."""
     for equation in equations(closed):
         if factor := _LAPACK.get(equation.primitive.name):
-            *batch, rows, columns = (1, *equation.invars[-1].aval.shape)
+            shape: list[int] = [1, *equation.invars[-1].aval.shape]
+            *batch, rows, columns = shape
             depth = 1 if "tridiagonal_" in equation.primitive.name else max(rows, columns)
             work = factor * math.prod(batch) * rows * columns * depth
             if math.prod(batch) > 1 and work >= SPLIT_WORK:

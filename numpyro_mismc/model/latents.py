@@ -78,8 +78,8 @@ class Scoped(handlers.substitute):
     """
 
     def __init__(self, value_of: Callable[[str, dict[str, Any]], Any]) -> None:
-        super().__init__(substitute_fn=lambda site: value_of(self._prefix + site["name"], site))
         self._prefix, self._probes = "", 0
+        super().__init__(substitute_fn=lambda site: value_of(self._prefix + site["name"], site))
 
     def process_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] == "control_flow":

@@ -154,8 +154,6 @@ def run_in_chunks(
     callbacks = any(program.own_callbacks for program in programs)
     with _float64_on_every_thread() if callbacks else nullcontext():
         for first in range(0, count, chunk):
-            if halted.is_set():
-                raise CancelledError
             piece = [row[first : first + chunk] for row in rows]
             if missing := chunk - len(piece[0]):
                 piece = [np.concatenate([p, np.repeat(p[:1], missing, axis=0)]) for p in piece]
@@ -166,6 +164,8 @@ def run_in_chunks(
                 parts.append(executable(shared, *piece))
                 # Keeping one chunk ahead hides the hand-over between threads.
                 jax.block_until_ready(parts[-1:] if calls or callbacks else parts[-2:-1])
+            if halted.is_set():
+                raise CancelledError
     return jax.tree.map(
         lambda *column: np.concatenate(list(map(np.asarray, column)))[:count], *parts
     )

@@ -5,6 +5,9 @@ values. A layer lets those latents y follow h along the flow dy/dh = rate (y - c
 rate of 1 or -1 turns a centred hierarchy into a non-centred one or back, and a rate between is the
 partial centring of Gorinova, Moore and Hoffman. The y are coordinates along orthonormal axes, so
 that data which inform only some combinations of the latents can have those rescaled alone.
+
+A scale often matters at one end of its range only. A second, bent layer on the same h runs its flow
+for the time sqrt(h^2 + bend^2) - bend, which adds to the rate on one side and takes from the other.
 """
 
 from typing import Any, NamedTuple
@@ -15,7 +18,7 @@ import numpy as np
 
 from ..arrays import Array
 
-MOST_LAYERS = 4
+MOST_LAYERS = 6
 
 
 class Layer(NamedTuple):
@@ -26,6 +29,13 @@ class Layer(NamedTuple):
     axes: Array  # orthonormal columns; none stands for the coordinates themselves
     rate: Array
     drift: Array
+    bend: Any = 0.0
+
+    def time(self, z: Any, xp: Any = np) -> tuple[Any, Any]:
+        """How long each point flows, and the derivative of that in h, as columns."""
+        h = ((z - self.centre) @ self.hub)[:, None]
+        arc = xp.sqrt(h * h + self.bend**2 + 1e-300)
+        return xp.where(self.bend > 0, arc - self.bend, h), xp.where(self.bend > 0, h / arc, 1.0)
 
     def _along(self, v: Any) -> Any:
         return v @ self.axes if self.axes.size else v
@@ -38,18 +48,18 @@ class Layer(NamedTuple):
 
         Also gives the gradient of the log density in the new coordinates, Jacobian included.
         """
-        h = sign * ((z - self.centre) @ self.hub)[:, None]
+        h, pace = (sign * part for part in self.time(z, xp))
         y, slope, exponent = self._along(z - self.centre), self._along(gradient), self.rate * h
         growth, speed = xp.expm1(exponent), self.rate * y + self.drift
         still = exponent == 0
         moved = speed * h * xp.where(still, 1.0, growth / xp.where(still, 1.0, exponent))
         pull = (speed * slope + self.rate).sum(axis=1, keepdims=True)
-        change = self._back(slope * xp.expm1(-exponent)) - sign * pull * self.hub
+        change = self._back(slope * xp.expm1(-exponent)) - pace * pull * self.hub
         return z + self._back(moved), gradient + change
 
     def log_volume(self, z: Array) -> Array:
         """log |dz / du|, from the point in either coordinates."""
-        return (z - self.centre) @ self.hub * self.rate.sum()
+        return self.time(z)[0][:, 0] * self.rate.sum()
 
 
 Rescaling = tuple[Layer, ...]  # in the order that leads from z to the straight coordinates u
@@ -93,7 +103,7 @@ class Stack(NamedTuple):
 
 
 def stacked(layers: Rescaling, size: int, rank: int) -> Stack:
-    shapes = [(size,), (size,), (size, rank), (size,), (size,)]
+    shapes = [(size,), (size,), (size, rank), (size,), (size,), ()]
     fields = Layer._make(np.zeros((MOST_LAYERS, *shape)) for shape in shapes)
     for number, layer in enumerate(layers):
         for field, value in zip(fields, layer, strict=True):

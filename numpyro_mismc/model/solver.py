@@ -242,9 +242,14 @@ class Solver:
 
     def predict(self, z: Array, rng: np.random.Generator) -> dict[str, dict[str, Array]]:
         """Replicated data and pointwise log likelihoods."""
+        return self._map(
+            self._predictor, None, self._predictor, z, rng.integers(2**62, size=len(z))
+        )
+
+    @cached_property
+    def _predictor(self) -> Program:
         with naming_level(self.label, False):
-            program = self._tracer.predictor()
-        return self._map(program, None, program, z, rng.integers(2**62, size=len(z)))
+            return self._tracer.predictor()
 
     @cached_property
     def _sampler(self) -> Program:

@@ -33,6 +33,7 @@ COMPARED = 1024  # solves expected at a level that is only compared, which makes
 # tails that a small sample misses. So a level that costs c times more pays from V = (c - 1) / 4. It
 # is held between these limits, as a small V is not worth a compilation and a large one is unsafe.
 VARIANCE_LIMITS = (0.25, 0.6)
+DROPPED, MOST_DROPPED = 4.0, 0.005  # a fall in log L, and the share of states that may have it
 HOPELESS_GAP = 4.0  # sd of the change in log L, at which a level is passed over untried
 LONGEST_LEAP = 3  # levels passed at once
 AGREEMENT = 0.3  # effective share of the weights from one level's stage to another's
@@ -93,7 +94,9 @@ def _too_far(change: Array, cost_ratio: float) -> bool:
     """Whether an increment with these changes in log L costs more than rising does."""
     ratio = np.exp(np.minimum(change, 200.0))
     variance = np.mean((ratio - 1) ** 2) / ratio.mean() ** 2
-    return not variance < np.clip((cost_ratio - 1) / 4, *VARIANCE_LIMITS)
+    # Where the finer level all but drops some states, it has as much mass where no state goes.
+    lost = np.mean((change < np.median(change) - DROPPED) & (change > -1e100))
+    return lost > MOST_DROPPED or not variance < np.clip((cost_ratio - 1) / 4, *VARIANCE_LIMITS)
 
 
 def _next_level(
@@ -211,7 +214,8 @@ def climb(
         if level == here.level:
             target = level_target(runner, level)
             settled = settle(here.kernel, target, here.trail[-1], here.geometry, rng)
-            latest = settled.states.take(np.arange(-4 * CHAINS, 0))
+            count = (4 if runner.problem.cost(level) > DEAR_SOLVE else 12) * CHAINS
+            latest = settled.states.take(np.arange(len(settled.states.z))[-count:])
             if (level := _next_level(runner, here.level, latest, ascent, rng)) == here.level:
                 return level, settled
         here = _resumed(runner, here, level, rng)

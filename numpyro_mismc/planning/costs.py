@@ -1,13 +1,21 @@
 """What sampling adds to the cost of a solve, in the units of `model.jaxprs`."""
 
+from ..arrays import Level
 from ..model.problem import Problem
 from ..smc.reference import Reference
 from ..smc.target import Term
+from .goal import Goal
 
 COMPILE_COST = 1e9  # of one level
 PARTICLE_COST = 400.0
 COORDINATE_COST = 40.0  # mostly for its random number
 QUANTITY_COST = 20.0
+# What typical fits take. They serve the forecast alone, and no plan rests on them.
+TYPICAL_LEVELS = 5
+MIXTURE_PILOT = 1500  # solves
+WARM_UP_STATES = 4500
+METRIC_FITS = 16
+TRAJECTORY_SOLVES, DIFFUSION_SOLVES = 8, 5  # in one move, with a gradient and without
 
 
 def particle_cost(problem: Problem, reference: Reference, term: Term) -> float:
@@ -20,3 +28,18 @@ def particle_cost(problem: Problem, reference: Reference, term: Term) -> float:
             problem.cost(level) + QUANTITY_COST * problem.quantities.size for level in term.levels
         )
     )
+
+
+def forecast(problem: Problem, level: Level, goal: Goal, by_chains: bool) -> float:
+    """The cost of a whole fit from its pilot on, for the progress report: good to a factor of 3."""
+    solver = problem.at(level)
+    size, draws = solver.layout.size, goal.typical_draws
+    compiling = 0.0 if problem.is_black_box else TYPICAL_LEVELS * COMPILE_COST
+    if not by_chains:
+        solves = MIXTURE_PILOT + draws
+    elif solver.differentiation is not None:
+        solves = TRAJECTORY_SOLVES * (WARM_UP_STATES + 2 * draws)
+    else:
+        secants = METRIC_FITS * (2 * size + 16) * size
+        solves = secants + DIFFUSION_SOLVES * (WARM_UP_STATES + 2 * draws)
+    return compiling + solves * problem.cost(level)

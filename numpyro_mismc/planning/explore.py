@@ -239,7 +239,14 @@ class Explorer:
         A `settled` guess was fitted to nearly the same posterior, and is kept if it still works.
         """
         laplace = self.gradients and not guess.components
-        best = self._tried(guess, min(self.count, 128) if laplace and fitted else None)
+        # With many latents and no gradient, a short tempering helps only where data are weak.
+        blindfold = self._moves_left < np.inf and self.size > MAX_RANK and not self.gradients
+        blindfold &= self.size <= DENSE_SIZE and not guess.components
+        best = self._tried(
+            guess, min(self.count, 128) if (laplace and fitted) or blindfold else None
+        )
+        if blindfold and best.share < HOPELESS_SHARE:
+            raise Stalled
         self._prior_share = 0.0 if guess.components else best.share
         draws = best.sample.particles
         dead = draws.z[np.isneginf(draws.log_likelihood)][: self.count // 4]

@@ -51,6 +51,12 @@ class Goal:
                 )
             object.__setattr__(self, option, tidy)
 
+    @property
+    def typical_draws(self) -> float:
+        """Independent draws that would meet it, as far as can be told before the pilot."""
+        share = DEFAULT_TOL if self.tol is None or isinstance(self.tol, Mapping) else self.tol
+        return self.num_particles or min(share, EVIDENCE_TOL) ** -2
+
     def check_names(self, problem: Problem) -> None:
         valid = [*problem.quantities.shapes, "log_evidence"]
         scalars = [name for name, shape in problem.quantities.shapes.items() if np.prod(shape) == 1]

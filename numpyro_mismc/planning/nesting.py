@@ -1,4 +1,4 @@
-"""Check that a coarser level's prior is the leading block of a finer level's, and means the same."""
+"""Check that a coarser level's latents are the leading block of a finer level's."""
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Level, shifted, stream
+from ..arrays import Level, digest, shifted, stream
 from ..convergence.spot_check import POINTS
 from ..errors import OptionError
 from ..execution.batches import Order
 from ..execution.chain_batches import ChainWorkshop
-from ..execution.progress import Progress
+from ..execution.checkpoint import Checkpoint
 from ..execution.runner import Runner
 from ..limits import MAX_SOLVE_BYTES
 from ..options import MLSMC, SMC, Kernel, Method
@@ -21,7 +21,7 @@ from ..smc.kernels import BEHAVIOUR
 from ..smc.sampler import Schedule, resample
 from ..smc.sobol import REPLICATES
 from ..smc.tally import Tally
-from ..smc.target import CoupledTarget, Frame, increment
+from ..smc.target import CoupledTarget, Frame, Term, increment
 from .ascent import given_level
 from .cuts import choose_cuts
 from .explore import ONE_STEP_SHARE, Exploration
@@ -40,6 +40,7 @@ DEAREST_PROBE = 2**10  # times the start level's cost
 MAX_ISLAND = 4096
 SOBOL_GAIN = 1.5
 STUDY_EFFORT = 8
+PILOT_RECORDS = "pilot-"  # how their names begin in a checkpoint
 
 
 class Pilot:
@@ -50,9 +51,10 @@ class Pilot:
         kernel: Kernel | None,
         goal: Goal,
         seed: int,
-        progress: Progress,
+        checkpoint: Checkpoint | None = None,
         deadline: float = math.inf,
     ) -> None:
+        """Past `deadline`, it leaves out the probes that a plan can do without."""
         self.runner, self.problem, self.method, self.goal = runner, runner.problem, method, goal
         self.rng, self.deadline = stream(seed, "pilot"), deadline
         solver = self.problem.at(self.problem.start)
@@ -78,7 +80,9 @@ class Pilot:
             self.plan = self.plan._replace(
                 chains=found.settled.chains, crowded=found.settled.crowded
             )
-        self.workshop = self.plan.workshop(runner, int(self.rng.integers(2**62)), progress)
+        self.workshop = self.plan.workshop(runner, int(self.rng.integers(2**62)), checkpoint)
+        self.workshop.prefix = PILOT_RECORDS
+        self.workshop.label = digest(goal.tol, goal.num_particles, float(offset).hex())
         if isinstance(method, MLSMC) and self.plan.jumps[:, 0].any():
             raise OptionError(
                 "The likelihood is zero on a region that moves with the level, and multilevel SMC "
@@ -114,8 +118,12 @@ class Pilot:
             orders.append(Order(term, schedule, self._islands(index, schedule, effort), cost))
         return orders
 
+    def _fill(self, orders: list[Order]) -> dict[Term, Tally]:
+        self.workshop.label = digest(self.workshop.label)  # no two sets of probes share records
+        return self.workshop.fill(orders)
+
     def _run(self, index: Level, schedule: Schedule) -> Tally:
-        (tally,) = self.workshop.fill(self._orders({index: schedule})).values()
+        (tally,) = self._fill(self._orders({index: schedule})).values()
         return tally
 
     def _tune(self, index: Level) -> tuple[Schedule, Tally]:
@@ -182,7 +190,7 @@ class Pilot:
         expected = self.plan.probes[self.frame.start].effective_share
         orders = self._orders({index: self.plan.schedule(index) for index in indices}, effort)
         demand = self.workshop.prepare(order[:3] for order in orders)
-        for term, tally in self.workshop.fill(orders).items():
+        for term, tally in self._fill(orders).items():
             index, schedule = term.top, self.plan.schedule(term.top)
             for corner in term.levels[1:2]:
                 check_nested(self.problem, corner, index, self.rng, demand)

@@ -6,7 +6,6 @@ from ..arrays import Array, Level
 from ..execution.batches import Workshop
 from ..execution.chain_batches import ChainWorkshop
 from ..execution.checkpoint import Checkpoint
-from ..execution.progress import Progress
 from ..execution.runner import Runner
 from ..model.problem import Problem
 from ..references.chains import Chains
@@ -43,14 +42,13 @@ class Plan(NamedTuple):
         self,
         runner: Runner,
         seed: int,
-        progress: Progress,
         checkpoint: Checkpoint | None = None,
         label: str = "",
     ) -> Workshop:
         """What makes this plan's islands."""
         if self.chains:
-            return ChainWorkshop(runner, self.frame, self.chains, seed, progress, checkpoint, label)
-        return Workshop(runner, self.frame, seed, progress, checkpoint, label)
+            return ChainWorkshop(runner, self.frame, self.chains, seed, checkpoint, label)
+        return Workshop(runner, self.frame, seed, checkpoint, label)
 
     def schedule(self, index: Level) -> Schedule:
         """The index's own schedule, or that of the nearest piloted index below it."""

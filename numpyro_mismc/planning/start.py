@@ -26,7 +26,7 @@ from ..smc.tally import Groups
 from ..smc.target import CoupledTarget, Frame, increment, mirror_level, single
 from .ascent import Ascent
 from .chain_start import climb, level_target
-from .costs import COMPILE_COST, particle_cost
+from .costs import COMPILE_COST, forecast, particle_cost
 from .explore import ONE_STEP_SHARE, SEARCH_COST, SWEEP_COST, Exploration, Explorer, NoLikelihood
 from .goal import Goal
 from .nesting import check_nested
@@ -236,9 +236,11 @@ def choose_start(
     for fine in problem.refinements(problem.start).values():
         check_nested(problem, problem.start, fine, rng, demand)
     tried: list[Level] = []
+    runner.progress.expect(forecast(problem, problem.start, goal, by_chains=False))
     try:
         return _by_mixture(runner, method, goal, rng, tried)
     except Stalled:
+        runner.progress.expect(forecast(problem, tried[-1], goal, by_chains=True))
         return _by_chains(runner, method, kernel, goal, tried[-1], rng)
 
 

@@ -51,6 +51,9 @@ def linearise(groups: Groups, ratio: Array, columns: Array) -> Array:
 
 
 class Surface:
+    variance: Array
+    magnitude: Array
+
     def __init__(self, problem: Problem, plan: Plan, run: Mapping[Term, Tally], goal: Goal) -> None:
         self.problem, self.plan = problem, plan
         start, self.groups = plan.frame.start, Groups(problem.quantities)

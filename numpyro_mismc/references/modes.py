@@ -19,7 +19,7 @@ from .annealing import MOST_STEPS, STEP_GAIN, Population
 from .chains import CHAINS, Chains, Mode, adapted, gradient_power, kernel_step, log_ratio
 from .proposal import Proposal
 from .settling import FIRST_WINDOW, Settled, equilibrated, geometry_of, window
-from .tuning import Geometry, hubs_for, refitted, steps_needed
+from .tuning import FARTHEST, Geometry, hubs_for, refitted, steps_needed
 
 SORTING_MOVES = 4  # that show where each chain is, and how far it wanders
 APART = 3.5  # standard deviations between chains of different modes
@@ -83,9 +83,12 @@ def sorted_into_groups(
         states.append(here := step.particles)
     every, shape = concatenate(states), (SORTING_MOVES, *here.z.shape)
     u, slopes, _ = straightened(rescaling, every.z, every.gradient)
-    slopes = None if every.gradient is None else metric.whiten_gradient(np.nan_to_num(slopes))
+    points = np.nan_to_num(np.clip(metric.inverse_root(u), -FARTHEST, FARTHEST)).reshape(shape)
     groups = group_chains(
-        metric.inverse_root(u).reshape(shape), None if slopes is None else slopes.reshape(shape)
+        points,
+        None
+        if every.gradient is None
+        else np.nan_to_num(metric.whiten_gradient(slopes)).reshape(shape),
     )
     heights, most, found = every.log_density(1.0).reshape(shape[:2]), max(map(len, groups)), []
     for rows in sorted(groups, key=lambda rows: (len(rows) < most, -heights[:, rows].mean())):
@@ -121,7 +124,9 @@ def _same_mode(one: Settled, other: Settled) -> bool:
     distance = np.linalg.norm(direction)
     width = max((offset @ direction).std() / distance, 1.0)
     heights = own.log_density(1.0), theirs.log_density(1.0)
-    level = abs(heights[0].mean() - heights[1].mean()) < np.hypot(*map(np.std, heights))
+    level = abs(heights[0].mean() - heights[1].mean()) < np.hypot(
+        heights[0].std(), heights[1].std()
+    )
     return bool(level and distance < 2 * width + np.sqrt(len(direction) / 8))
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
+from ..model.leapfrog import DENSE_SIZE
 from ..options import Kernel
 from ..smc.kernels import BEHAVIOUR
 from ..smc.target import CoupledTarget, Particles, concatenate
@@ -30,6 +31,7 @@ BURST = 2  # moves between changes of the step size
 FIRST_WINDOW, LAST_WINDOW = 6, 192  # moves between fits of the metric
 MEMORY = 3.0  # autocorrelation times that the last window must span
 TAIL = 0.03  # left out of that at each end, where one chain's excursion would decide it
+RESCALING_STATES = 16  # for each latent, that a rescaling needs to be right in the tails too
 DRIFT = 4.0  # standard errors by which log density may differ between its halves
 LONGEST_MOVE = 512  # steps
 LENGTH_GAIN = 0.3  # the most that a burst changes the log of a trajectory's length
@@ -130,6 +132,8 @@ def window(
     memory = stride * float(autocorrelation_time(bulk).max())
     early, late = (half.mean(axis=0) for half in np.array_split(table[..., 0], 2))
     steady = abs((late - early).mean()) <= DRIFT * (late - early).std() / np.sqrt(count)
+    rescaled = any(mode.proposal.rescaling for mode in modes) and target.size <= DENSE_SIZE
+    learned = not rescaled or moves * count >= RESCALING_STATES * target.size
     return Settled(
         chains._replace(modes=tuple(modes)),
         states,
@@ -137,7 +141,7 @@ def window(
         memory,
         labels,
         np.concatenate([stretch.dead.z for stretch in kept])[:CHAINS],
-        bool(steady and moves >= MEMORY * memory),
+        bool(steady and moves >= MEMORY * memory and learned),
     )
 
 

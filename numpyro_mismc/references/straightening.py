@@ -22,7 +22,7 @@ SMALL_SITE = 4  # numbers; scale parameters are looked for in sites no larger
 MOST_HUBS = 12
 MOST_POINTS = 2048
 POINTS_PER_TERM = 1.3  # of the regression, at least
-WORTHWHILE = 1.6  # factor by which a layer must cut the variance, as each one slows a step
+WORTHWHILE = 1.2  # factor by which a layer must cut the variance, as each one slows a step
 STRONGEST = 4.0  # |rate| x sd(h); no scale parameter stretches a latent more than this
 RIDGE = 1e-13  # guards the arithmetic only
 
@@ -55,7 +55,7 @@ def _principal_axes(z: Array, gradients: Array, hub: int) -> Array:
     return axes
 
 
-def _best_layer(z: Array, gradients: Array, hub: int) -> tuple[float, Layer | None]:
+def _best_layer(z: Array, gradients: Array, hub: int, bent: bool) -> tuple[float, Layer | None]:
     """The better of a layer on the coordinates and one on the principal axes, and its gain."""
     size, centre = z.shape[1], z.mean(axis=0)
     h, others = z[:, [hub]] - centre[hub], np.delete(np.arange(size), hub)
@@ -67,8 +67,11 @@ def _best_layer(z: Array, gradients: Array, hub: int) -> tuple[float, Layer | No
     )
     if len(np.unique(h)) < POINTS_PER_TERM * (2 * len(others) + 8):
         return 0.0, None
+    blank = Layer(np.eye(1, size, hub)[0], centre, *np.zeros((3, 0)), bend=bent * float(h.std()))
+    pace = blank.time(z)[1]
+    marginal = np.hstack([h, pace]) if bent else h
     floor = 1 / h.var()  # what the hub's own marginal distribution adds
-    before = floor + _regress(np.hstack([gradients[:, others], h]), gradients[:, hub])[1]
+    before = floor + _regress(np.hstack([gradients[:, others], marginal]), gradients[:, hub])[1]
     best: tuple[float, Layer | None] = (0.0, None)
     if before < WORTHWHILE * floor:
         return best
@@ -79,12 +82,14 @@ def _best_layer(z: Array, gradients: Array, hub: int) -> tuple[float, Layer | No
         y, slopes = (
             v[:, others] if not dense else v @ axes[:, others] for v in (z - centre, gradients)
         )
-        found, left = _regress(np.hstack([y * slopes, slopes, h]), -gradients[:, hub])
+        found, left = _regress(
+            np.hstack([pace * y * slopes, pace * slopes, marginal]), -gradients[:, hub]
+        )
         rate, drift = np.zeros((2, size))
-        rate[others], drift[others] = found[:-1].reshape(2, -1)
+        rate[others], drift[others] = found[: 2 * len(others)].reshape(2, -1)
         gain = before / (floor + left)
         if gain > best[0] and np.abs(rate).max() * h.std() < STRONGEST:
-            best = gain, Layer(np.eye(1, size, hub)[0], centre, axes, rate, drift)
+            best = gain, blank._replace(axes=axes, rate=rate, drift=drift)
     return best
 
 
@@ -93,9 +98,10 @@ def fit_rescaling(z: Array, gradients: Array, hubs: list[int]) -> Rescaling:
     rows = np.flatnonzero(np.isfinite(gradients).all(axis=1))
     rows = rows[:: max(-(-len(rows) // MOST_POINTS), 1)]
     z, gradients, layers = z[rows], gradients[rows], []
+    used: set[int] = set()
     for _ in range(MOST_LAYERS):
         try:
-            found = {hub: _best_layer(z, gradients, hub) for hub in hubs}
+            found = {hub: _best_layer(z, gradients, hub, hub in used) for hub in hubs}
         except (np.linalg.LinAlgError, ValueError):  # points that have not spread out yet
             break
         hub = max(found, key=lambda hub: found[hub][0], default=None)
@@ -103,5 +109,6 @@ def fit_rescaling(z: Array, gradients: Array, hubs: list[int]) -> Rescaling:
             break
         layers.append(layer)
         z, gradients = layer.flow(z, gradients, -1.0)
-        hubs = [other for other in hubs if other != hub]
+        hubs = [other for other in hubs if other != hub or hub not in used]
+        used.add(hub)
     return tuple(layers)

@@ -17,6 +17,7 @@ from .straightening import candidate_hubs, fit_rescaling
 SECANT = 0.2
 SECANT_ROWS = 2**14  # solves at once
 QUARTER_TURN = math.pi / 2  # of a Gaussian's orbit, after which the position is independent
+FARTHEST = 1e6  # standard deviations; a rescaling can send a point of another region to infinity
 SLOWEST = 6  # the power by which slow coordinates outweigh fast ones
 LONGEST = 1.4  # quarter turns; lengths are drawn from half of this upward
 
@@ -74,7 +75,8 @@ def hubs_for(kernel: Kernel, target: CoupledTarget) -> list[int]:
 
 def widest(metric: Metric, z: Array) -> float:
     """The largest standard deviation of z in the metric's units, less its sampling noise."""
-    standard = metric.inverse_root(z - z.mean(axis=0))
+    standard = np.nan_to_num(np.clip(metric.inverse_root(z - metric.mean), -FARTHEST, FARTHEST))
+    standard -= standard.mean(axis=0)
     count, size = standard.shape
     gram = standard.T @ standard if size < count else standard @ standard.T
     edge = 1 + math.sqrt(size / count)  # of the Marchenko-Pastur law

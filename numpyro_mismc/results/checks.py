@@ -232,14 +232,16 @@ def unusable_quantities(run: Run) -> Iterator[str]:
 
 def unmet_tolerance(run: Run) -> Iterator[str]:
     missed = run.error / run.tolerances
+    why = {
+        "max_time": "`max_time` ran out. Allow more time",
+        "interrupt": "the fit was interrupted. With `checkpoint`, the same call resumes it",
+        "": "see `bias`. Loosen `tol`",
+    }[run.cut_short]
     if run.design.goal.num_particles is not None:
-        if run.out_of_time:
-            yield "`max_time` ended the fit before `num_particles` were run. Allow more time."
+        if run.cut_short:
+            yield f"Fewer than `num_particles` were run: {why}."
     elif (missed > 1).any():
         group = int(np.nanargmax(missed))
-        why = (
-            "`max_time` ran out. Allow more time" if run.out_of_time else "see `bias`. Loosen `tol`"
-        )
         yield (
             f"`tol` is unmet: the error of {run.surface.groups.names[group]!r} is "
             f"{run.error[group]:.2g} against {run.tolerances[group]:.2g}; {why}."

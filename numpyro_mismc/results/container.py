@@ -9,12 +9,18 @@ from ..errors import MISMCError
 FORMAT_VERSION = 1
 
 
+def _without_booleans(dataset: xr.Dataset) -> xr.Dataset:
+    """ArviZ 1.x cannot summarise them."""
+    flags = {name: v.astype("int8") for name, v in dataset.data_vars.items() if v.dtype == bool}
+    return dataset.assign(flags)
+
+
 def assemble(groups: dict[str, xr.Dataset]) -> Any:
     """InferenceData under ArviZ 0.x, and the DataTree that replaced it under 1.x."""
     import arviz  # slow to import, and workers never need it
 
     if int(arviz.__version__.split(".")[0]) >= 1:
-        return xr.DataTree.from_dict(groups)
+        return xr.DataTree.from_dict({name: _without_booleans(g) for name, g in groups.items()})
     return arviz.InferenceData(**groups)  # type: ignore[arg-type]
 
 

@@ -58,6 +58,11 @@ def _repeat_gap(runner: Runner, run: Run, z: Array) -> float:
     return float(np.max(gap / np.where(surface.sd > 0, surface.sd, np.inf)))
 
 
+def unchecked(run: Run) -> Guards:
+    reached = (_expectation(run, axis).reached[axis] for axis in range(len(run.problem.directions)))
+    return Guards([SpotCheck(level, level) for level in reached])
+
+
 def run_guards(runner: Runner, run: Run, depth: int | None, elapsed: float) -> Guards:
     """`elapsed` is the seconds that the fit has taken, of which a black box gets its share."""
     z, axes = _posterior_points(run), range(len(run.problem.directions))

@@ -8,6 +8,7 @@ import xarray as xr
 
 from ..arrays import Array
 from ..errors import MISMCError, OptionError
+from .comparison import by_level
 from .container import group
 from .labels import element_names
 from .summary import summary
@@ -148,6 +149,31 @@ def plot_history(result: Any, quantity: str | None = None, ax: Any = None) -> "A
     ax.set(xscale="log", xlim=(cost[0] / 10, cost[-1] * 10), xlabel="cost (operations)")
     ax.set_title(f"Running estimate of {_text(name)}")
     ax.ticklabel_format(axis="y", useOffset=False)
+    return ax
+
+
+def plot_by_level(result: Any, quantity: str | None = None, ax: Any = None) -> "Axes":
+    """One number as each fixed level would have given it, beside its continuum value.
+
+    Several directions rise together from their starts. The bars are 95% intervals of each level's
+    own error, and the band is that of the continuum value.
+    """
+    table = by_level(result)
+    name = _pick(quantity, table.index.unique("element").tolist())
+    table = table.loc[name]
+    levels = table.index.to_frame().to_numpy()
+    depth = levels - levels[0]
+    diagonal = (depth == np.minimum(depth.max(axis=1)[:, None], depth.max(axis=0))).all(axis=1)
+    table, levels, ax = table[diagonal], levels[diagonal], _axes(ax, 1, 1).item()
+    continuum, reach = table["continuum"].iloc[0], 1.96 * table["continuum_error"].iloc[0]
+    ax.axhspan(continuum - reach, continuum + reach, color="C1", alpha=0.2, linewidth=0)
+    ax.axhline(continuum, color="C1", label="continuum")
+    places, bars = np.arange(len(table)), 1.96 * table["error_mcse"]
+    ax.errorbar(places, continuum + table["error"], bars, fmt="o-", capsize=3, label="fixed level")
+    ax.set_xticks(places, [",".join(map(str, level)) for level in levels])
+    ax.set(xlabel=f"level ({_text(', '.join(table.index.names))})", title=f"{_text(name)} by level")
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.legend()
     return ax
 
 

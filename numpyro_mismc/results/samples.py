@@ -1,13 +1,15 @@
 """The groups that hold draws and data, as ArviZ expects them, and the way back to NumPyro."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
+import jax
 import numpy as np
 import xarray as xr
 
-from ..arrays import Array, stream
+from ..arrays import Array, Level, stream
 from ..estimators.draws import Draws
+from ..execution.runner import Runner, Task
 from ..model.problem import Problem
 from .container import group
 from .labels import SITE, Labels, stored_name
@@ -30,20 +32,35 @@ def _without_masked(variable: xr.DataArray, counted: Array) -> xr.DataArray:
     return xr.DataArray(variable.values[:, :, counted], coords, attrs=variable.attrs)
 
 
+def _predict(problem: Problem, level: Level, z: Array, seed: int) -> dict[str, dict[str, Array]]:
+    return problem.at(level).predict(z, stream(int(seed)))
+
+
+def _sites(problem: Problem, level: Level, z: Array, seed: int) -> dict[str, Array]:
+    return problem.sites(level, z)
+
+
 def sample_groups(
-    problem: Problem, draws: Draws, labels: Labels, extras: Collection[str], seed: int
+    runner: Runner, draws: Draws, labels: Labels, extras: Collection[str], seed: int
 ) -> dict[str, xr.Dataset]:
     chains, count, size = draws.z.shape
-    solver, rng = problem.at(draws.level), stream(seed, "groups")
+    problem, rng = runner.problem, stream(seed, "groups")
     found: dict[str, dict[str, Array]] = {"posterior": draws.sites}
     counted: dict[str, Array] = {}
+
+    def spread(function: Callable[..., Any], z: Array) -> Any:
+        pieces = np.array_split(z, min(len(z), 32 if problem.is_black_box else 4))
+        parts = runner.gather(
+            [Task(function, (draws.level, p, rng.integers(2**62))) for p in pieces]
+        )
+        return jax.tree.map(lambda *column: np.concatenate(column), *parts)
 
     def chained(values: dict[str, Array], least: tuple[int, ...] = ()) -> dict[str, Array]:
         """A scalar observation gets the axis of length 1 that it has in `observed_data`."""
         return {n: v.reshape(chains, count, *(v.shape[1:] or least)) for n, v in values.items()}
 
     if {"posterior_predictive", "log_likelihood"} & set(extras):
-        predicted = solver.predict(draws.z.reshape(-1, size), rng)
+        predicted = spread(_predict, draws.z.reshape(-1, size))
         found["posterior_predictive"] = chained(predicted["predictive"], (1,))
         found["log_likelihood"] = chained(predicted["log_likelihood"], (1,))
         counted = {name: np.atleast_1d(v.any(axis=0)) for name, v in predicted["counted"].items()}
@@ -51,9 +68,9 @@ def sample_groups(
         z = problem.draw_prior(
             draws.level, rng.standard_normal((chains * count, size)), np.zeros(size, bool), rng
         )
-        found["prior"] = chained(problem.sites(draws.level, z))
+        found["prior"] = chained(spread(_sites, z))
         if "prior_predictive" in extras:
-            found["prior_predictive"] = chained(solver.predict(z, rng)["predictive"], (1,))
+            found["prior_predictive"] = chained(spread(_predict, z)["predictive"], (1,))
     level = ", ".join(f"{k}={v}" for k, v in problem.named(draws.level).items())
     groups = {
         name: labels.dataset(values, {"chain": np.arange(chains), "draw": np.arange(count)})

@@ -4,7 +4,9 @@ import numpy as np
 import xarray as xr
 
 from ..estimators import distribution
+from ..estimators.fixed_levels import FixedLevel, fixed_levels
 from ..estimators.rounds import Run
+from ..model.layout import Layout
 from ..planning.surface import Surface
 from ..smc.sampler import Schedule
 from ..smc.tally import Tally
@@ -15,6 +17,17 @@ STATS = ["mean", "sd", "mcse", "bias"]
 ERRORS = ["mean", "mcse", "bias"]
 RATES = ("mean_rate", "mean_rate_se", "variance_rate", "variance_rate_se", "cost_rate")
 MAX_HISTORY = 64  # numbers in a site whose running estimate is kept
+
+
+def of_run(run: Run, labels: Labels) -> dict[str, xr.Dataset]:
+    return {
+        "estimates": estimates(run, labels),
+        "evidence": evidence(run),
+        "increments": run_increments(run),
+        "history": history(run),
+        **({"levels": levels(run)} if run.problem.directions else {}),
+        **distribution_tables(run),
+    }
 
 
 def estimates(run: Run, labels: Labels) -> xr.Dataset:
@@ -51,13 +64,37 @@ def distribution_tables(run: Run) -> dict[str, xr.Dataset]:
     return tables
 
 
-def history(run: Run) -> xr.Dataset:
-    """The estimate after each round, for the evidence and each element of the small sites."""
-    layout, names, columns = run.problem.quantities, ["log_evidence"], [0]
+def _small_elements(layout: Layout) -> tuple[list[str], list[int]]:
+    """The names and columns of the evidence and of each element of the small sites."""
+    names, columns = ["log_evidence"], [0]
     for name, part in layout.slices.items():
         if part.stop - part.start <= MAX_HISTORY:
             names += element_names(stored_name(name), [range(n) for n in layout.shapes[name]])
             columns += range(1 + part.start, 1 + part.stop)
+    return names, columns
+
+
+def levels(run: Run) -> xr.Dataset:
+    """The estimate that each fixed level would have given."""
+    names, columns = _small_elements(run.problem.quantities)
+    found = fixed_levels(run.surface, np.array(columns))
+    return xr.Dataset(
+        {
+            "level": (("index", "direction"), np.array([row.level for row in found], int)),
+            "estimate": (("index", "stat", "element"), np.array([row[1:] for row in found])),
+        },
+        {
+            "index": np.arange(len(found)),
+            "direction": np.array([direction.name for direction in run.problem.directions], str),
+            "stat": list(FixedLevel._fields[1:]),
+            "element": names,
+        },
+    )
+
+
+def history(run: Run) -> xr.Dataset:
+    """The estimate after each round."""
+    names, columns = _small_elements(run.problem.quantities)
     table = np.array([[e.mean, e.mcse, e.bias] for _, e in run.history])[..., columns]
     return xr.Dataset(
         {

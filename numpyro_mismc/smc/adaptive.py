@@ -16,6 +16,7 @@ from ..model.leapfrog import DENSE_SIZE
 from ..options import Kernel
 from .gaussian import Gaussian, effective_size, fit_gaussian, from_log, standard
 from .kernels import BEHAVIOUR, Stage, move
+from .metric import Metric
 from .sampler import resample
 from .target import CoupledTarget, Particles
 
@@ -56,7 +57,7 @@ def _correlation(before: Array, after: Array) -> float:
     return float(np.mean((before * after).sum(0) / np.maximum(spread, 1e-300)))
 
 
-def _mixed(first: Particles, last: Particles, metric: Gaussian, moves: int) -> bool:
+def _mixed(first: Particles, last: Particles, metric: Gaussian | Metric, moves: int) -> bool:
     if _correlation(first.log_ratio, last.log_ratio) > 0.4:
         return False
     # Chains do not cross between modes, so their positions may never decorrelate.
@@ -85,7 +86,9 @@ def tuned_moves(
     return particles, stage._replace(moves=kernel.moves or max(moves - wasted, 2))
 
 
-def choose_metric(target: CoupledTarget, z: Array, weights: Array, fallback: Gaussian) -> Gaussian:
+def choose_metric(
+    target: CoupledTarget, z: Array, weights: Array, fallback: Gaussian | Metric
+) -> Gaussian | Metric:
     """The particles' own covariance if they can estimate it, else the reference's."""
     core = target.frame.reference.main
     if target.block <= DENSE_SIZE and (core is None or 16 * target.block < effective_size(weights)):

@@ -96,7 +96,9 @@ def _geometric_mean(points: Array, gradients: Array, ridge: float) -> tuple[Arra
     It works on triangular factors, as forming a covariance would square the condition number.
     """
     floor = np.sqrt(ridge * len(points)) * np.eye(points.shape[1])
-    left, right = (np.linalg.qr(np.vstack([rows, floor]), "r") for rows in (points, gradients))
+    left, right = (
+        np.asarray(np.linalg.qr(np.vstack([rows, floor]), "r")) for rows in (points, gradients)
+    )
     _, values, vectors = np.linalg.svd(right @ left.T)
     axes, scale, _ = np.linalg.svd(left.T @ vectors.T / np.sqrt(values))
     return axes, scale

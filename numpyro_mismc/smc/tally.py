@@ -79,7 +79,7 @@ class Tally:
 
     def deviations(self) -> Array:
         """Rows whose squares sum to the variance of `mean`, and of any linear map of it."""
-        slots = np.count_nonzero(self.counts)
+        slots = int(np.count_nonzero(self.counts))
         residual = self.sums - self.counts[:, None] * self.mean
         # Dividing by slots - 3 gives the variance of Student's t, so that 1.96 mcse covers 95%.
         return residual * np.sqrt(slots / max(slots - 3, 1)) / self.islands

@@ -192,6 +192,8 @@ class Call:
                     if self.pending:
                         break
                     attempt(np.array([row]) if batched else row)
+        except CancelledError:  # whoever halted the program does not want its results
+            pass
         except BaseException as error:
             if not self._runs:
                 raise

@@ -1,0 +1,60 @@
+"""Keep the solves of work that has no record of its own yet: the pilot, a stretch, the draws.
+
+Such work adapts as it goes, so its state is hard to store. But it is a function of the seed and of
+its solves. Running it again with those solves looked up brings it back to where it stopped.
+"""
+
+import hashlib
+import time
+import uuid
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..model.solver import Solves
+from .checkpoint import Checkpoint
+
+PREFIX = "journal-"
+UNSAVED_SHARE = 0.02  # of all the solves so far, which is the most that a crash can lose here
+SHORTEST_INTERVAL = 0.02  # seconds between files
+
+
+def entry_name(arguments: tuple[Any, ...]) -> str:
+    name = hashlib.blake2b(digest_size=12)
+    for leaf in jax.tree.leaves(arguments):
+        name.update(leaf.tobytes() if isinstance(leaf, np.ndarray) else repr(leaf).encode())
+    return name.hexdigest()
+
+
+class Journal:
+    def __init__(self, checkpoint: Checkpoint) -> None:
+        self._checkpoint, self._unsaved, self._saved_at = checkpoint, dict[str, Any](), 0.0
+        self._known: dict[str, Any] = {}
+        for name in checkpoint.names(PREFIX):
+            self._known |= checkpoint.load(name) or {}
+        self._rows = self._unsaved_rows = 0
+
+    def find(self, name: str) -> Solves | None:
+        if (found := self._known.pop(name, None)) is None:
+            return None
+        self._rows += len(found[0])
+        return Solves._make(found)
+
+    def add(self, name: str, solves: Solves) -> None:
+        self._unsaved[name] = tuple(solves)
+        self._rows += len(solves.log_likelihood)
+        self._unsaved_rows += len(solves.log_likelihood)
+        due = time.monotonic() - self._saved_at > SHORTEST_INTERVAL
+        if due and self._unsaved_rows > UNSAVED_SHARE * self._rows:
+            self.flush()
+
+    def flush(self) -> None:
+        if self._unsaved:
+            self._checkpoint.save(PREFIX + uuid.uuid4().hex, self._unsaved)
+        self._unsaved, self._unsaved_rows, self._saved_at = {}, 0, time.monotonic()
+
+    def clear(self) -> None:
+        """The work has a record of its own now."""
+        self._known, self._unsaved, self._unsaved_rows = {}, {}, 0
+        self._checkpoint.discard(PREFIX)
