@@ -20,7 +20,7 @@ from .estimators.designs import design_for
 from .estimators.draws import check_size, draw_cost
 from .estimators.rounds import Run, run_rounds
 from .estimators.timing import TimeLimit
-from .execution.session import running
+from .execution.session import checked, running
 from .options import (
     RMISMC,
     Kernel,
@@ -38,7 +38,7 @@ from .results.container import FORMAT_VERSION, assemble
 from .results.diagnostics import diagnostics_group
 from .results.ending import finish
 from .results.labels import Labels
-from .results.samples import EXTRA_GROUPS
+from .results.samples import EXTRA_GROUPS, observed_data
 from .resume import journalled, open_checkpoint, plan_label, planned
 from .smc.target import increment
 from .version import __version__
@@ -140,7 +140,8 @@ def fit(
         goal.check_names(problem)
         check_size(problem, problem.start, draws)
         labels, design = Labels(structure, coords, dims), design_for(problem, chosen, goal, seed)
-        store = open_checkpoint(checkpoint, problem, chosen, named_kernel, goal, seed)
+        runner = checked(runner, executor is not None)
+        store = open_checkpoint(checkpoint, runner.problem, chosen, named_kernel, goal, seed)
         with closing(store), journalled(runner, store):
             runner, plan = planned(runner, store, chosen, named_kernel, goal, seed, limit)
             runner.progress.phase("sampling")
@@ -150,8 +151,7 @@ def fit(
             ending = finish(runner, run, workshop, limit, draws, spot_check, labels, extras, seed)
         groups = tables.of_run(run, labels) | ending.groups
         if structure.observed:
-            observed = {name: np.atleast_1d(value) for name, value in structure.observed.items()}
-            groups["observed_data"] = labels.dataset(observed, {})
+            groups["observed_data"] = observed_data(structure, labels)
         found = findings(run, chosen, ending.draws, ending.guards)
         runner.progress.phase("done")
 
@@ -195,6 +195,7 @@ def rates(
         raise OptionError(f"`depth` is at most 12, not {depth}.")
     method, seed = RMISMC(raise_start=raise_start), _seed(rng_key)
     with running(model, data, model_kwargs, executor, progress_bar) as runner:
+        runner = checked(runner, executor is not None)
         runner.progress.phase("pilot")
         if prefers_centred(runner, seed):
             runner = runner.on(runner.problem.with_coordinates(centred=True))

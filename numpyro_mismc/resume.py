@@ -159,6 +159,15 @@ def journalled(runner: Runner, checkpoint: Checkpoint) -> Iterator[None]:
     journal.clear()
 
 
+def _from_format_1(problem: Problem, plan: Plan) -> Plan:
+    """Its `antithetic` meant twins only where the whole prior is standard normal."""
+    if problem.at(plan.frame.start).structure.standard:
+        return plan
+    return plan._replace(
+        schedules={k: s._replace(antithetic=False) for k, s in plan.schedules.items()}
+    )
+
+
 def planned(
     runner: Runner,
     checkpoint: Checkpoint,
@@ -177,6 +186,8 @@ def planned(
         plan = Pilot(runner, method, kernel, goal, seed, checkpoint, limit.soft).finish()
         checkpoint.save("plan", plan)
         runner.forget_solves()
+    elif plan.points is None:
+        plan = _from_format_1(runner.problem, plan)
     checkpoint.discard(PILOT_RECORDS)
     confirm_plan(checkpoint, runner.problem, plan)
     return runner, plan

@@ -1,5 +1,8 @@
 """Solvers outside JAX."""
 
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import numpy as np
 import numpyro
@@ -99,6 +102,7 @@ def test_an_exception_rejects_that_solve_alone_and_is_counted(batched):
         ),
         (mismc.black_box(lambda x, level: 1 / 0, ()), "site 'y'.*ZeroDivisionError"),
         (mismc.black_box(lambda x, level: np.zeros(2), 3), r"shape \(2,\).*not \(3,\)"),
+        (mismc.black_box(lambda x, level: np.zeros(4), 3), r"shape \(4,\).*Correct its `shape`"),
     ],
 )
 def test_errors_name_their_cause(box, message):
@@ -116,3 +120,88 @@ def test_scikit_fem():
     model, y = elliptic_2d_skfem.model, elliptic_2d_skfem.Y
     result = fit(model, y, tol={"phi": 5e-3})
     assert_matches(result, TRUTHS["elliptic_2d"], unlike=start_level_answer(model, [y], 0.02))
+
+
+def with_a_workspace(**options):
+    work = np.zeros(1)
+
+    def solver(x, level):
+        work[0] = x
+        time.sleep(1e-4)
+        return gain(level) * work[0]
+
+    return through(mismc.black_box(solver, (), **options))
+
+
+def test_a_solver_with_a_workspace_is_right_on_any_threads():
+    with ThreadPoolExecutor(4) as pool:
+        for executor in (None, pool):
+            result = fit(with_a_workspace(), Y, executor=executor)
+            assert_matches(result, LINEAR, unlike=LINEAR_COARSE)
+        with pytest.raises(mismc.MISMCError, match="wrong answers when several solves run at once"):
+            fit(with_a_workspace(parallel=True), Y, executor=pool)
+
+
+@pytest.mark.parametrize(("parallel", "overlaps"), [(None, True), (True, True), (False, False)])
+def test_solves_overlap_only_on_request(parallel, overlaps):
+    inside, seen = [], []
+
+    def solver(x, level):
+        inside.append(x)
+        time.sleep(1e-4)
+        seen.append(len(inside))
+        inside.pop()
+        return scale(x, level)
+
+    with ThreadPoolExecutor(4) as pool:
+        fit(through(mismc.black_box(solver, (), parallel=parallel), finest=0), Y, executor=pool)
+    assert (max(seen) > 1) == overlaps
+
+
+def test_a_solver_that_answers_differently_is_noticed():
+    rng = np.random.default_rng(0)
+
+    def noisy(size):
+        return through(mismc.black_box(lambda x, _: x + size(x) * rng.normal(), ()), finest=0)
+
+    with pytest.raises(mismc.MISMCError, match="different answers to the same input"):
+        fit(noisy(lambda x: 0.1), Y)
+    with pytest.warns(mismc.MISMCWarning, match="different answers to the same input"):
+        fit(noisy(lambda x: 0.02 * (x > 2)), Y + 3, tol=0.1)  # only where the posterior lies
+
+
+def test_a_black_box_under_jit_is_still_known_as_one():
+    solve = jax.jit(mismc.black_box(brittle, (), on_error="raise"), static_argnums=1)
+    for _ in range(2):  # the second fit gets JAX's cached trace
+        with pytest.raises(mismc.MISMCError, match="'brittle' raised ArithmeticError"):
+            fit(through(solve), Y)
+
+
+def test_each_level_reports_its_own_error():
+    def solver(x, level):
+        if level == 2 or x > 2.5:
+            raise ValueError(f"at {level}")
+        return scale(x, level)
+
+    with pytest.raises(mismc.MISMCError, match=r"at level z=2.*ValueError: at 2\."):
+        fit(through(mismc.black_box(solver, ())), Y)
+
+
+def test_output_that_is_too_short_follows_on_error():
+    def model(on_error):
+        box = mismc.black_box(lambda x: np.zeros(3 - (x > 1)), 3, on_error=on_error)
+        numpyro.sample("y", dist.Normal(box(numpyro.sample("x", dist.Normal())), 1), obs=Y)
+
+    with pytest.warns(mismc.MISMCWarning, match=r"returned the shape \(2,\), not \(3,\)"):
+        assert_matches(fit(model, "reject"), {"x": (-0.2876, 1e-4)}, unlike={"x": 0.0})
+    with pytest.raises(mismc.MISMCError, match="ShortOutput"):
+        fit(model, "raise")
+
+
+def test_no_adjoint_is_asked_for_after_a_failed_solve():
+    seen = []
+    box = mismc.black_box(
+        brittle, (), vjp=lambda x, level, cotangent: seen.append(cotangent) or 0.0
+    )
+    assert np.isnan(jax.grad(lambda x: box(x, 0) ** 2)(2.0))
+    assert seen == []

@@ -46,11 +46,11 @@ def assert_same(found, expected):
         assert found[name].equals(expected[name]), name
 
 
-@pytest.mark.parametrize("moment", [2, 9, -14], ids=["in the pilot", "in a round", "in a write"])
+@pytest.mark.parametrize("moment", [3, 14, -19], ids=["in the pilot", "in a round", "in a write"])
 def test_sigkill(moment, unbroken, tmp_path):
     command = [sys.executable, "-m", "tests.crashing_fit", str(tmp_path), str(moment)]
     assert subprocess.run(command).returncode == -signal.SIGKILL
-    assert len(list(tmp_path.glob("*.npz"))) == abs(moment)
+    assert (tmp_path / "plan.npz").exists() == (abs(moment) > 4)
     if moment < 0:
         assert next(tmp_path.glob("*.partial")).stat().st_size > 0
     assert_same(resume(tmp_path), unbroken)

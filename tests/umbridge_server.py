@@ -19,6 +19,8 @@ class Scale(umbridge.Model):
         time.sleep(config.get("sleep", 0))
         if parameters[0][0] > config.get("fail_above", 1e9):
             raise ArithmeticError
+        if parameters[0][0] > config.get("short_above", 1e9):
+            return [[]]
         return [[(1 + 0.3 * 4.0 ** -config["level"]) * parameters[0][0]]]
 
     def gradient(self, out_wrt, in_wrt, parameters, sens, config):

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..arrays import Array
+from ..model.programs import COMPILE_COST
 from ..options import MISMC
-from ..planning.costs import COMPILE_COST
 from ..planning.goal import Goal
 from .allocation import (
     HEADROOM,

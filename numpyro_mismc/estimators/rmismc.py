@@ -10,8 +10,8 @@ paper's prod_i 2^(-alpha_i (beta_i + gamma_i) / 2), equation 72.
 import numpy as np
 
 from ..arrays import Array, stream
+from ..model.programs import COMPILE_COST
 from ..options import MISMC, RMISMC
-from ..planning.costs import COMPILE_COST
 from ..planning.goal import Goal
 from ..planning.surface import Surface
 from .allocation import (

@@ -49,7 +49,8 @@ class Progress:
         self.done, self.total, self.solves, self.level = 0.0, 0.0, 0, ""
         self.stage, self.speed, self.time_limit = "tracing", Speed(), float("inf")
         self._began = self._stage_began = time.monotonic()
-        self._warned, self._printed, self._told = False, -FILE_INTERVAL, False
+        self._warned = self._told = self._firm = False
+        self._printed = -FILE_INTERVAL
         live = show and (sys.stderr.isatty() or "ipykernel" in sys.modules)
         self._lines, self._closed, self._lock = (
             show and not live,
@@ -77,15 +78,19 @@ class Progress:
         self.total = self.done
         self._show(True)
 
-    def expect(self, remaining: float) -> None:
-        """Begin a round, or a part of the pilot, with this much cost still to come."""
-        self.total = self.done + remaining
+    def expect(self, remaining: float, firm: bool) -> None:
+        """Begin a round, or a part of the pilot, with this much cost still to come.
+
+        A prediction is `firm` enough to warn by if compilation is little of what has been timed.
+        """
+        self.total, self._firm = self.done + remaining, firm
         self.speed.fade()
 
     def advance(self, cost: float, computed: bool = True) -> None:
         self.done += cost
         self.speed.add(cost, computed)
-        if (left := self.left) and left > LONG_RUN < self.time_limit and not self._warned:
+        long = min(left := self.left or 0.0, self.time_limit) > LONG_RUN
+        if long and self._firm and not self._warned:
             self._warned = True
             warnings.warn(
                 f"This fit is predicted to take about {duration(left)}. Loosen `tol`, or set "

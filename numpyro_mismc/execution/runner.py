@@ -13,6 +13,7 @@ import numpy as np
 from ..arrays import Array, Demand, Level
 from ..model.leapfrog import Trajectory
 from ..model.problem import Problem
+from ..model.programs import COMPILE_COST
 from ..model.solver import Solves
 from .backends import Threads, reporting_deaths
 from .journal import Journal, entry_name
@@ -49,6 +50,7 @@ class Runner:
         self.journal: Journal | None = None
         self._shared: dict[int, tuple[Any, Any]] = {}
         self._heard: set[Any] = set()
+        self._solved: set[Level] = set()
 
     def on(self, problem: Problem) -> "Runner":
         """A runner of another problem on the same executor."""
@@ -149,7 +151,9 @@ class Runner:
             parts[number], count = part, solves * len(part.log_likelihood)
             self.progress.count(count, label)
             if self.progress.stage == "pilot":  # a round counts its own cost, by islands
-                self.progress.advance(count * each, computed)
+                new = level not in self._solved and not self.problem.is_black_box
+                self._solved.add(level)
+                self.progress.advance(count * each + new * COMPILE_COST, computed)
             if journal and computed:
                 journal.add(names[number], part)
 

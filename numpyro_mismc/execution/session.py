@@ -30,7 +30,7 @@ def _no_answer_yet(runner: Runner) -> str:
     )
 
 
-def _checked(runner: Runner, own_executor: bool) -> Runner:
+def checked(runner: Runner, own_executor: bool) -> Runner:
     """Make sure that the model is what it seems, here and on the workers."""
     problem = runner.problem
     if not runner.local:
@@ -61,7 +61,7 @@ def running(
         runner = Runner(problem, backend, progress)
         runner.deadline = deadline
         try:
-            yield _checked(runner, executor is not None)
+            yield runner
         except OutOfTime:
             raise TimeLimitError(f"`max_time` ran out. {_no_answer_yet(runner)}") from None
         except KeyboardInterrupt as interrupt:

@@ -161,7 +161,7 @@ def _describe(value: Any, out: list[Any]) -> None:
 
 def _is_plain(value: Any) -> bool:
     """Whether a value's repr says all there is to it."""
-    if callable(value) and not isinstance(value, type):
+    if callable(value) and not isinstance(value, type | jax.sharding.Mesh):
         return False
     known = type(value).__module__.partition(".")[0] in ("builtins", "jax", "jaxlib", "numpy")
     return (known or isinstance(value, enum.Enum | type)) and " at 0x" not in repr(value)

@@ -87,6 +87,8 @@ class Scoped(handlers.substitute):
             name = f"{SCOPE_MARK}{self._probes}"
             probe = apply_stack({"type": "deterministic", "name": name, "value": 0.0})
             self._prefix = probe["name"].removesuffix(name)
+        if msg["type"] == "sample" and msg["is_observed"]:
+            msg["value"] = as_array(msg["value"])
         if msg["type"] in ("sample", "control_flow"):
             super().process_message(msg)
 
@@ -123,8 +125,6 @@ class Latents(Scoped):
 
     def process_message(self, msg: dict[str, Any]) -> None:
         refuse_unsupported(msg)
-        if msg["type"] == "sample" and msg["is_observed"]:
-            msg["value"] = as_array(msg["value"])
         if msg["type"] == "control_flow" and "scan" in msg["fn"].__name__:
             msg["args"] = self._counting_steps(*msg["args"])
         super().process_message(msg)

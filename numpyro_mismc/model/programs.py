@@ -16,6 +16,7 @@ from ..solvers.black_box import call_named, running
 from . import jaxprs
 
 CACHE_SIZE = 256
+COMPILE_COST = 1e9  # of one level, in the units of `jaxprs`
 # Compilation is most of a short fit. These halve it, and leave the programs no slower.
 QUICK_COMPILATION: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,

@@ -67,7 +67,7 @@ def naming_level(label: str, refined: bool) -> Iterator[None]:
                 "Pass throw=False to diffeqsolve and return NaN unless `result` is successful, so "
                 "that such a solve counts as zero likelihood; or raise `max_steps`."
             )
-        elif "Tracer" in f"{type(error).__name__} {error}":
+        elif leaked or "Tracer'> is not a valid JAX type" in str(error):
             remedy = (
                 "A site may be inside jax.lax.scan, cond or jit, which NumPyro cannot see into. "
                 "Use numpyro.contrib.control_flow.scan, or sample the values beforehand."

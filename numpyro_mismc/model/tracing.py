@@ -45,7 +45,8 @@ class Structure:
     sites: dict[str, jax.ShapeDtypeStruct] = field(default_factory=dict)  # latent, deterministic
     plates: dict[str, dict[int, str]] = field(default_factory=dict)  # site -> axis -> name
     factors: tuple[str, ...] = ()  # every site that adds to the log likelihood
-    observed: dict[str, Array] = field(default_factory=dict)  # NaN where masked
+    observed: dict[str, Array] = field(default_factory=dict)
+    counted: dict[str, Array] = field(default_factory=dict)  # False where those are masked
     foreign: frozenset[str] = frozenset()  # latents drawn by a `sample` that is not NumPyro's
 
     @property
@@ -107,12 +108,14 @@ def _observation(name: str, site: dict[str, Any]) -> Array | None:
             f"The data observed at site {name!r} contain NaN. Drop those entries, or mask them "
             "with numpyro.handlers.mask."
         )
-    mask = _mask(site["fn"])
-    if not isinstance(mask, jax.core.Tracer) and not np.all(mask):
-        return np.where(
-            np.reshape(mask, np.shape(mask) + (1,) * site["fn"].event_dim), value, np.nan
-        )
     return value
+
+
+def _counted(site: dict[str, Any]) -> Array:
+    """Which of a site's data are observations, as far as is known without running the model."""
+    mask = _mask(site["fn"])
+    mask = True if isinstance(mask, jax.core.Tracer) else mask
+    return np.reshape(mask, np.shape(mask) + (1,) * site["fn"].event_dim)
 
 
 def unsteady_levels(one: tuple[Direction, ...], other: tuple[Direction, ...]) -> MISMCError:
@@ -176,6 +179,7 @@ class Tracer:
             elif site["type"] == "sample":
                 if _is_data(site) and (data := _observation(name, site)) is not None:
                     found.observed[name], found.plates[name] = data, _plate_axes(site)
+                    found.counted[name] = _counted(site)
                 factors[name] = _log_density(site).sum()
                 continue
             values[name] = _real_array(name, site["value"])

@@ -12,7 +12,7 @@ from .nesting import check_meaning
 PATIENCE = 4  # raises of one direction that bring the levels no closer
 MAX_GROWTH = 2**16  # of the cost of a solve
 CHEAPEST = 1e4  # a solve's cost is taken to be at least this, as overheads then outweigh it
-NESTING_LEVELS = 4  # in a row, that must each reshuffle the latents for a model to be refused
+NESTING_LEVELS = 6  # in a row, that must each reshuffle the latents for a model to be refused
 BATCH = 64  # solves of the start level that must fit in memory together
 
 

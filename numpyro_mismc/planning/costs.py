@@ -2,11 +2,11 @@
 
 from ..arrays import Level
 from ..model.problem import Problem
+from ..model.programs import COMPILE_COST
 from ..smc.reference import Reference
 from ..smc.target import Term
 from .goal import Goal
 
-COMPILE_COST = 1e9  # of one level
 PARTICLE_COST = 400.0
 COORDINATE_COST = 40.0  # mostly for its random number
 QUANTITY_COST = 20.0

@@ -10,8 +10,9 @@ from ..errors import MISMCError
 from ..model.problem import Problem, level_dependent_prior
 
 POINTS = 4
-COMPARED = 48  # prior draws, for the likelihoods of two levels
-RESHUFFLED = 0.2  # of the difference between two independent draws
+COMPARED = 192  # prior draws, for the likelihoods of two levels
+RESHUFFLED = 0.1  # of the difference between two independent draws
+STEADY = 0.45  # of the first level's change, that every later one must keep
 
 
 def _latents(
@@ -57,23 +58,22 @@ def check_nested(
                 raise level_dependent_prior(name, low.label, high.label)
 
 
-def _reshuffles(problem: Problem, coarse: Level, fine: Level, rng: np.random.Generator) -> bool:
-    """Whether the finer level looks like the same model on different latents.
+def _reshuffled(problem: Problem, coarse: Level, fine: Level, rng: np.random.Generator) -> float:
+    """The change in log L at the same latents, the new ones zero, over that between two draws.
 
-    Its log likelihood then has the same spread, but changes by much of that at the same latents
-    with the new ones zero, and by much again when those are drawn.
+    It is 0 unless log L has about the same spread at both levels, as it does where only the order
+    of the latents differs.
     """
     low, high = problem.at(coarse).layout, problem.at(fine).layout
-    z, block = rng.standard_normal((COMPARED, high.size)), high.positions(low)
-    padded = np.zeros_like(z)
-    padded[:, block] = z[:, block]
-    before, same, drawn = (
-        problem.solve(level, rows, None, 4 * COMPARED).log_likelihood
-        for level, rows in ((coarse, z[:, block]), (fine, padded), (fine, z))
+    count = COMPARED // 4 if problem.is_black_box else COMPARED
+    z, padded = rng.standard_normal((count, low.size)), np.zeros((count, high.size))
+    padded[:, high.positions(low)] = z
+    before, after = (
+        problem.solve(level, rows, None, count).log_likelihood
+        for level, rows in ((coarse, z), (fine, padded))
     )
-    spreads = [np.median(np.abs(v - np.roll(v, 1))) for v in (before, drawn)]
-    changes = [np.median(np.abs(same - v)) for v in (before, drawn)]
-    return bool(max(spreads) < 3 * min(spreads) and min(changes) > RESHUFFLED * max(spreads))
+    small, large = sorted(np.median(np.abs(v - np.roll(v, 1))) for v in (before, after))
+    return float(np.median(np.abs(after - before)) / large) if large < 3 * small else 0.0
 
 
 def check_meaning(
@@ -82,9 +82,15 @@ def check_meaning(
     allowed: Callable[[Level], bool],
     rng: np.random.Generator,
 ) -> None:
-    """Refuse latents whose leading block stands for something else at each of these levels."""
-    if not all(allowed(b) and _reshuffles(problem, a, b, rng) for a, b in pairwise(levels)):
-        return
+    """Refuse latents whose leading block stands for something else at each of these levels.
+
+    Even Euler's scheme for an SDE, whose error falls by only 2^-1/2 a level, is well clear of this.
+    """
+    changes: list[float] = []
+    for coarse, fine in pairwise(levels):
+        changes.append(_reshuffled(problem, coarse, fine, rng) if allowed(fine) else 0.0)
+        if not changes[-1] > max(RESHUFFLED, STEADY * changes[0]):
+            return
     low, high = (problem.at(level) for level in levels[:2])
     names = [n for n, shape in high.layout.shapes.items() if low.layout.shapes.get(n) != shape]
     raise MISMCError(

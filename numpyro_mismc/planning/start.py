@@ -16,6 +16,7 @@ from scipy.special import binom
 from ..arrays import Array, Demand, Level, shifted, stream
 from ..execution.runner import Runner
 from ..model.leapfrog import DENSE_SIZE
+from ..model.programs import COMPILE_COST
 from ..options import Kernel, Method
 from ..references.mixture import MAX_RANK
 from ..references.settling import better_bridge, under_kernel
@@ -26,7 +27,7 @@ from ..smc.tally import Groups
 from ..smc.target import CoupledTarget, Frame, increment, mirror_level, single
 from .ascent import Ascent
 from .chain_start import climb, level_target
-from .costs import COMPILE_COST, forecast, particle_cost
+from .costs import forecast, particle_cost
 from .explore import ONE_STEP_SHARE, SEARCH_COST, SWEEP_COST, Exploration, Explorer, NoLikelihood
 from .goal import Goal
 from .nesting import check_nested
@@ -236,11 +237,15 @@ def choose_start(
     for fine in problem.refinements(problem.start).values():
         check_nested(problem, problem.start, fine, rng, demand)
     tried: list[Level] = []
-    runner.progress.expect(forecast(problem, problem.start, goal, by_chains=False))
+    runner.progress.expect(
+        forecast(problem, problem.start, goal, by_chains=False), problem.is_black_box
+    )
     try:
         return _by_mixture(runner, method, goal, rng, tried)
     except Stalled:
-        runner.progress.expect(forecast(problem, tried[-1], goal, by_chains=True))
+        runner.progress.expect(
+            forecast(problem, tried[-1], goal, by_chains=True), problem.is_black_box
+        )
         return _by_chains(runner, method, kernel, goal, tried[-1], rng)
 
 

@@ -93,8 +93,8 @@ def anneal(
             step_sizes = adapted(kernel, step_sizes, step.chances[:, None], STEP_GAIN)
             states.append(here := step.particles)
         recent.append(with_gradients(target, concatenate(states), metric, temperature))
-        bent = bool(rescaling) or np.median(step_sizes) < SHORT_STEP
-        hubs = hubs_for(kernel, target) if bent else []
+        bent = bool(rescaling or np.median(step_sizes) < SHORT_STEP)
+        hubs = hubs_for(kernel, target, True) if bent else []
         while sum(len(part.z) for part in recent[1:]) > (4 if hubs else 2) * target.size + 8:
             del recent[0]
         geometry = refitted(concatenate(recent), geometry, hubs)

@@ -13,7 +13,7 @@ from ..model.leapfrog import DENSE_SIZE
 from ..options import Kernel
 from ..smc.kernels import BEHAVIOUR
 from ..smc.target import CoupledTarget, Particles, concatenate
-from .annealing import SHORT_STEP
+from .annealing import MOST_STEPS, SHORT_STEP
 from .bridge import solve_bridge
 from .chains import (
     CHAINS,
@@ -89,7 +89,8 @@ def _refitted_mode(
     kernel: Kernel, target: CoupledTarget, mode: Mode, states: Particles, most_steps: int
 ) -> Mode:
     old, known = geometry_of(mode), with_gradients(target, states, mode.metric, 1.0)
-    new, step_size = refitted(known, old, hubs_for(kernel, target)), mode.step_size
+    strained = bool(old.rescaling) or mode.step_size < SHORT_STEP or mode.steps > MOST_STEPS
+    new, step_size = refitted(known, old, hubs_for(kernel, target, strained)), mode.step_size
     width = new.width(states.z)
     if kernel.name != "hmc":
         steps: float = steps_needed(kernel, step_size, width, target.size, most_steps)

@@ -9,6 +9,8 @@ sum vary least, which is a linear regression of g_h on y_j g_j and g_j. It is ne
 so chains that have barely moved are enough to find it.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
@@ -20,7 +22,7 @@ from ..smc.metric import fit_metric
 
 SMALL_SITE = 4  # numbers; scale parameters are looked for in sites no larger
 MOST_HUBS = 12
-MOST_POINTS = 2048
+MOST_POINTS = 1600
 POINTS_PER_TERM = 1.3  # of the regression, at least
 WORTHWHILE = 1.2  # factor by which a layer must cut the variance, as each one slows a step
 STRONGEST = 4.0  # |rate| x sd(h); no scale parameter stretches a latent more than this
@@ -55,32 +57,31 @@ def _principal_axes(z: Array, gradients: Array, hub: int) -> Array:
     return axes
 
 
-def _best_layer(z: Array, gradients: Array, hub: int, bent: bool) -> tuple[float, Layer | None]:
-    """The better of a layer on the coordinates and one on the principal axes, and its gain."""
-    size, centre = z.shape[1], z.mean(axis=0)
-    h, others = z[:, [hub]] - centre[hub], np.delete(np.arange(size), hub)
-    # With many latents, those that the data inform most.
-    others = (
-        others[np.argsort(-gradients[:, others].var(axis=0))[: DENSE_SIZE // 2]]
-        if size > DENSE_SIZE
-        else others
-    )
+def _followers(gradients: Array, hub: int) -> Array:
+    """The other latents; if they are many, those that the data inform most."""
+    others = np.delete(np.arange(gradients.shape[1]), hub)
+    if len(others) < DENSE_SIZE:
+        return others
+    return others[np.argsort(-gradients[:, others].var(axis=0))[: DENSE_SIZE // 2]]
+
+
+def _best_layer(
+    z: Array, gradients: Array, hub: int, bent: bool, frames: Callable[[int], list[Array]]
+) -> tuple[float, Layer | None]:
+    """The best layer on any of the hub's `frames` of axes, and the factor that it gains."""
+    size, centre, others = z.shape[1], z.mean(axis=0), _followers(gradients, hub)
+    h, nothing = z[:, [hub]] - centre[hub], np.zeros(0)
+    best: tuple[float, Layer | None] = (0.0, None)
     if len(np.unique(h)) < POINTS_PER_TERM * (2 * len(others) + 8):
-        return 0.0, None
-    blank = Layer(np.eye(1, size, hub)[0], centre, *np.zeros((3, 0)), bend=bent * float(h.std()))
+        return best
+    blank = Layer(np.eye(1, size, hub)[0], centre, nothing, nothing, nothing, bent * float(h.std()))
     pace = blank.time(z)[1]
     marginal = np.hstack([h, pace]) if bent else h
     floor = 1 / h.var()  # what the hub's own marginal distribution adds
     before = floor + _regress(np.hstack([gradients[:, others], marginal]), gradients[:, hub])[1]
-    best: tuple[float, Layer | None] = (0.0, None)
-    if before < WORTHWHILE * floor:
-        return best
-    dense = size <= DENSE_SIZE
-    for axes in (
-        (np.eye(size), _principal_axes(z, gradients, hub)) if dense else [np.zeros((size, 0))]
-    ):
+    for axes in frames(hub) if before > WORTHWHILE * floor else []:
         y, slopes = (
-            v[:, others] if not dense else v @ axes[:, others] for v in (z - centre, gradients)
+            v @ axes[:, others] if axes.size else v[:, others] for v in (z - centre, gradients)
         )
         found, left = _regress(
             np.hstack([pace * y * slopes, pace * slopes, marginal]), -gradients[:, hub]
@@ -95,20 +96,27 @@ def _best_layer(z: Array, gradients: Array, hub: int, bent: bool) -> tuple[float
 
 def fit_rescaling(z: Array, gradients: Array, hubs: list[int]) -> Rescaling:
     """Add the layer that gains most, for as long as one is worthwhile."""
-    rows = np.flatnonzero(np.isfinite(gradients).all(axis=1))
+    rows, size = np.flatnonzero(np.isfinite(gradients).all(axis=1)), z.shape[1]
     rows = rows[:: max(-(-len(rows) // MOST_POINTS), 1)]
     z, gradients, layers = z[rows], gradients[rows], []
-    used: set[int] = set()
-    for _ in range(MOST_LAYERS):
+    used: dict[int, Array] = {}  # the axes of each hub's straight layer, which its bent one keeps
+
+    def frames(hub: int) -> list[Array]:
+        if hub in used or size > DENSE_SIZE:
+            return [used.get(hub, np.zeros((size, 0)))]
+        return [np.eye(size), _principal_axes(z, gradients, hub)]
+
+    while hubs and len(layers) < MOST_LAYERS:
         try:
-            found = {hub: _best_layer(z, gradients, hub, hub in used) for hub in hubs}
+            found = {hub: _best_layer(z, gradients, hub, hub in used, frames) for hub in hubs}
         except (np.linalg.LinAlgError, ValueError):  # points that have not spread out yet
             break
-        hub = max(found, key=lambda hub: found[hub][0], default=None)
-        if hub is None or (layer := found[hub][1]) is None or found[hub][0] < WORTHWHILE:
+        hub = max(hubs, key=lambda hub: found[hub][0])
+        if (layer := found[hub][1]) is None or found[hub][0] < WORTHWHILE:
             break
         layers.append(layer)
         z, gradients = layer.flow(z, gradients, -1.0)
-        hubs = [other for other in hubs if other != hub or hub not in used]
-        used.add(hub)
+        # A hub that gained nothing at all is not tried again.
+        hubs = [k for k in hubs if found[k][0] > 1 and (k != hub or hub not in used)]
+        used[hub] = layer.axes
     return tuple(layers)

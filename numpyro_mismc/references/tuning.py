@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
+from ..model.leapfrog import DENSE_SIZE
 from ..model.rescaling import Rescaling, straightened
 from ..options import Kernel
 from ..smc.metric import Metric, fit_metric
@@ -68,9 +69,13 @@ def refitted(states: Particles, old: Geometry, hubs: list[int]) -> Geometry:
     return old if metric is None else Geometry(metric, rescaling)
 
 
-def hubs_for(kernel: Kernel, target: CoupledTarget) -> list[int]:
-    """Only Hamiltonian moves run in rescaled coordinates."""
-    return candidate_hubs(target.finest.layout) if kernel.name == "hmc" else []
+def hubs_for(kernel: Kernel, target: CoupledTarget, strained: bool) -> list[int]:
+    """Only Hamiltonian moves run in rescaled coordinates.
+
+    With very many latents a rescaling covers only some, and pays only if the chains are `strained`.
+    """
+    wanted = kernel.name == "hmc" and (strained or target.size <= DENSE_SIZE)
+    return candidate_hubs(target.finest.layout) if wanted else []
 
 
 def widest(metric: Metric, z: Array) -> float:

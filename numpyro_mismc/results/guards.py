@@ -17,7 +17,7 @@ from ..convergence.spot_check import (
 from ..estimators.rounds import Run
 from ..execution.repeatability import REPEATED_SOLVES, solved_apart, solved_in_turn
 from ..execution.runner import Runner, Task
-from ..planning.costs import COMPILE_COST
+from ..model.programs import COMPILE_COST
 from ..smc.target import CoupledTarget, single
 
 CANDIDATES = 64  # draws of the reference, of which the likeliest stand for the posterior

@@ -11,6 +11,7 @@ from ..arrays import Array, Level, stream
 from ..estimators.draws import Draws
 from ..execution.runner import Runner, Task
 from ..model.problem import Problem
+from ..model.tracing import Structure
 from .container import group
 from .labels import SITE, Labels, stored_name
 
@@ -30,6 +31,17 @@ def _without_masked(variable: xr.DataArray, counted: Array) -> xr.DataArray:
     dim = f"{variable.name}_observation"
     coords = {"chain": variable["chain"], "draw": variable["draw"], dim: np.flatnonzero(counted)}
     return xr.DataArray(variable.values[:, :, counted], coords, attrs=variable.attrs)
+
+
+def observed_data(structure: Structure, labels: Labels) -> xr.Dataset:
+    """Masked entries are NaN, whatever stood in for them."""
+    values = {
+        name: value
+        if structure.counted[name].all()
+        else np.where(structure.counted[name], value, np.nan)
+        for name, value in structure.observed.items()
+    }
+    return labels.dataset({name: np.atleast_1d(value) for name, value in values.items()}, {})
 
 
 def _predict(problem: Problem, level: Level, z: Array, seed: int) -> dict[str, dict[str, Array]]:

@@ -177,7 +177,7 @@ def hamiltonian(
     # No shorter step would have saved a sound trajectory that ends where the likelihood is zero.
     walled = np.isneginf(new.log_likelihood) & ~diverged
     return move._replace(
-        scores=np.where(walled, 0.7, move.chances - UNSTABLE * (move.chances < 1e-3)),
+        scores=np.where(walled, 0.85, move.chances - UNSTABLE * (move.chances < 1e-3)),
         divergences=int(diverged.sum()),
         solves=GRADIENT_SOLVES * steps,
         travel=travel,
@@ -197,7 +197,7 @@ BEHAVIOUR = {
     "pcn": Behaviour(crank_nicolson, 0.35, 1.0, 1.0, False),
     "langevin": Behaviour(langevin, 0.6, 0.8, 1.0, True),
     "nuts": Behaviour(no_u_turn, 0.85, 0.7, 2.0, True),
-    "hmc": Behaviour(hamiltonian, 0.8, 0.5, 1.6, True),
+    "hmc": Behaviour(hamiltonian, 0.87, 0.5, 1.6, True),
 }
 
 
