@@ -24,6 +24,7 @@ from .study import Row, judged_fit, limited, resumable
 TOL = 0.02
 OPTIONS: dict[str, dict[str, Any]] = {"membrane": {"tol": 0.05}}
 OWN = ["theophylline", "sde", "deblur", "deblur_signed", "membrane"]
+LARGE = 300  # latents, from which a dense mass is unlikely to win
 LIMIT = 900.0  # seconds, for any one run
 
 
@@ -39,11 +40,12 @@ def answer(source: str | None, name: str, seed: int) -> Row:
     return judged_fit(arguments(source, name), FIELD_TRUTHS[name](), rng_key=seed, **options)
 
 
-def best_level(result: Any) -> tuple[dict[str, int], dict[str, float]]:
+def best_level(result: Any) -> tuple[dict[str, int], dict[str, float], bool]:
     """The level with the least cost / (tol^2 - bias^2), and what that leaves for each site's mcse.
 
     The bias is the sum of the fit's increments beyond the level. An array's are known only in size:
-    those are cleared of their noise, and the directions are added in quadrature.
+    those are cleared of their noise, and the directions are added in quadrature. The last value says
+    whether the latents are many.
     """
     table, estimates = result["increments"], result["estimates"]
     sites = list(map(str, estimates.data_vars))
@@ -63,7 +65,9 @@ def best_level(result: Any) -> tuple[dict[str, int], dict[str, float]]:
     _, steps, left = min(options, key=lambda option: option[0])
     levels = (table["start"].values + steps).astype(int).tolist()
     names = table["direction"].values.tolist()
-    return dict(zip(names, levels, strict=True)), dict(zip(sites, left**0.5, strict=True))
+    large = sum(site[0, 0].size for site in result["posterior"].data_vars.values()) > LARGE
+    shares = dict(zip(sites, left**0.5, strict=True))
+    return dict(zip(names, levels, strict=True)), shares, large
 
 
 def _level_for_nuts(source: str | None, name: str) -> Row:
@@ -71,7 +75,7 @@ def _level_for_nuts(source: str | None, name: str) -> Row:
 
 
 def _nuts(source: str | None, name: str, ours: Row, dense: bool, limit: float) -> Row:
-    (model, *data), (levels, shares) = arguments(source, name), ours["read"]
+    (model, *data), (levels, shares, _) = arguments(source, name), ours["read"]
     return run_nuts(mismc.at_level(model, **levels), tuple(data), shares, dense, limit)
 
 
@@ -82,7 +86,8 @@ def beside_nuts(source: str | None, name: str) -> Row:
         fits += [limited(LIMIT, answer, source, name, seed) for seed in (1, 2)]
     ours = float(np.median([fit["seconds"] for fit in fits]))
     runs: dict[str, Row] = {}
-    for mass in ("dense", "diagonal"):  # the second stops once it has lost
+    # The likelier winner goes first, and the other stops once it has lost.
+    for mass in ("diagonal", "dense") if fits[0]["read"][2] else ("dense", "diagonal"):
         limit = min([LIMIT, *(run["seconds"] for run in runs.values())])
         runs[mass] = limited(limit + 30, _nuts, source, name, fits[0], mass == "dense", limit)
     mass = min(runs, key=lambda mass: runs[mass]["seconds"])

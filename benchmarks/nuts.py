@@ -7,6 +7,7 @@ sample sizes meet the error. The time spent on finding those is not charged.
 import math
 import time
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -38,17 +39,13 @@ def run_nuts(
     dense: bool,
     limit: float,
 ) -> Row:
-    """Seconds until each site's mcse is its share of its sd. Infinite if that is past `limit`.
-
-    Call it in a fresh process, before JAX has started.
-    """
-    numpyro.set_host_device_count(CHAINS)
+    """Seconds until each site's mcse is its share of its sd. Infinite if that is past `limit`."""
     numpyro.enable_x64()
     numpyro.enable_validation(False)
     began, uncharged = time.perf_counter(), 0.0
     kernel = NUTS(model, dense_mass=dense, init_strategy=init_to_median)
     keys = jax.random.split(jax.random.key(0), CHAINS)
-    state = jax.jit(jax.vmap(lambda key: kernel.init(key, WARMUP, None, data, {})))(keys)
+    states = list(map(jax.jit(lambda key: kernel.init(key, WARMUP, None, data, {})), keys))
     constrain = kernel.postprocess_fn(data, {})
 
     def step(state: Any, _: None) -> Any:
@@ -56,17 +53,20 @@ def run_nuts(
         sites = constrain(state.z)
         return state, {name: sites[name] for name in shares}
 
-    block = jax.pmap(lambda state: jax.lax.scan(step, state, length=BLOCK))
-    state = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), state)  # no weak types
+    block = (
+        jax.jit(lambda state: jax.lax.scan(step, state, length=BLOCK)).lower(states[0]).compile()
+    )
+    pool = ThreadPoolExecutor(CHAINS)
     kept: list[Any] = []
     warm, next_look = 0.0, 2
     for number in range(10**6):
-        state, draws = jax.block_until_ready(block(state))
+        ends = list(pool.map(lambda state: jax.block_until_ready(block(state)), states))
+        states = [state for state, _ in ends]
         seconds = time.perf_counter() - began - uncharged
         if number < WARMUP // BLOCK:
             warm = seconds
         else:
-            kept.append(jax.tree.map(np.asarray, draws))
+            kept.append({name: np.stack([own[name] for _, own in ends]) for name in shares})
         if seconds > limit:
             break
         if len(kept) >= next_look:

@@ -51,8 +51,8 @@ def test_a_low_rank_metric_finds_the_informed_directions(rng):
 def layer(rng, size=4):
     axes = np.eye(size)
     axes[1:, 1:] = np.linalg.qr(rng.standard_normal((size - 1, size - 1)))[0]
-    rate, drift = 0.5 * rng.standard_normal((2, size)) * (np.arange(size) > 0)
-    return Layer(np.eye(size)[0], rng.standard_normal(size), axes, rate, drift)
+    rate, anchor = 0.5 * rng.standard_normal((2, size)) * (np.arange(size) > 0)
+    return Layer(np.eye(size)[0], rng.standard_normal(size), axes, rate, anchor)
 
 
 def test_a_rescaling_has_the_inverse_volume_and_gradient_that_it_claims(rng):

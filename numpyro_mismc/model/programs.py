@@ -1,5 +1,6 @@
 """Traced programs, their compiled batches, and the bounded cache that holds those."""
 
+import enum
 import os
 import threading
 from collections import OrderedDict
@@ -23,8 +24,6 @@ QUICK_COMPILATION: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_cpu_enable_concurrency_optimized_scheduler": False,  # the cores are busy already
 }
-# A third of that again, for a program that runs two to six times slower.
-DRAFT_COMPILATION: dict[str, Any] = {"xla_backend_optimization_level": 0}
 _cache: OrderedDict[Hashable, Future[Any]] = OrderedDict()
 _cache_lock = threading.Lock()
 _x64_users, _x64_before = 0, False
@@ -32,6 +31,20 @@ CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os
 # A program that splits a batch of factorisations holds one of XLA's threads while it waits for the
 # others. If all of them do so at once, none is left for the work, and the process hangs.
 _splitting = threading.Semaphore(max(CORES - 1, 1))
+
+
+class Haste(enum.IntEnum):
+    """How much of LLVM's optimisation to give up for a quicker compilation."""
+
+    NONE = 0
+    LIGHT = 1  # 40% quicker, for a program that runs as fast if its arrays are small
+    DRAFT = 2  # three times quicker, for one that runs two to six times slower
+
+
+_LLVM_LEVEL = {
+    Haste.LIGHT: {"xla_backend_optimization_level": 1},
+    Haste.DRAFT: {"xla_backend_optimization_level": 0},
+}
 
 
 class Program:
@@ -53,9 +66,9 @@ class Program:
         return self.tree.unflatten(jax.core.eval_jaxpr(self.closed.jaxpr, constants, *inputs))
 
 
-def _with_options(lowered: Any, draft: bool) -> Any:
+def _with_options(lowered: Any, haste: Haste) -> Any:
     """Compile, leaving out any option that this version of XLA complains of."""
-    options = QUICK_COMPILATION | (DRAFT_COMPILATION if draft else {})
+    options = QUICK_COMPILATION | _LLVM_LEVEL.get(haste, {})
     if jax.default_backend() != "cpu":
         options = {}
     while True:
@@ -101,12 +114,12 @@ def by_row(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _compiled(
-    key: Hashable, function: Callable[..., Any], shared: Any, rows: Any, draft: bool
+    key: Hashable, function: Callable[..., Any], shared: Any, rows: Any, haste: Haste
 ) -> Any:
     """`function(shared, *rows)`, compiled; one thread compiles, others wait."""
     leaves, tree = jax.tree.flatten((shared, rows))
     types = tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
-    key = (key, tree, types, draft)
+    key = (key, tree, types, haste)
     with _cache_lock:
         mine = key not in _cache
         slot = _cache.setdefault(key, Future())
@@ -116,7 +129,7 @@ def _compiled(
     if mine:
         try:
             traced = jax.jit(function).trace(shared, *rows)
-            executable = _with_options(traced.lower(), draft)
+            executable = _with_options(traced.lower(), haste)
             splits = jaxprs.splits_batches(traced.jaxpr)
             slot.set_result(_leaving_a_thread(executable) if splits else executable)
         except BaseException as error:
@@ -127,10 +140,10 @@ def _compiled(
 
 
 def compile_ahead(
-    key: Hashable, function: Callable[..., Any], shared: Any, row: Array, chunk: int, draft: bool
+    key: Hashable, function: Callable[..., Any], shared: Any, row: Array, chunk: int, haste: Haste
 ) -> None:
     """Compile what `run_in_chunks` will need for rows like this one, and run nothing."""
-    _compiled(key, function, shared, [np.broadcast_to(row, (chunk, *row.shape))], draft)
+    _compiled(key, function, shared, [np.broadcast_to(row, (chunk, *row.shape))], haste)
 
 
 def run_in_chunks(
@@ -141,13 +154,13 @@ def run_in_chunks(
     chunk: int,
     programs: Sequence[Program],
     halted: threading.Event,
-    draft: bool = False,
+    haste: Haste = Haste.NONE,
 ) -> Any:
     """Call `function(shared, *rows)` on `chunk` rows at a time, and return NumPy arrays.
 
     `key` must identify the function, which runs `programs`. It stops once `halted` is set.
     The last chunk is padded, so one compilation serves any
-    number of rows. Black boxes get NaN as padding, which they skip. A `draft` rounds differently,
+    number of rows. Black boxes get NaN as padding, which they skip. A draft rounds differently,
     so it never stands in for the full program, nor the full program for it.
     """
     count, executable, parts = len(rows[0]), None, []
@@ -160,7 +173,7 @@ def run_in_chunks(
                 piece = [np.concatenate([p, np.repeat(p[:1], missing, axis=0)]) for p in piece]
                 if calls:
                     piece[0][-missing:] = np.nan
-            executable = executable or _compiled(key, function, shared, piece, draft)
+            executable = executable or _compiled(key, function, shared, piece, haste)
             with running(calls, halted):
                 parts.append(executable(shared, *piece))
                 # Keeping one chunk ahead hides the hand-over between threads.

@@ -1,7 +1,7 @@
 """A change of coordinates that straightens funnels and the ridges of non-centred hierarchies.
 
 In both, one scale parameter h stretches many other latents, so no fixed metric suits all its
-values. A layer lets those latents y follow h along the flow dy/dh = rate (y - centre) + drift. A
+values. A layer lets those latents y follow h along the flow dy/dh = rate (y - anchor). A
 rate of 1 or -1 turns a centred hierarchy into a non-centred one or back, and a rate between is the
 partial centring of Gorinova, Moore and Hoffman. The y are coordinates along orthonormal axes, so
 that data which inform only some combinations of the latents can have those rescaled alone.
@@ -28,12 +28,12 @@ class Layer(NamedTuple):
     centre: Array
     axes: Array  # orthonormal columns; none stands for the coordinates themselves
     rate: Array
-    drift: Array
+    anchor: Array  # the y that stays where it is
     bend: Any = 0.0
 
     def time(self, z: Any, xp: Any = np) -> tuple[Any, Any]:
         """How long each point flows, and the derivative of that in h, as columns."""
-        h = ((z - self.centre) @ self.hub)[:, None]
+        h = ((z - self.centre) * self.hub).sum(axis=1, keepdims=True)
         arc = xp.sqrt(h * h + self.bend**2 + 1e-300)
         return xp.where(self.bend > 0, arc - self.bend, h), xp.where(self.bend > 0, h / arc, 1.0)
 
@@ -43,19 +43,17 @@ class Layer(NamedTuple):
     def _back(self, v: Any) -> Any:
         return v @ self.axes.T if self.axes.size else v
 
-    def flow(self, z: Any, gradient: Any, sign: float, xp: Any = np) -> tuple[Any, Any]:
+    def flow(self, z: Any, gradient: Any, sign: Any, xp: Any = np) -> tuple[Any, Any]:
         """Forward from the straight coordinates with `sign` 1, or back to them with -1.
 
         Also gives the gradient of the log density in the new coordinates, Jacobian included.
         """
-        h, pace = (sign * part for part in self.time(z, xp))
-        y, slope, exponent = self._along(z - self.centre), self._along(gradient), self.rate * h
-        growth, speed = xp.expm1(exponent), self.rate * y + self.drift
-        still = exponent == 0
-        moved = speed * h * xp.where(still, 1.0, growth / xp.where(still, 1.0, exponent))
-        pull = (speed * slope + self.rate).sum(axis=1, keepdims=True)
-        change = self._back(slope * xp.expm1(-exponent)) - pace * pull * self.hub
-        return z + self._back(moved), gradient + change
+        time, pace = self.time(z, xp)
+        y, slope = self._along(z - self.centre) - self.anchor, self._along(gradient)
+        growth = xp.exp(sign * time * self.rate)
+        pull = (self.rate * (y * slope + 1)).sum(axis=1, keepdims=True)
+        change = self._back(slope / growth - slope) - sign * pace * pull * self.hub
+        return z + self._back(y * growth - y), gradient + change
 
     def log_volume(self, z: Array) -> Array:
         """log |dz / du|, from the point in either coordinates."""

@@ -20,7 +20,7 @@ from . import jaxprs
 from .data import BoundModel
 from .layout import Layout
 from .leapfrog import DENSE_SIZE, Trajectory, leapfrog, settings, standing_still
-from .programs import Program, by_row, compile_ahead, run_in_chunks
+from .programs import Haste, Program, by_row, compile_ahead, run_in_chunks
 from .tracing import Tracer
 
 CHUNK_COST = 8e6  # a few milliseconds, against some 50 microseconds of overhead a call
@@ -28,6 +28,7 @@ CHUNK_BYTES = 2**21  # of the largest array, so that a chunk stays in cache
 LIVE_ARRAYS = 8  # arrays of the largest size that a solve is taken to hold at once
 EQUATION_BYTES = 2**15  # to compile one; this is what stops a Python loop over time steps
 DRAFT_COST = 3e8  # of all its solves, below which a level is not worth compiling in full
+LIGHT_COST = 2e4  # of one solve, below which compiling a gradient outlasts running it
 BLACK_BOX_CHUNK = 8
 GRADIENT_CHUNK = 32  # small, because an optimiser asks for one point at a time
 FORWARD_MODE_SIZE = 32
@@ -128,7 +129,14 @@ class Solver:
         key, chunk = (program.key, tag), min(self._chunk(draft), most)
         with naming_level(self.label, self._refined):
             return run_in_chunks(
-                key, by_row(function), program.constants, rows, chunk, [program], self.halted, draft
+                key,
+                by_row(function),
+                program.constants,
+                rows,
+                chunk,
+                [program],
+                self.halted,
+                Haste.DRAFT if draft else Haste.NONE,
             )
 
     def _solves(self, out: dict[str, Any], names: tuple[str, ...]) -> Solves:
@@ -150,7 +158,14 @@ class Solver:
         """Compile what `solve` will need."""
         program, draft, z = self.program, self._is_draft(demand), np.zeros(self.layout.size)
         key, function = (program.key, names), by_row(self._plain(names))
-        compile_ahead(key, function, program.constants, z, self._chunk(draft), draft)
+        compile_ahead(
+            key,
+            function,
+            program.constants,
+            z,
+            self._chunk(draft),
+            Haste.DRAFT if draft else Haste.NONE,
+        )
 
     def solve(
         self, z: Array, names: tuple[str, ...], power: float | None = None, demand: float = math.inf
@@ -185,12 +200,12 @@ class Solver:
             )
             return solves._replace(gradient=gradient, position=position, momentum=momentum)
 
-        program = self.program
+        program, haste = self.program, Haste.LIGHT if self.cost < LIGHT_COST else Haste.NONE
         shared = (program.constants, np.float64(power), settings(path))
         key, rows = (program.key, self.derivative_key, names), (z, *path[:3])
         with naming_level(self.label, self._refined):
             return run_in_chunks(
-                key, run, shared, rows, self.gradient_chunk, [program], self.halted
+                key, run, shared, rows, self.gradient_chunk, [program], self.halted, haste
             )
 
     def sites(self, z: Array, names: tuple[str, ...]) -> dict[str, Array]:
@@ -209,7 +224,7 @@ class Solver:
             out = self.program(constants, z)
             return {name: out["sites"][name] for name in self.layout.shapes}, out["prior"]
 
-        return self._map(self.program, "latents", select, z, most=4)
+        return self._map(self.program, "latents", select, z, most=4, draft=True)
 
     def factors(self, z: Array) -> dict[str, Array]:
         """The log likelihood site by site."""

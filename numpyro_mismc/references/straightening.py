@@ -26,6 +26,7 @@ MOST_POINTS = 1600
 POINTS_PER_TERM = 1.3  # of the regression, at least
 WORTHWHILE = 1.2  # factor by which a layer must cut the variance, as each one slows a step
 STRONGEST = 4.0  # |rate| x sd(h); no scale parameter stretches a latent more than this
+SLOWEST = 1e-6  # rate, so that a plain shift has an anchor too, if a far one
 RIDGE = 1e-13  # guards the arithmetic only
 
 
@@ -88,9 +89,11 @@ def _best_layer(
         )
         rate, drift = np.zeros((2, size))
         rate[others], drift[others] = found[: 2 * len(others)].reshape(2, -1)
+        rate[others] = np.where(np.abs(rate[others]) < SLOWEST, SLOWEST, rate[others])
+        anchor = -drift / np.where(rate != 0, rate, 1.0)
         gain = before / (floor + left)
         if gain > best[0] and np.abs(rate).max() * h.std() < STRONGEST:
-            best = gain, blank._replace(axes=axes, rate=rate, drift=drift)
+            best = gain, blank._replace(axes=axes, rate=rate, anchor=anchor)
     return best
 
 
