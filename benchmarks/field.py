@@ -41,11 +41,11 @@ def answer(source: str | None, name: str, seed: int) -> Row:
 
 
 def best_level(result: Any) -> tuple[dict[str, int], dict[str, float], bool]:
-    """The level with the least cost / (tol^2 - bias^2), and what that leaves for each site's mcse.
+    """The level with the least cost / (tol^2 - bias^2), the mcse that this leaves each site, and
+    whether the latents are many.
 
     The bias is the sum of the fit's increments beyond the level. An array's are known only in size:
-    those are cleared of their noise, and the directions are added in quadrature. The last value says
-    whether the latents are many.
+    those are cleared of their noise, and the directions are added in quadrature.
     """
     table, estimates = result["increments"], result["estimates"]
     sites = list(map(str, estimates.data_vars))

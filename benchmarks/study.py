@@ -47,7 +47,7 @@ def judged_fit(
         "worst": float(np.abs(scores.to_numpy()).max()),
         "warnings": checks["check"].values[checks["passed"].values == 0].tolist(),
         "scores": scores.to_dict(),
-        "errors_over_sd": (error / table["sd"]).drop("log_evidence").to_dict(),
+        "errors_over_sd": (error / table["sd"]).drop("log_evidence", errors="ignore").to_dict(),
         **({"read": read(result)} if read else {}),
     }
 
