@@ -25,6 +25,7 @@ TOL = 0.02
 OPTIONS: dict[str, dict[str, Any]] = {"membrane": {"tol": 0.05}}
 OWN = ["theophylline", "sde", "deblur", "deblur_signed", "membrane"]
 LARGE = 300  # latents, from which a dense mass is unlikely to win
+PATIENCE = 6.0  # times our own, after which NUTS is stopped
 LIMIT = 900.0  # seconds, for any one run
 
 
@@ -88,11 +89,12 @@ def beside_nuts(source: str | None, name: str) -> Row:
     runs: dict[str, Row] = {}
     # The likelier winner goes first, and the other stops once it has lost.
     for mass in ("diagonal", "dense") if fits[0]["read"][2] else ("dense", "diagonal"):
-        limit = min([LIMIT, *(run["seconds"] for run in runs.values())])
+        limit = min([PATIENCE * ours, *(run["seconds"] for run in runs.values())])
         runs[mass] = limited(limit + 30, _nuts, source, name, fits[0], mass == "dense", limit)
     mass = min(runs, key=lambda mass: runs[mass]["seconds"])
     seconds = runs[mass]["seconds"]
     found = {"fit": ours, "nuts": seconds, "ratio": seconds / ours, "mass": mass}
+    found["stopped at"] = runs[mass].get("stopped at")
     return found | {"level": list(fits[0]["read"][0].values()), "runs": runs}
 
 

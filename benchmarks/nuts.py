@@ -39,7 +39,10 @@ def run_nuts(
     dense: bool,
     limit: float,
 ) -> Row:
-    """Seconds until each site's mcse is its share of its sd. Infinite if that is past `limit`."""
+    """Seconds until each site's mcse is its share of its sd.
+
+    A run that passes `limit`, or is bound to by far, is stopped, and its time is projected.
+    """
     numpyro.enable_x64()
     numpyro.enable_validation(False)
     began, uncharged = time.perf_counter(), 0.0
@@ -58,7 +61,7 @@ def run_nuts(
     )
     pool = ThreadPoolExecutor(CHAINS)
     kept: list[Any] = []
-    warm, next_look = 0.0, 2
+    warm, next_look, projected = 0.0, 2, math.inf
     for number in range(10**6):
         ends = list(pool.map(lambda state: jax.block_until_ready(block(state)), states))
         states = [state for state, _ in ends]
@@ -74,8 +77,9 @@ def run_nuts(
             if (shortfall := _shortfall(draws, shares)) <= 1:
                 means = {name: values.mean(axis=(0, 1)).tolist() for name, values in draws.items()}
                 return {"seconds": seconds, "draws": CHAINS * BLOCK * len(kept), "means": means}
-            if len(kept) >= 5 and warm + (seconds - warm) * shortfall > 2 * limit:
+            projected = warm + (seconds - warm) * shortfall
+            if len(kept) >= 5 and projected > 2 * limit:
                 break
             next_look = math.ceil(1.03 * len(kept))
             uncharged = time.perf_counter() - began - seconds
-    return {"seconds": math.inf}
+    return {"seconds": max(projected, seconds), "stopped at": seconds}

@@ -1,5 +1,6 @@
 """Solvers outside JAX."""
 
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -205,3 +206,18 @@ def test_no_adjoint_is_asked_for_after_a_failed_solve():
     )
     assert np.isnan(jax.grad(lambda x: box(x, 0) ** 2)(2.0))
     assert seen == []
+
+
+def test_a_solver_that_fails_only_in_parallel_is_called_in_turn():
+    busy = threading.Lock()
+
+    def solver(x, level):
+        if not busy.acquire(blocking=False):
+            raise OSError("the scratch file is in use")
+        time.sleep(1e-4)
+        busy.release()
+        return scale(x, level)
+
+    with ThreadPoolExecutor(4) as pool:
+        result = fit(through(mismc.black_box(solver, ())), Y, executor=pool)
+    assert_matches(result, LINEAR, unlike=LINEAR_COARSE)

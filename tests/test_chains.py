@@ -30,15 +30,14 @@ from .test_checkpoint import assert_same
 READINGS = np.linspace(-5, 30, 8)
 
 
-def hierarchy(finest=None, wall=None):
+def hierarchy(finest=None):
     """Non-centred, under data that pin down every group: a thin, curved ridge."""
     factor = gain(mismc.level("z", finest=finest))
     scale = numpyro.sample("scale", dist.HalfNormal(20))
     effects = numpyro.sample("effects", dist.Normal().expand([8]))
     numpyro.deterministic("first", scale * effects[0])
     numpyro.sample("y", dist.Normal(factor * scale * effects, 1.0), obs=READINGS)
-    if wall:
-        numpyro.factor("wall", jnp.where(factor * scale < wall, 0.0, -jnp.inf))
+    return scale
 
 
 def hierarchy_truth(factor=1.0, wall=200.0):
@@ -130,9 +129,13 @@ def test_a_fixed_budget_and_a_finest_level():
 
 def test_a_wall_that_moves_with_the_level(monkeypatch):
     monkeypatch.setattr("numpyro_mismc.planning.explore.POOR_SHARE", np.inf)
-    result = by_chains(hierarchy, None, 16.0, tol={"scale": 0.02, "log_evidence": 0.01})
-    wrong = hierarchy_truth(wall=16 / gain(result["increments"]["start"].item()))
-    assert_matches(result, hierarchy_truth(wall=16.0), unlike=wrong)
+
+    def model():
+        scale = mismc.at_level(hierarchy, z=20)()
+        numpyro.factor("wall", jnp.where(gain(mismc.level("w", 1)) * scale < 16, 0.0, -jnp.inf))
+
+    result = by_chains(model, method=mismc.RMISMC(raise_start=False))
+    assert_matches(result, hierarchy_truth(wall=16.0), unlike=hierarchy_truth(wall=16 / gain(1)))
 
 
 @pytest.mark.parametrize("kernel", ["nuts", "rwm"])

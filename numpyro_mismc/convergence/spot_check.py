@@ -8,7 +8,6 @@ The check changes no estimate, so for a black box, whose cost is unknown, it may
 """
 
 import math
-import time
 from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
@@ -25,8 +24,10 @@ from ..smc.tally import Groups
 
 POINTS = 5
 BLACK_BOX_POINTS = 2
+LEAPS = 2  # that a black box is timed over
+STEEPEST_GROWTH, SHALLOWEST_GROWTH = 8.0, 3.0  # of its time with each level, as is assumed
 WORK_SHARE = 0.05  # of the run's, over all directions
-LEAST_WORK = 1.5e8  # a few hundredths of a second, which any fit can spare
+LEAST_WORK = 3e7  # a few hundredths of a second, which any fit can spare
 OPERATION_COST = 20.0  # of starting one operation, however small its arrays
 DEEPEST = 12  # levels beyond the run's
 DEEPEST_HIDDEN = 7  # where a loop hides the cost: a tolerance must stay above rounding error
@@ -112,18 +113,27 @@ def _changes(
 
 
 def _by_the_clock(
-    change: Callable[[Level], Array | None], levels: list[Level], seconds: float
+    problem: Problem,
+    change: Callable[[Level], Array | None],
+    axis: int,
+    level: Level,
+    room: int,
+    seconds: float,
 ) -> tuple[Level, Array] | None:
-    """Go down one level at a time, for as long as the next is expected to fit in the time."""
-    began, found, last = time.monotonic(), None, math.inf
-    for level in levels:
-        before = time.monotonic()
-        if (sizes := change(level)) is None:
+    """Leap as far as the black box's own time allows: first cautiously, then at the growth seen."""
+
+    def took(level: Level) -> float:
+        return max(sum(call.seconds for call in problem.at(level).program.calls), 1e-6)
+
+    found, growth, share = None, STEEPEST_GROWTH, seconds / BLACK_BOX_POINTS / LEAPS
+    if change(level) is None:
+        return None
+    for _ in range(LEAPS):
+        steps = min(int(math.log(share / took(level), growth)), room)
+        if steps < 1 or (sizes := change(deeper := shifted(level, axis, steps))) is None:
             break
-        found, now = (level, sizes), time.monotonic()
-        growth, last = max((now - before) / last, 1.5), now - before
-        if now - began + growth * last > seconds:
-            break
+        growth = max((took(deeper) / took(level)) ** (1 / steps), SHALLOWEST_GROWTH)
+        found, level, room = (deeper, sizes), deeper, room - steps
     return found
 
 
@@ -144,8 +154,7 @@ def spot_check(
     count = BLACK_BOX_POINTS if problem.is_black_box else POINTS
     change, found = _changes(problem, start, z[:count], reached), None
     if depth is None and problem.is_black_box:
-        steps = range(2, min(DEEPEST, room) + 1, 2) if room > 1 else [1]
-        found = _by_the_clock(change, [shifted(reached, axis, k) for k in steps], seconds)
+        found = _by_the_clock(problem, change, axis, reached, min(room, DEEPEST), seconds)
     else:
         steps_down = min(depth or affordable_depth(problem, axis, reached, work), room)
         while steps_down > 0 and found is None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..planning.surface import ROUNDING, Surface
+from ..planning.surface import Surface
 from ..smc.tally import Tally, bridged_evidence
 from ..smc.target import Term, increment
 from .allocation import Allocation
@@ -66,7 +66,9 @@ def ratio_estimate(
         by_chain = np.tensordot(allocation.weights, errors, 1)
         by_chain[:, 0] += bridge_errors
         shared = (by_chain**2).sum(axis=0) - allocation.weights**2 @ own
-        shared[0] += (ROUNDING * frame.offset) ** 2  # a bridge to a Gaussian has no other error
+        shared[0] += (
+            4 * np.spacing(frame.offset)
+        ) ** 2  # a bridge to a Gaussian has no other error
     for k, (term, tally) in enumerate(zip(allocation.terms, parts, strict=True)):
         if len(term.levels) > 1 and term == increment(term.top, frame.start):
             row = surface.lattice.rows[term.top]

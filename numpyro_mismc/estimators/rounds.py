@@ -197,11 +197,13 @@ def _rounds(
     speed, spare, chain = runner.progress.speed, SPARE_ROUNDS, workshop.label
     for number in range(MAX_ROUNDS):
         name, draws = f"round-{number:03d}-{chain}", speed.seconds(reserve) or 0.0
-        if (allocation := checkpoint.load(name)) is None:
-            if (target := _final(run, spare)) is None:
-                return
-            if run.history and run.design.goal.num_particles is None and run.precise_enough():
-                spare -= 1
+        stored = checkpoint.load(name)
+        if stored is None and (target := _final(run, spare)) is None:
+            return
+        if run.history and run.design.goal.num_particles is None and run.precise_enough():
+            spare = max(spare - 1, 0)
+        if (allocation := stored) is None:
+            assert target is not None
             seconds = limit.next_round(draws) if limit.seconds < math.inf else math.inf
             if run.history and not seconds:
                 raise OutOfTime
@@ -209,7 +211,7 @@ def _rounds(
             remaining = target[0].cost - (run.allocation.cost if run.allocation else 0.0)
             runner.progress.expect(remaining, firm=bool(run.history))
             checkpoint.save(name, allocation)
-            runner.deadline = limit.for_rounds(draws) if run.history else limit.hard
+        runner.deadline = limit.for_rounds(draws) if run.history else limit.hard
         run.execute(allocation, workshop)
         chain = digest(chain, allocation.terms, allocation.islands.tolist())
 

@@ -53,6 +53,7 @@ class ChainWorkshop(Workshop):
     ) -> None:
         super().__init__(runner, frame, seed, checkpoint, label)
         self.frame, self.chains, self.moves = frame, chains, 0
+        self._bridge = np.zeros(2)  # the sums of `bridge_terms` so far
         self.kept: dict[int, Array] = {}  # by move
         self._most_kept = int(np.clip(KEPT_BYTES // chains.z.nbytes, 2, KEPT_MOVES))
 
@@ -85,6 +86,11 @@ class ChainWorkshop(Workshop):
         rng = stream(self._seed, "chains", self.moves)
         target = self._target(single(self.frame.start), demand)
         chains, stretch = advance(self.chains, target, length, rng)
+        # States are weighted relative to the start level's evidence, and so must proposals be.
+        sums = self._bridge + bridge_terms(stretch.at_proposals, stretch.at_states).sum(axis=(0, 1))
+        bridged = np.log(sums[0] / sums[1]) if sums.all() else 0.0
+        dead = stretch.dead._replace(log_likelihood=stretch.dead.log_likelihood + bridged)
+        stretch = stretch._replace(dead=dead)
         tallies = {
             k: self._weighted(order, stretch, own, demand, rng)
             for k, (order, own) in enumerate(zip(orders, rows, strict=True))
@@ -128,7 +134,10 @@ class ChainWorkshop(Workshop):
             stride = self._stride(self.moves)
             self.kept = {m: z for m, z in (self.kept | kept).items() if m % stride == 0}
             for k, tally in tallies.items():
-                term = orders[k].term
+                term, self._bridge = (
+                    orders[k].term,
+                    self._bridge + np.atleast_2d(tally.bridge).sum(0),
+                )
                 totals[term] = totals[term] + tally if term in totals else tally
             cost = sum(len(own) * order.cost for order, own in zip(orders, rows, strict=True))
             self._progress.advance(cost * (not self.prefix), computed)  # the pilot's are counted

@@ -59,7 +59,8 @@ def solved_in_turn(runner: Runner, level: Level, z: Array) -> Array:
 
 def _grossly_different(one: Array, other: Array) -> bool:
     gap = np.abs(one - other)
-    return bool((gap > GROSS + RELATIVE * np.abs(one))[np.isfinite(gap)].any())
+    failed_once = np.isnan(one) != np.isnan(other)
+    return bool((failed_once | (gap > GROSS + RELATIVE * np.abs(one))).any())
 
 
 def allow_concurrency(problem: Problem, own_executor: bool) -> None:
@@ -78,9 +79,15 @@ def check_repeats(runner: Runner) -> None:
     count = TRIAL_SOLVES if together and runner.workers > 1 else REPEATED_SOLVES
     z = stream(0, "repeats").standard_normal((count, problem.at(level).layout.size)) / 2
     in_turn = solved_in_turn(runner, level, z)
-    if not _grossly_different(in_turn, solved_apart(runner, level, z)):
+    apart = solved_apart(runner, level, z)
+    if not _grossly_different(
+        in_turn, apart if together else np.where(np.isnan(apart), in_turn, apart)
+    ):
         return
-    if not together or _grossly_different(in_turn, solved_in_turn(runner, level, z)):
+    again = solved_in_turn(runner, level, z)
+    if (np.isnan(in_turn) != np.isnan(again)).any():
+        return  # a solver that fails now and then, which the fit counts and warns of
+    if not together or _grossly_different(in_turn, again):
         raise MISMCError(
             f"Black box {names} gave different answers to the same input. Seed or remove its "
             "randomness, and make it keep nothing from one solve to the next."

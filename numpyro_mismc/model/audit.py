@@ -17,6 +17,7 @@ from .problem import Problem
 POINTS = 3
 SPREAD = 0.5  # of those points, which keeps them where solvers tend to work
 ROUNDING = 1e-6  # relative to the log densities that are compared
+BLACK_BOX_SLACK = 1e4  # times that
 DRAWS = 1024
 STEP = 1e-5
 STANDARD_ERRORS = 6.0
@@ -37,6 +38,8 @@ def disagreements(problem: Problem) -> list[str]:
     plain = [name for name in ours if name not in solver.structure.factors]
     wrong = [n for n in plain if n in theirs and _differ(ours[n], theirs[n], np.abs(ours[n]))]
     likelihood = problem.solve(problem.start, z).log_likelihood
+    if problem.is_black_box:  # an iterative solver may start from its last answer
+        size = BLACK_BOX_SLACK * (1 + size)
     if wrong or not _differ(sum(ours.values()) + likelihood, sum(theirs.values()), size):
         return wrong
     factors, nothing = solver.factors(z), np.zeros(POINTS)

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 from numpyro import handlers
 from numpyro.infer.util import compute_log_probs
@@ -220,7 +221,8 @@ class Tracer:
                 replay = Scoped(
                     lambda name, site: None if site["is_observed"] else values.get(name)
                 )
-                with replay:
+                # Validation would compare NumPy data with traced bounds, and changes no finite value.
+                with replay, numpyro.validation_enabled(False):
                     theirs = compute_log_probs(self._model, (), {}, {})[0]
             normal = dist.Normal().log_prob(z)
             return {

@@ -225,7 +225,10 @@ def _by_chains(
             return _polished(explorer, explorer.fitted_to(found), goal)
     if kernel is not None:
         settled = under_kernel(settled, kernel, target, rng)
-    return found._replace(settled=better_bridge(settled, target, rng))
+    settled = better_bridge(settled, target, rng)
+    return found._replace(
+        settled=settled, sample=sample._replace(log_evidence=settled.log_evidence)
+    )
 
 
 def choose_start(

@@ -101,7 +101,8 @@ def fit_rescaling(z: Array, gradients: Array, hubs: list[int]) -> Rescaling:
     """Add the layer that gains most, for as long as one is worthwhile."""
     rows, size = np.flatnonzero(np.isfinite(gradients).all(axis=1)), z.shape[1]
     rows = rows[:: max(-(-len(rows) // MOST_POINTS), 1)]
-    z, gradients, layers = z[rows], gradients[rows], []
+    z, gradients = z[rows], gradients[rows]
+    layers: list[Layer] = []
     used: dict[int, Array] = {}  # the axes of each hub's straight layer, which its bent one keeps
 
     def frames(hub: int) -> list[Array]:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Collection
+from concurrent.futures import CancelledError
 from typing import NamedTuple
 
 import xarray as xr
@@ -54,12 +55,12 @@ def finish(
             groups = sample_groups(runner, sample, labels, (), seed)
             groups = sample_groups(runner, sample, labels, extras, seed) if extras else groups
         complete = count == draws
-    except (OutOfTime, KeyboardInterrupt):
+    except (OutOfTime, KeyboardInterrupt, CancelledError):  # the last, after a second Ctrl-C
         complete = False
     notes = []
     missing = [name for name in extras if name not in groups]
     if not complete:
-        made = 0 if sample is None else sample.z.shape[0] * sample.z.shape[1]
+        made = 0 if sample is None or not groups else sample.z.shape[0] * sample.z.shape[1]
         lacks = [f"{draws - made:,} of its {draws:,} draws"] * (made < draws) + missing
         lacks += ["its spot check"] * (guards is None)
         notes.append(f"The fit was cut short, and the result lacks {', '.join(lacks)}.")

@@ -17,7 +17,6 @@ from ..convergence.spot_check import (
 from ..estimators.rounds import Run
 from ..execution.repeatability import REPEATED_SOLVES, solved_apart, solved_in_turn
 from ..execution.runner import Runner, Task
-from ..model.programs import COMPILE_COST
 from ..smc.target import CoupledTarget, single
 
 CANDIDATES = 64  # draws of the reference, of which the likeliest stand for the posterior
@@ -66,8 +65,10 @@ def unchecked(run: Run) -> Guards:
 def run_guards(runner: Runner, run: Run, depth: int | None, elapsed: float) -> Guards:
     """`elapsed` is the seconds that the fit has taken, of which a black box gets its share."""
     z, axes = _posterior_points(run), range(len(run.problem.directions))
-    spent = run.spent + COMPILE_COST * len(run.surface.measured)
-    work, seconds = max(WORK_SHARE * spent, LEAST_WORK), max(WORK_SHARE * elapsed, LEAST_SECONDS)
+    work, seconds = (
+        max(WORK_SHARE * run.spent, LEAST_WORK),
+        max(WORK_SHARE * elapsed, LEAST_SECONDS),
+    )
     start, shares = run.plan.frame.start, (work / max(len(axes), 1), seconds / max(len(axes), 1))
     tasks = [Task(spot_check, (start, z, _expectation(run, axis), depth, *shares)) for axis in axes]
     checks = runner.gather(tasks)

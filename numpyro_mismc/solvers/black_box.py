@@ -3,6 +3,7 @@
 import itertools
 import math
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, nullcontext
@@ -124,7 +125,7 @@ class Call:
 
     def __init__(self, box: BlackBox, levels: tuple[Any, ...]) -> None:
         self.box, self.levels, self.name = box, levels, f"mismc_call_{next(_numbers)}"
-        self.last_failure = ""
+        self.last_failure, self.seconds = "", 0.0  # of the last solve that ended
         self.pending: list[BaseException] = []
         self._runs: list[threading.Event | None] = []
         _calls[self.name] = self
@@ -148,7 +149,9 @@ class Call:
             with nullcontext() if box.concurrent else _one_at_a_time:
                 if any(halted and halted.is_set() for halted in self._runs):
                     raise CancelledError
+                began = time.monotonic()
                 value = function(inputs[0], *self.levels, *inputs[1:])
+                self.seconds = time.monotonic() - began
             if np.shape(value) != shape:
                 # An integrator that gives up returns the part that it had finished.
                 if np.ndim(value) == len(shape) and np.size(value) < math.prod(shape):
