@@ -143,7 +143,9 @@ def fit(
         runner = checked(runner, executor is not None)
         store = open_checkpoint(checkpoint, runner.problem, chosen, named_kernel, goal, seed)
         with closing(store), journalled(runner, store):
-            runner, plan = planned(runner, store, chosen, named_kernel, goal, seed, limit)
+            runner, plan = planned(
+                runner, store, chosen, named_kernel, goal, seed, limit, spot_check
+            )
             runner.progress.phase("sampling")
             run = Run(runner.problem, plan, design)
             workshop = plan.workshop(runner, int(digest(seed, "run"), 16), store, plan_label(plan))

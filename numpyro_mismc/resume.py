@@ -4,6 +4,7 @@ import dataclasses
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import jax
@@ -22,6 +23,7 @@ from .model.problem import Problem
 from .model.rescaling import Layer
 from .options import HMC, KERNELS, Kernel, Method
 from .planning.centring import prefers_centred
+from .planning.deepening import deep_enough
 from .planning.goal import Goal
 from .planning.pilot import PILOT_RECORDS, Pilot
 from .planning.plan import Plan
@@ -176,6 +178,7 @@ def planned(
     goal: Goal,
     seed: int,
     limit: TimeLimit,
+    spot_check: int | None,
 ) -> tuple[Runner, Plan]:
     """The stored plan or else the pilot's, and a runner in that plan's coordinates."""
     runner.progress.phase("pilot")
@@ -183,7 +186,8 @@ def planned(
     if prefers_centred(runner, seed) if plan is None else plan.centred:
         runner = runner.on(runner.problem.with_coordinates(centred=True))
     if plan is None:
-        plan = Pilot(runner, method, kernel, goal, seed, checkpoint, limit.soft).finish()
+        pilot_from = partial(Pilot, runner, method, kernel, goal, seed, checkpoint, limit.soft)
+        plan = deep_enough(runner, pilot_from, spot_check)
         checkpoint.save("plan", plan)
         runner.forget_solves()
     elif plan.points is None:

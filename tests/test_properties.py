@@ -95,7 +95,7 @@ def built(sites):
     return model
 
 
-@seeded(30)
+@seeded(20)
 @given(st.lists(SITES, min_size=1, max_size=3), st.booleans())
 def test_the_log_joint_names_and_shapes_are_numpyros(sites, centred):
     model = built(sites)

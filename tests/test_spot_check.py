@@ -7,10 +7,13 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from jax.experimental.ode import odeint
+from scipy import stats
 
 import numpyro_mismc as mismc
 
-from .support import Y, assert_matches, failed_checks, fit, fit_quietly, linear
+from .support import Y, assert_matches, fit, fit_quietly, linear, start_level_answer
+
+DOSED = np.array([5.501, 2.999, 2.111, 0.627, 0.132, 0.053])
 
 
 def thin_layer(start=1):
@@ -29,8 +32,7 @@ def short_dose():
         return 8.0 * ((t > 6) & (t < 6.25)) - k * c
 
     c = odeint(slope, 10.0, times, k, rtol=tolerance, atol=tolerance)
-    readings = np.array([5.501, 2.999, 2.111, 0.627, 0.132, 0.053])
-    numpyro.sample("y", dist.Normal(c[1:], 0.1), obs=readings)
+    numpyro.sample("y", dist.Normal(c[1:], 0.1), obs=DOSED)
 
 
 def rain_burst():
@@ -52,19 +54,56 @@ def thin_barrier():
     numpyro.sample("y", dist.Normal(jnp.mean(jnp.exp(-k * x)), 0.05), obs=0.6)
 
 
+def exact(prior, predicted, observed, noise, name):
+    """By quadrature over the one latent, which is log-normal."""
+    grid, step = np.linspace(0.02, 40, 400_000, retstep=True)
+    likelihood = stats.norm.pdf(observed, predicted(grid[:, None]), noise).prod(axis=1)
+    density = likelihood * stats.lognorm.pdf(grid, prior[1], scale=np.exp(prior[0]))
+    return grid, density / density.sum(), name, np.log(density.sum() * step)
+
+
+def dosed(k):
+    t = np.array([2, 4, 8, 12, 16, 24])
+    return 10 * np.exp(-k * t) + (t > 6) * 8 / k * np.exp(-k * abs(t - 6)) * np.expm1(k / 4)
+
+
+def stored(residence):
+    return -residence * np.expm1(-24 / residence) + 5 * np.exp(-6.79 / residence)
+
+
+def truth_of(model):
+    grid, weights, name, log_evidence = exact(
+        *{
+            thin_layer: (
+                (0, 0.5),
+                lambda k: -np.expm1(-k) / k + 0.1 * np.exp(-0.37 * k),
+                0.6,
+                0.03,
+                "k",
+            ),
+            short_dose: ((np.log(0.3), 0.5), dosed, DOSED, 0.1, "k"),
+            rain_burst: ((2, 0.4), stored, 9.0, 0.3, "residence"),
+            thin_barrier: ((0, 0.3), lambda k: -np.expm1(-k) / k, 0.6, 0.05, "resistance"),
+        }[model]
+    )
+    values = (4 / 3 + 0.3) / grid if name == "resistance" else grid
+    return {name: (weights @ values, 1e-5), "log_evidence": (log_evidence, 1e-4)}
+
+
 @pytest.mark.parametrize("model", [thin_layer, short_dose, rain_burst, thin_barrier])
-def test_a_feature_that_the_coarse_levels_miss_is_warned_of(model):
+def test_a_feature_that_the_coarse_levels_miss_is_found(model):
+    coarse, truth = start_level_answer(model, [], 0.02), truth_of(model)
     for seed in range(5):
-        failed = failed_checks(fit_quietly(model, rng_key=seed))
-        assert failed & {"deep_levels", "variance_decay"}, (seed, failed)  # if the run got there
+        result = fit_quietly(model, rng_key=seed)
+        assert_matches(result, truth, unlike=coarse)
 
 
-def test_the_warning_names_a_start_from_which_the_answer_is_right():
+def test_where_the_start_may_not_rise_the_warning_names_one():
     with pytest.warns(mismc.MISMCWarning, match=r"'depth' agree up to.*start=\d+") as caught:
-        wrong = fit(thin_layer)
+        wrong = fit(thin_layer, method=mismc.RMISMC(raise_start=False))
     start = int(str(caught[0].message).split("start=")[1].split(",")[0])
     result = fit(thin_layer, start)
-    assert_matches(result, {"k": (1.37677, 1e-5)}, unlike=mismc.summary(wrong)["mean"].to_dict())
+    assert_matches(result, truth_of(thin_layer), unlike=mismc.summary(wrong)["mean"].to_dict())
 
 
 @pytest.mark.parametrize("depth", [0, 3])

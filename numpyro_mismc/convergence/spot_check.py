@@ -49,7 +49,7 @@ class SpotCheck(NamedTuple):
     reached: int
     checked: int  # the same as `reached`, if no deeper level could be afforded or solved
     group: int | None = None  # whose change disagrees with the rates
-    change: float = 0.0
+    change: float = 0.0  # of that group, or else of log L
     expected: float = 0.0
     onset: int = 0  # the first level that shows most of that change
 
@@ -166,7 +166,7 @@ def spot_check(
     level, sizes = found
     excess = sizes / np.maximum(SURPRISE * expected.change, expected.matters)
     if not excess[group := int(np.argmax(excess))] > 1:
-        return SpotCheck(reached[axis], level[axis])
+        return SpotCheck(reached[axis], level[axis], None, sizes[0])
     low, high = reached[axis], level[axis]
     while high - low > 1:
         middle = (low + high) // 2

@@ -221,7 +221,7 @@ class Tracer:
                 replay = Scoped(
                     lambda name, site: None if site["is_observed"] else values.get(name)
                 )
-                # Validation would compare NumPy data with traced bounds, and changes no finite value.
+                # Validation cannot compare NumPy data with traced bounds, and changes no value.
                 with replay, numpyro.validation_enabled(False):
                     theirs = compute_log_probs(self._model, (), {}, {})[0]
             normal = dist.Normal().log_prob(z)

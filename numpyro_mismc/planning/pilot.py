@@ -53,8 +53,12 @@ class Pilot:
         seed: int,
         checkpoint: Checkpoint | None = None,
         deadline: float = math.inf,
+        lowest: Level | None = None,
     ) -> None:
-        """Past `deadline`, it leaves out the probes that a plan can do without."""
+        """Past `deadline`, it leaves out the probes that a plan can do without.
+
+        The start will be no coarser than `lowest`.
+        """
         self.runner, self.problem, self.method, self.goal = runner, runner.problem, method, goal
         self.rng, self.deadline = stream(seed, "pilot"), deadline
         solver = self.problem.at(self.problem.start)
@@ -63,7 +67,7 @@ class Pilot:
                 f"kernel={kernel.name!r} needs gradients, and the likelihood has none: it calls a "
                 "black box without `vjp`, or a while loop. Use 'auto', 'pcn' or 'rwm'."
             )
-        found = choose_start(runner, method, kernel, goal, seed)
+        found = choose_start(runner, method, kernel, goal, seed, lowest or self.problem.start)
         centre = np.nan_to_num(found.moments()[0], posinf=0.0, neginf=0.0)
         offset = found.sample.log_evidence if self.problem.has_data else 0.0
         self.frame = Frame(

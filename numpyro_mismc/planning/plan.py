@@ -27,6 +27,7 @@ class Plan(NamedTuple):
     chains: Chains | None = None  # if they are the reference
     crowded: bool = False  # the chains found more modes than they keep
     points: Array | None = None  # a few from the start level's posterior, for the spot check
+    checked: Level | None = None  # how deep in each direction the pilot's spot check found no fault
 
     @property
     def base(self) -> Schedule:

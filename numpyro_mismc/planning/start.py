@@ -128,10 +128,11 @@ def _revives(here: Exploration, fine: CoupledTarget, rng: np.random.Generator) -
     return bool((revived > here.sample.log_evidence - 5).any())
 
 
-def _living_level(runner: Runner, cap: Level, attempt: Callable[[Level], Found]) -> Found:
-    """Try the declared start, and then finer levels while the likelihood is zero everywhere."""
-    problem, level = runner.problem, runner.problem.start
-    failure = None
+def _living_level(
+    runner: Runner, level: Level, cap: Level, attempt: Callable[[Level], Found]
+) -> Found:
+    """Try this level, and then finer levels while the likelihood is zero everywhere."""
+    problem, failure = runner.problem, None
     for _ in range(DEAD_LEVELS):
         try:
             return attempt(level)
@@ -157,9 +158,9 @@ def _prepare(runner: Runner, level: Level) -> Demand:
 def _by_mixture(
     runner: Runner, method: Method, goal: Goal, rng: np.random.Generator, tried: list[Level]
 ) -> Exploration:
-    """Explore the declared start, then rise in every direction where that pays.
+    """Explore the first level, then rise in every direction where that pays.
 
-    Each level goes into `tried` before it is explored.
+    `tried` holds the first level, and gains each one before it is explored.
     """
     problem, ascent = runner.problem, Ascent(runner.problem, method)
     fitted = method.reference == "fitted"
@@ -169,7 +170,10 @@ def _by_mixture(
         return Explorer(runner, level, rng, method.allows_chains)
 
     explorer, here = _living_level(
-        runner, ascent.cap, lambda level: (first := explorer_at(level), first.explore(fitted))
+        runner,
+        tried[0],
+        ascent.cap,
+        lambda level: (first := explorer_at(level), first.explore(fitted)),
     )
     while True:  # each pass raises the level, which `ascent` bounds
         level, close = here.level, not here.blind
@@ -232,17 +236,15 @@ def _by_chains(
 
 
 def choose_start(
-    runner: Runner, method: Method, kernel: Kernel | None, goal: Goal, seed: int
+    runner: Runner, method: Method, kernel: Kernel | None, goal: Goal, seed: int, lowest: Level
 ) -> Exploration:
     """The start level and its reference: a mixture if a short trial finds one, or else chains."""
     problem, rng = runner.problem, stream(seed, "start")
     demand = _prepare(runner, problem.start)
     for fine in problem.refinements(problem.start).values():
         check_nested(problem, problem.start, fine, rng, demand)
-    tried: list[Level] = []
-    runner.progress.expect(
-        forecast(problem, problem.start, goal, by_chains=False), problem.is_black_box
-    )
+    tried = [lowest]
+    runner.progress.expect(forecast(problem, lowest, goal, by_chains=False), problem.is_black_box)
     try:
         return _by_mixture(runner, method, goal, rng, tried)
     except Stalled:

@@ -12,7 +12,7 @@ from ..estimators.rounds import Run
 from ..estimators.timing import AFTER_INTERRUPT, TimeLimit
 from ..execution.batches import Workshop
 from ..execution.runner import OutOfTime, Runner
-from .guards import Guards, run_guards, unchecked
+from .guards import Guards, as_planned, run_guards
 from .labels import Labels
 from .samples import sample_groups
 
@@ -62,11 +62,11 @@ def finish(
     if not complete:
         made = 0 if sample is None or not groups else sample.z.shape[0] * sample.z.shape[1]
         lacks = [f"{draws - made:,} of its {draws:,} draws"] * (made < draws) + missing
-        lacks += ["its spot check"] * (guards is None)
-        notes.append(f"The fit was cut short, and the result lacks {', '.join(lacks)}.")
+        lacks += ["its spot check"] * (guards is None and run.plan.checked is None)
+        notes += [f"The fit was cut short, and the result lacks {', '.join(lacks)}."] * bool(lacks)
     elif missing:
         notes.append(
             f"The result has no {' or '.join(missing)}: the model has no site with `obs`. A "
             "numpyro.factor has no separate observations to predict or to leave out."
         )
-    return Ending(guards or unchecked(run), sample, groups, notes)
+    return Ending(guards or as_planned(run), sample, groups, notes)

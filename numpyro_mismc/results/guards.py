@@ -7,19 +7,20 @@ import numpy as np
 from ..arrays import Array, stream
 from ..convergence.spot_check import (
     LEAST_WORK,
-    NEGLIGIBLE,
     POINTS,
     WORK_SHARE,
     Expectation,
     SpotCheck,
-    spot_check,
 )
 from ..estimators.rounds import Run
 from ..execution.repeatability import REPEATED_SOLVES, solved_apart, solved_in_turn
-from ..execution.runner import Runner, Task
+from ..execution.runner import Runner
+from ..model.programs import COMPILE_COST
+from ..planning.deepening import expectation, spot_checks
 from ..smc.target import CoupledTarget, single
 
 CANDIDATES = 64  # draws of the reference, of which the likeliest stand for the posterior
+WORTH_REPEATING = 2 * COMPILE_COST  # work with which a second check goes deeper than the pilot's
 LEAST_SECONDS = 0.1  # for a black box
 
 
@@ -37,19 +38,6 @@ def _posterior_points(run: Run) -> Array:
     return particles.z[np.argsort(-particles.log_ratio)[:POINTS]]
 
 
-def _expectation(run: Run, axis: int) -> Expectation:
-    surface, rows = run.surface, run.surface.lattice.axes[axis]
-    last = max(k for k, row in enumerate(rows) if row in surface.measured)
-    change = np.sqrt(surface.energy[rows[last + 1 :]]).sum(axis=0)
-    # A change in log L moves a mean by up to as many of its standard deviations.
-    relative = np.min(run.tolerances / np.where(surface.sd > 0, surface.sd, 1.0))
-    matters = np.maximum(np.minimum(relative, 1.0) / 2, NEGLIGIBLE) * surface.sd
-    watched = (surface.sd > 0) & (run.plan.jumps[axis] == 0) & surface.rates[axis].decays
-    return Expectation(
-        axis, surface.lattice.levels[rows[last]], change, np.where(watched, matters, np.inf)
-    )
-
-
 def _repeat_gap(runner: Runner, run: Run, z: Array) -> float:
     start, surface = run.plan.frame.start, run.surface
     one, other = solved_apart(runner, start, z), solved_in_turn(runner, start, z)
@@ -57,21 +45,28 @@ def _repeat_gap(runner: Runner, run: Run, z: Array) -> float:
     return float(np.max(gap / np.where(surface.sd > 0, surface.sd, np.inf)))
 
 
-def unchecked(run: Run) -> Guards:
-    reached = (_expectation(run, axis).reached[axis] for axis in range(len(run.problem.directions)))
-    return Guards([SpotCheck(level, level) for level in reached])
+def _expectations(run: Run) -> list[Expectation]:
+    axes = range(len(run.problem.directions))
+    return [expectation(run.surface, run.tolerances, axis) for axis in axes]
+
+
+def as_planned(run: Run) -> Guards:
+    """What the pilot's own spot check has shown."""
+    reached = [own.reached[own.axis] for own in _expectations(run)]
+    pairs = zip(reached, run.plan.checked or reached, strict=True)
+    return Guards([SpotCheck(level, max(level, checked)) for level, checked in pairs])
 
 
 def run_guards(runner: Runner, run: Run, depth: int | None, elapsed: float) -> Guards:
     """`elapsed` is the seconds that the fit has taken, of which a black box gets its share."""
-    z, axes = _posterior_points(run), range(len(run.problem.directions))
     work, seconds = (
         max(WORK_SHARE * run.spent, LEAST_WORK),
         max(WORK_SHARE * elapsed, LEAST_SECONDS),
     )
-    start, shares = run.plan.frame.start, (work / max(len(axes), 1), seconds / max(len(axes), 1))
-    tasks = [Task(spot_check, (start, z, _expectation(run, axis), depth, *shares)) for axis in axes]
-    checks = runner.gather(tasks)
+    if depth is None and run.plan.checked is not None and work < WORTH_REPEATING:
+        return as_planned(run)
+    z = _posterior_points(run)
+    checks = spot_checks(runner, run.plan.frame.start, z, _expectations(run), depth, work, seconds)
     if not run.problem.is_black_box:
         return Guards(checks)
     return Guards(checks, _repeat_gap(runner, run, z[: 2 * REPEATED_SOLVES]))
