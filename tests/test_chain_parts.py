@@ -98,6 +98,10 @@ def test_the_bridge_finds_a_known_constant(proposals, rng):
     assert abs(log_evidence - 7) < 4 / np.sqrt(4000 * overlap) < 0.15
 
 
+def test_a_bridge_to_states_out_of_the_proposals_range_has_no_overlap():
+    assert solve_bridge(np.zeros((4, 1)), np.full(4, 1e300)) == (1e300, 0.0)
+
+
 def test_the_autocorrelation_time_of_an_autoregression(rng):
     values = [rng.standard_normal((2000, 1))]
     for _ in range(299):

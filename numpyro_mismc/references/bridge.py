@@ -14,6 +14,8 @@ from scipy.special import expit
 
 from ..arrays import Array
 
+FARTHEST = 300.0  # from the states' median log r; a bridge that long has no overlap worth the name
+
 
 def bridge_terms(at_proposals: Array, at_states: Array) -> Array:
     """k times the integrands of the numerator and of the denominator, along a new last axis.
@@ -34,10 +36,11 @@ def solve_bridge(at_proposals: Array, at_states: Array) -> tuple[float, float]:
         terms = bridge_terms(at_proposals - log_evidence, at_states - log_evidence)
         return terms.reshape(-1, 2).mean(axis=0)
 
-    finite = at_proposals[np.isfinite(at_proposals)]
-    if not finite.size:
-        return float(np.median(at_states)), 0.0
-    margin = 50.0  # past which expit is 0 or 1, to rounding
-    low, high = min(finite.max(), at_states.min()), max(finite.max(), at_states.max())
-    root = brentq(lambda x: -np.diff(means(x))[0], low - margin, high + margin, maxiter=2000)
+    middle = float(np.median(at_states))
+    if not np.isfinite(at_proposals).any():
+        return middle, 0.0
+    low, high = middle - FARTHEST, middle + FARTHEST
+    if not np.diff(means(low))[0] < 0 < np.diff(means(high))[0]:
+        return middle, 0.0
+    root = brentq(lambda x: np.diff(means(x))[0], low, high, maxiter=2000)
     return root, float(means(root)[1])

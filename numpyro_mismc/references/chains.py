@@ -22,7 +22,7 @@ from ..smc.kernels import BEHAVIOUR, GRADIENT_SOLVES, NUTS_STEPS, Move, Stage, m
 from ..smc.metric import Metric
 from ..smc.tally import SLOTS
 from ..smc.target import CoupledTarget, Particles, concatenate
-from .proposal import Proposal
+from .proposal import OUT_OF_RANGE, Proposal
 
 CHAINS = SLOTS  # one slot of a tally for each
 MOVE_COST = 1e5  # the driver's part in one move of one chain, in the units of `model.jaxprs`
@@ -130,6 +130,11 @@ def log_ratio(modes: tuple[Mode, ...], particles: Particles) -> Array:
     return np.where(np.isnan(ratio), -np.inf, ratio)
 
 
+def _of_proposals(ratios: Array) -> Array:
+    """One so far out that its density overflows is refused, not taken for a very heavy one."""
+    return np.where(ratios > OUT_OF_RANGE / 2, -np.inf, ratios)
+
+
 def propose(modes: tuple[Mode, ...], count: int, rng: np.random.Generator) -> Array:
     """Independent draws from the mixture."""
     origins = rng.choice(len(modes), count, p=[mode.mass for mode in modes])
@@ -177,7 +182,7 @@ def _further(chains: Chains, target: CoupledTarget, rng: np.random.Generator) ->
     if not extra:
         return np.zeros((count, 0))
     particles = target.evaluate(propose(chains.modes, count * extra, rng))
-    return log_ratio(chains.modes, particles).reshape(count, extra)
+    return _of_proposals(log_ratio(chains.modes, particles)).reshape(count, extra)
 
 
 def advance(
@@ -188,6 +193,7 @@ def advance(
     both = np.concatenate([chains.z, propose(modes, moves * count, rng)])
     known = target.evaluate(both, gradient_power(chains.kernel))
     ratios = log_ratio(modes, known).reshape(moves + 1, count)
+    ratios[1:] = _of_proposals(ratios[1:])
     here, at_states = known.take(np.arange(count)), [ratios[0]]
     steps, labels, at_proposals = [], [], []
     for number in range(1, moves + 1):

@@ -17,6 +17,7 @@ from ..smc.metric import Metric, fit_metric
 SKEWS = np.linspace(-0.9, 0.9, 13)
 KINKS = (-0.7, 0.0, 0.7)  # standard deviations from the median
 WIDTHS = (0.25, 0.7)  # of the bend, in standard deviations
+OUT_OF_RANGE = 1e300  # minus the log density of a point that a rescaling sends to infinity
 SKEW_POINTS = 512  # that choose among those
 # Skewing a coordinate bends any thin ridge that it is part of. So it must have at least this much
 # of its spread when all the others are held fixed.
@@ -58,7 +59,9 @@ class Proposal(NamedTuple):
         if self.skew is not None:
             u, slope, _ = self.skew.undo(u)
             log_volume -= np.log(slope).sum(axis=1)
-        return np.nan_to_num(self.gaussian.log_density(u) - log_volume, nan=-1e300, neginf=-1e300)
+        return np.nan_to_num(
+            self.gaussian.log_density(u) - log_volume, nan=-OUT_OF_RANGE, neginf=-OUT_OF_RANGE
+        )
 
 
 def fit_skew(z: Array, gradients: Array) -> Skew:
