@@ -99,7 +99,7 @@ def test_the_bridge_finds_a_known_constant(proposals, rng):
 
 
 def test_a_bridge_to_states_out_of_the_proposals_range_has_no_overlap():
-    assert solve_bridge(np.zeros((4, 1)), np.full(4, 1e300)) == (1e300, 0.0)
+    assert solve_bridge(np.zeros((4, 1)), np.full(4, 1e300)) == pytest.approx((0.0, 0.0))
 
 
 def test_the_autocorrelation_time_of_an_autoregression(rng):

@@ -10,7 +10,7 @@ for any scale of L, and is most precise where that makes Z near 1.
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import expit
+from scipy.special import expit, logsumexp
 
 from ..arrays import Array
 
@@ -41,6 +41,7 @@ def solve_bridge(at_proposals: Array, at_states: Array) -> tuple[float, float]:
         return middle, 0.0
     low, high = middle - FARTHEST, middle + FARTHEST
     if not np.diff(means(low))[0] < 0 < np.diff(means(high))[0]:
-        return middle, 0.0
+        # Importance sampling errs low, which cannot make a poorly known mode the heaviest.
+        return float(logsumexp(at_proposals) - np.log(at_proposals.size)), 0.0
     root = brentq(lambda x: np.diff(means(x))[0], low, high, maxiter=2000)
     return root, float(means(root)[1])
