@@ -208,8 +208,8 @@ def _rounds(
             if run.history and not seconds:
                 raise OutOfTime
             allocation = _next_allocation(run, *target, seconds / (speed.seconds(1.0) or 1e-300))
-            remaining = target[0].cost - (run.allocation.cost if run.allocation else 0.0)
-            runner.progress.expect(remaining, firm=bool(run.history))
+            done = run.allocation.cost if run.allocation else 0.0
+            runner.progress.expect(target[0].cost - done, bool(run.history), allocation.cost - done)
             checkpoint.save(name, allocation)
         runner.deadline = limit.for_rounds(draws) if run.history else limit.hard
         run.execute(allocation, workshop)

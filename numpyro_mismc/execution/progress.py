@@ -50,7 +50,7 @@ class Progress:
         self.stage, self.speed, self.time_limit = "tracing", Speed(), float("inf")
         self._began = self._stage_began = time.monotonic()
         self._warned = self._told = self._firm = False
-        self._printed = -FILE_INTERVAL
+        self._printed, self.next_answer = -FILE_INTERVAL, 0.0
         live = show and (sys.stderr.isatty() or "ipykernel" in sys.modules)
         self._lines, self._closed, self._lock = (
             show and not live,
@@ -78,12 +78,14 @@ class Progress:
         self.total = self.done
         self._show(True)
 
-    def expect(self, remaining: float, firm: bool) -> None:
-        """Begin a round, or a part of the pilot, with this much cost still to come.
+    def expect(self, remaining: float, firm: bool, to_answer: float) -> None:
+        """Begin a round, or a part of the pilot, with this much cost still to come, of which
+        `to_answer` comes before the next estimate.
 
         A prediction is `firm` enough to warn by if compilation is little of what has been timed.
         """
         self.total, self._firm = self.done + remaining, firm
+        self.next_answer = self.done + to_answer
         self.speed.fade()
 
     def advance(self, cost: float, computed: bool = True) -> None:

@@ -22,7 +22,7 @@ from .progress import Progress
 COMPILED_PIECES = 8
 LOCAL_PIECE_COST = 8e6  # a few milliseconds, which hides the hand-over to a thread
 REMOTE_PIECE_COST = 1e8
-BLACK_BOX_PIECE = 32  # solves at most, so that a crash or a deadline wastes few
+BLACK_BOX_PIECE = 8  # solves at most, so that a crash or a deadline wastes few
 POLL = 0.05  # seconds between looks at the deadline
 
 

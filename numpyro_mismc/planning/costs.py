@@ -5,7 +5,6 @@ from ..model.problem import Problem
 from ..model.programs import COMPILE_COST
 from ..smc.reference import Reference
 from ..smc.target import Term
-from .goal import Goal
 
 PARTICLE_COST = 400.0
 COORDINATE_COST = 40.0  # mostly for its random number
@@ -30,10 +29,10 @@ def particle_cost(problem: Problem, reference: Reference, term: Term) -> float:
     )
 
 
-def forecast(problem: Problem, level: Level, goal: Goal, by_chains: bool) -> float:
-    """The cost of a whole fit from its pilot on, for the progress report: good to a factor of 3."""
+def forecast(problem: Problem, level: Level, draws: float, by_chains: bool) -> float:
+    """The cost of the pilot and this many effective draws, for progress: good to a factor of 3."""
     solver = problem.at(level)
-    size, draws = solver.layout.size, goal.typical_draws
+    size = solver.layout.size
     compiling = 0.0 if problem.is_black_box else TYPICAL_LEVELS * COMPILE_COST
     if not by_chains:
         solves = MIXTURE_PILOT + draws

@@ -235,6 +235,11 @@ def _by_chains(
     )
 
 
+def _forecast(runner: Runner, level: Level, goal: Goal, by_chains: bool) -> None:
+    whole, first = (forecast(runner.problem, level, n, by_chains) for n in (goal.typical_draws, 0))
+    runner.progress.expect(whole, runner.problem.is_black_box, first)
+
+
 def choose_start(
     runner: Runner, method: Method, kernel: Kernel | None, goal: Goal, seed: int, lowest: Level
 ) -> Exploration:
@@ -244,13 +249,11 @@ def choose_start(
     for fine in problem.refinements(problem.start).values():
         check_nested(problem, problem.start, fine, rng, demand)
     tried = [lowest]
-    runner.progress.expect(forecast(problem, lowest, goal, by_chains=False), problem.is_black_box)
+    _forecast(runner, lowest, goal, by_chains=False)
     try:
         return _by_mixture(runner, method, goal, rng, tried)
     except Stalled:
-        runner.progress.expect(
-            forecast(problem, tried[-1], goal, by_chains=True), problem.is_black_box
-        )
+        _forecast(runner, tried[-1], goal, by_chains=True)
         return _by_chains(runner, method, kernel, goal, tried[-1], rng)
 
 
