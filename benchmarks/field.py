@@ -25,7 +25,7 @@ TOL = 0.02
 OPTIONS: dict[str, dict[str, Any]] = {"membrane": {"tol": 0.05}}
 OWN = ["theophylline", "sde", "deblur", "deblur_signed", "membrane"]
 LARGE = 300  # latents, from which a dense mass is unlikely to win
-PATIENCE = 6.0  # times our own, after which NUTS is stopped
+PATIENCE = 4.0  # times our own, after which NUTS is stopped
 LIMIT = 900.0  # seconds, for any one run
 
 
@@ -106,7 +106,7 @@ def over_seeds(rows: pd.DataFrame) -> pd.Series:
             "least covered": (scores.abs() < 1.96).sum().min(),
             "share covered": (scores.abs() < 1.96).to_numpy().mean(),
             "within 4": (rows["worst"] < 4).sum(),
-            "RMSE / tol": np.sqrt((errors**2).mean()).max() / TOL,
+            "RMSE / (0.02 sd)": np.sqrt((errors**2).mean()).max() / TOL,
             "slowest / median": rows["seconds"].max() / rows["seconds"].median(),
             "warned": rows["warnings"].map(bool).sum(),
         }

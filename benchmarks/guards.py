@@ -12,14 +12,14 @@ from typing import Any
 import numpyro_mismc as mismc
 from models.catalogue import problem
 from numpyro_mismc.model.solver import Solver
+from numpyro_mismc.planning import deepening
 from numpyro_mismc.results import ending
 
 from .study import Row, limited, resumable
 
 NAMES = (
-    *("toy_1d", "elliptic_2d", "elliptic_2d_sharp", "pumping_test", "elliptic_1d", "pines_cox"),
-    *("pines_density", "pines_smooth", "heat_spde", "random_pde_2d", "random_pde_3d"),
-    *("two_modes", "sharp_decay", "noisy_field", "theophylline", "sde", "deblur"),
+    *("toy_1d", "elliptic_2d", "pumping_test", "elliptic_1d", "pines_smooth", "heat_spde"),
+    *("random_pde_3d", "noisy_field", "deblur"),
 )
 LIMIT = 120.0
 
@@ -36,6 +36,7 @@ def guarded_fit(name: str) -> Row:
         return call
 
     Solver.audit = timed(Solver.audit)  # type: ignore[method-assign]
+    deepening.spot_checks = timed(deepening.spot_checks)
     ending.run_guards = timed(ending.run_guards)
     arguments, began = problem(name), time.perf_counter()
     with warnings.catch_warnings():
