@@ -83,7 +83,7 @@ def _nuts(source: str | None, name: str, ours: Row, dense: bool, limit: float) -
 def beside_nuts(source: str | None, name: str) -> Row:
     """Our time is the median of three cold fits, or one if it is long."""
     fits = [limited(LIMIT, _level_for_nuts, source, name)]
-    if fits[0]["seconds"] < 15:
+    if fits[0]["seconds"] < 6:
         fits += [limited(LIMIT, answer, source, name, seed) for seed in (1, 2)]
     ours = float(np.median([fit["seconds"] for fit in fits]))
     runs: dict[str, Row] = {}

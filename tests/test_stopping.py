@@ -31,8 +31,11 @@ def slow(x, level):
 
 
 def test_max_time_ends_the_pilot_and_says_how_long_an_answer_takes(capsys, monkeypatch):
+    """A first answer takes some 900 solves, or 45 s."""
     monkeypatch.setattr(progress, "FILE_INTERVAL", 0.5)
-    with pytest.raises(mismc.MISMCError, match=r"no answer yet.*roughly \d+ min"):
+    with pytest.raises(
+        mismc.MISMCError, match=r"no answer yet.*roughly ([2-9]\d s|1\d\d s|\d min)"
+    ):
         fit(through(mismc.black_box(slow, ())), Y, max_time=3, progress_bar=True)
     lines = capsys.readouterr().err.splitlines()
     assert lines[0] == "mismc: tracing, 0 solves, 0 s"
