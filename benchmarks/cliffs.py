@@ -9,10 +9,11 @@ from functools import partial
 
 from .field import TOL
 from .generator import generate
+from .isolation import limited
 from .peers import PEERS
 from .peers.stopwatch import timed
 from .race import GRACE, best_level
-from .study import Row, judged_fit, limited, resumable
+from .study import Row, judged_fit, resumable
 
 LIMIT = 120.0  # seconds
 SLOW = 60.0  # seconds, from which NUTS is asked to do better

@@ -18,7 +18,8 @@ import numpyro_mismc as mismc
 from models.catalogue import problem
 from models.truths import FIELD_TRUTHS
 
-from .study import Row, judged_fit, limited, resumable
+from .isolation import limited
+from .study import Row, judged_fit, resumable
 
 TOL = 0.02
 OPTIONS: dict[str, dict[str, Any]] = {"membrane": {"tol": 0.05}}

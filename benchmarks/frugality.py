@@ -18,11 +18,12 @@ import numpyro_mismc as mismc
 from models.truths import FIELD_TRUTHS
 
 from .field import TOL
+from .isolation import limited
 from .peers import PEERS
 from .peers.gradient_free import nautilus
 from .peers.stopwatch import Peer, timed
 from .race import PATIENCE, best_level, off_by
-from .study import Row, judged_fit, limited, resumable
+from .study import Row, judged_fit, resumable
 
 IN_BED = np.array([3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4])
 PUPILS = 763

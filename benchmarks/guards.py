@@ -11,7 +11,8 @@ import numpy as np
 from models.catalogue import problem
 from numpyro_mismc.execution import session
 
-from .study import Row, judged_fit, limited, resumable
+from .isolation import limited
+from .study import Row, judged_fit, resumable
 
 NAMES = (
     *("toy_1d", "elliptic_2d", "pumping_test", "elliptic_1d", "pines_smooth", "heat_spde"),

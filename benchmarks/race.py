@@ -18,13 +18,15 @@ import numpyro_mismc as mismc
 from models.truths import FIELD_TRUTHS
 
 from .field import OPTIONS, OWN, TOL, arguments
+from .isolation import limited
 from .peers import MODULES, PEERS
 from .peers.stopwatch import timed
-from .study import Row, judged_fit, limited, resumable
+from .projection import stopping_past
+from .study import Row, judged_fit, resumable
 
 PAPERS = ["elliptic_2d", "elliptic_2d_sharp", "pumping_test", "elliptic_1d", "pines_smooth"]
 PATIENCE = 600.0  # seconds, after which a run is stopped and its time projected
-GRACE = 10.0  # seconds past its limit, for a peer to reach a point where it can be stopped
+GRACE = 5.0  # seconds past its limit, for a peer's imports and for the step that it is in
 SHORT = 20.0  # seconds, under which our time is the median of three seeds
 LARGE = 300  # latents, from which a dense mass is unlikely to win
 WRONG = 6.0  # tols between a peer's means and ours: 4 standard errors of the difference
@@ -43,7 +45,7 @@ def best_level(tol: float, result: Any) -> Row:
     scalar = np.array([estimates[s].ndim == 1 for s in sites])
     mean = np.sign(mean) * np.sqrt(np.maximum(mean**2 - mcse**2, 0))
     depth = table["level"].values - table["start"].values
-    options = []
+    work, options = (table["cost"] * table["particles"]).values, []
     for steps in itertools.product(range(depth.max(initial=0) + 1), repeat=depth.shape[1]):
         tails = np.zeros((len(steps), len(sites)))
         for axis, step in enumerate(steps):
@@ -58,6 +60,7 @@ def best_level(tol: float, result: Any) -> Row:
         "shares": dict(zip(sites, left**0.5, strict=True)),
         "sd": dict(zip(sites, sd, strict=True)),
         "means": {site: estimates[site].sel(stat="mean").values.tolist() for site in sites},
+        "increments' work": float(work[depth.any(axis=1)].sum() / work.sum()),
         "latents": sum(site[0, 0].size for site in result["posterior"].data_vars.values()),
     }
 
@@ -70,24 +73,31 @@ def off_by(means: Row, task: Row, tol: float) -> float:
     )
 
 
+def _patient_fit(*args: Any, **options: Any) -> Row:
+    with stopping_past(PATIENCE) as forecast:
+        row = judged_fit(*args, **options, progress_bar=True)
+    return row | {"seconds": forecast.seconds or row["seconds"]}
+
+
 def _fit(source: str | None, name: str, tol: float, seed: int) -> Row:
     truth, read = FIELD_TRUTHS.get(name, dict)(), partial(best_level, tol)
-    return judged_fit(arguments(source, name), truth, read, tol=tol, rng_key=seed)
+    return _patient_fit(arguments(source, name), truth, read, tol=tol, rng_key=seed)
 
 
 def _single_level(source: str | None, name: str, task: Row, seed: int) -> Row:
     tol = {site: share * task["sd"][site] for site, share in task["shares"].items()}
     method = mismc.SMC(level=task["levels"])
-    return judged_fit(arguments(source, name), {}, tol=tol, method=method, rng_key=seed)
+    return _patient_fit(arguments(source, name), {}, tol=tol, method=method, rng_key=seed)
 
 
 def _peer(source: str | None, name: str, peer: str, setting: str, task: Row, limit: float) -> Row:
     run = PEERS[peer][setting]
+    importlib.import_module(MODULES[peer])
     return timed(run, arguments(source, name), task["levels"], task["shares"], limit)
 
 
 def cold_fits(function: Any, *args: Any) -> tuple[float, list[Row]]:
-    fits = [limited(PATIENCE, function, *args, 0)]
+    fits = [limited(2 * PATIENCE, function, *args, 0)]
     if fits[0]["seconds"] < SHORT:
         fits += [limited(PATIENCE, function, *args, seed) for seed in (1, 2)]
     return float(np.median([fit["seconds"] for fit in fits])), fits

@@ -1,7 +1,6 @@
 """What the long studies share: one timed fit, a limit on its time, and a table that resumes."""
 
 import json
-import multiprocessing
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -12,8 +11,6 @@ import numpy as np
 import pandas as pd
 
 import numpyro_mismc as mismc
-
-from .isolation import uncharged
 
 RESULTS = Path(__file__).parent / "results"
 Row = dict[str, Any]
@@ -33,7 +30,7 @@ def judged_fit(
     began = time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mismc.MISMCWarning)
-        result = mismc.fit(*arguments, progress_bar=False, **options)
+        result = mismc.fit(*arguments, **{"progress_bar": False} | options)
     seconds = time.perf_counter() - began
     table, checks = mismc.summary(result).loc[list(truth)], result["diagnostics"]
     value, own_error = np.reshape(list(truth.values()), (-1, 2)).T
@@ -52,16 +49,6 @@ def judged_fit(
         "errors_over_sd": np.sqrt(by_site["error"] / by_site["sd"]).to_dict(),  # as `tol` counts
         **({"read": read(result)} if read else {}),
     }
-
-
-def limited(seconds: float, function: Callable[..., Row], *args: Any) -> Row:
-    """Call in a fresh process, and give up on it after `seconds`."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        pool.apply(uncharged, (int,))
-        try:
-            return pool.apply_async(function, args).get(seconds)
-        except multiprocessing.TimeoutError:
-            return {"seconds": np.inf, "worst": np.inf}
 
 
 def resumable(name: str, cases: Iterable[tuple[Any, ...]], run: Callable[..., Row]) -> pd.DataFrame:

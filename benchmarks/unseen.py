@@ -17,7 +17,8 @@ from numpyro.infer import MCMC, NUTS, Predictive, init_to_median
 
 import numpyro_mismc as mismc
 
-from .study import Row, judged_fit, limited, resumable
+from .isolation import limited
+from .study import Row, judged_fit, resumable
 
 LIMIT = 300.0
 DRAWS = 4000  # of the truth's run
