@@ -51,6 +51,19 @@ def test_a_numpy_solver_in_float64_with_no_solve_spent_on_padding(batched):
     assert len(calls) < 8000
 
 
+def test_draws_reuse_the_solves_of_the_run():
+    calls = []
+    box = mismc.black_box(lambda x, level: calls.append(x) or x, ())
+    model, options = through(box, finest=0), {"method": mismc.RMISMC(quasi_random=False)}
+    fit(model, Y, **options)
+    without = len(calls)
+    x = fit(model, Y, draws=1000, **options)["posterior"]["x"].values.ravel()
+    assert len(calls) - 2 * without < 300
+    assert len(np.unique(x)) == 1000
+    assert stats.kstest(x, stats.norm(1, 0.5).cdf).pvalue > 1e-4
+    assert stats.kstest(x, stats.norm(LINEAR_COARSE["x"], 0.406).cdf).pvalue < 1e-4
+
+
 def test_a_vector_jacobian_product_serves_nuts():
     box = mismc.black_box(scale, (), vjp=lambda x, level, cotangent: gain(level) * cotangent)
     assert jax.grad(lambda x: box(x, 1))(2.0) == pytest.approx(gain(1))

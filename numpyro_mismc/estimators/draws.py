@@ -18,16 +18,20 @@ from ..model.problem import Problem
 from ..options import Kernel
 from ..planning.surface import Surface
 from ..smc.adaptive import temper
+from ..smc.gaussian import effective_size, from_log
 from ..smc.kernels import move
-from ..smc.target import CoupledTarget, Frame, Particles, Solve, concatenate, single
+from ..smc.priority import highest, pool_of, weight_cut_off
+from ..smc.target import CoupledTarget, Frame, Solve, concatenate, single
 from .chain_draws import chain_draws
+from .rounds import Run
 
 BIAS_SHARE = 0.1  # of a posterior standard deviation
 MAX_EXTRA_MOVES = 100
 MAX_COST_GROWTH = 2**10  # over the start level
-FEWEST_CANDIDATES = 64  # whose largest weight is the envelope
-LEAST_ACCEPTANCE = 0.06
-SOLVES_PER_DRAW, CHAIN_SOLVES_PER_DRAW = 6, 3  # roughly, for time estimates
+FEWEST_CANDIDATES, MOST_CANDIDATES = 64, 1024  # particles drawn at once
+LEAST_ACCEPTANCE = 0.06  # of those, below which tempering is the cheaper way
+CUT_OFF = 0.01  # of the weight; 1,000 draws cannot show so small a change of distribution
+SOLVES_PER_DRAW = 3  # roughly, for time estimates
 
 
 class Draws(NamedTuple):
@@ -50,8 +54,7 @@ def draw_level(surface: Surface) -> Level:
 
 
 def draw_cost(surface: Surface, draws: int) -> float:
-    solves = CHAIN_SOLVES_PER_DRAW if surface.plan.chains else SOLVES_PER_DRAW
-    return solves * draws * surface.level_cost[surface.lattice.rows[draw_level(surface)]]
+    return SOLVES_PER_DRAW * draws * surface.level_cost[surface.lattice.rows[draw_level(surface)]]
 
 
 def draws_in_time(surface: Surface, draws: int, seconds: float, speed: Speed) -> int:
@@ -70,31 +73,30 @@ def check_size(problem: Problem, level: Level, draws: int) -> None:
         )
 
 
-def _by_rejection(
-    target: CoupledTarget, first: Particles, count: int, rng: np.random.Generator
+def _by_priority(
+    target: CoupledTarget, pool: Array, count: int, rng: np.random.Generator
 ) -> Array | None:
-    """Independent draws if the reference is close enough, with the largest weight so far as the
-    envelope. The mass above that is about one particle's.
+    """Independent draws, with new particles only as far as `pool` falls short.
+
+    None if the reference is too far from the posterior for that.
     """
-    envelope, particles = first.log_ratio.max(), first
-    acceptance = np.exp(first.log_ratio - envelope).mean()
-    if not acceptance > LEAST_ACCEPTANCE:
-        return None
-    kept: list[Array] = []
-    while True:
-        kept.append(
-            particles.z[np.log(rng.random(len(particles.z))) < particles.log_ratio - envelope]
-        )
-        if (missing := count - sum(map(len, kept))) <= 0:
-            return np.concatenate(kept)[:count]
-        wanted = int((missing + 2 * missing**0.5) / acceptance)
-        particles = target.evaluate(target.draw(min(wanted, len(first.z)), rng))
+    made = 0
+    while len(pool := highest([pool], count + 1)) <= count or weight_cut_off(pool) > CUT_OFF:
+        wanted = int(np.clip(max(made, count) / 2, FEWEST_CANDIDATES, MOST_CANDIDATES))
+        new = target.evaluate(target.draw(wanted, rng))
+        share = effective_size(from_log(new.log_ratio)) / wanted
+        if (not made and share < LEAST_ACCEPTANCE) or made * LEAST_ACCEPTANCE > max(count, wanted):
+            return None
+        pool, made = np.concatenate([pool, pool_of(new.z, new.log_ratio, rng)]), made + wanted
+    return pool[rng.permutation(count), 2:]
 
 
 def _by_tempering(
-    target: CoupledTarget, kernel: Kernel, first: Particles, count: int, rng: np.random.Generator
+    target: CoupledTarget, kernel: Kernel, count: int, rng: np.random.Generator
 ) -> Array:
     """Adaptive SMC, moved on until no two particles are the same."""
+    candidates = int(np.clip(count, FEWEST_CANDIDATES, MOST_CANDIDATES))
+    first = target.evaluate(target.draw(candidates, rng))
     parts, population = [first], max(count, len(first.z))
     while sum(np.isfinite(part.log_likelihood).sum() for part in parts) < 16 and len(parts) < 256:
         parts.append(target.evaluate(target.draw(len(first.z), rng)))
@@ -112,6 +114,7 @@ def _chain(
     kernel: Kernel,
     level: Level,
     count: int,
+    pool: Array,
     rng: np.random.Generator,
     solve: Solve | None = None,
 ) -> Array:
@@ -119,16 +122,21 @@ def _chain(
     target = CoupledTarget(problem, frame._replace(cuts=()), single(level), solve)
     if not problem.has_data:
         return target.at_corner(target.draw(count, rng), level)
-    first = target.evaluate(target.draw(int(np.clip(count, FEWEST_CANDIDATES, 1024)), rng))
-    z = _by_rejection(target, first, count, rng)
-    return target.at_corner(
-        _by_tempering(target, kernel, first, count, rng) if z is None else z, level
-    )
+    z = _by_priority(target, pool, count, rng)
+    return target.at_corner(_by_tempering(target, kernel, count, rng) if z is None else z, level)
 
 
-def posterior_draws(
-    runner: Runner, workshop: Workshop, surface: Surface, draws: int, seed: int
-) -> Draws:
+def _pools(run: Run, level: Level, chains: int) -> list[Array]:
+    """The particles that the pilot and the run solved at this level, dealt out to the chains."""
+    probe = run.plan.probes[run.plan.frame.start]
+    tallies = [run.tallies.get(single(level)), probe if level == run.plan.frame.start else None]
+    pools = [tally.pool for tally in tallies if tally and tally.pool is not None]
+    pool = highest([np.zeros((0, 2 + run.problem.at(level).layout.size)), *pools])
+    return [pool[k::chains] for k in range(chains)]
+
+
+def posterior_draws(runner: Runner, workshop: Workshop, run: Run, draws: int, seed: int) -> Draws:
+    surface = run.surface
     plan, chains, level = surface.plan, chain_count(draws), draw_level(surface)
     while level != plan.frame.start:  # a level that is too large to store gives way to a coarser
         try:
@@ -137,7 +145,8 @@ def posterior_draws(
         except MISMCError:
             level = tuple(max(v - 1, low) for v, low in zip(level, plan.frame.start, strict=True))
     settings = [
-        (plan.base.kernel, level, draws // chains, stream(seed, "draws", k)) for k in range(chains)
+        (plan.base.kernel, level, draws // chains, pool, stream(seed, "draws", k))
+        for k, pool in enumerate(_pools(run, level, chains))
     ]
     pieces = min(draws, 32) if runner.problem.is_black_box else chains
     if isinstance(workshop, ChainWorkshop):

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..errors import MISMCError
 
-FORMAT_VERSION = 3  # 2 added chains, and 3 their correction; older files are read as they are
+FORMAT_VERSION = 4  # older files lack some fields, and are read as they are
 
 
 class Damaged(Exception):

@@ -51,7 +51,7 @@ def finish(
             count = draws_in_time(run.surface, draws, left, runner.progress.speed)
         if count:
             runner.progress.phase("drawing")
-            sample = posterior_draws(runner, workshop, run.surface, count, seed)
+            sample = posterior_draws(runner, workshop, run, count, seed)
             groups = sample_groups(runner, sample, labels, (), seed)  # kept if time runs out
             groups = sample_groups(runner, sample, labels, extras, seed) if extras else groups
         complete = count == draws

@@ -11,6 +11,7 @@ import numpy as np
 from ..arrays import Array, stream
 from ..options import Kernel
 from .kernels import Stage, move
+from .priority import highest, pool_of
 from .sobol import sobol_points
 from .tally import SLOTS, Groups, Tally, tally_islands
 from .target import CoupledTarget, Particles, concatenate, mirror_level
@@ -113,6 +114,8 @@ def _weigh(
     if reference.components:
         stray = weights[particles.log_tilt < np.log(2 * reference.shares[-1])]
         tally.stray_squares = scale * float(stray @ stray)
+    if target.problem.is_black_box and len(target.term.levels) == 1:
+        tally.pool = highest([pool_of(z, particles.log_ratio, rng)])
     return replace(tally, counts=counts, solves=len(slots))
 
 

@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 
 from ..arrays import Array, Level
 from ..model.layout import Layout
+from .priority import highest
 
 SLOTS = 64
 
@@ -63,10 +64,16 @@ class Tally:
     attempts: Counter[Level] = field(default_factory=Counter)
     failures: Counter[Level] = field(default_factory=Counter)
     bridge: Array | float = 0.0  # slot x 2, of `bridge_terms`, where slots are chains
+    pool: Array | None = None  # of a dear solver's particles, kept for the draws; see `priority`
 
     def __add__(self, other: "Tally") -> "Tally":
-        total = {f.name: getattr(self, f.name) + getattr(other, f.name) for f in fields(self)}
-        return Tally(**{**total, "peak": np.maximum(self.peak, other.peak)})
+        summed = (f.name for f in fields(self) if f.name not in ("peak", "pool"))
+        pools = [pool for pool in (self.pool, other.pool) if pool is not None]
+        return Tally(
+            **{name: getattr(self, name) + getattr(other, name) for name in summed},
+            peak=np.maximum(self.peak, other.peak),
+            pool=highest(pools) if pools else None,
+        )
 
     @property
     def islands(self) -> int:
