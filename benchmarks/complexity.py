@@ -25,13 +25,12 @@ from numpyro_mismc.arrays import digest
 from numpyro_mismc.estimators.designs import design_for
 from numpyro_mismc.estimators.rounds import Run, run_rounds
 from numpyro_mismc.estimators.timing import TimeLimit
-from numpyro_mismc.execution import records
 from numpyro_mismc.execution.checkpoint import Checkpoint
 from numpyro_mismc.execution.session import running
 from numpyro_mismc.planning.goal import Goal
 from numpyro_mismc.planning.pilot import Pilot
 from numpyro_mismc.planning.plan import Plan
-from numpyro_mismc.resume import STORED
+from numpyro_mismc.storage import records
 
 PAPER: dict[str, Any] = {
     "reference": "prior",
@@ -141,7 +140,7 @@ def repeat(name: str, wanted: list[Repetition], path: Path) -> None:
                 if study.islands:
                     set_islands(pilot, *study.islands)
                 records.write(stored, pilot.study(RATES_DEPTH, study.effort).plan)
-            return records.read(stored, STORED)
+            return records.read(stored)
 
         for label, particles, number in wanted:
             plan, seed = plan_of(label == "default"), int(digest(label, particles, number), 16)

@@ -21,26 +21,19 @@ from .estimators.draws import check_size, draw_cost
 from .estimators.rounds import Run, run_rounds
 from .estimators.timing import TimeLimit
 from .execution.session import checked, running
-from .options import (
-    RMISMC,
-    Kernel,
-    Method,
-    require_count,
-    resolve_kernel,
-    resolve_method,
-)
+from .options import RMISMC, Kernel, Method, require_count, resolve_kernel, resolve_method
 from .planning.centring import prefers_centred
 from .planning.goal import Goal
 from .planning.pilot import Pilot
 from .results import tables
 from .results.checks import findings
-from .results.container import FORMAT_VERSION, assemble
 from .results.diagnostics import diagnostics_group
 from .results.ending import finish
 from .results.labels import Labels
 from .results.samples import EXTRA_GROUPS, observed_data
-from .resume import journalled, open_checkpoint, plan_label, planned
 from .smc.target import increment
+from .storage.result import FORMAT_VERSION, assemble
+from .storage.resume import journalled, open_checkpoint, plan_label, planned
 from .version import __version__
 
 

@@ -7,7 +7,7 @@ import sys
 import numpy as np
 
 import numpyro_mismc as mismc
-from numpyro_mismc.execution import records
+from numpyro_mismc.storage import records
 
 from .support import Y, fit, linear
 

@@ -16,8 +16,7 @@ import numpyro_mismc as mismc
 from models import elliptic_2d_skfem
 from models.truths import TRUTHS
 
-from .support import LINEAR, LINEAR_COARSE, Y, assert_matches, fit, gain
-from .test_problems import start_level_answer
+from .support import LINEAR, LINEAR_COARSE, Y, assert_matches, fit, gain, start_level_answer
 
 
 def scale(x, level):

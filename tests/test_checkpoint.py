@@ -13,7 +13,8 @@ import numpyro.distributions as dist
 import pytest
 
 import numpyro_mismc as mismc
-from numpyro_mismc.execution import batches, records
+from numpyro_mismc.execution import batches
+from numpyro_mismc.storage import records
 
 from .crashing_fit import OPTIONS
 from .support import LINEAR, LINEAR_COARSE, Y, assert_matches, fit, linear

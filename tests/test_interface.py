@@ -24,16 +24,7 @@ from numpyro_mismc.estimators.rounds import Run
 from numpyro_mismc.model import programs
 from numpyro_mismc.model.problem import Problem
 
-from .support import (
-    LINEAR,
-    LINEAR_COARSE,
-    Y,
-    assert_matches,
-    fit,
-    gain,
-    linear,
-    linear_truth,
-)
+from .support import LINEAR, LINEAR_COARSE, Y, assert_matches, fit, gain, linear, linear_truth
 
 
 def test_level_is_its_start_outside_fit_and_at_level_pins_it():

@@ -20,8 +20,8 @@ from .support import (
     gain,
     linear,
     linear_truth,
+    start_level_answer,
 )
-from .test_problems import start_level_answer
 
 
 def planar(y):

@@ -1,14 +1,6 @@
-"""A folder of finished work that a fit resumes from."""
+"""Where finished work is kept, so that a fit can resume. `storage.folder` keeps it on disk."""
 
-import os
-from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
-
-from filelock import FileLock, Timeout
-
-from ..errors import MISMCError
-from . import records
 
 
 class Checkpoint:
@@ -32,50 +24,3 @@ class Checkpoint:
 
     def close(self) -> None:
         pass
-
-
-class Folder(Checkpoint):
-    """One file for each record, and a lock that the system releases if the process dies."""
-
-    def __init__(self, folder: str | os.PathLike[str], types: Mapping[str, type]) -> None:
-        super().__init__()
-        self.path, self._types = Path(folder).expanduser(), types
-        self._lock = FileLock(self.path / "lock", timeout=0)
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            self._lock.acquire()
-        except Timeout:
-            raise MISMCError(
-                f"Another fit is using the checkpoint {self.path}. Give each its own folder."
-            ) from None
-        except OSError as error:
-            raise MISMCError(f"Cannot use {self.path} as a checkpoint folder: {error}.") from error
-
-    def load(self, name: str) -> Any:
-        path = self.path / f"{name}.npz"
-        if not path.exists():
-            return None
-        try:
-            return records.read(path, self._types)
-        except records.Damaged:
-            self.damaged.append(str(path))
-            return None
-
-    def save(self, name: str, value: Any) -> None:
-        try:
-            records.write(self.path / f"{name}.npz", value)
-        except OSError as error:
-            raise MISMCError(
-                f"Cannot write to the checkpoint {self.path}: {error}. The work finished so far "
-                "is kept; make room and call fit again to resume."
-            ) from error
-
-    def names(self, prefix: str) -> list[str]:
-        return sorted(path.stem for path in self.path.glob(f"{prefix}*.npz"))
-
-    def discard(self, prefix: str) -> None:
-        for name in self.names(prefix):
-            (self.path / f"{name}.npz").unlink(missing_ok=True)
-
-    def close(self) -> None:
-        self._lock.release()

@@ -16,15 +16,7 @@ from ..smc.kernels import BEHAVIOUR
 from ..smc.target import CoupledTarget, Particles, concatenate
 from .annealing import MOST_STEPS, SHORT_STEP
 from .bridge import solve_bridge
-from .chains import (
-    CHAINS,
-    Chains,
-    Mode,
-    Stretch,
-    adapted,
-    advance,
-    propose,
-)
+from .chains import CHAINS, Chains, Mode, Stretch, adapted, advance, propose
 from .proposal import Proposal, fit_proposal
 from .tuning import Geometry, gain_from_length, hubs_for, refitted, steps_needed, with_gradients
 

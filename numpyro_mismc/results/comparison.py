@@ -10,7 +10,7 @@ from scipy.special import softmax
 
 from ..arrays import Array
 from ..errors import MISMCError, MISMCWarning, OptionError
-from .container import group, optional_group
+from ..storage.result import group, optional_group
 
 SAME_DATA = 1e-6  # relative; one model may have had its data in float32
 

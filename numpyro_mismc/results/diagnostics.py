@@ -8,7 +8,7 @@ import xarray as xr
 
 from ..arrays import Level
 from ..convergence.spot_check import SpotCheck
-from .container import group
+from ..storage.result import group
 
 
 def diagnostics_group(

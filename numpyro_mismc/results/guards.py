@@ -5,13 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, stream
-from ..convergence.spot_check import (
-    LEAST_WORK,
-    POINTS,
-    WORK_SHARE,
-    Expectation,
-    SpotCheck,
-)
+from ..convergence.spot_check import LEAST_WORK, POINTS, WORK_SHARE, Expectation, SpotCheck
 from ..estimators.rounds import Run
 from ..execution.repeatability import REPEATED_SOLVES, solved_apart, solved_in_turn
 from ..execution.runner import Runner

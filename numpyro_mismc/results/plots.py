@@ -8,8 +8,8 @@ import xarray as xr
 
 from ..arrays import Array
 from ..errors import MISMCError, OptionError
+from ..storage.result import group
 from .comparison import by_level
-from .container import group
 from .labels import element_names
 from .summary import summary
 

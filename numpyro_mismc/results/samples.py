@@ -12,7 +12,7 @@ from ..estimators.draws import Draws
 from ..execution.runner import Runner, Task
 from ..model.problem import Problem
 from ..model.tracing import Structure
-from .container import group
+from ..storage.result import group
 from .labels import SITE, Labels, stored_name
 
 EXTRA_GROUPS = ("prior", "prior_predictive", "posterior_predictive", "log_likelihood")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import OptionError
-from .container import group, optional_group
+from ..storage.result import group, optional_group
 from .labels import element_names
 from .tables import STATS
 

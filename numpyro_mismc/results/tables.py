@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from ..estimators import distribution
-from ..estimators.fixed_levels import FixedLevel, fixed_levels
+from ..estimators.fixed_levels import fixed_levels
 from ..estimators.rounds import Run
 from ..model.layout import Layout
 from ..planning.surface import Surface
@@ -86,7 +86,7 @@ def levels(run: Run) -> xr.Dataset:
         {
             "index": np.arange(len(found)),
             "direction": np.array([direction.name for direction in run.problem.directions], str),
-            "stat": list(FixedLevel._fields[1:]),
+            "stat": ["mean", "mcse", "error", "error_mcse"],
             "element": names,
         },
     )

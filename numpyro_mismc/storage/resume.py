@@ -11,42 +11,25 @@ import jax
 import numpy as np
 import numpyro
 
-from .arrays import Array, Level, digest, stream
-from .errors import MISMCError, OptionError
-from .estimators.allocation import Allocation
-from .estimators.timing import TimeLimit
-from .execution.checkpoint import Checkpoint, Folder
-from .execution.journal import Journal
-from .execution.runner import Runner
-from .model.correction import Correction
-from .model.jaxprs import numbers
-from .model.problem import Problem
-from .model.rescaling import Layer
-from .options import HMC, KERNELS, Kernel, Method
-from .planning.centring import prefers_centred
-from .planning.deepening import deep_enough
-from .planning.goal import Goal
-from .planning.pilot import PILOT_RECORDS, Pilot
-from .planning.plan import Plan
-from .references.chains import Chains, Mode
-from .references.proposal import Proposal, Skew
-from .smc.gaussian import Gaussian
-from .smc.kernels import Stage
-from .smc.metric import Metric
-from .smc.reference import Component, Reference
-from .smc.sampler import Schedule
-from .smc.tally import Tally
-from .smc.target import CoupledTarget, Frame, Term, single
-from .version import __version__
+from ..arrays import Array, Level, digest, stream
+from ..errors import MISMCError, OptionError
+from ..estimators.timing import TimeLimit
+from ..execution.checkpoint import Checkpoint
+from ..execution.journal import Journal
+from ..execution.runner import Runner
+from ..model.jaxprs import numbers
+from ..model.problem import Problem
+from ..options import Kernel, Method
+from ..planning.centring import prefers_centred
+from ..planning.deepening import deep_enough
+from ..planning.goal import Goal
+from ..planning.pilot import PILOT_RECORDS, Pilot
+from ..planning.plan import Plan
+from ..smc.target import CoupledTarget, single
+from ..version import __version__
+from .folder import Folder
+from .migrations import migrated_plan
 
-# These classes' names and fields are the checkpoint format. Changing one needs a new version.
-_CLASSES = (Allocation, Component, Frame, Gaussian, Plan, Reference, Schedule, Stage, Tally, Term)
-_SINCE_FORMAT_2 = (Chains, HMC, Layer, Metric, Mode, Proposal, Skew)
-_SINCE_FORMAT_3 = (Correction,)
-STORED: dict[str, type] = {
-    kind.__name__: kind
-    for kind in (*_CLASSES, *_SINCE_FORMAT_2, *_SINCE_FORMAT_3, *KERNELS.values())
-}
 POINTS = 4
 POSTERIOR_POINTS = 16
 _VERSIONS = f"JAX {jax.__version__}, NumPyro {numpyro.__version__} and mismc {__version__}"
@@ -90,10 +73,12 @@ def open_checkpoint(
         return Checkpoint()
     if not isinstance(folder, str | os.PathLike):
         raise OptionError(f"`checkpoint` must be the path of a folder, not {folder!r}.")
-    checkpoint = Folder(folder, STORED)
+    checkpoint = Folder(folder)
     try:
         identity = {
-            "set of levels": repr([dataclasses.astuple(d) for d in problem.directions]),
+            "set of levels": repr(
+                [(d.name, d.start, d.finest, d.cost_rate) for d in problem.directions]
+            ),
             "set of sites": repr(list(problem.quantities.shapes.items())),
             "method": _options(method),
             "kernel": _options(kernel),
@@ -164,15 +149,6 @@ def journalled(runner: Runner, checkpoint: Checkpoint) -> Iterator[None]:
     journal.clear()
 
 
-def _from_format_1(problem: Problem, plan: Plan) -> Plan:
-    """Its `antithetic` meant twins only where the whole prior is standard normal."""
-    if problem.at(plan.frame.start).structure.standard:
-        return plan
-    return plan._replace(
-        schedules={k: s._replace(antithetic=False) for k, s in plan.schedules.items()}
-    )
-
-
 def planned(
     runner: Runner,
     checkpoint: Checkpoint,
@@ -193,8 +169,7 @@ def planned(
         plan = deep_enough(runner, pilot_from, spot_check)
         checkpoint.save("plan", plan)
         runner.forget_solves()
-    elif plan.points is None:
-        plan = _from_format_1(runner.problem, plan)
+    plan = migrated_plan(runner.problem, plan)
     checkpoint.discard(PILOT_RECORDS)
     confirm_plan(checkpoint, runner.problem, plan)
     return runner, plan

@@ -1,4 +1,8 @@
-"""One way to build and read a result under both lines of ArviZ."""
+"""The result format, built and read alike under both lines of ArviZ.
+
+docs/results.md lists its groups and variables, and a test holds fits to the stored sample. Groups
+and variables may be added within a version, so a reader must allow for their absence.
+"""
 
 from typing import Any
 

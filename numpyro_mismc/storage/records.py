@@ -1,18 +1,16 @@
-"""The file format of checkpoints: a zip of NumPy arrays and one JSON tree, with no pickle."""
+"""One file of a checkpoint: a zip of NumPy arrays and one JSON tree of records, with no pickle."""
 
-import dataclasses
 import json
 import os
 from collections import Counter
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..errors import MISMCError
-
-FORMAT_VERSION = 4  # older files lack some fields, and are read as they are
+from .migrations import migrated
+from .schema import FORMAT_VERSION, from_record, to_record
 
 
 class Damaged(Exception):
@@ -26,10 +24,9 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
         return {"array": name}
     if isinstance(value, np.generic):
         return value.item()
-    if dataclasses.is_dataclass(value) or hasattr(value, "_fields"):
-        names = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
-        fields = {name: _encode(getattr(value, name), arrays) for name in names}
-        return {"type": type(value).__name__, "fields": fields}
+    if record := to_record(value):
+        fields = {name: _encode(item, arrays) for name, item in record[1].items()}
+        return {"type": record[0], "fields": fields}
     if isinstance(value, dict):
         kind = "counter" if isinstance(value, Counter) else "dict"
         return {kind: [_encode(item, arrays) for item in value.items()]}
@@ -38,19 +35,19 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     return value
 
 
-def _decode(node: Any, arrays: Any, types: Mapping[str, type]) -> Any:
+def _decode(node: Any, arrays: Any, version: int) -> Any:
     if isinstance(node, list):
-        return tuple(_decode(item, arrays, types) for item in node)
+        return tuple(_decode(item, arrays, version) for item in node)
     if not isinstance(node, dict):
         return node
     if "array" in node:
         return arrays[node["array"]]
     if "type" in node:
-        fields = {name: _decode(item, arrays, types) for name, item in node["fields"].items()}
-        return types[node["type"]](**fields)
+        fields = {name: _decode(item, arrays, version) for name, item in node["fields"].items()}
+        return from_record(*migrated(version, node["type"], fields))
     if "counter" in node:
-        return Counter(dict(_decode(node["counter"], arrays, types)))
-    return dict(_decode(node["dict"], arrays, types))
+        return Counter(dict(_decode(node["counter"], arrays, version)))
+    return dict(_decode(node["dict"], arrays, version))
 
 
 def write(path: Path, value: Any) -> None:
@@ -68,8 +65,7 @@ def write(path: Path, value: Any) -> None:
         temporary.unlink(missing_ok=True)
 
 
-def read(path: Path, types: Mapping[str, type]) -> Any:
-    """Only the classes in `types` can be built from a file."""
+def read(path: Path) -> Any:
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
             tree = json.loads(arrays["tree"].tobytes())
@@ -78,7 +74,7 @@ def read(path: Path, types: Mapping[str, type]) -> Any:
                     f"{path} has format version {tree['format_version']}, and this release reads "
                     f"up to {FORMAT_VERSION}. Upgrade numpyro-mismc."
                 )
-            return _decode(tree["value"], arrays, types)
+            return _decode(tree["value"], arrays, tree["format_version"])
     except (MISMCError, PermissionError):
         raise
     except Exception as error:  # zipfile, NumPy and json each have their own ways to fail

@@ -1,0 +1,38 @@
+"""Bring the records of older checkpoints up to today's schema."""
+
+from typing import Any
+
+from ..model.problem import Problem
+from ..planning.plan import Plan
+
+# By format version and record, the fields that it added, with the values that older files mean.
+ADDED: dict[int, dict[str, dict[str, Any]]] = {
+    2: {
+        "Plan": {"steps": 0.0, "chains": None, "crowded": False, "points": None},
+        "Stage": {"rescaling": ()},
+        "Tally": {"bridge": 0.0},
+    },
+    3: {
+        "Chains": {"correction": None},
+        "Layer": {"side": 0.0},
+        "Plan": {"checked": None, "unreached": None},
+    },
+    4: {"Tally": {"pool": None}},
+}
+
+
+def migrated(version: int, name: str, fields: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    if version < 4 and name in ("RWM", "PCN", "Langevin", "NUTS", "HMC"):  # a type for each kernel
+        return "Kernel", {"name": name.lower(), **fields}
+    for later, added in ADDED.items():
+        if later > version:
+            fields = added.get(name, {}) | fields
+    return name, fields
+
+
+def migrated_plan(problem: Problem, plan: Plan) -> Plan:
+    """In format 1, which has no `points`, `antithetic` held only under a standard normal prior."""
+    if plan.points is not None or problem.at(plan.frame.start).structure.standard:
+        return plan
+    schedules = {index: own._replace(antithetic=False) for index, own in plan.schedules.items()}
+    return plan._replace(schedules=schedules)

@@ -1,0 +1,88 @@
+"""The checkpoint format: every type of record that a file may hold, and its fields.
+
+The names on the left are the format, and never change. Those on the right are today's code, so a
+class may be renamed or regrouped freely. "stored=attribute" maps a field whose names differ, and a
+dotted attribute lies in a nested class. A new field needs a new version, and a migration.
+
+A kernel is stored as the type "Kernel", with its `name` and its public options.
+"""
+
+import dataclasses
+from collections import defaultdict
+from operator import attrgetter
+from typing import Any
+
+from ..estimators.allocation import Allocation
+from ..model.correction import Correction
+from ..model.rescaling import Layer
+from ..options import HMC, KERNELS, Kernel
+from ..planning.plan import Plan
+from ..references.chains import Chains, Mode
+from ..references.proposal import Proposal, Skew
+from ..smc.gaussian import Gaussian
+from ..smc.kernels import Stage
+from ..smc.metric import Metric
+from ..smc.reference import Component, Reference
+from ..smc.sampler import Schedule
+from ..smc.tally import Tally
+from ..smc.target import Frame, Term
+
+FORMAT_VERSION = 4
+RECORDS: dict[str, tuple[type, str]] = {
+    "Plan": (
+        Plan,
+        "frame schedules probes jumps steps centred tangled crowded unreached chains points "
+        "checked",
+    ),
+    "Frame": (Frame, "start reference centre offset cuts"),
+    "Reference": (Reference, "components weights"),
+    "Component": (Component, "gaussian tail"),
+    "Gaussian": (Gaussian, "mean basis scale"),
+    "Schedule": (Schedule, "kernel stages size recycle quasi_random populations antithetic"),
+    "Stage": (Stage, "temperature metric step_size moves rescaling"),
+    "Chains": (Chains, "kernel modes z proposals correction"),
+    "Mode": (Mode, "metric proposal step_size steps mass"),
+    "Metric": (Metric, "mean spread basis scale"),
+    "Proposal": (Proposal, "gaussian rescaling skew"),
+    "Skew": (Skew, "skew kink width"),
+    "Layer": (Layer, "hub centre axes rate anchor bend side"),
+    "Correction": (Correction, "level shifts centre slope constant"),
+    "Term": (Term, "levels signs"),
+    "Allocation": (
+        Allocation,
+        "terms islands weights probability cost particles coverage excluded chance outcomes "
+        "loadings populations",
+    ),
+    "Tally": (
+        Tally,
+        "sums counts squares peak energy mass mass_squares stray_squares bridge pool solves ess "
+        "accepted moves divergences attempts failures",
+    ),
+}
+_STORED_AS = {kind: name for name, (kind, _) in RECORDS.items()}
+
+
+def attributes(name: str) -> dict[str, str]:
+    """By stored field, the attribute that holds it."""
+    return {field.split("=")[0]: field.split("=")[-1] for field in RECORDS[name][1].split()}
+
+
+def to_record(value: Any) -> tuple[str, dict[str, Any]] | None:
+    """The stored type and fields of a value, or None if it is no record."""
+    if isinstance(value, Kernel):
+        return "Kernel", {"name": value.name, **dataclasses.asdict(value)}
+    if (name := _STORED_AS.get(type(value))) is None:
+        return None
+    return name, {field: attrgetter(path)(value) for field, path in attributes(name).items()}
+
+
+def from_record(name: str, fields: dict[str, Any]) -> Any:
+    """Only the classes named here can be built from a file."""
+    if name == "Kernel":
+        return {**KERNELS, HMC.name: HMC}[fields.pop("name")](**fields)
+    kind, parts = RECORDS[name][0], defaultdict[str, dict[str, Any]](dict)
+    for field, path in attributes(name).items():
+        part, _, attribute = path.rpartition(".")
+        parts[part][attribute] = fields[field]
+    nested = {part: kind.__annotations__[part](**own) for part, own in parts.items() if part}
+    return kind(**parts[""], **nested)
