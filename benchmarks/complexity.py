@@ -27,7 +27,7 @@ from numpyro_mismc.estimators.rounds import Run, run_rounds
 from numpyro_mismc.estimators.timing import TimeLimit
 from numpyro_mismc.execution.checkpoint import Checkpoint
 from numpyro_mismc.execution.session import running
-from numpyro_mismc.planning.goal import Goal
+from numpyro_mismc.planning.goal import Goal, Settings
 from numpyro_mismc.planning.pilot import Pilot
 from numpyro_mismc.planning.plan import Plan
 from numpyro_mismc.storage import records
@@ -117,7 +117,7 @@ def repetitions(study: Study, scale: float) -> list[Repetition]:
 
 
 def set_islands(pilot: Pilot, steps: int, size: int) -> None:
-    start, tuned = pilot.frame.start, pilot.plan.base
+    start, tuned = pilot.start, pilot.plan.base
     stages = tuple(tuned.stages[0]._replace(temperature=(k + 1) / steps) for k in range(steps))
     pilot.plan.schedules[start] = tuned._replace(stages=stages, size=size)
     pilot.probe([start])
@@ -133,21 +133,21 @@ def repeat(name: str, wanted: list[Repetition], path: Path) -> None:
         @cache
         def plan_of(default: bool) -> Plan:
             if default:
-                return Pilot(runner, mismc.RMISMC(), None, Goal({"phi": 1e-3}), 0).finish()
+                return Pilot(runner, Settings(mismc.RMISMC(), goal=Goal({"phi": 1e-3}))).finish()
             if not (stored := path.with_name(f"{subject}-{study.reference}.npz")).exists():
                 method = replace(METHODS["rmismc"], reference=study.reference)
-                pilot = Pilot(runner, method, study.kernel, Goal(), 0)
+                pilot = Pilot(runner, Settings(method, study.kernel))
                 if study.islands:
                     set_islands(pilot, *study.islands)
-                records.write(stored, pilot.study(RATES_DEPTH, study.effort).plan)
+                records.write(stored, pilot.probed_to(RATES_DEPTH, study.effort).plan)
             return records.read(stored)
 
         for label, particles, number in wanted:
             plan, seed = plan_of(label == "default"), int(digest(label, particles, number), 16)
             design = design_for(runner.problem, METHODS[label], Goal(None, particles), seed)
             run = Run(runner.problem, plan, design)
-            workshop = plan.workshop(runner, seed)
-            run_rounds(run, runner, workshop, Checkpoint(), TimeLimit(0.0))
+            sampler = plan.sampler(runner, seed)
+            run_rounds(run, runner, sampler, Checkpoint(), TimeLimit(0.0))
             assert run.allocation is not None
             error = run.estimate.mean[column] - TRUTHS[subject]["phi"][0]
             with path.open("a", newline="") as file:

@@ -27,10 +27,11 @@ def judged_fit(
     A score is the error beyond `bias`, over the standard errors of the fit and the truth together.
     `read` takes whatever else is wanted from the result.
     """
+    options.setdefault("progress_bar", False)
     began = time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mismc.MISMCWarning)
-        result = mismc.fit(*arguments, **{"progress_bar": False} | options)
+        result = mismc.fit(*arguments, **options)
     seconds = time.perf_counter() - began
     table, checks = mismc.summary(result).loc[list(truth)], result["diagnostics"]
     value, own_error = np.reshape(list(truth.values()), (-1, 2)).T

@@ -8,7 +8,7 @@ from .api import fit, rates
 from .errors import MISMCError, MISMCWarning
 from .model.compose import compose
 from .model.levels import at_level, level
-from .options import MISMC, MLSMC, NUTS, PCN, RMISMC, RWM, SMC, UMIMC, Langevin
+from .options import MISMC, MLSMC, RMISMC, SMC, UMIMC
 from .results.comparison import by_level, compare
 from .results.diagnostics import diagnose
 from .results.plots import (
@@ -21,6 +21,10 @@ from .results.plots import (
 )
 from .results.samples import posterior_samples
 from .results.summary import summary
+from .smc.kernels.langevin import Langevin
+from .smc.kernels.nuts import NUTS
+from .smc.kernels.pcn import PCN
+from .smc.kernels.random_walk import RWM
 from .solvers.black_box import black_box
 from .solvers.umbridge_model import umbridge_model
 from .version import __version__

@@ -21,16 +21,19 @@ from .estimators.draws import check_size, draw_cost
 from .estimators.rounds import Run, run_rounds
 from .estimators.timing import TimeLimit
 from .execution.session import checked, running
-from .options import RMISMC, Kernel, Method, require_count, resolve_kernel, resolve_method
-from .planning.centring import prefers_centred
-from .planning.goal import Goal
+from .limits import MAX_STUDY_DEPTH
+from .options import RMISMC, Method, require_count, resolve_method
+from .planning.goal import Goal, Settings
 from .planning.pilot import Pilot
+from .references.mixtures.centring import prefers_centred
 from .results import tables
 from .results.checks import findings
 from .results.diagnostics import diagnostics_group
 from .results.ending import finish
 from .results.labels import Labels
 from .results.samples import EXTRA_GROUPS, observed_data
+from .smc.kernels import resolve_kernel
+from .smc.kernels.base import Kernel
 from .smc.target import increment
 from .storage.result import FORMAT_VERSION, assemble
 from .storage.resume import journalled, open_checkpoint, plan_label, planned
@@ -113,7 +116,8 @@ def fit(
     """
     began = time.monotonic()
     goal = Goal(tol, num_particles, max_time, quantiles or {}, exceedance or {})
-    chosen, named_kernel, seed = resolve_method(method), resolve_kernel(kernel), _seed(rng_key)
+    settings = Settings(resolve_method(method), resolve_kernel(kernel), goal, _seed(rng_key))
+    chosen, seed = settings.method, settings.seed
     require_count("draws", draws, least=0)
     if spot_check is not None:
         require_count("spot_check", spot_check, least=0)
@@ -134,16 +138,14 @@ def fit(
         check_size(problem, problem.start, draws)
         labels, design = Labels(structure, coords, dims), design_for(problem, chosen, goal, seed)
         runner = checked(runner, executor is not None)
-        store = open_checkpoint(checkpoint, runner.problem, chosen, named_kernel, goal, seed)
+        store = open_checkpoint(checkpoint, runner.problem, settings)
         with closing(store), journalled(runner, store):
-            runner, plan = planned(
-                runner, store, chosen, named_kernel, goal, seed, limit, spot_check
-            )
+            runner, plan = planned(runner, store, settings, limit.soft, spot_check)
             runner.progress.phase("sampling")
             run = Run(runner.problem, plan, design)
-            workshop = plan.workshop(runner, int(digest(seed, "run"), 16), store, plan_label(plan))
-            run_rounds(run, runner, workshop, store, limit, draw_cost(run.surface, draws))
-            ending = finish(runner, run, workshop, limit, draws, spot_check, labels, extras, seed)
+            sampler = plan.sampler(runner, int(digest(seed, "run"), 16), store, plan_label(plan))
+            run_rounds(run, runner, sampler, store, limit, draw_cost(run.study, draws))
+            ending = finish(runner, run, sampler, limit, draws, spot_check, labels, extras, seed)
         groups = tables.of_run(run, labels) | ending.groups
         if structure.observed:
             groups["observed_data"] = observed_data(structure, labels)
@@ -186,20 +188,22 @@ def rates(
         A dataset laid out like the `increments` group of a fit.
     """
     require_count("depth", depth, least=2)
-    if depth > 12:
-        raise OptionError(f"`depth` is at most 12, not {depth}.")
-    method, seed = RMISMC(raise_start=raise_start), _seed(rng_key)
+    if depth > MAX_STUDY_DEPTH:
+        raise OptionError(f"`depth` is at most {MAX_STUDY_DEPTH}, not {depth}.")
+    settings = Settings(RMISMC(raise_start=raise_start), seed=_seed(rng_key))
     with running(model, data, model_kwargs, executor, progress_bar) as runner:
         runner = checked(runner, executor is not None)
         runner.progress.phase("pilot")
-        if prefers_centred(runner, seed):
+        if prefers_centred(runner, settings.seed):
             runner = runner.on(runner.problem.with_coordinates(centred=True))
-        surface = Pilot(runner, method, None, Goal(), seed).study(depth)
-        plan, problem = surface.plan, runner.problem
-        tallies = {
-            increment(index, plan.frame.start): tally for index, tally in plan.probes.items()
+        study = Pilot(runner, settings).probed_to(depth)
+        plan, problem = study.plan, runner.problem
+        term_stats = {
+            increment(index, plan.config.start): stats for index, stats in plan.probes.items()
         }
         schedules = [plan.schedule(index) for index in plan.probes]
-        costs = [plan.island_cost(problem, *pair) for pair in zip(tallies, schedules, strict=True)]
+        costs = [
+            plan.island_cost(problem, *pair) for pair in zip(term_stats, schedules, strict=True)
+        ]
         runner.progress.phase("done")
-        return _stamped(tables.increments(surface, tallies, schedules, costs, {}))
+        return _stamped(tables.increments(study, term_stats, schedules, costs, {}))

@@ -8,8 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
-Level = tuple[int, ...]
-Demand = Mapping[Level, float]  # solves wanted at each level, which decide how it is compiled
+Rng = np.random.Generator
+Level = tuple[int, ...]  # one entry for each direction of refinement
+Workload = Mapping[Level, float]  # solves wanted at each level, which decide how it is compiled
+NORMAL_IQR = 1.35  # standard deviations between the quartiles
+HUGE = 1e100  # stands for an infinite change in log L, and can still be squared
 
 
 def digest(*labels: object) -> str:
@@ -17,7 +20,7 @@ def digest(*labels: object) -> str:
     return hashlib.blake2b(repr(labels).encode(), digest_size=10).hexdigest()
 
 
-def stream(seed: int, *labels: object) -> np.random.Generator:
+def stream(seed: int, *labels: object) -> Rng:
     """The generator that belongs to `labels`, whichever thread or process asks for it."""
     return np.random.Generator(np.random.SFC64(int(digest(seed, *labels), 16)))
 
@@ -25,3 +28,17 @@ def stream(seed: int, *labels: object) -> np.random.Generator:
 def shifted(level: Level, axis: int, steps: int = 1) -> Level:
     """`level` moved by `steps` along one direction."""
     return (*level[:axis], level[axis] + steps, *level[axis + 1 :])
+
+
+def distinct_rows(z: Array) -> Array:
+    """One of each set of particles that are copies. A few coordinates tell them apart."""
+    return np.unique(z[:, :4].sum(axis=1), return_index=True)[1]
+
+
+def finite(change: Array) -> Array:
+    """A change in log L with NaN, as from one zero likelihood to another, taken as none."""
+    return np.clip(np.nan_to_num(change), -HUGE, HUGE)
+
+
+def likelihood_ratio(change: Array) -> Array:
+    return np.exp(np.minimum(change, 200.0))  # which can still be squared

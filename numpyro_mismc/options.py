@@ -1,4 +1,4 @@
-"""Kernels and methods, as frozen dataclasses that carry their options."""
+"""The methods, as frozen dataclasses that carry their options, and the checks of any option."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -23,68 +23,6 @@ def require_positive(name: str, value: Any, below: float = math.inf) -> None:
 def require_count(name: str, value: Any, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise OptionError(f"`{name}` must be a whole number, at least {least}, not {value!r}.")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Kernel:
-    """Options of every kernel. The pilot tunes what is left as None.
-
-    Attributes:
-        step_size: In units of the preconditioner's standard deviations.
-        moves: Kernel steps at each temperature.
-    """
-
-    name: ClassVar[str]
-    step_size: float | None = None
-    moves: int | None = None
-
-    def __post_init__(self) -> None:
-        if self.step_size is not None:
-            require_positive("step_size", self.step_size)
-            if self.name in ("pcn", "langevin") and self.step_size > 1:
-                raise OptionError(f"`step_size` of {self.name} is at most 1, not {self.step_size}.")
-        if self.moves is not None:
-            require_count("moves", self.moves)
-
-
-@dataclass(frozen=True, kw_only=True)
-class RWM(Kernel):
-    """Random-walk Metropolis. The step is divided by the square root of the dimension."""
-
-    name = "rwm"
-
-
-@dataclass(frozen=True, kw_only=True)
-class PCN(Kernel):
-    """Preconditioned Crank-Nicolson. A step of 1 proposes independently of the current point."""
-
-    name = "pcn"
-
-
-@dataclass(frozen=True, kw_only=True)
-class Langevin(Kernel):
-    """Crank-Nicolson with a gradient drift, preconditioned by the reference."""
-
-    name = "langevin"
-
-
-@dataclass(frozen=True, kw_only=True)
-class NUTS(Kernel):
-    """NumPyro's No-U-Turn sampler. The step is divided by the fourth root of the dimension."""
-
-    name = "nuts"
-    max_tree_depth: int = 7
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_count("max_tree_depth", self.max_tree_depth)
-
-
-@dataclass(frozen=True, kw_only=True)
-class HMC(Kernel):
-    """Hamiltonian moves of a common, jittered length: what "auto" stands for in chains."""
-
-    name = "hmc"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -252,30 +190,23 @@ class UMIMC(Method):
         return True
 
 
-KERNELS: dict[str, type[Kernel]] = {kind.name: kind for kind in (RWM, NUTS, PCN, Langevin)}
 METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (RMISMC, MISMC, MLSMC, SMC, UMIMC)}
-Option = TypeVar("Option", Kernel, Method)
+Option = TypeVar("Option")
 
 
-def _resolve(name: str, value: object, kinds: dict[str, type[Option]], also: list[str]) -> Option:
-    for kind in kinds.values():
+def resolve(name: str, value: object, kinds: dict[str, type[Option]], *also: str) -> Option:
+    """An instance of one of the `kinds`, from itself or from its name."""
+    for label, kind in kinds.items():
         if isinstance(value, kind):
             return value
-        if isinstance(value, str) and value == kind.name:
+        if isinstance(value, str) and value == label:
             return kind()
     classes = ", ".join(f"mismc.{kind.__name__}(...)" for kind in kinds.values())
-    raise OptionError(f"`{name}` must be one of {also + list(kinds)} or {classes}; got {value!r}.")
-
-
-def resolve_kernel(value: object) -> Kernel | None:
-    """The kernel asked for, or None for "auto"."""
-    if isinstance(value, str) and value == "auto":
-        return None
-    return _resolve("kernel", value, KERNELS, ["auto"])
+    raise OptionError(f"`{name}` must be one of {[*also, *kinds]} or {classes}; got {value!r}.")
 
 
 def resolve_method(value: object) -> Method:
-    method = _resolve("method", value, METHODS, [])
+    method = resolve("method", value, METHODS)
     if method.quasi_random and method.needs_independent_draws:
         raise OptionError(f"{method} needs independent draws. Leave `quasi_random` unset.")
     return method

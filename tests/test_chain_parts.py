@@ -9,22 +9,22 @@ from scipy import stats
 
 import numpyro_mismc as mismc
 from numpyro_mismc.estimators.chain_draws import inclusion, systematic
-from numpyro_mismc.execution.batches import Order
-from numpyro_mismc.execution.chain_batches import chosen_states
 from numpyro_mismc.execution.session import running
 from numpyro_mismc.model import programs
 from numpyro_mismc.model.leapfrog import standing_still
 from numpyro_mismc.model.rescaling import Layer, restored, straightened
-from numpyro_mismc.options import HMC
-from numpyro_mismc.planning.rungs import Rung
-from numpyro_mismc.references.annealing import survivors
-from numpyro_mismc.references.bridge import solve_bridge
-from numpyro_mismc.references.chains import CHAINS, Chains, Mode, advance
-from numpyro_mismc.references.modes import group_chains
-from numpyro_mismc.references.proposal import Proposal, Skew, fit_proposal
-from numpyro_mismc.references.settling import autocorrelation_time, unreached_scale
-from numpyro_mismc.references.straightening import fit_rescaling
-from numpyro_mismc.references.tuning import gain_from_length
+from numpyro_mismc.planning.start.rungs import Rung
+from numpyro_mismc.references.chains.annealing import survivors
+from numpyro_mismc.references.chains.bridge import solve_bridge
+from numpyro_mismc.references.chains.modes import group_chains
+from numpyro_mismc.references.chains.moves import CHAINS, Chains, Mode, advance
+from numpyro_mismc.references.chains.proposal import Proposal, Skew, fit_proposal
+from numpyro_mismc.references.chains.sampler import chosen_states
+from numpyro_mismc.references.chains.straightening import fit_rescaling
+from numpyro_mismc.references.chains.tuning import gain_from_length
+from numpyro_mismc.references.chains.warmup import autocorrelation_time, unreached_scale
+from numpyro_mismc.references.sampler import Request
+from numpyro_mismc.smc.kernels.hmc import HMC
 from numpyro_mismc.smc.metric import diagonal, fit_metric
 from numpyro_mismc.smc.target import Particles
 
@@ -178,19 +178,19 @@ def test_moves_keep_the_posterior_under_ill_fitting_modes(kernel, rng):
     modes = tuple(Mode(metric, Proposal(metric, bent), 0.5, 3, 0.5) for metric in metrics)
     with running(model, (), None, None, False) as runner:
         chains = Chains(kernel, modes, rng.normal(1.0, 0.5**0.5, (4096, 4)))
-        moved, stretch = advance(chains, Rung((), ()).target(runner), 12, rng)
+        moved, segment = advance(chains, Rung((), ()).target(runner), 12, rng)
     assert (moved.z != chains.z).mean() > 0.95
     assert (np.abs(moved.z.mean(axis=0) - 1) < 4 * (0.5 / 4096) ** 0.5).all()
     assert (np.abs(moved.z.var(axis=0) - 0.5) < 4 * 0.5 * (2 / 4096) ** 0.5).all()
-    log_evidence, overlap = solve_bridge(stretch.at_proposals[-1], stretch.at_states[-1])
+    log_evidence, overlap = solve_bridge(segment.at_proposals[-1], segment.at_states[-1])
     assert abs(log_evidence - 4 * stats.norm.logpdf(2, 0, 2**0.5)) < 4 / np.sqrt(4096 * overlap)
 
 
 @pytest.mark.parametrize(("done", "wanted"), [(0, 8), (8, 200), (100, 100), (64, 64 + 13 * CHAINS)])
 def test_an_order_gets_its_islands_however_the_round_is_cut(done, wanted):
-    order = Order(None, None, wanted, 1.0, done)
-    whole = chosen_states(order, 13, 0, 13)
-    parts = [chosen_states(order, 13, *cut) + cut[0] * CHAINS for cut in ((0, 5), (5, 1), (6, 7))]
+    request = Request(None, None, wanted, 1.0, done)
+    whole = chosen_states(request, 13, 0, 13)
+    parts = [chosen_states(request, 13, *cut) + cut[0] * CHAINS for cut in ((0, 5), (5, 1), (6, 7))]
     np.testing.assert_array_equal(np.concatenate(parts), whole)
     np.testing.assert_array_equal(whole % CHAINS, np.arange(done, wanted) % CHAINS)
     assert len(set(whole)) == wanted - done

@@ -22,10 +22,11 @@ from benchmarks.generator import generate
 from models import membrane
 from models.catalogue import problem
 from models.truths import FIELD_TRUTHS
-from numpyro_mismc.execution import chain_batches, runner
+from numpyro_mismc.execution import runner
 from numpyro_mismc.execution.worker import numerics
-from numpyro_mismc.references.settling import equilibrated
-from numpyro_mismc.smc.kernels import BEHAVIOUR
+from numpyro_mismc.references.chains import sampler as chain_sampler
+from numpyro_mismc.references.chains.warmup import equilibrated
+from numpyro_mismc.smc.kernels import KERNELS
 
 from .support import assert_matches, fit, fit_quietly, gain, start_level_answer
 from .test_checkpoint import assert_same
@@ -102,9 +103,11 @@ def test_noise_that_may_vanish_is_followed_into_the_neck_or_warned_of(monkeypatc
     short = {"log_evidence": truth["log_evidence"] - 0.1}  # without the narrowest tenth of the mass
     assert_matches(fit(generated.model, tol=0.03), truth, unlike=short)
     # With rough axes and little time, the chains stop short.
-    monkeypatch.setattr("numpyro_mismc.references.straightening._conditional_axes", lambda *_: [])
+    monkeypatch.setattr(
+        "numpyro_mismc.references.chains.straightening._conditional_axes", lambda *_: []
+    )
     hurried = partial(equilibrated, last=12)
-    monkeypatch.setattr("numpyro_mismc.references.modes.equilibrated", hurried)
+    monkeypatch.setattr("numpyro_mismc.references.chains.modes.equilibrated", hurried)
     found = mismc.diagnose(fit_quietly(generated.model, num_particles=256))
     assert "do not cover the range of 'noise'" in found["funnel"]
 
@@ -144,7 +147,7 @@ def test_a_fixed_budget_and_a_finest_level():
 
 
 def test_a_wall_that_moves_with_the_level(monkeypatch):
-    monkeypatch.setattr("numpyro_mismc.planning.explore.POOR_SHARE", np.inf)
+    monkeypatch.setattr("numpyro_mismc.references.mixtures.fitting.POOR_SHARE", np.inf)
 
     def model():
         scale = mismc.at_level(hierarchy, z=20)()
@@ -157,10 +160,9 @@ def test_a_wall_that_moves_with_the_level(monkeypatch):
 @pytest.mark.parametrize("kernel", ["nuts", "rwm"])
 def test_a_named_kernel_moves_the_chains(kernel, monkeypatch):
     model, *data = problem("deblur")
-    monkeypatch.setattr("numpyro_mismc.planning.start.LONG_CHAINS", np.inf)
-    calls, step = [], BEHAVIOUR[kernel].step
-    counting = BEHAVIOUR[kernel]._replace(step=lambda *args: calls.append(1) or step(*args))
-    monkeypatch.setitem(BEHAVIOUR, kernel, counting)
+    monkeypatch.setattr("numpyro_mismc.planning.start.choice.LONG_CHAINS", np.inf)
+    calls, move = [], KERNELS[kernel].move
+    monkeypatch.setattr(KERNELS[kernel], "move", lambda *args: calls.append(1) or move(*args))
     result = by_chains(model, *data, kernel=kernel, tol=0.1)
     assert result["increments"].attrs["kernel"] == kernel
     assert len(calls) >= result["increments"]["islands"].max() / 64
@@ -228,25 +230,25 @@ def test_the_numbers_are_the_same_on_every_executor(monkeypatch):
 
 
 @pytest.fixture
-def stretches(monkeypatch):
-    seen, run = [], chain_batches.advance
-    monkeypatch.setattr(chain_batches, "advance", lambda *args: seen.append(1) or run(*args))
+def segments(monkeypatch):
+    seen, run = [], chain_sampler.advance
+    monkeypatch.setattr(chain_sampler, "advance", lambda *args: seen.append(1) or run(*args))
     return seen
 
 
-def test_a_checkpoint_resumes_and_extends(tmp_path, stretches):
+def test_a_checkpoint_resumes_and_extends(tmp_path, segments):
     unbroken = by_chains(hierarchy, draws=40)
     assert_same(fit(hierarchy, checkpoint=tmp_path), unbroken)
     min(tmp_path.glob("stretch-*")).unlink()
-    stretches.clear()
+    segments.clear()
     resumed = fit(hierarchy, checkpoint=tmp_path, draws=40)
-    assert len(stretches) == 1
+    assert len(segments) == 1
     assert_same(resumed, unbroken)
     assert resumed["posterior"].equals(unbroken["posterior"])
     assert_matches(fit(hierarchy, checkpoint=tmp_path, tol=0.01), TRUTH, unlike=COARSE)
 
 
-def test_a_checkpoint_stored_in_format_2_resumes_without_new_work(tmp_path, stretches):
+def test_a_checkpoint_stored_in_format_2_resumes_without_new_work(tmp_path, segments):
     folder = shutil.copytree(Path(__file__).parent / "stored" / "checkpoint-2", tmp_path / "copy")
     assert_matches(by_chains(hierarchy, checkpoint=folder, tol=0.05), TRUTH, unlike=COARSE)
-    assert not stretches
+    assert not segments

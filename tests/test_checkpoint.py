@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 import pytest
 
 import numpyro_mismc as mismc
-from numpyro_mismc.execution import batches
+from numpyro_mismc.references import sampler
 from numpyro_mismc.storage import records
 
 from .crashing_fit import OPTIONS
@@ -32,13 +32,13 @@ def unbroken():
 @pytest.fixture
 def ran(monkeypatch):
     """The (term, batch) of everything that is computed."""
-    seen, run = [], batches._run
+    seen, run = [], sampler._run
 
-    def recording(problem, frame, schedule, term, batch, *rest):
+    def recording(problem, config, schedule, term, batch, *rest):
         seen.append((term, batch))
-        return run(problem, frame, schedule, term, batch, *rest)
+        return run(problem, config, schedule, term, batch, *rest)
 
-    monkeypatch.setattr(batches, "_run", recording)
+    monkeypatch.setattr(sampler, "_run", recording)
     return seen
 
 

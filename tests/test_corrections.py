@@ -14,12 +14,13 @@ from scipy import stats
 from scipy.optimize import brentq
 
 import numpyro_mismc as mismc
-from numpyro_mismc.execution import chain_batches, runner
+from numpyro_mismc.execution import runner
 from numpyro_mismc.execution.session import running
 from numpyro_mismc.model.correction import Correction
-from numpyro_mismc.planning import rungs
-from numpyro_mismc.planning.correcting import blank, learned, shifted_by, with_tilt
 from numpyro_mismc.planning.pilot import Pilot
+from numpyro_mismc.planning.start import rungs
+from numpyro_mismc.planning.start.correcting import blank, learned, shifted_by, with_tilt
+from numpyro_mismc.references.chains import sampler as chain_sampler
 
 from .support import assert_matches, fit
 from .test_chains import READINGS, by_chains
@@ -52,7 +53,7 @@ def plans(monkeypatch):
     """Every solver counts as dear. Collects the plans that are made."""
     monkeypatch.setattr(rungs, "CHEAP_SOLVE", 0.0)
     made, finish = [], Pilot.finish
-    monkeypatch.setattr(Pilot, "finish", lambda self: made.append(finish(self)) or made[-1])
+    monkeypatch.setattr(Pilot, "finish", lambda *args: made.append(finish(*args)) or made[-1])
     return made
 
 
@@ -94,15 +95,15 @@ def test_a_tilt_is_bounded():
 def test_the_chains_run_below_the_start_and_every_level_is_still_the_true_one(plans):
     result = by_chains(offset, draws=2000)
     (plan,) = plans
-    assert plan.chains.correction.level < plan.frame.start
-    assert_matches(result, offset_truth(), unlike=offset_truth(plan.frame.start[0]))
+    assert plan.chains.correction.level < plan.config.start
+    assert_matches(result, offset_truth(), unlike=offset_truth(plan.config.start[0]))
     for (name, level), row in mismc.by_level(result, ["last", "log_evidence"]).iterrows():
         assert abs(row["mean"] - offset_truth(level)[name]) < 4 * row["mcse"]
     drawn = offset_truth(result["diagnostics"]["draws_level"].item())["last"]
     assert abs(result["posterior"]["last"].mean() - drawn) < 4 * (2 / 2000) ** 0.5
     # The bridge's error, about 1 a state, is no part of any increment's.
     assert not any(
-        np.any(tally.bridge) for k, tally in plan.probes.items() if k != plan.frame.start
+        np.any(tally.bridge) for k, tally in plan.probes.items() if k != plan.config.start
     )
 
 
@@ -114,12 +115,12 @@ def test_a_wrong_correction_costs_time_and_no_accuracy(plans, monkeypatch):
         correction = self.plan.chains.correction
         wrong = correction._replace(shifts={"y": correction.shifts["y"] + 0.9 * np.eye(8)[-1]})
         self.plan = self.plan._replace(chains=self.plan.chains._replace(correction=wrong))
-        self.workshop = self.plan.workshop(self.runner, 0)
-        self.workshop.more_states(8, 2, self.rng)  # to forget the right one
+        self.sampler = self.plan.sampler(self.runner, 0)
+        self.sampler.more_states(8, 2, self.rng)  # to forget the right one
 
     monkeypatch.setattr(Pilot, "__init__", spoiled)
     result = by_chains(offset, tol={"last": 0.02})
-    assert_matches(result, offset_truth(), unlike=offset_truth(plans[-1].frame.start[0]))
+    assert_matches(result, offset_truth(), unlike=offset_truth(plans[-1].config.start[0]))
     assert result["history"]["cost"][-1] > 1.5 * right["history"]["cost"][-1]
 
 
@@ -134,7 +135,7 @@ def test_the_same_numbers_on_processes_and_from_a_checkpoint(plans, monkeypatch,
 
 
 def test_a_checkpoint_stored_in_format_3_resumes_without_new_work(tmp_path, monkeypatch):
-    monkeypatch.setattr(chain_batches, "advance", None)
+    monkeypatch.setattr(chain_sampler, "advance", None)
     folder = shutil.copytree(Path(__file__).parent / "stored" / "checkpoint-3", tmp_path / "copy")
     assert_matches(by_chains(offset, checkpoint=folder, tol=0.05), offset_truth(), offset_truth(0))
 
@@ -188,10 +189,10 @@ def test_quantiles_are_found_where_the_corrected_level_has_other_quantities(plan
 def test_corrected_chains_keep_a_deadline_that_is_set_later(plans):
     by_chains(offset, tol=0.05)
     with running(offset, (), None, None, False) as own:
-        workshop = plans[0].workshop(own, 0)
+        sampler = plans[0].sampler(own, 0)
         own.deadline = 0.0
         with pytest.raises(runner.OutOfTime):
-            workshop.more_states(8, 2, np.random.default_rng(0))
+            sampler.more_states(8, 2, np.random.default_rng(0))
 
 
 def test_a_learned_correction_reuses_the_programs_of_a_blank_one():

@@ -15,9 +15,9 @@ from numpyro_mismc.execution.worker import numerics
 from numpyro_mismc.model.data import bind
 from numpyro_mismc.model.problem import Problem
 from numpyro_mismc.smc.gaussian import standard
-from numpyro_mismc.smc.kernels import Stage, move
+from numpyro_mismc.smc.kernels.base import Stage
 from numpyro_mismc.smc.reference import PRIOR
-from numpyro_mismc.smc.target import CoupledTarget, Frame, single
+from numpyro_mismc.smc.target import CoupledTarget, TargetConfig, single
 
 from .support import assert_matches, fit, quadrature
 
@@ -153,14 +153,14 @@ def pcn_acceptance(model, data, level):
     rng, kernel = np.random.default_rng(0), mismc.PCN()
     with numerics():
         whole = Problem(bind(model, tuple(data), None))
-        frame = Frame(whole.start, PRIOR, np.zeros(2), 0.0)
-        coarse, target = (CoupledTarget(whole, frame, single((v, v))) for v in (4, level))
+        config = TargetConfig(whole.start, PRIOR, np.zeros(2), 0.0)
+        coarse, target = (CoupledTarget(whole, config, single((v, v))) for v in (4, level))
         stage = Stage(1.0, standard(coarse.size), 0.15, 1)
         particles = coarse.evaluate(coarse.draw(32, rng))
         for _ in range(400):
-            particles = move(kernel, coarse, particles, stage, rng).particles
+            particles = kernel.move(coarse, particles, stage, rng).particles
         particles, accepted = target.evaluate(target.extend(particles.z, (4, 4), rng)), []
         for _ in range(100):
-            particles, acceptance, *_ = move(kernel, target, particles, stage, rng)
+            particles, acceptance, *_ = kernel.move(target, particles, stage, rng)
             accepted.append(acceptance)
     return np.mean(accepted)

@@ -6,9 +6,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from numpyro_mismc.convergence.lattice import Lattice
 from numpyro_mismc.estimators.index_sets import priority, smallest_set
 from numpyro_mismc.estimators.umimc import optimal_survival
-from numpyro_mismc.planning.lattice import Lattice
 from numpyro_mismc.smc.target import increment, mixed_difference
 
 
@@ -25,18 +25,14 @@ def test_sets_are_downward_closed_and_meet_the_bias_limit(kind, seed):
     lattice = random_lattice(rng)
     s = rng.uniform(0.5, 3, len(lattice.start))
     rough = 2.0 ** -(lattice.depth @ s)[:, None] * rng.lognormal(size=(len(lattice), 2))
-    surface = SimpleNamespace(
+    study = SimpleNamespace(
         lattice=lattice,
-        magnitude=rough,
-        variance=rough * rng.lognormal(size=rough.shape),
-        cost=2.0 ** lattice.depth.sum(axis=1),
-        cost_rates=np.ones(len(s)),
+        moments=SimpleNamespace(magnitude=rough, variance=rough * rng.lognormal(size=rough.shape)),
+        costs=SimpleNamespace(island=2.0 ** lattice.depth.sum(axis=1), rates=np.ones(len(s))),
         rates=[SimpleNamespace(mean_rate=r, variance_rate=r * rng.uniform(1, 2)) for r in s],
     )
     limits = rough[1:].sum(axis=0) * rng.uniform(0.02, 0.5)
-    chosen = smallest_set(
-        surface, priority(surface, kind, limits), limits, np.ones(len(lattice), bool)
-    )
+    chosen = smallest_set(study, priority(study, kind, limits), limits, np.ones(len(lattice), bool))
     indices = {lattice.levels[row] for row in np.flatnonzero(chosen)}
     assert len(indices) > 1
     assert all(set(increment(index, lattice.start).levels) <= indices for index in indices)

@@ -11,10 +11,10 @@ from numpyro_mismc.execution.worker import numerics
 from numpyro_mismc.model.data import bind
 from numpyro_mismc.model.problem import Problem
 from numpyro_mismc.smc.gaussian import Gaussian, standard
-from numpyro_mismc.smc.kernels import Stage
+from numpyro_mismc.smc.islands import Batch, Schedule, run_batch
+from numpyro_mismc.smc.kernels.base import Stage
 from numpyro_mismc.smc.reference import PRIOR, mixture
-from numpyro_mismc.smc.sampler import Batch, Schedule, run_batch
-from numpyro_mismc.smc.target import CoupledTarget, Frame, increment
+from numpyro_mismc.smc.target import CoupledTarget, TargetConfig, increment
 
 INTERIOR, EDGE = (1, 1), (2, 0)
 METRIC = Gaussian(np.array([0.3]), np.eye(1), np.array([0.6]))
@@ -55,7 +55,7 @@ def problem():
 def check(problem, reference, index, schedule, batch):
     with numerics():
         target = CoupledTarget(
-            problem, Frame((0, 0), reference, np.zeros(2), 0.0), increment(index, (0, 0))
+            problem, TargetConfig((0, 0), reference, np.zeros(2), 0.0), increment(index, (0, 0))
         )
         tally = run_batch(target, schedule, batch, seed=0)
     slack = 4 * np.sqrt((tally.deviations() ** 2).sum(axis=0))[:3]
@@ -75,7 +75,7 @@ def test_tempered_islands(problem, kernel, reference, index):
         tally = check(
             problem, reference, index, Schedule(kernel, stages, 4, recycle), Batch(0, 6000)
         )
-        assert 0.3 < tally.accepted / tally.moves < 1
+        assert 0.3 < tally.effort.accepted / tally.effort.moves < 1
 
 
 @pytest.mark.parametrize("index", [INTERIOR, EDGE], ids=["interior", "edge"])

@@ -1,15 +1,31 @@
-"""Rates of decay along each direction, with their uncertainty."""
+"""How fast the increments decay along each direction, with the uncertainty of that.
+
+Multilevel theory has three rates. From one level to the next, an increment's mean falls by 2^s, its
+variance by 2^beta, and its cost grows by 2^gamma. If beta > gamma, the coarse levels do most of the
+work, and the error falls as for a solver with no discretisation error: the canonical rate.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
+from .measurement import Measured, Scales
 
 DRIFT = 0.15  # bits by which a level strays from the asymptotic line, for each level it lies back
-NO_DECAY = 0.25
-MARGIN = 0.1
-SLOW = 1.0
+NO_DECAY = 0.25  # beta, under which the increments cannot be told from steady ones
+MARGIN = 0.1  # of beta over gamma; any closer, and the canonical rate sets in too late to help
+SLOW = 1.0  # of beta over gamma, under which an unbiased tail takes much of the work
+SURE = 2.5  # standard errors of beta that settle whether it is above gamma
+CLEAR_DEPTH, CLEAR_SE = 4, 0.15  # increments, and error of beta, that settle it anyway
+LOG_SCATTER = 8.0  # n x the variance of log2 of a mean square from n points; 4.2 if they are normal
+RESOLVED = 9.0  # squared standard errors from which a mean is not noise
+RISING = 4.0  # factor below a later peak, for an increment to come before the asymptotic regime
+FEW_CROSSINGS = 3  # particles across a discontinuity, which tell nothing of a rate
+NEGLIGIBLE = 1e-4  # of the tolerance, for an increment's root mean square
+NOISY = 0.1  # squared mean over mean square, under which the mean is of higher order
+SLOWEST = 0.1  # rate used to extrapolate increments that do not decay, to keep their sum finite
+TWO_POINT_LIMIT, FASTEST = 4.0, 16.0  # beta that two increments can show, and that any can
 
 
 def fit_decay(log2_values: Array, variance: Array) -> tuple[Array, Array]:
@@ -52,7 +68,7 @@ class Rates(NamedTuple):
     depth: int  # increments measured
     settled: bool  # the increments have become negligible, or the direction ends at `finest`
     noisy: bool  # the increments' means are small beside their spread
-    jumpy: bool  # they come from the few particles that cross a jump, so the rates may be NaN
+    jumpy: bool  # they come from the few particles that cross a discontinuity, so rates may be NaN
 
     @property
     def decays(self) -> bool:
@@ -71,8 +87,61 @@ class Rates(NamedTuple):
     @property
     def clear(self) -> bool:
         """Whether more levels are unlikely to change `canonical`."""
-        if self.jumpy or self.variance_rate - 2.5 * self.variance_rate_se > self.cost_rate + MARGIN:
+        if (
+            self.jumpy
+            or self.variance_rate - SURE * self.variance_rate_se > self.cost_rate + MARGIN
+        ):
             return True
-        return (
-            self.depth >= 4 and self.variance_rate > 2 * NO_DECAY and self.variance_rate_se < 0.15
-        )
+        precise = self.depth >= CLEAR_DEPTH and self.variance_rate_se < CLEAR_SE
+        return precise and self.variance_rate > 2 * NO_DECAY
+
+
+def _cautious(
+    beta: Array, twice_s: Array, depth: int, gone: Array, noisy: Array, gamma: float
+) -> Array:
+    """The rates to extrapolate the variance and the squared mean by, from low estimates of them."""
+    beta = np.clip(np.nan_to_num(beta, nan=1.0), SLOWEST, TWO_POINT_LIMIT if depth < 3 else FASTEST)
+    beta = np.where(gone, np.maximum(beta, gamma + 2), beta)  # so that no such level is ever run
+    # s lies between beta / 2 and beta. Means that hide under their noise, as when the levels
+    # add random modes, are of higher order than it, and are given the middle of that range.
+    twice_s = np.where(np.isfinite(twice_s), twice_s, np.where(noisy, 1.5, 1.0) * beta)
+    return np.array([beta, np.clip(twice_s, beta, 2 * beta)])
+
+
+def fit_direction(
+    points: list[Measured], scales: Scales, tolerances: Array, steps: Array, gamma: float
+) -> tuple[Rates, Array]:
+    """The rates of all groups together, and rows of each group's `_cautious` ones.
+
+    `points` are the increments along the direction, and `steps` the sizes of its discontinuities.
+    """
+    depth, groups, weights = len(points), scales.groups, tolerances**-2.0
+
+    def with_total(values: list[Array]) -> Array:
+        table = np.reshape(values, (depth, len(groups.names)))
+        return np.column_stack([table, table @ weights])
+
+    floor = np.append(scales.floor, scales.floor @ weights)
+    size = np.maximum(with_total([point.second_moment for point in points]), floor)
+    square = with_total([groups.mean_square(point.columns) for point in points])
+    noise = with_total([groups.mean(point.noise) for point in points])
+    one_crossing = with_total([steps**2 / point.effective for point in points])
+    scatter = np.reshape([LOG_SCATTER / point.effective for point in points], (depth, 1))
+    order, peak = np.arange(depth)[:, None], size.argmax(axis=0) if depth else 0
+    early = (order < peak) & (peak < depth - 1) & (size < size.max(axis=0, initial=0) / RISING)
+    early |= size < FEW_CROSSINGS * one_crossing
+    beta, beta_se = fit_decay(
+        np.log2(size), np.where(early, np.inf, scatter + 2 * one_crossing / size)
+    )
+    resolved = (square > RESOLVED * noise) & (square > floor) & ~early
+    spread = np.where(resolved, LOG_SCATTER * noise / square, np.inf)
+    twice_s, twice_se = fit_decay(np.log2(square - noise), spread)
+
+    jumpy, noisy = np.any(one_crossing, axis=0), np.all(square - noise < NOISY * size, axis=0)
+    small = np.append(np.where(weights > 0, tolerances, scales.sd), 1.0) * NEGLIGIBLE
+    gone = (size[-2:] <= np.maximum(small**2, floor)).all(axis=0) & ~jumpy
+    decay = _cautious(beta - beta_se, twice_s - twice_se, depth, gone, noisy, gamma)
+    # At a discontinuity, the variance and the mean both go as the chance of crossing it.
+    decay = np.where(jumpy, np.maximum(decay[0], 1.0) * [[1], [2]], decay)
+    fitted = twice_s[-1] / 2, twice_se[-1] / 2, beta[-1], beta_se[-1], gamma
+    return Rates(*fitted, depth, bool(gone[-1]), bool(noisy[-1]), bool(jumpy[-1])), decay[:, :-1]

@@ -20,7 +20,7 @@ from ..limits import MAX_LEVEL, MAX_SOLVE_BYTES
 from ..model import jaxprs
 from ..model.layout import Layout
 from ..model.problem import Problem
-from ..smc.tally import Groups
+from ..smc.island_stats import Groups
 
 POINTS = 5
 BLACK_BOX_POINTS = 2

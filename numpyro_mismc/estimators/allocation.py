@@ -9,10 +9,10 @@ import numpy as np
 from ..arrays import Array
 from ..planning.goal import Goal
 from ..planning.plan import Plan
-from ..planning.surface import Surface
-from ..smc.sampler import Schedule
+from ..planning.study import ConvergenceStudy
+from ..smc.island_stats import SLOTS, IslandStats
+from ..smc.islands import Schedule
 from ..smc.sobol import REPLICATES, points_each
-from ..smc.tally import SLOTS, Tally
 from ..smc.target import Term, increment
 
 MAX_ISLANDS = 2.0**60
@@ -24,12 +24,12 @@ HEADROOM = 0.8
 # Effective draws that chains must make whatever `tol` is, which brings R-hat under 1.08.
 MIXED_DRAWS = 400
 # Chains whose autocorrelation time is past this many moves are taken not to mix at all.
-LONGEST_MEMORY = 256
+LONGEST_IACT = 256
 
 
-def states_to_mix(surface: Surface) -> int:
-    memory = surface.memory[1:]
-    return int(MIXED_DRAWS * memory[memory < LONGEST_MEMORY].max(initial=1.0))
+def states_to_mix(study: ConvergenceStudy) -> int:
+    iact = study.iact[1:]
+    return int(MIXED_DRAWS * iact[iact < LONGEST_IACT].max(initial=1.0))
 
 
 class Allocation(NamedTuple):
@@ -56,11 +56,11 @@ class Allocation(NamedTuple):
 class Round(NamedTuple):
     """What a design knows when it allocates."""
 
-    surface: Surface
+    study: ConvergenceStudy
     tolerances: Array  # of this round
     aim: Array  # of the last round
     previous: Allocation | None
-    tallies: Mapping[Term, Tally]
+    term_stats: Mapping[Term, IslandStats]
     variance: Array | None  # reached so far, by group
 
 
@@ -76,9 +76,9 @@ class Design(ABC):
     def schedule(self, plan: Plan, allocation: Allocation, term: Term) -> Schedule:
         return plan.schedule(term.top)
 
-    def island_cost(self, surface: Surface, allocation: Allocation, term: Term) -> float:
-        schedule = self.schedule(surface.plan, allocation, term)
-        return surface.plan.island_cost(surface.problem, term, schedule)
+    def island_cost(self, study: ConvergenceStudy, allocation: Allocation, term: Term) -> float:
+        schedule = self.schedule(study.plan, allocation, term)
+        return study.plan.island_cost(study.problem, term, schedule)
 
     def error(self, mcse: Array, bias: Array) -> Array:
         """What `tol` bounds."""
@@ -100,14 +100,18 @@ class Design(ABC):
             return 0.0
         return 1.5 if self.goal.num_particles is None else np.inf
 
-    def fewest_islands(self, surface: Surface) -> Array:
+    def fewest_islands(self, study: ConvergenceStudy) -> Array:
         """By row: enough for an error bar, and at the start level for a steady denominator."""
-        fewest = np.where(surface.size > 1, 4, 8)
-        fewest[0] = 16 if surface.size[0] > 1 else 128 if surface.problem.is_black_box else 256
-        if surface.plan.chains:
-            fewest[0] = states_to_mix(surface)
+        fewest = np.where(study.costs.particles > 1, 4, 8)
+        fewest[0] = (
+            16 if study.costs.particles[0] > 1 else 128 if study.problem.is_black_box else 256
+        )
+        if study.plan.chains:
+            fewest[0] = states_to_mix(study)
         if self.goal.num_particles is not None:
-            fewest[0] = np.clip(self.goal.num_particles // (2 * surface.size[0]), 2, fewest[0])
+            fewest[0] = np.clip(
+                self.goal.num_particles // (2 * study.costs.particles[0]), 2, fewest[0]
+            )
         return fewest
 
 
@@ -181,42 +185,42 @@ def _pooled(values: Array, costs: Array) -> float:
     return float((np.cumsum((values * costs)[order]) / np.cumsum(costs[order])).max())
 
 
-def increments(surface: Surface, rows: Array) -> tuple[Term, ...]:
-    return tuple(increment(surface.lattice.levels[row], surface.lattice.start) for row in rows)
+def increments(study: ConvergenceStudy, rows: Array) -> tuple[Term, ...]:
+    return tuple(increment(study.lattice.levels[row], study.lattice.start) for row in rows)
 
 
-def counts_so_far(surface: Surface, previous: Allocation | None) -> Array:
+def counts_so_far(study: ConvergenceStudy, previous: Allocation | None) -> Array:
     """Islands by row, for a design whose terms are increments."""
-    counts = np.zeros(len(surface.lattice), np.int64)
+    counts = np.zeros(len(study.lattice), np.int64)
     if previous is not None:
-        counts[[surface.lattice.rows[term.top] for term in previous.terms]] = previous.islands
+        counts[[study.lattice.rows[term.top] for term in previous.terms]] = previous.islands
     return counts
 
 
-def strata_of(surface: Surface, rows: Array, fewest: Array) -> Strata:
+def strata_of(study: ConvergenceStudy, rows: Array, fewest: Array) -> Strata:
     return Strata(
-        surface.variance[rows],
-        surface.exponent[rows],
-        surface.cost[rows],
+        study.moments.variance[rows],
+        study.moments.exponent[rows],
+        study.costs.island[rows],
         fewest[rows],
-        surface.quasi_random[rows],
-        surface.plan.chains is not None,
+        study.costs.quasi_random[rows],
+        study.plan.chains is not None,
     )
 
 
 def over_increments(
-    surface: Surface, islands: Array, chance: Array, included: Array, excluded: Array
+    study: ConvergenceStudy, islands: Array, chance: Array, included: Array, excluded: Array
 ) -> Allocation:
     """Each included index, weighted by one over the chance that it was (Horvitz-Thompson)."""
     rows, expected = np.flatnonzero(included), chance * islands
     coverage = np.where(included, 1 / np.maximum(chance, 1e-300), 0.0)
-    particles = expected * surface.size
+    particles = expected * study.costs.particles
     return Allocation(
-        increments(surface, rows),
+        increments(study, rows),
         islands[rows],
         coverage[rows],
         particles[rows] / particles.sum(),
-        float(expected @ surface.cost),
+        float(expected @ study.costs.island),
         float(particles.sum()),
         coverage,
         excluded,

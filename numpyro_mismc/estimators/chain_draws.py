@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import Array, Level
-from ..execution.chain_batches import ChainWorkshop
+from ..arrays import Array, Level, Rng
 from ..execution.runner import Runner
-from ..references.chains import CHAINS
+from ..references.chains.moves import CHAINS
+from ..references.chains.sampler import ChainSampler
 from ..smc.gaussian import from_log
 from ..smc.target import CoupledTarget, single
 
@@ -31,40 +31,35 @@ def inclusion(weights: Array, count: int) -> tuple[Array, float]:
     return np.minimum(scale * wanted, 1.0), float(np.maximum(wanted - 1, 0).sum() / count)
 
 
-def systematic(chances: Array, count: int, rng: np.random.Generator) -> Array:
+def systematic(chances: Array, count: int, rng: Rng) -> Array:
     """`count` rows, each with its chance, and as evenly spaced as those allow."""
     marks = np.arange(count) + rng.random()
     return np.minimum(np.searchsorted(np.cumsum(chances), marks, side="right"), len(chances) - 1)
 
 
 def chain_draws(
-    runner: Runner,
-    workshop: ChainWorkshop,
-    level: Level,
-    draws: int,
-    memory: float,
-    rng: np.random.Generator,
+    runner: Runner, sampler: ChainSampler, level: Level, draws: int, iact: float, rng: Rng
 ) -> Array:
     """The draws chain after chain, so that any few blocks of them are nearly independent runs."""
-    frame, moves = workshop.frame._replace(cuts=()), math.ceil(draws / CHAINS)
-    spare = [workshop.kept[move] for move in sorted(workshop.kept)]
-    thinning = int(np.clip(math.ceil(memory), 1, MOST_THINNING))
+    config, moves = sampler.config._replace(cdf_points=()), math.ceil(draws / CHAINS)
+    spare = [sampler.kept[move] for move in sorted(sampler.kept)]
+    thinning = int(np.clip(math.ceil(iact), 1, MOST_THINNING))
 
     def take(count: int) -> Array:
         """Move x chain x coordinate, from as far apart in the run as they can be."""
-        spare.extend(workshop.more_states(max(count - len(spare), 0), thinning, rng))
+        spare.extend(sampler.more_states(max(count - len(spare), 0), thinning, rng))
         picks = np.linspace(len(spare) - 1, 0, count).astype(int)
         return np.array([spare.pop(pick) for pick in picks][::-1])
 
-    if level == workshop.chains.level(frame.start):
+    if level == sampler.chains.level(config.start):
         z = take(moves).swapaxes(0, 1).reshape(moves * CHAINS, -1)
         return z[systematic(np.full(len(z), draws / len(z)), draws, rng)]
-    solve = partial(runner.solve, demand=2 * FIRST_POOL * draws)
-    coarse, fine = workshop.own_target(), CoupledTarget(runner.problem, frame, single(level), solve)
+    solve = partial(runner.solve, workload=2 * FIRST_POOL * draws)
+    coarse, fine = sampler.own_target(), CoupledTarget(runner.problem, config, single(level), solve)
     points, logs, count = [], [], FIRST_POOL * moves
     while True:
         z = take(count).reshape(count * CHAINS, -1)
-        points.append(fine.extend(z, frame.start, rng))
+        points.append(fine.extend(z, config.start, rng))
         logs.append(fine.evaluate(points[-1]).log_likelihood - coarse.evaluate(z).log_likelihood)
         count = sum(map(len, logs)) // CHAINS
         by_chain = np.arange(count * CHAINS).reshape(count, CHAINS).T.ravel()

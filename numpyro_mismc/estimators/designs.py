@@ -2,11 +2,11 @@
 
 from ..model.problem import Problem
 from ..options import MISMC, MLSMC, RMISMC, UMIMC, Method
-from ..planning.ascent import given_level
 from ..planning.goal import Goal
+from ..planning.start.limits import given_level
 from .allocation import Design
-from .lottery import Multinomial
 from .mismc import Deterministic
+from .random_index import Multinomial
 from .rmismc import Stratified
 from .single_level import Multilevel, SingleLevel
 from .umimc import Unbiased

@@ -7,21 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Level, stream
+from ..arrays import Array, Level, Rng, distinct_rows, stream
 from ..errors import MISMCError
-from ..execution.batches import Workshop
-from ..execution.chain_batches import ChainWorkshop
 from ..execution.progress import Speed
 from ..execution.runner import Runner, Task
 from ..limits import MAX_DRAW_BYTES
 from ..model.problem import Problem
-from ..options import Kernel
-from ..planning.surface import Surface
+from ..planning.study import ConvergenceStudy
+from ..references.chains.sampler import ChainSampler
+from ..references.sampler import IslandSampler
 from ..smc.adaptive import temper
 from ..smc.gaussian import effective_size, from_log
-from ..smc.kernels import move
+from ..smc.kernels.base import Kernel
 from ..smc.priority import highest, pool_of, weight_cut_off
-from ..smc.target import CoupledTarget, Frame, Solve, concatenate, single
+from ..smc.target import CoupledTarget, Solve, TargetConfig, concatenate, single
 from .chain_draws import chain_draws
 from .rounds import Run
 
@@ -44,22 +43,22 @@ def chain_count(draws: int) -> int:
     return next(chains for chains in (4, 5, 3, 2, 1) if draws % chains == 0)
 
 
-def draw_level(surface: Surface) -> Level:
-    limits = np.where(surface.sd > 0, BIAS_SHARE * surface.sd, np.inf)
+def draw_level(study: ConvergenceStudy) -> Level:
+    limits = np.where(study.sd > 0, BIAS_SHARE * study.sd, np.inf)
     limits[0] = np.inf  # draws do not carry the evidence
-    affordable = surface.allowed & (surface.level_cost <= MAX_COST_GROWTH * surface.level_cost[0])
-    if not all(rates.decays for rates in surface.rates):
-        return surface.lattice.start
-    return surface.coarsest_level(limits, affordable)
+    affordable = study.costs.allowed & (study.costs.level <= MAX_COST_GROWTH * study.costs.level[0])
+    if not all(rates.decays for rates in study.rates):
+        return study.lattice.start
+    return study.coarsest_level(limits, affordable)
 
 
-def draw_cost(surface: Surface, draws: int) -> float:
-    return SOLVES_PER_DRAW * draws * surface.level_cost[surface.lattice.rows[draw_level(surface)]]
+def draw_cost(study: ConvergenceStudy, draws: int) -> float:
+    return SOLVES_PER_DRAW * draws * study.costs.level[study.lattice.rows[draw_level(study)]]
 
 
-def draws_in_time(surface: Surface, draws: int, seconds: float, speed: Speed) -> int:
+def draws_in_time(study: ConvergenceStudy, draws: int, seconds: float, speed: Speed) -> int:
     """All the draws, or as many as are predicted to fit, in a multiple of four."""
-    needed = speed.seconds(draw_cost(surface, draws)) or 0.0
+    needed = speed.seconds(draw_cost(study, draws)) or 0.0
     return draws if needed <= seconds else 4 * int(max(seconds, 0.0) / needed * draws / 4)
 
 
@@ -73,9 +72,7 @@ def check_size(problem: Problem, level: Level, draws: int) -> None:
         )
 
 
-def _by_priority(
-    target: CoupledTarget, pool: Array, count: int, rng: np.random.Generator
-) -> Array | None:
+def _by_priority(target: CoupledTarget, pool: Array, count: int, rng: Rng) -> Array | None:
     """Independent draws, with new particles only as far as `pool` falls short.
 
     None if the reference is too far from the posterior for that.
@@ -91,9 +88,7 @@ def _by_priority(
     return pool[rng.permutation(count), 2:]
 
 
-def _by_tempering(
-    target: CoupledTarget, kernel: Kernel, count: int, rng: np.random.Generator
-) -> Array:
+def _by_tempering(target: CoupledTarget, kernel: Kernel, count: int, rng: Rng) -> Array:
     """Adaptive SMC, moved on until no two particles are the same."""
     candidates = int(np.clip(count, FEWEST_CANDIDATES, MOST_CANDIDATES))
     first = target.evaluate(target.draw(candidates, rng))
@@ -102,24 +97,24 @@ def _by_tempering(
         parts.append(target.evaluate(target.draw(len(first.z), rng)))
     particles, _, stages, _ = temper(kernel, target, concatenate(parts), population, rng)
     for _ in range(MAX_EXTRA_MOVES):
-        if len(np.unique(particles.z[:, :4].sum(axis=1))) == population:
+        if len(distinct_rows(particles.z)) == population:
             break
-        particles = move(kernel, target, particles, stages[-1], rng).particles
+        particles = kernel.move(target, particles, stages[-1], rng).particles
     return particles.z[rng.permutation(population)[:count]]
 
 
 def _chain(
     problem: Problem,
-    frame: Frame,
+    config: TargetConfig,
     kernel: Kernel,
     level: Level,
     count: int,
     pool: Array,
-    rng: np.random.Generator,
+    rng: Rng,
     solve: Solve | None = None,
 ) -> Array:
     """Chains are independent runs, so R-hat compares something."""
-    target = CoupledTarget(problem, frame._replace(cuts=()), single(level), solve)
+    target = CoupledTarget(problem, config._replace(cdf_points=()), single(level), solve)
     if not problem.has_data:
         return target.at_corner(target.draw(count, rng), level)
     z = _by_priority(target, pool, count, rng)
@@ -128,37 +123,42 @@ def _chain(
 
 def _pools(run: Run, level: Level, chains: int) -> list[Array]:
     """The particles that the pilot and the run solved at this level, dealt out to the chains."""
-    probe = run.plan.probes[run.plan.frame.start]
-    tallies = [run.tallies.get(single(level)), probe if level == run.plan.frame.start else None]
-    pools = [tally.pool for tally in tallies if tally and tally.pool is not None]
+    probe = run.plan.probes[run.plan.config.start]
+    term_stats = [
+        run.term_stats.get(single(level)),
+        probe if level == run.plan.config.start else None,
+    ]
+    pools = [stats.pool for stats in term_stats if stats and stats.pool is not None]
     pool = highest([np.zeros((0, 2 + run.problem.at(level).layout.size)), *pools])
     return [pool[k::chains] for k in range(chains)]
 
 
-def posterior_draws(runner: Runner, workshop: Workshop, run: Run, draws: int, seed: int) -> Draws:
-    surface = run.surface
-    plan, chains, level = surface.plan, chain_count(draws), draw_level(surface)
-    while level != plan.frame.start:  # a level that is too large to store gives way to a coarser
+def posterior_draws(
+    runner: Runner, sampler: IslandSampler, run: Run, draws: int, seed: int
+) -> Draws:
+    study = run.study
+    plan, chains, level = study.plan, chain_count(draws), draw_level(study)
+    while level != plan.config.start:  # a level that is too large to store gives way to a coarser
         try:
             check_size(runner.problem, level, draws)
             break
         except MISMCError:
-            level = tuple(max(v - 1, low) for v, low in zip(level, plan.frame.start, strict=True))
+            level = tuple(max(v - 1, low) for v, low in zip(level, plan.config.start, strict=True))
     settings = [
         (plan.base.kernel, level, draws // chains, pool, stream(seed, "draws", k))
         for k, pool in enumerate(_pools(run, level, chains))
     ]
     pieces = min(draws, 32) if runner.problem.is_black_box else chains
-    if isinstance(workshop, ChainWorkshop):
-        memory, rng = surface.memory[1:].max(initial=1.0), stream(seed, "draws")
-        z = chain_draws(runner, workshop, level, draws, memory, rng).reshape(
+    if isinstance(sampler, ChainSampler):
+        iact, rng = study.iact[1:].max(initial=1.0), stream(seed, "draws")
+        z = chain_draws(runner, sampler, level, draws, iact, rng).reshape(
             chains, draws // chains, -1
         )
     elif runner.problem.is_black_box or runner.journal:  # all workers share each chain's solves
-        z = np.stack([_chain(runner.problem, plan.frame, *own, runner.solve) for own in settings])
+        z = np.stack([_chain(runner.problem, plan.config, *own, runner.solve) for own in settings])
     else:
         z = np.stack(
-            runner.gather([Task(_chain, (runner.share(plan.frame), *own)) for own in settings])
+            runner.gather([Task(_chain, (runner.share(plan.config), *own)) for own in settings])
         )
     rows = np.array_split(z.reshape(draws, -1), pieces)
     parts = runner.gather([Task(Problem.sites, (level, part)) for part in rows])

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Level
-from ..planning.surface import Surface
-from ..smc.tally import bridged_evidence
+from ..planning.study import ConvergenceStudy
+from ..smc.island_stats import bridged_evidence
 
 MOST_LEVELS = 256  # the coarsest are kept
 
@@ -21,7 +21,9 @@ class FixedLevel(NamedTuple):
     error_mcse: Array  # small at fine levels, which share most increments with the continuum
 
 
-def _ratio(surface: Surface, sums: Array, deviations: Array, inside: Array) -> tuple[Array, Array]:
+def _ratio(
+    study: ConvergenceStudy, sums: Array, deviations: Array, inside: Array
+) -> tuple[Array, Array]:
     """log F(1) and F(phi) / F(1) over some terms, and each term's and slot's part in its error."""
     total = inside @ sums
     evidence = total[0] if total[0] > 0 else np.nan
@@ -29,34 +31,34 @@ def _ratio(surface: Surface, sums: Array, deviations: Array, inside: Array) -> t
     errors = inside[:, None, None] * (deviations - deviations[..., :1] * ratio) / evidence
     ratio[0] = np.log(evidence)
     # Terms that share chains are summed chain by chain.
-    return ratio, errors.sum(axis=0) if surface.plan.chains else errors.reshape(-1, len(ratio))
+    return ratio, errors.sum(axis=0) if study.plan.chains else errors.reshape(-1, len(ratio))
 
 
-def fixed_levels(surface: Surface, columns: Array) -> list[FixedLevel]:
+def fixed_levels(study: ConvergenceStudy, columns: Array) -> list[FixedLevel]:
     """For the levels from the start up to the deepest measured in each direction.
 
     `columns` picks those of the tallies, the evidence first. Increments that never ran count in
     the errors, at their extrapolated size.
     """
-    lattice, frame, tallies = surface.lattice, surface.plan.frame, list(surface.tallies.values())
-    rows = np.array([lattice.rows[index] for index in surface.tallies])
-    sums = np.array([tally.mean[columns] for tally in tallies])
-    deviations = np.array([tally.deviations()[:, columns] for tally in tallies])
-    bridged, bridge_errors = bridged_evidence(tallies)
-    centre = np.append(frame.offset + bridged, frame.centre)[columns]
+    lattice, config, term_stats = study.lattice, study.plan.config, list(study.stats.values())
+    rows = np.array([lattice.rows[index] for index in study.stats])
+    sums = np.array([stats.mean[columns] for stats in term_stats])
+    deviations = np.array([stats.deviations()[:, columns] for stats in term_stats])
+    bridged, bridge_errors = bridged_evidence(term_stats)
+    centre = np.append(config.offset + bridged, config.centre)[columns]
     unseen = ~np.isin(np.arange(len(lattice)), rows)
-    whole, whole_errors = _ratio(surface, sums, deviations, np.ones(len(rows)))
+    whole, whole_errors = _ratio(study, sums, deviations, np.ones(len(rows)))
 
     def spread(errors: Array, missing: Array) -> Array:
-        tail = surface.groups.spread(surface.left_out(unseen & missing))[columns]
+        tail = study.groups.spread(study.left_out(unseen & missing))[columns]
         return np.sqrt((errors**2).sum(axis=0) + tail**2)
 
     found = []
     for row in np.flatnonzero((lattice.depth <= lattice.depth[rows].max(axis=0)).all(axis=1)):
         box = lattice.box(lattice.levels[row])
-        ratio, errors = _ratio(surface, sums, deviations, box[rows].astype(float))
+        ratio, errors = _ratio(study, sums, deviations, box[rows].astype(float))
         difference = (ratio - whole, spread(errors - whole_errors, ~box))
-        if surface.plan.chains:
+        if study.plan.chains:
             errors[:, 0] += bridge_errors
         mcse = spread(errors, box)
         found.append(FixedLevel(lattice.levels[row], centre + ratio, mcse, *difference))

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..arrays import Array
-from ..planning.surface import SLOWEST, Surface
+from ..convergence.rates import SLOWEST
+from ..planning.study import ConvergenceStudy
 
 
 def total_degree(
@@ -22,28 +23,30 @@ def tensor(depth: Array, mean_rates: Array) -> Array:
     return -(depth * np.maximum(mean_rates, SLOWEST)).max(axis=1, initial=0.0)
 
 
-def priority(surface: Surface, kind: str, tolerances: Array) -> Array:
+def priority(study: ConvergenceStudy, kind: str, tolerances: Array) -> Array:
     if kind == "profit":  # bias removed for the work added, |mean| / sqrt(variance x cost)
-        gain = surface.magnitude @ (1 / tolerances)
-        work = np.sqrt(np.maximum(surface.variance @ tolerances**-2.0, gain**2) * surface.cost)
+        gain = study.moments.magnitude @ (1 / tolerances)
+        work = np.sqrt(
+            np.maximum(study.moments.variance @ tolerances**-2.0, gain**2) * study.costs.island
+        )
         profit = gain / np.maximum(work, 1e-150)
         profit[0] = np.inf
-        return surface.lattice.raised_to_closure(profit)
-    beta = np.array([rates.variance_rate for rates in surface.rates])
+        return study.lattice.raised_to_closure(profit)
+    beta = np.array([rates.variance_rate for rates in study.rates])
     beta = np.where(np.isfinite(beta), beta, 2.0)
-    mean = np.array([rates.mean_rate for rates in surface.rates])
+    mean = np.array([rates.mean_rate for rates in study.rates])
     mean = np.fmax(mean, beta / 2)
     if kind == "tensor":
-        return tensor(surface.lattice.depth, mean)
-    return total_degree(surface.lattice.depth, mean, beta, np.array(surface.cost_rates))
+        return tensor(study.lattice.depth, mean)
+    return total_degree(study.lattice.depth, mean, beta, np.array(study.costs.rates))
 
 
-def smallest_set(surface: Surface, order: Array, limits: Array, allowed: Array) -> Array:
+def smallest_set(study: ConvergenceStudy, order: Array, limits: Array, allowed: Array) -> Array:
     """The first upper set of `order` whose bias is within `limits`, or near the least possible."""
     order = np.where(allowed, order, -np.inf)
     rows = np.argsort(-order, kind="stable")[: int(allowed.sum())]
-    floor = surface.magnitude[~allowed].sum(axis=0)
-    later = np.cumsum(surface.magnitude[rows[::-1]], axis=0)[::-1]
+    floor = study.moments.magnitude[~allowed].sum(axis=0)
+    later = np.cumsum(study.moments.magnitude[rows[::-1]], axis=0)[::-1]
     left = floor + np.concatenate([later[1:], np.zeros((1, len(floor)))])
     last = int(np.argmax((left <= np.maximum(limits, 1.1 * floor)).all(axis=1)))
     return allowed & (order >= order[rows[last]])

@@ -44,17 +44,17 @@ class Deterministic(Design):
         ) ** 2
 
     def _with_split(self, this: Round, order: Array, split: float) -> Allocation:
-        surface, done = this.surface, counts_so_far(this.surface, this.previous)
+        study, done = this.study, counts_so_far(this.study, this.previous)
         share = 1 - split if self.quantile else np.sqrt(1 - split)
-        chosen = smallest_set(surface, order, share * this.tolerances, surface.allowed)
-        chosen = surface.lattice.raised_to_closure(chosen | (done > 0)) > 0
-        budget = HEADROOM * self.variance_budget(this.tolerances, surface.left_out(~chosen))
-        islands = np.maximum(done, self.fewest_islands(surface))
-        islands[chosen] = strata_of(surface, chosen, islands).islands(budget, self.fine_below(this))
-        return over_increments(surface, islands, chosen.astype(float), chosen, ~chosen)
+        chosen = smallest_set(study, order, share * this.tolerances, study.costs.allowed)
+        chosen = study.lattice.raised_to_closure(chosen | (done > 0)) > 0
+        budget = HEADROOM * self.variance_budget(this.tolerances, study.left_out(~chosen))
+        islands = np.maximum(done, self.fewest_islands(study))
+        islands[chosen] = strata_of(study, chosen, islands).islands(budget, self.fine_below(this))
+        return over_increments(study, islands, chosen.astype(float), chosen, ~chosen)
 
     def allocate(self, this: Round) -> Allocation:
-        order = priority(this.surface, self.method.index_set, this.tolerances)
+        order = priority(this.study, self.method.index_set, this.tolerances)
         splits = SPLITS if self.method.split is None else (self.method.split,)
         if self.goal.num_particles is not None:
             splits = (self.method.split or 0.5,)

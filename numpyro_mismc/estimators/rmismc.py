@@ -13,7 +13,7 @@ from ..arrays import Array, stream
 from ..model.programs import COMPILE_COST
 from ..options import MISMC, RMISMC
 from ..planning.goal import Goal
-from ..planning.surface import Surface
+from ..planning.study import ConvergenceStudy
 from .allocation import (
     HEADROOM,
     Allocation,
@@ -32,26 +32,26 @@ RARE = 0.01  # an index this unlikely is planned for as absent
 SPARE_LEVELS = 3  # compilations that may be spent beyond `tol` on a truer error bar
 
 
-def out_of_reach(surface: Surface, tolerances: Array) -> Array:
+def out_of_reach(study: ConvergenceStudy, tolerances: Array) -> Array:
     """Indices too large to run, if they matter. Otherwise they count with the undrawn tail."""
-    matters = (surface.left_out(~surface.allowed) > 0.05 * tolerances).any()
-    return ~surface.allowed & matters
+    matters = (study.left_out(~study.costs.allowed) > 0.05 * tolerances).any()
+    return ~study.costs.allowed & matters
 
 
 class Tail:
     """The randomised part of the lattice."""
 
-    def __init__(self, surface: Surface, fewest: Array, excluded: Array) -> None:
-        self.surface, self.counted = surface, ~excluded
-        self.noise = surface.variance / fewest[:, None]
-        self.moment = surface.mean_square + self.noise
-        self.cost = fewest * surface.cost
-        self.odds = np.sqrt(self.moment / self.cost[:, None]) * surface.allowed[:, None]
+    def __init__(self, study: ConvergenceStudy, fewest: Array, excluded: Array) -> None:
+        self.study, self.counted = study, ~excluded
+        self.noise = study.moments.variance / fewest[:, None]
+        self.moment = study.moments.mean_square + self.noise
+        self.cost = fewest * study.costs.island
+        self.odds = np.sqrt(self.moment / self.cost[:, None]) * study.costs.allowed[:, None]
 
     def variance(self, chance: Array) -> Array:
         """What a typical draw leaves: the rarest indices are absent, the others random."""
         random = (chance >= RARE) & (chance < 1)
-        absent = self.surface.left_out((chance < RARE) & self.counted)
+        absent = self.study.left_out((chance < RARE) & self.counted)
         return (
             (1 / chance[random] - 1) @ self.moment[random] + self.noise[random].sum(0) + absent**2
         )
@@ -59,9 +59,9 @@ class Tail:
     def drawn_variance(self, chance: Array, included: Array) -> Array:
         lucky = included & (chance < 1)
         weight = 1 / chance[lucky]
-        absent = self.surface.left_out(~included & self.counted)
+        absent = self.study.left_out(~included & self.counted)
         return (
-            (weight - 1) ** 2 @ self.surface.mean_square[lucky]
+            (weight - 1) ** 2 @ self.study.moments.mean_square[lucky]
             + weight**2 @ self.noise[lucky]
             + absent**2
         )
@@ -80,7 +80,7 @@ class Tail:
 
     def expected_cost(self, chance: Array) -> float:
         compiling = np.full(len(chance), COMPILE_COST)
-        compiling[list(self.surface.measured)] = 0.0
+        compiling[list(self.study.measured)] = 0.0
         return float(chance @ (self.cost + compiling))
 
 
@@ -91,16 +91,16 @@ class Stratified(Design):
         self._truncated = Deterministic(MISMC(), goal, seed)
 
     def allocate(self, this: Round) -> Allocation:
-        surface, tolerances = this.surface, this.tolerances
-        if not all(rates.canonical for rates in surface.rates):
+        study, tolerances = this.study, this.tolerances
+        if not all(rates.canonical for rates in study.rates):
             # No distribution over all indices has both finite variance and finite cost.
             return self._truncated.allocate(this)
-        if self._truncate_slow and any(rates.slow for rates in surface.rates):
+        if self._truncate_slow and any(rates.slow for rates in study.rates):
             return self._truncated.allocate(this)
-        fewest, done = self.fewest_islands(surface), counts_so_far(surface, this.previous)
-        excluded = out_of_reach(surface, tolerances)
-        budget = self.variance_budget(tolerances, surface.left_out(excluded))
-        tail = Tail(surface, fewest, excluded)
+        fewest, done = self.fewest_islands(study), counts_so_far(study, this.previous)
+        excluded = out_of_reach(study, tolerances)
+        budget = self.variance_budget(tolerances, study.left_out(excluded))
+        tail = Tail(study, fewest, excluded)
         chance = np.zeros(len(fewest)) if this.previous is None else this.previous.chance.copy()
         chance[0] = 1.0
         chance = tail.reach(chance, TAIL_SHARE * budget)
@@ -114,18 +114,18 @@ class Stratified(Design):
                     break
                 chance = np.minimum(1.5 * chance, 1.0)
         head, islands = chance >= 1, np.maximum(done, fewest)
-        strata = strata_of(surface, head, islands)
+        strata = strata_of(study, head, islands)
         islands[head] = strata.islands(
             HEADROOM * np.maximum(budget - spent, budget / 2), self.fine_below(this)
         )
         if (tolerances <= this.aim).all():
             spare = 0.5 * float(islands[head] @ strata.cost) + SPARE_LEVELS * COMPILE_COST
             chance = self._calibrated(tail, chance, strata.variance_of(islands[head]), spare)
-        return over_increments(surface, islands, chance, marks < chance, excluded)
+        return over_increments(study, islands, chance, marks < chance, excluded)
 
     def _calibrated(self, tail: Tail, chance: Array, head: Array, spare: float) -> Array:
         """Keep the tail a small part of every error bar, also of those well inside `tol`."""
-        limits = np.where(tail.surface.sd > 0, TAIL_SHARE * head, np.inf)
+        limits = np.where(tail.study.sd > 0, TAIL_SHARE * head, np.inf)
         affordable = tail.expected_cost(chance) + spare
         for easing in (1.0, 2.0, 4.0):
             wider = tail.reach(chance, easing * limits)

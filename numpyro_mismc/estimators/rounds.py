@@ -11,16 +11,16 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ..arrays import Array, digest
-from ..execution.batches import Order, Workshop
 from ..execution.checkpoint import Checkpoint
 from ..execution.runner import OutOfTime, Runner
 from ..model.problem import Problem
 from ..planning.plan import Plan
-from ..planning.surface import Surface
-from ..references.chains import CHAINS
-from ..smc.tally import Tally
+from ..planning.study import ConvergenceStudy, study_of
+from ..references.chains.moves import CHAINS
+from ..references.sampler import IslandSampler, Request
+from ..smc.island_stats import IslandStats
 from ..smc.target import Term, increment
-from .allocation import LONGEST_MEMORY, Allocation, Design, Round, states_to_mix, threshold
+from .allocation import LONGEST_IACT, Allocation, Design, Round, states_to_mix, threshold
 from .ratio import Estimate, ratio_estimate
 from .timing import TimeLimit
 
@@ -42,16 +42,16 @@ class Run:
     problem: Problem
     plan: Plan
     design: Design
-    surface: Surface = field(init=False)
+    study: ConvergenceStudy = field(init=False)
     allocation: Allocation | None = None
-    tallies: dict[Term, Tally] = field(default_factory=dict)
+    term_stats: dict[Term, IslandStats] = field(default_factory=dict)
     costs: dict[Term, float] = field(default_factory=dict)  # of one island
     history: list[Snapshot] = field(default_factory=list)
     spent: float = 0.0
     cut_short: Literal["", "max_time", "interrupt"] = ""
 
     def __post_init__(self) -> None:
-        self.surface = Surface(self.problem, self.plan, {}, self.design.goal)
+        self.study = study_of(self.problem, self.plan, {}, self.design.goal)
 
     @property
     def estimate(self) -> Estimate:
@@ -60,26 +60,26 @@ class Run:
     @property
     def moves(self) -> int:
         """Of each chain, where chains are the reference."""
-        return int(max(tally.moves for tally in self.tallies.values())) // CHAINS
+        return int(max(stats.effort.moves for stats in self.term_stats.values())) // CHAINS
 
     @property
     def r_hat(self) -> Array:
         """By group: the root of the variance over all chains, over that within a chain."""
-        between = np.minimum(self.surface.memory / max(self.moves, 1), 1 - 1e-6)
+        between = np.minimum(self.study.iact / max(self.moves, 1), 1 - 1e-6)
         return (1 - between) ** -0.5
 
     def by_group(self, columns: Array) -> Array:
-        return np.sqrt(self.surface.groups.mean_square(columns))
+        return np.sqrt(self.study.groups.mean_square(columns))
 
     @property
     def tolerances(self) -> Array:
-        sd = self.surface.sd
+        sd = self.study.sd
         if self.history:
             sd = np.fmax(self.by_group(np.append(1.0, self.estimate.sd)), 0.3 * sd) * (sd > 0)
-        tolerances = self.design.goal.tolerances(self.surface.groups.names, sd)
+        tolerances = self.design.goal.tolerances(self.study.groups.names, sd)
         # No run that anyone would wait for meets the others. The diagnostics say so.
-        hopeless = self.surface.memory > LONGEST_MEMORY
-        return np.where(hopeless, np.maximum(tolerances, self.surface.sd), tolerances)
+        hopeless = self.study.iact > LONGEST_IACT
+        return np.where(hopeless, np.maximum(tolerances, self.study.sd), tolerances)
 
     @property
     def error(self) -> Array:
@@ -92,13 +92,13 @@ class Run:
         budget = self.design.variance_budget(self.tolerances, self.by_group(self.estimate.bias))
         excess = self.by_group(self.estimate.mcse) ** 2 > budget
         assert self.allocation is not None
-        mixed = not self.plan.chains or self.allocation.islands.max() >= states_to_mix(self.surface)
+        mixed = not self.plan.chains or self.allocation.islands.max() >= states_to_mix(self.study)
         return self.estimate.denominator > 0 and not excess.any() and mixed
 
     def propose(self, tolerances: Array, aim: Array) -> Allocation:
         variance = self.by_group(self.estimate.mcse) ** 2 if self.history else None
         return self.design.allocate(
-            Round(self.surface, tolerances, aim, self.allocation, self.tallies, variance)
+            Round(self.study, tolerances, aim, self.allocation, self.term_stats, variance)
         )
 
     def adds_to(self, allocation: Allocation) -> bool:
@@ -109,29 +109,29 @@ class Run:
             or (old.islands != allocation.islands).any()
         )
 
-    def execute(self, allocation: Allocation, workshop: Workshop) -> None:
+    def execute(self, allocation: Allocation, sampler: IslandSampler) -> None:
         schedules = [self.design.schedule(self.plan, allocation, term) for term in allocation.terms]
         wishes = list(zip(allocation.terms, schedules, allocation.islands.tolist(), strict=True))
-        workshop.prepare(wishes)  # compiles some levels while the costs of others are traced
-        orders = []
+        sampler.prepare(wishes)  # compiles some levels while the costs of others are traced
+        requests = []
         for term, schedule, wanted in wishes:
-            self.costs[term] = self.design.island_cost(self.surface, allocation, term)
+            self.costs[term] = self.design.island_cost(self.study, allocation, term)
             done = self.allocation.count(term) if self.allocation else 0
-            orders.append(Order(term, schedule, wanted, self.costs[term], done))
-        new = workshop.fill(orders)
-        tallies, spent = {}, self.spent
-        for term, _, wanted, cost, done in orders:
+            requests.append(Request(term, schedule, wanted, self.costs[term], done))
+        new = sampler.sample(requests)
+        term_stats, spent = {}, self.spent
+        for term, _, wanted, cost, done in requests:
             if done and term in new:
-                tallies[term] = self.tallies[term] + new[term]
+                term_stats[term] = self.term_stats[term] + new[term]
             else:
-                tallies[term] = self.tallies[term] if done else new[term]
+                term_stats[term] = self.term_stats[term] if done else new[term]
             spent += (wanted - done) * cost
-        increments = {} if allocation.populations else tallies
-        surface = Surface(self.problem, self.plan, increments, self.design.goal)
-        history = [*self.history, Snapshot(spent, ratio_estimate(surface, allocation, tallies))]
+        increments = {} if allocation.populations else term_stats
+        study = study_of(self.problem, self.plan, increments, self.design.goal)
+        history = [*self.history, Snapshot(spent, ratio_estimate(study, allocation, term_stats))]
         # All at once, so that an interrupt finds one whole round or the other.
         vars(self).update(
-            allocation=allocation, tallies=tallies, surface=surface, history=history, spent=spent
+            allocation=allocation, term_stats=term_stats, study=study, history=history, spent=spent
         )
 
 
@@ -176,9 +176,9 @@ def _next_allocation(run: Run, final: Allocation, aim: Array, affordable: float)
     """A step toward `final`, a few times the work so far, that costs no more than `affordable`."""
     plan, goal = run.plan, run.design.goal
     pilot = sum(
-        tally.islands
-        * plan.island_cost(run.problem, increment(index, plan.frame.start), plan.schedule(index))
-        for index, tally in plan.probes.items()
+        stats.islands
+        * plan.island_cost(run.problem, increment(index, plan.config.start), plan.schedule(index))
+        for index, stats in plan.probes.items()
     )
     limit = max(FIRST_ROUND, GROWTH * max(run.spent, pilot / 2))
     if goal.num_particles is not None and goal.max_time is None:
@@ -189,12 +189,12 @@ def _next_allocation(run: Run, final: Allocation, aim: Array, affordable: float)
 def _rounds(
     run: Run,
     runner: Runner,
-    workshop: Workshop,
+    sampler: IslandSampler,
     checkpoint: Checkpoint,
     limit: TimeLimit,
     reserve: float,
 ) -> None:
-    speed, spare, chain = runner.progress.speed, SPARE_ROUNDS, workshop.label
+    speed, spare, chain = runner.progress.speed, SPARE_ROUNDS, sampler.label
     for number in range(MAX_ROUNDS):
         name, draws = f"round-{number:03d}-{chain}", speed.seconds(reserve) or 0.0
         stored = checkpoint.load(name)
@@ -212,14 +212,14 @@ def _rounds(
             runner.progress.expect(target[0].cost - done, bool(run.history), allocation.cost - done)
             checkpoint.save(name, allocation)
         runner.deadline = limit.for_rounds(draws) if run.history else limit.hard
-        run.execute(allocation, workshop)
+        run.execute(allocation, sampler)
         chain = digest(chain, allocation.terms, allocation.islands.tolist())
 
 
 def run_rounds(
     run: Run,
     runner: Runner,
-    workshop: Workshop,
+    sampler: IslandSampler,
     checkpoint: Checkpoint,
     limit: TimeLimit,
     reserve: float = 0.0,
@@ -230,7 +230,7 @@ def run_rounds(
     of the draws, for which time is kept.
     """
     try:
-        _rounds(run, runner, workshop, checkpoint, limit, reserve)
+        _rounds(run, runner, sampler, checkpoint, limit, reserve)
     except (OutOfTime, KeyboardInterrupt) as error:
         if not run.history:
             raise

@@ -6,9 +6,9 @@ from ..arrays import Array, Level
 from ..options import MLSMC
 from ..planning.goal import Goal
 from ..planning.plan import Plan
-from ..planning.surface import Surface
+from ..planning.study import ConvergenceStudy
+from ..smc.islands import Schedule
 from ..smc.multilevel import ladder
-from ..smc.sampler import Schedule
 from ..smc.target import Term, single
 from .allocation import HEADROOM, Allocation, Design, Round, Strata
 
@@ -23,43 +23,43 @@ class SingleLevel(Design):
         super().__init__(goal, seed)
         self.level = level
 
-    def candidates(self, surface: Surface) -> Array:
-        return surface.allowed
+    def candidates(self, study: ConvergenceStudy) -> Array:
+        return study.costs.allowed
 
     def _level(self, this: Round) -> Level:
         if self.level is not None:
             return self.level
         # A change of level discards the islands so far, so only a time limit starts coarse.
-        surface, tolerances = this.surface, this.tolerances if self.goal.max_time else this.aim
+        study, tolerances = this.study, this.tolerances if self.goal.max_time else this.aim
         if this.previous is not None:
             level = this.previous.terms[0].top
-            if (surface.left_out(~surface.lattice.box(level)) <= 0.8 * tolerances).all():
+            if (study.left_out(~study.lattice.box(level)) <= 0.8 * tolerances).all():
                 return level
-        return surface.coarsest_level(BIAS_SHARE * tolerances, self.candidates(surface))
+        return study.coarsest_level(BIAS_SHARE * tolerances, self.candidates(study))
 
     def _budget(self, this: Round, level: Level) -> Array:
-        bias = this.surface.left_out(~this.surface.lattice.box(level))
+        bias = this.study.left_out(~this.study.lattice.box(level))
         return HEADROOM * self.variance_budget(this.tolerances, bias)
 
     def _allocation(
         self, this: Round, level: Level, guess: Strata, populations: tuple[int, ...] = ()
     ) -> Allocation:
-        surface, term = this.surface, single(level)
-        size = populations[0] if populations else surface.plan.base.size
+        study, term = this.study, single(level)
+        size = populations[0] if populations else study.plan.base.size
         if (
-            (tally := this.tallies.get(term)) is not None
+            (stats := this.term_stats.get(term)) is not None
             and this.previous
             and this.previous.count(term)
         ):
-            point = surface.measure(tally, surface.plan.base)
+            point = study.scales.measure(stats, study.plan.base)
             guess = guess._replace(
                 variance=point.variance[None],
                 exponent=point.exponent[None],
-                fewest=np.maximum(guess.fewest, tally.islands),
+                fewest=np.maximum(guess.fewest, stats.islands),
             )
         islands, inside = (
             guess.islands(self._budget(this, level), self.fine_below(this)),
-            surface.lattice.box(level),
+            study.lattice.box(level),
         )
         one, coverage = np.ones(1), inside.astype(float)
         cost, particles = float(islands[0] * guess.cost[0]), float(islands[0]) * size
@@ -77,15 +77,15 @@ class SingleLevel(Design):
         )
 
     def allocate(self, this: Round) -> Allocation:
-        surface, level = this.surface, self._level(this)
-        row = surface.lattice.rows.get(level, -1)
+        study, level = this.study, self._level(this)
+        row = study.lattice.rows.get(level, -1)
         guess = Strata(
-            surface.variance[:1],
-            surface.exponent[:1],
-            surface.level_cost[[row]] * surface.plan.solves(surface.plan.base)
-            + surface.plan.move_cost(surface.problem),
-            self.fewest_islands(surface)[:1],
-            surface.quasi_random[:1],
+            study.moments.variance[:1],
+            study.moments.exponent[:1],
+            study.costs.level[[row]] * study.plan.solves(study.plan.base)
+            + study.plan.move_cost(study.problem),
+            self.fewest_islands(study)[:1],
+            study.costs.quasi_random[:1],
         )
         return self._allocation(this, level, guess)
 
@@ -109,39 +109,39 @@ class Multilevel(SingleLevel):
         super().__init__(None, goal, seed)
         self.runs = method.runs
 
-    def candidates(self, surface: Surface) -> Array:
-        depth = surface.lattice.depth
+    def candidates(self, study: ConvergenceStudy) -> Array:
+        depth = study.lattice.depth
         top = np.minimum(depth.max(axis=1, initial=0)[:, None], depth.max(axis=0))
-        return surface.allowed & (depth == top).all(axis=1)
+        return study.costs.allowed & (depth == top).all(axis=1)
 
-    def _strata(self, surface: Surface, level: Level) -> Strata:
+    def _strata(self, study: ConvergenceStudy, level: Level) -> Strata:
         """One row for each population, of one particle."""
-        lattice, base = surface.lattice, surface.plan.base._replace(size=1, recycle=False)
+        lattice, base = study.lattice, study.plan.base._replace(size=1, recycle=False)
         levels = ladder(lattice.start, level)
-        sizes = np.array([np.sqrt(surface.energy[lattice.box(v)]).sum(axis=0) for v in levels])
-        solves = surface.level_cost[[lattice.rows[v] for v in levels]]
+        sizes = np.array(
+            [np.sqrt(study.moments.second_moment[lattice.box(v)]).sum(axis=0) for v in levels]
+        )
+        solves = study.costs.level[[lattice.rows[v] for v in levels]]
         count = max(len(levels) - 1, 1)
         variance = np.diff(sizes, axis=0) ** 2 if len(levels) > 1 else np.zeros_like(sizes)
-        variance[0] += surface.energy[0]
-        cost = solves[:count] * surface.plan.solves(base._replace(stages=base.stages[-1:]))
-        cost[0] = solves[0] * surface.plan.solves(base)
+        variance[0] += study.moments.second_moment[0]
+        cost = solves[:count] * study.plan.solves(base._replace(stages=base.stages[-1:]))
+        cost[0] = solves[0] * study.plan.solves(base)
         cost[: len(levels) - 1] += solves[1:]
         fewest = np.full(count, SMALLEST_POPULATION)
-        fewest[0] = max(surface.plan.base.size, 4 * SMALLEST_POPULATION)
+        fewest[0] = max(study.plan.base.size, 4 * SMALLEST_POPULATION)
         # Twice the variance of independent particles, for what resampling leaves of them.
         return Strata(2 * variance, np.ones_like(variance), cost, fewest, np.zeros(count, bool))
 
     def allocate(self, this: Round) -> Allocation:
-        surface, level = this.surface, self._level(this)
-        strata = self._strata(surface, level)
+        study, level = this.study, self._level(this)
+        strata = self._strata(study, level)
         if this.previous is not None and this.previous.count(single(level)):
             populations = np.array(this.previous.populations)
         else:
             final = this if self.goal.max_time else this._replace(tolerances=this.aim)
             wanted = strata.islands(self.runs * self._budget(final, level), 0.0)
-            row = 8 * (
-                surface.problem.at(surface.lattice.start).layout.size + 2 * surface.groups.width
-            )
+            row = 8 * (study.problem.at(study.lattice.start).layout.size + 2 * study.groups.width)
             largest = min(LARGEST_POPULATION, POPULATION_BYTES // row)
             wanted = np.maximum(wanted * min(largest / wanted[0], 1.0), strata.fewest)
             populations = np.maximum.accumulate(wanted[::-1])[::-1].astype(int)
@@ -158,5 +158,5 @@ class Multilevel(SingleLevel):
         first, *later = allocation.populations
         return plan.base._replace(size=first, recycle=False, populations=(*later, 0))
 
-    def island_cost(self, surface: Surface, allocation: Allocation, term: Term) -> float:
+    def island_cost(self, study: ConvergenceStudy, allocation: Allocation, term: Term) -> float:
         return allocation.cost / float(allocation.islands[0])

@@ -9,10 +9,10 @@ from ..arrays import Array, Level
 from ..errors import OptionError
 from ..options import UMIMC
 from ..planning.goal import Goal
-from ..planning.surface import Surface
+from ..planning.study import ConvergenceStudy
 from ..smc.target import Term
 from .allocation import increments
-from .lottery import Lottery
+from .random_index import RandomIndex
 
 
 def optimal_survival(moments: Array, costs: Array) -> Array:
@@ -25,47 +25,51 @@ def optimal_survival(moments: Array, costs: Array) -> Array:
     return np.sqrt(ratio / ratio[0])
 
 
-class Unbiased(Lottery):
+class Unbiased(RandomIndex):
     """An outcome is a value of N, and brings the box below it."""
 
     def __init__(self, method: UMIMC, goal: Goal, seed: int) -> None:
         super().__init__(goal, seed)
         self.method = method
 
-    def excluded(self, surface: Surface, aim: Array) -> Array:
-        excluded = super().excluded(surface, aim)
+    def excluded(self, study: ConvergenceStudy, aim: Array) -> Array:
+        excluded = super().excluded(study, aim)
         if (exclude := self.method.exclude) is not None:
-            named = map(surface.problem.named, surface.lattice.levels)
+            named = map(study.problem.named, study.lattice.levels)
             excluded = excluded | np.array([bool(exclude(levels)) for levels in named])
             if excluded[0]:
-                start = surface.problem.describe(surface.lattice.start)
+                start = study.problem.describe(study.lattice.start)
                 raise OptionError(
                     f"`exclude` leaves out the start, {start}. Change it, or set raise_start=False."
                 )
         return excluded
 
-    def _survival(self, surface: Surface, tolerances: Array, support: Array, shell: Array) -> Array:
+    def _survival(
+        self, study: ConvergenceStudy, tolerances: Array, support: Array, shell: Array
+    ) -> Array:
         """The optimal law of one integer that cuts the lattice into the given shells."""
         weights = tolerances**-2.0 * support[:, None]
 
         def by_shell(values: Array) -> Array:
             return np.bincount(shell, values)[: shell[support].max() + 1]
 
-        size = np.sqrt((surface.mean_square * weights).sum(axis=1))
-        noise = (surface.variance * weights).sum(axis=1)
+        size = np.sqrt((study.moments.mean_square * weights).sum(axis=1))
+        noise = (study.moments.variance * weights).sum(axis=1)
         if self.method.coupled:  # nu_k = |S - S_{k-1}|^2 - |S - S_k|^2
             size, noise = np.sqrt(size**2 + noise), noise * (shell == 0)
         size = by_shell(size * (shell > 0))
         later = np.cumsum(size[::-1])[::-1]
         moments = by_shell(noise) + size * (2 * later - size)
-        costs = by_shell((surface.level_cost if self.method.coupled else surface.cost) * support)
+        costs = by_shell(
+            (study.costs.level if self.method.coupled else study.costs.island) * support
+        )
         return optimal_survival(np.maximum(moments, 1e-200), np.maximum(costs, 1.0))
 
-    def distribution(self, surface: Surface, tolerances: Array, support: Array) -> Array:
-        depth = surface.lattice.depth
+    def distribution(self, study: ConvergenceStudy, tolerances: Array, support: Array) -> Array:
+        depth = study.lattice.depth
 
         def law(shell: Array) -> Array:
-            survival = self._survival(surface, tolerances, support, shell)
+            survival = self._survival(study, tolerances, support, shell)
             return np.append(-np.diff(survival, append=0.0), np.zeros(shell.max() + 1))[shell]
 
         if self.method.diagonal:
@@ -77,37 +81,41 @@ class Unbiased(Lottery):
             chance = np.prod([np.ones(len(depth)), *map(law, depth.T)], axis=0)
         return chance / chance.sum()
 
-    def brought(self, surface: Surface, outcome: int) -> Array:
-        return np.flatnonzero(surface.lattice.box(surface.lattice.levels[outcome]))
+    def brought(self, study: ConvergenceStudy, outcome: int) -> Array:
+        return np.flatnonzero(study.lattice.box(study.lattice.levels[outcome]))
 
-    def inclusion(self, surface: Surface, chance: Array) -> Array:
+    def inclusion(self, study: ConvergenceStudy, chance: Array) -> Array:
         survival = chance.copy()
-        for below in surface.lattice.below.T:
-            for shell in reversed(surface.lattice.shells):
+        for below in study.lattice.below.T:
+            for shell in reversed(study.lattice.shells):
                 rows = shell[below[shell] >= 0]
                 survival[below[rows]] += survival[rows]
         return survival
 
-    def terms_of(self, surface: Surface, rows: Array, weights: Array) -> dict[Term, float]:
+    def terms_of(self, study: ConvergenceStudy, rows: Array, weights: Array) -> dict[Term, float]:
         if not self.method.coupled:
-            return super().terms_of(surface, rows, weights)
+            return super().terms_of(study, rows, weights)
         # One target for the whole draw: the maximum over all its levels, each solved once.
         signs: dict[Level, float] = defaultdict(float)
-        for term, weight in zip(increments(surface, rows), weights, strict=True):
+        for term, weight in zip(increments(study, rows), weights, strict=True):
             for level, sign in zip(*term, strict=True):
                 signs[level] += sign * float(weight)
         levels = tuple(sorted(signs, reverse=True))
         return {Term(levels, tuple(signs[level] for level in levels)): 1.0}
 
-    def per_draw(self, surface: Surface, chance: Array, included: Array) -> tuple[float, float]:
-        cost, particles = super().per_draw(surface, chance, included)
+    def per_draw(
+        self, study: ConvergenceStudy, chance: Array, included: Array
+    ) -> tuple[float, float]:
+        cost, particles = super().per_draw(study, chance, included)
         if self.method.coupled:
-            per_solve = surface.cost[0] / surface.level_cost[0]
-            return float(included @ surface.level_cost * per_solve), float(chance @ surface.size)
+            per_solve = study.costs.island[0] / study.costs.level[0]
+            return float(included @ study.costs.level * per_solve), float(
+                chance @ study.costs.particles
+            )
         return cost, particles
 
     def term_probability(
-        self, surface: Surface, terms: tuple[Term, ...], chance: Array, included: Array
+        self, study: ConvergenceStudy, terms: tuple[Term, ...], chance: Array, included: Array
     ) -> Array:
         table = chance if self.method.coupled else included
-        return table[[surface.lattice.rows[term.top] for term in terms]]
+        return table[[study.lattice.rows[term.top] for term in terms]]

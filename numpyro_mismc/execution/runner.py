@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Demand, Level
+from ..arrays import Array, Level, Workload
 from ..model.correction import Correction
 from ..model.leapfrog import Trajectory
 from ..model.problem import Problem
@@ -177,12 +177,12 @@ class Runner:
         )
 
     def solve(
-        self, level: Level, z: Array, power: float | None = None, demand: float = math.inf
+        self, level: Level, z: Array, power: float | None = None, workload: float = math.inf
     ) -> Solves:
         """`Problem.solve`, spread over the workers. The pilot's and chains' solves go this way."""
         solver = self.problem.at(level)
         chunk = solver.chunk if power is None else solver.gradient_chunk
-        calls = [(level, z[rows], power, demand) for rows in self._pieces(level, len(z), chunk)]
+        calls = [(level, z[rows], power, workload) for rows in self._pieces(level, len(z), chunk)]
         return self._joined(Problem.solve, calls, 1)
 
     def integrate(self, level: Level, z: Array, power: float, path: Trajectory) -> Solves:
@@ -196,10 +196,10 @@ class Runner:
         if self.journal:
             self.journal.clear()
 
-    def prepare(self, demand: Demand) -> None:
+    def prepare(self, workload: Workload) -> None:
         """Start compiling levels that will be needed soon. Their errors surface when they are."""
         if self.local and not self.problem.is_black_box:
-            for job in sorted(demand.items(), key=lambda job: sum(job[0])):
+            for job in sorted(workload.items(), key=lambda job: sum(job[0])):
                 self._backend.submit(Problem.prepare, (self.problem, *job), 0.0, False)
 
     def prepare_gradient(self, level: Level, rank: int = 0) -> None:

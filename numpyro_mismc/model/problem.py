@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Level, shifted
+from ..arrays import Array, Level, Rng, shifted
 from ..errors import MISMCError
 from ..limits import MAX_LEVEL, MAX_QUANTITIES
 from .correction import Correction
@@ -128,24 +128,24 @@ class Problem:
                 )
 
     def solve(
-        self, level: Level, z: Array, power: float | None = None, demand: float = math.inf
+        self, level: Level, z: Array, power: float | None = None, workload: float = math.inf
     ) -> Solves:
         """Log likelihood and quantities of the rows of z; see `Solver.solve`."""
-        return self.at(level).solve(z, tuple(self.quantities.shapes), power, demand)
+        return self.at(level).solve(z, tuple(self.quantities.shapes), power, workload)
 
     def integrate(self, level: Level, z: Array, power: float, path: Trajectory) -> Solves:
         """The same where Hamiltonian trajectories from z end; see `Solver.integrate`."""
         return self.at(level).integrate(z, tuple(self.quantities.shapes), power, path)
 
-    def prepare(self, level: Level, demand: float) -> None:
+    def prepare(self, level: Level, workload: float) -> None:
         if not self.stopped.is_set():
-            self.at(level).prepare(tuple(self.quantities.shapes), demand)
+            self.at(level).prepare(tuple(self.quantities.shapes), workload)
 
     def prepare_gradient(self, level: Level, rank: int) -> None:
         if not self.stopped.is_set():
             self.at(level).prepare_gradient(tuple(self.quantities.shapes), rank)
 
-    def draw_prior(self, level: Level, z: Array, keep: Array, rng: np.random.Generator) -> Array:
+    def draw_prior(self, level: Level, z: Array, keep: Array, rng: Rng) -> Array:
         """See `Solver.draw_prior`. Levels with the same latents share one compiled sampler."""
         solver = self.at(level)
         same = list(solver.layout.shapes.items()) == list(self._first.layout.shapes.items())

@@ -33,17 +33,17 @@ CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os
 _splitting = threading.Semaphore(max(CORES - 1, 1))
 
 
-class Haste(enum.IntEnum):
-    """How much of LLVM's optimisation to give up for a quicker compilation."""
+class Optimisation(enum.IntEnum):
+    """How much LLVM optimises a program, which is most of the time that compiling it takes."""
 
-    NONE = 0
+    FULL = 0
     LIGHT = 1  # 40% quicker, for a program that runs as fast if its arrays are small
-    DRAFT = 2  # three times quicker, for one that runs two to six times slower
+    NONE = 2  # three times quicker, for one that runs two to six times slower
 
 
 _LLVM_LEVEL = {
-    Haste.LIGHT: {"xla_backend_optimization_level": 1},
-    Haste.DRAFT: {"xla_backend_optimization_level": 0},
+    Optimisation.LIGHT: {"xla_backend_optimization_level": 1},
+    Optimisation.NONE: {"xla_backend_optimization_level": 0},
 }
 
 
@@ -66,9 +66,9 @@ class Program:
         return self.tree.unflatten(jax.core.eval_jaxpr(self.closed.jaxpr, constants, *inputs))
 
 
-def _with_options(lowered: Any, haste: Haste) -> Any:
+def _with_options(lowered: Any, optimisation: Optimisation) -> Any:
     """Compile, leaving out any option that this version of XLA complains of."""
-    options = QUICK_COMPILATION | _LLVM_LEVEL.get(haste, {})
+    options = QUICK_COMPILATION | _LLVM_LEVEL.get(optimisation, {})
     if jax.default_backend() != "cpu":
         options = {}
     while True:
@@ -114,12 +114,12 @@ def by_row(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _compiled(
-    key: Hashable, function: Callable[..., Any], shared: Any, rows: Any, haste: Haste
+    key: Hashable, function: Callable[..., Any], shared: Any, rows: Any, optimisation: Optimisation
 ) -> Any:
     """`function(shared, *rows)`, compiled; one thread compiles, others wait."""
     leaves, tree = jax.tree.flatten((shared, rows))
     types = tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
-    key = (key, tree, types, haste)
+    key = (key, tree, types, optimisation)
     with _cache_lock:
         mine = key not in _cache
         slot = _cache.setdefault(key, Future())
@@ -129,7 +129,7 @@ def _compiled(
     if mine:
         try:
             traced = jax.jit(function).trace(shared, *rows)
-            executable = _with_options(traced.lower(), haste)
+            executable = _with_options(traced.lower(), optimisation)
             splits = jaxprs.splits_batches(traced.jaxpr)
             slot.set_result(_leaving_a_thread(executable) if splits else executable)
         except BaseException as error:
@@ -140,10 +140,14 @@ def _compiled(
 
 
 def compile_ahead(
-    key: Hashable, function: Callable[..., Any], shared: Any, chunk: Sequence[Array], haste: Haste
+    key: Hashable,
+    function: Callable[..., Any],
+    shared: Any,
+    chunk: Sequence[Array],
+    optimisation: Optimisation,
 ) -> None:
     """Compile what `run_in_chunks` will need for chunks like this one, and run nothing."""
-    _compiled(key, function, shared, list(chunk), haste)
+    _compiled(key, function, shared, list(chunk), optimisation)
 
 
 def run_in_chunks(
@@ -154,7 +158,7 @@ def run_in_chunks(
     chunk: int,
     programs: Sequence[Program],
     halted: threading.Event,
-    haste: Haste = Haste.NONE,
+    optimisation: Optimisation = Optimisation.FULL,
 ) -> Any:
     """Call `function(shared, *rows)` on `chunk` rows at a time, and return NumPy arrays.
 
@@ -173,7 +177,7 @@ def run_in_chunks(
                 piece = [np.concatenate([p, np.repeat(p[:1], missing, axis=0)]) for p in piece]
                 if calls:
                     piece[0][-missing:] = np.nan
-            executable = executable or _compiled(key, function, shared, piece, haste)
+            executable = executable or _compiled(key, function, shared, piece, optimisation)
             with running(calls, halted):
                 parts.append(executable(shared, *piece))
                 # Keeping one chunk ahead hides the hand-over between threads.

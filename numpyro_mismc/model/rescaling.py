@@ -25,7 +25,7 @@ MOST_LAYERS = 6
 class Layer(NamedTuple):
     """`xp` is NumPy or jax.numpy. Points are rows."""
 
-    hub: Array  # picks out h, which the layer leaves alone
+    hyper: Array  # picks out h, which the layer leaves alone
     centre: Array
     axes: Array  # orthonormal columns; none stands for the coordinates themselves
     rate: Array
@@ -35,7 +35,7 @@ class Layer(NamedTuple):
 
     def time(self, z: Any, xp: Any = np) -> tuple[Any, Any]:
         """How long each point flows, and the derivative of that in h, as columns."""
-        h = ((z - self.centre) * self.hub).sum(axis=1, keepdims=True)
+        h = ((z - self.centre) * self.hyper).sum(axis=1, keepdims=True)
         arc = xp.sqrt(h * h + self.bend**2 + 1e-300)
         bent, pace = arc - self.bend + self.side * h, h / arc + self.side
         return xp.where(self.bend > 0, bent, h), xp.where(self.bend > 0, pace, 1.0)
@@ -55,7 +55,7 @@ class Layer(NamedTuple):
         y, slope = self._along(z - self.centre) - self.anchor, self._along(gradient)
         growth = xp.exp(sign * time * self.rate)
         pull = (self.rate * (y * slope + 1)).sum(axis=1, keepdims=True)
-        change = self._back(slope / growth - slope) - sign * pace * pull * self.hub
+        change = self._back(slope / growth - slope) - sign * pace * pull * self.hyper
         return z + self._back(y * growth - y), gradient + change
 
     def log_volume(self, z: Array) -> Array:

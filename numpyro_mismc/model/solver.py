@@ -13,21 +13,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Rng
 from ..errors import MISMCError
 from ..limits import MAX_SOLVE_BYTES
 from . import jaxprs
 from .data import BoundModel
 from .layout import Layout
 from .leapfrog import DENSE_SIZE, Trajectory, leapfrog, settings, standing_still
-from .programs import Haste, Program, by_row, compile_ahead, run_in_chunks
+from .programs import Optimisation, Program, by_row, compile_ahead, run_in_chunks
 from .tracing import Tracer
 
 CHUNK_COST = 8e6  # a few milliseconds, against some 50 microseconds of overhead a call
 CHUNK_BYTES = 2**21  # of the largest array, so that a chunk stays in cache
 LIVE_ARRAYS = 8  # arrays of the largest size that a solve is taken to hold at once
 EQUATION_BYTES = 2**15  # to compile one; this is what stops a Python loop over time steps
-DRAFT_COST = 3e8  # of all its solves, below which a level is not worth compiling in full
+WORTH_OPTIMISING = 3e8  # of all its solves, below which a level is not worth compiling in full
 LIGHT_COST = 2e4  # of one solve, below which compiling a gradient outlasts running it
 BLACK_BOX_CHUNK = 8
 GRADIENT_CHUNK = 32  # small, because an optimiser asks for one point at a time
@@ -124,9 +124,9 @@ class Solver:
         function: Callable[..., Any],
         *rows: Any,
         most: int = 1024,
-        draft: bool = False,
+        unoptimised: bool = False,
     ) -> Any:
-        key, chunk = (program.key, tag), min(self._chunk(draft), most)
+        key, chunk = (program.key, tag), min(self._chunk(unoptimised), most)
         with naming_level(self.label, self._refined):
             return run_in_chunks(
                 key,
@@ -136,7 +136,7 @@ class Solver:
                 chunk,
                 [program],
                 self.halted,
-                Haste.DRAFT if draft else Haste.NONE,
+                Optimisation.NONE if unoptimised else Optimisation.FULL,
             )
 
     def _solves(self, out: dict[str, Any], names: tuple[str, ...]) -> Solves:
@@ -145,53 +145,63 @@ class Solver:
         quantities: Any = jnp.concatenate([jnp.zeros(0), *parts])
         return Solves(log_likelihood(out), quantities, prior)
 
-    def _is_draft(self, demand: float) -> bool:
-        return not self.opaque and demand * self.cost < DRAFT_COST
+    def _skips_optimisation(self, workload: float) -> bool:
+        return not self.opaque and workload * self.cost < WORTH_OPTIMISING
 
-    def _chunk(self, draft: bool) -> int:
-        return max(self.chunk // 4, 1) if draft else self.chunk
+    def _chunk(self, unoptimised: bool) -> int:
+        return max(self.chunk // 4, 1) if unoptimised else self.chunk
 
     def _plain(self, names: tuple[str, ...]) -> Callable[[Any, jax.Array], Solves]:
         return lambda constants, z: self._solves(self.program(constants, z), names)
 
-    def prepare(self, names: tuple[str, ...], demand: float) -> None:
+    def prepare(self, names: tuple[str, ...], workload: float) -> None:
         """Compile what `solve` will need."""
-        program, draft = self.program, self._is_draft(demand)
+        program, unoptimised = self.program, self._skips_optimisation(workload)
         key, function = (program.key, names), by_row(self._plain(names))
-        z = np.zeros((self._chunk(draft), self.layout.size))
-        compile_ahead(key, function, program.constants, [z], Haste.DRAFT if draft else Haste.NONE)
+        z = np.zeros((self._chunk(unoptimised), self.layout.size))
+        compile_ahead(
+            key,
+            function,
+            program.constants,
+            [z],
+            Optimisation.NONE if unoptimised else Optimisation.FULL,
+        )
 
     def prepare_gradient(self, names: tuple[str, ...], rank: int) -> None:
         """Compile what `integrate` will need; `rank` is as in `standing_still`."""
         path = standing_still(self.gradient_chunk, self.layout.size, rank)
-        key, run, shared, haste = self._integrator(names, 1.0, path)
-        compile_ahead(key, run, shared, (path.momentum, *path[:3]), haste)
+        key, run, shared, optimisation = self._integrator(names, 1.0, path)
+        compile_ahead(key, run, shared, (path.momentum, *path[:3]), optimisation)
 
     def solve(
-        self, z: Array, names: tuple[str, ...], power: float | None = None, demand: float = math.inf
+        self,
+        z: Array,
+        names: tuple[str, ...],
+        power: float | None = None,
+        workload: float = math.inf,
     ) -> Solves:
         """Evaluate the rows of z; with `power`, also the gradient of log(prior x L**power).
 
-        `demand` is the number of solves that these are a part of.
+        `workload` is the number of solves that these are a part of.
         """
         if power is None:
-            draft = self._is_draft(demand)
-            return self._map(self.program, names, self._plain(names), z, draft=draft)
+            unoptimised = self._skips_optimisation(workload)
+            return self._map(self.program, names, self._plain(names), z, unoptimised=unoptimised)
         still = standing_still(*z.shape)
         return self.integrate(z, names, power, still)._replace(position=None, momentum=None)
 
     def integrate(self, z: Array, names: tuple[str, ...], power: float, path: Trajectory) -> Solves:
         """Follow Hamilton's equations for prior x L**power from each row of z."""
-        key, run, shared, haste = self._integrator(names, power, path)
+        key, run, shared, optimisation = self._integrator(names, power, path)
         rows, programs = (z, *path[:3]), [self.program]
         with naming_level(self.label, self._refined):
             return run_in_chunks(
-                key, run, shared, rows, self.gradient_chunk, programs, self.halted, haste
+                key, run, shared, rows, self.gradient_chunk, programs, self.halted, optimisation
             )
 
     def _integrator(
         self, names: tuple[str, ...], power: float, path: Trajectory
-    ) -> tuple[Hashable, Callable[..., Solves], Any, Haste]:
+    ) -> tuple[Hashable, Callable[..., Solves], Any, Optimisation]:
         """The program's key, its function, the arguments that all rows share, and its haste."""
         width = sum(self.structure.sites[name].size for name in names)
         derivative: Any = jax.jacfwd if self.differentiation == "forward" else jax.grad
@@ -211,9 +221,12 @@ class Solver:
             )
             return solves._replace(gradient=gradient, position=position, momentum=momentum)
 
-        program, haste = self.program, Haste.LIGHT if self.cost < LIGHT_COST else Haste.NONE
+        program, optimisation = (
+            self.program,
+            Optimisation.LIGHT if self.cost < LIGHT_COST else Optimisation.FULL,
+        )
         shared = (program.constants, np.float64(power), settings(path))
-        return (program.key, self.derivative_key, names), run, shared, haste
+        return (program.key, self.derivative_key, names), run, shared, optimisation
 
     def sites(self, z: Array, names: tuple[str, ...]) -> dict[str, Array]:
         """The values of the named sites, in their own shapes."""
@@ -231,7 +244,7 @@ class Solver:
             out = self.program(constants, z)
             return {name: out["sites"][name] for name in self.layout.shapes}, out["prior"]
 
-        return self._map(self.program, "latents", select, z, most=4, draft=True)
+        return self._map(self.program, "latents", select, z, most=4, unoptimised=True)
 
     def factors(self, z: Array) -> dict[str, Array]:
         """The log likelihood site by site."""
@@ -242,33 +255,35 @@ class Solver:
         own, theirs = self.layout.shapes, coarse.layout.shapes
         return all(own[name] == theirs.get(name) for name in self.structure.constrained)
 
-    def draw_prior(self, z: Array, keep: Array, rng: np.random.Generator) -> Array:
+    def draw_prior(self, z: Array, keep: Array, rng: Rng) -> Array:
         """Turn standard normal z into prior draws, except at the coordinates marked `keep`."""
         if self.structure.standard or keep.all():
             return z
         seeds, keep = rng.integers(2**62, size=len(z)), np.broadcast_to(keep, z.shape)
         # A draft, since random number generators are slow to compile and few draws need this.
-        return self._map(self._sampler, None, self._sampler, z, seeds, keep, draft=True)
+        return self._map(self._sampler, None, self._sampler, z, seeds, keep, unoptimised=True)
 
     def audit(self, z: Array) -> dict[str, dict[str, Array]]:
         """See `Tracer.auditor`."""
         with naming_level(self.label, False):
             program = self._tracer.auditor()
-        return self._map(program, None, program, z, most=len(z), draft=True)
+        return self._map(program, None, program, z, most=len(z), unoptimised=True)
 
     def locations(self, z: Array) -> dict[str, Array]:
         """See `Tracer.locator`."""
         with naming_level(self.label, False):
             program = self._tracer.locator()
-        return self._map(program, None, program, z, most=len(z), draft=self._is_draft(len(z)))
+        return self._map(
+            program, None, program, z, most=len(z), unoptimised=self._skips_optimisation(len(z))
+        )
 
     def log_prior(self, z: Array) -> Array:
         """By coordinate. The solve is compiled away."""
         return self._map(
-            self.program, "prior", lambda c, z: self.program(c, z)["prior"], z, draft=True
+            self.program, "prior", lambda c, z: self.program(c, z)["prior"], z, unoptimised=True
         )
 
-    def predict(self, z: Array, rng: np.random.Generator) -> dict[str, dict[str, Array]]:
+    def predict(self, z: Array, rng: Rng) -> dict[str, dict[str, Array]]:
         """Replicated data and pointwise log likelihoods."""
         return self._map(
             self._predictor, None, self._predictor, z, rng.integers(2**62, size=len(z))

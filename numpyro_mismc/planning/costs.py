@@ -3,17 +3,16 @@
 from ..arrays import Level
 from ..model.problem import Problem
 from ..model.programs import COMPILE_COST
+from ..smc.metric import metric_points
 from ..smc.reference import Reference
 from ..smc.target import Term
 
-PARTICLE_COST = 400.0
+PARTICLE_COST = 400.0  # of its weight and its sums; these three were timed against solves
 COORDINATE_COST = 40.0  # mostly for its random number
-QUANTITY_COST = 20.0
+QUANTITY_COST = 20.0  # of one number's mixed difference and its square
 # What typical fits take. They serve the forecast alone, and no plan rests on them.
-TYPICAL_LEVELS = 5
-MIXTURE_PILOT = 1500  # solves
-WARM_UP_STATES = 4500
-METRIC_FITS = 16
+TYPICAL_LEVELS, METRIC_FITS = 5, 16
+MIXTURE_PILOT, WARM_UP_STATES = 1500, 4500  # solves, and states of chains
 TRAJECTORY_SOLVES, DIFFUSION_SOLVES = 8, 5  # in one move, with a gradient and without
 
 
@@ -39,6 +38,6 @@ def forecast(problem: Problem, level: Level, draws: float, by_chains: bool) -> f
     elif solver.differentiation is not None:
         solves = TRAJECTORY_SOLVES * (WARM_UP_STATES + 2 * draws)
     else:
-        secants = METRIC_FITS * (2 * size + 16) * size
+        secants = METRIC_FITS * metric_points(size) * size
         solves = secants + DIFFUSION_SOLVES * (WARM_UP_STATES + 2 * draws)
     return compiling + solves * problem.cost(level)

@@ -1,33 +1,35 @@
 """Spot-check the pilot's plan, and plan again from deeper if the coarse levels miss something."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ..arrays import Array, Level
 from ..convergence.spot_check import LEAST_WORK, NEGLIGIBLE, Expectation, SpotCheck, spot_check
+from ..execution.checkpoint import Checkpoint
 from ..execution.runner import Runner, Task
-from .ascent import Ascent
+from .goal import Settings
 from .pilot import Pilot
 from .plan import Plan
-from .surface import Surface
+from .start.limits import StartLimits
+from .study import ConvergenceStudy
 
-ATTEMPTS = 3  # pilots at most
+ATTEMPTS = 3  # pilots at most; a model that hides more features than that gets a warning
 # A change in log L, down to the deep level, that no weighting can bridge. Past it the start is too
 # coarse even if the probes have caught some of that change, and the rates foretell the rest.
 UNBRIDGEABLE = 8.0
 UNLIKE = 0.5  # mean square of an increment's psi, from which its levels have little in common
 
 
-def expectation(surface: Surface, tolerances: Array, axis: int) -> Expectation:
-    rows = surface.lattice.axes[axis]
-    last = max(k for k, row in enumerate(rows) if row in surface.measured)
-    change = np.sqrt(surface.energy[rows[last + 1 :]]).sum(axis=0)
+def expectation(study: ConvergenceStudy, tolerances: Array, axis: int) -> Expectation:
+    rows = study.lattice.axes[axis]
+    last = max(k for k, row in enumerate(rows) if row in study.measured)
+    change = np.sqrt(study.moments.second_moment[rows[last + 1 :]]).sum(axis=0)
     # A change in log L moves a mean by up to as many of its standard deviations.
-    relative = np.min(tolerances / np.where(surface.sd > 0, surface.sd, 1.0))
-    matters = np.maximum(np.minimum(relative, 1.0) / 2, NEGLIGIBLE) * surface.sd
-    watched = (surface.sd > 0) & (surface.plan.jumps[axis] == 0) & surface.rates[axis].decays
-    reached = surface.lattice.levels[rows[last]]
+    relative = np.min(tolerances / np.where(study.sd > 0, study.sd, 1.0))
+    matters = np.maximum(np.minimum(relative, 1.0) / 2, NEGLIGIBLE) * study.sd
+    watched = (
+        (study.sd > 0) & (study.plan.discontinuities.moving[axis] == 0) & study.rates[axis].decays
+    )
+    reached = study.lattice.levels[rows[last]]
     return Expectation(axis, reached, change, np.where(watched, matters, np.inf))
 
 
@@ -51,20 +53,22 @@ def _from_the_start(expected: Expectation, start: Level) -> Expectation:
     return Expectation(expected.axis, start, np.zeros(len(matters)), matters)
 
 
-def deep_enough(runner: Runner, pilot_from: Callable[[Level], Pilot], depth: int | None) -> Plan:
+def deep_enough(
+    runner: Runner, settings: Settings, checkpoint: Checkpoint, deadline: float, depth: int | None
+) -> Plan:
     """A black box's check watches the clock, which no plan may. It is checked after the run."""
     lowest = runner.problem.start
     for _ in range(ATTEMPTS):
-        pilot = pilot_from(lowest)
-        plan, surface = pilot.finish(), pilot.surface()
+        pilot = Pilot(runner, settings, checkpoint, lowest)
+        plan, study = pilot.finish(deadline), pilot.study()
         if depth == 0 or runner.problem.is_black_box:
             return plan
-        start, z = plan.frame.start, plan.points
+        start, z = plan.config.start, plan.points
         assert z is not None
-        expected = [expectation(surface, surface.tolerances, axis) for axis in range(len(start))]
+        expected = [expectation(study, study.tolerances, axis) for axis in range(len(start))]
         checks = spot_checks(runner, start, z, expected, depth, LEAST_WORK)
         for axis, check in enumerate(checks):
-            probed = surface.energy[surface.lattice.axes[axis][1:], 0].max(initial=0.0)
+            probed = study.moments.second_moment[study.lattice.axes[axis][1:], 0].max(initial=0.0)
             if check.group is None and (check.change > UNBRIDGEABLE or probed > UNLIKE):
                 whole = [_from_the_start(expected[axis], start)]
                 (checks[axis],) = spot_checks(
@@ -75,6 +79,6 @@ def deep_enough(runner: Runner, pilot_from: Callable[[Level], Pilot], depth: int
         )
         if lowest == start:
             return plan._replace(checked=tuple(check.checked for check in checks))
-        if not Ascent(runner.problem, pilot.method).allows(lowest):
+        if not StartLimits(runner.problem, settings.method).allows(lowest):
             break
     return plan  # the check after the run will warn

@@ -2,16 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import OptionError
 from ..model.problem import Problem
-from ..options import require_count, require_positive
+from ..options import Method, require_count, require_positive
+from ..smc.kernels.base import Kernel
 
-DEFAULT_TOL = 0.02
+DEFAULT_TOL = 0.02  # of a posterior sd, as from 2,500 independent draws
 # The ratio's error bar is a linearisation, which needs a denominator known to a few percent.
 EVIDENCE_TOL = 0.05
 
@@ -80,3 +81,12 @@ class Goal:
             targets[0] = np.inf
         targets[0] = min(targets[0], EVIDENCE_TOL)
         return np.where(np.isfinite(sd), targets, np.inf)
+
+
+class Settings(NamedTuple):
+    """All that the user chose for one fit."""
+
+    method: Method
+    kernel: Kernel | None = None  # for "auto"
+    goal: Goal = Goal()
+    seed: int = 0

@@ -7,12 +7,12 @@ import numpy as np
 
 from ..arrays import Level
 from ..convergence.spot_check import NEGLIGIBLE
-from ..estimators.allocation import LONGEST_MEMORY
+from ..estimators.allocation import LONGEST_IACT
 from ..estimators.draws import BIAS_SHARE, Draws
 from ..estimators.rounds import Run
 from ..options import SMC, Method
-from ..references.chains import CHAINS
-from ..references.modes import MOST_MODES
+from ..references.chains.modes import MOST_MODES
+from ..references.chains.moves import CHAINS
 from .guards import Guards
 
 Check = Callable[[Run], Iterator[str]]
@@ -23,7 +23,7 @@ FEW_WEIGHTS = 0.02  # effective share
 
 
 def variance_decay(run: Run) -> Iterator[str]:
-    for direction, rates in zip(run.problem.directions, run.surface.rates, strict=True):
+    for direction, rates in zip(run.problem.directions, run.study.rates, strict=True):
         if not rates.decays:
             yield (
                 f"The variance does not decay along level {direction.name!r} (rate "
@@ -34,7 +34,7 @@ def variance_decay(run: Run) -> Iterator[str]:
 
 
 def canonical_rate(run: Run) -> Iterator[str]:
-    for direction, rates in zip(run.problem.directions, run.surface.rates, strict=True):
+    for direction, rates in zip(run.problem.directions, run.study.rates, strict=True):
         if rates.decays and not rates.canonical and not rates.jumpy and _truncated(run):
             yield (
                 f"Along level {direction.name!r} the variance falls at the rate "
@@ -50,10 +50,10 @@ def _truncated(run: Run) -> bool:
 
 
 def memory(run: Run) -> Iterator[str]:
-    surface = run.surface
-    healthy = all(rates.decays for rates in surface.rates)
-    if healthy and (surface.left_out(~surface.allowed) > 0.05 * run.tolerances).any():
-        first = surface.lattice.levels[int(np.argmin(surface.allowed))]
+    study = run.study
+    healthy = all(rates.decays for rates in study.rates)
+    if healthy and (study.left_out(~study.costs.allowed) > 0.05 * run.tolerances).any():
+        first = study.lattice.levels[int(np.argmin(study.costs.allowed))]
         yield (
             f"A solve or an island at {run.problem.describe(first)} would pass the limit on memory "
             "or level, so the levels are truncated there and `bias` is what that leaves. Loosen "
@@ -78,16 +78,16 @@ def denominator(run: Run) -> Iterator[str]:
 
 def heavy_tails(run: Run) -> Iterator[str]:
     shares = run.estimate.shares / run.by_group(run.estimate.mcse) ** 2
-    for (term, tally), share in zip(run.tallies.items(), shares, strict=True):
-        dominated = (tally.peak > 0.5 * tally.squares) & (share > MATTERS) & (run.surface.sd > 0)
+    for (term, stats), share in zip(run.term_stats.items(), shares, strict=True):
+        dominated = (stats.peak > 0.5 * stats.squares) & (share > MATTERS) & (run.study.sd > 0)
         if len(term.levels) > 1:  # few particles cross a jump, and `mcse` allows for that
-            dominated &= run.surface.jumps[run.surface.lattice.rows[term.top]] == 0
+            dominated &= run.study.moments.discontinuity[run.study.lattice.rows[term.top]] == 0
         # Antithetic pairs leave a quadratic remainder, which one of a few hundred can dominate.
         enough = 100 if len(term.levels) == 1 else 500
-        if tally.islands >= enough and dominated.any():
-            name = run.surface.groups.names[int(np.argmax(dominated))]
+        if stats.islands >= enough and dominated.any():
+            name = run.study.groups.names[int(np.argmax(dominated))]
             yield (
-                f"One of {tally.islands:,} islands at {run.problem.describe(term.top)} carries "
+                f"One of {stats.islands:,} islands at {run.problem.describe(term.top)} carries "
                 f"most of the variance of {name!r}: the weights or the quantity are heavy-tailed, "
                 "and `mcse` may be too small. Tighten `tol`, or name a kernel so that particles "
                 "move."
@@ -96,16 +96,16 @@ def heavy_tails(run: Run) -> Iterator[str]:
 
 
 def rare_index(run: Run) -> Iterator[str]:
-    allocation, surface = run.allocation, run.surface
+    allocation, study = run.allocation, run.study
     assert allocation is not None
     variance = run.by_group(run.estimate.mcse) ** 2
     for row in np.flatnonzero(allocation.coverage > 20).tolist():
-        if row in surface.measured:
-            size = surface.groups.mean_square(surface.measured[row].columns)
-            carried = (allocation.coverage[row] ** 2 * size > 0.5 * variance) & (surface.sd > 0)
+        if row in study.measured:
+            size = study.groups.mean_square(study.measured[row].columns)
+            carried = (allocation.coverage[row] ** 2 * size > 0.5 * variance) & (study.sd > 0)
             if (carried & np.isfinite(run.tolerances)).any():
                 yield (
-                    f"A rare index, {run.problem.describe(surface.lattice.levels[row])}, was drawn "
+                    f"A rare index, {run.problem.describe(study.lattice.levels[row])}, was drawn "
                     f"and has the weight {allocation.coverage[row]:.0f}, so it carries most of the "
                     "error. Raise the budget, or use `tol`."
                 )
@@ -114,46 +114,46 @@ def rare_index(run: Run) -> Iterator[str]:
 
 def kernels(run: Run) -> Iterator[str]:
     name = run.plan.base.kernel.name
-    for term, tally in run.tallies.items():
-        where = run.problem.describe(term.top)
-        if tally.moves >= 100 and tally.accepted < 0.02 * tally.moves:
+    for term, stats in run.term_stats.items():
+        where, effort = run.problem.describe(term.top), stats.effort
+        if effort.moves >= 100 and effort.accepted < 0.02 * effort.moves:
             yield (
                 f"The {name} kernel is stuck at {where}: it accepts "
-                f"{tally.accepted / tally.moves:.1%} of its moves. Lower its step size, or try "
+                f"{effort.accepted / effort.moves:.1%} of its moves. Lower its step size, or try "
                 "another kernel."
             )
             return
-        if tally.divergences > max(0.05 * tally.moves, 10):
+        if effort.divergences > max(0.05 * effort.moves, 10):
             yield (
-                f"{tally.divergences / tally.moves:.0%} of {name.upper()} trajectories diverge at "
-                f"{where}, so the estimates converge slowly, and chains may miss a narrow region. "
-                "Lower the step size, or reparameterise."
+                f"{effort.divergences / effort.moves:.0%} of {name.upper()} trajectories diverge "
+                f"at {where}, so the estimates converge slowly, and chains may miss a narrow "
+                "region. Lower the step size, or reparameterise."
             )
             return
 
 
 def mixing(run: Run) -> Iterator[str]:
-    surface = run.surface
-    stuck = surface.memory[1:] > LONGEST_MEMORY
+    study = run.study
+    stuck = study.iact[1:] > LONGEST_IACT
     if (stuck | (run.r_hat[1:] > R_HAT_LIMIT)).any():
-        group = 1 + int(np.argmax(surface.memory[1:]))
-        draws = run.moves * CHAINS / surface.memory[group]
+        group = 1 + int(np.argmax(study.iact[1:]))
+        draws = run.moves * CHAINS / study.iact[group]
         advice = (
             "They are stuck in separate modes or in a funnel: reparameterise, or tighten the priors"
             if stuck.any()
             else "Raise the budget, or use `tol`"
         )
         yield (
-            f"The chains have not mixed: {surface.groups.names[group]!r} has an R-hat of "
+            f"The chains have not mixed: {study.groups.names[group]!r} has an R-hat of "
             f"{run.r_hat[group]:.2f} and an effective sample size of {draws:,.0f} after "
             f"{run.moves:,} moves, so its error can be larger than `mcse`. {advice}."
         )
 
 
 def funnel(run: Run) -> Iterator[str]:
-    if (hub := run.plan.unreached) is not None:
-        sites = run.problem.at(run.plan.frame.start).layout.slices
-        name = next(name for name, part in sites.items() if part.start <= hub < part.stop)
+    if (hyper := run.plan.doubts.unreached) is not None:
+        sites = run.problem.at(run.plan.config.start).layout.slices
+        name = next(name for name, part in sites.items() if part.start <= hyper < part.stop)
         yield (
             f"The chains do not cover the range of {name!r}: its mean score is not zero. They "
             "probably stop short of a funnel's neck, so the errors can be many times `mcse`. Give "
@@ -165,26 +165,26 @@ def funnel(run: Run) -> Iterator[str]:
 def overlap(run: Run) -> Iterator[str]:
     if not run.plan.chains:
         return
-    if run.surface.memory[0] > LONGEST_MEMORY or run.estimate.bridge_error > LOOSE_BRIDGE:
+    if run.study.iact[0] > LONGEST_IACT or run.estimate.bridge_error > LOOSE_BRIDGE:
         yield (
             "The bridge to the evidence has too little overlap with the posterior, so the log "
             "evidence may be off by more than its `mcse`. The posterior means do not rest on it. "
             "Raise the budget, or reparameterise to make the posterior more nearly Gaussian."
         )
-    for term, tally in run.tallies.items():
-        if tally.islands >= CHAINS and tally.effective_share < max(FEW_WEIGHTS, 3 / tally.islands):
+    for term, stats in run.term_stats.items():
+        if stats.islands >= CHAINS and stats.effective_share < max(FEW_WEIGHTS, 3 / stats.islands):
             yield (
                 f"The posterior at {run.problem.describe(term.top)} is far from the start level's: "
-                f"its importance weights have an effective share of {tally.effective_share:.1%}, "
+                f"its importance weights have an effective share of {stats.effective_share:.1%}, "
                 "so `mcse` may be too small. Raise `start`."
             )
             return
 
 
 def failed_solves(run: Run) -> Iterator[str]:
-    tallies = [*run.tallies.values(), *run.plan.probes.values()]
-    failures: Counter[Level] = sum((tally.failures for tally in tallies), Counter())
-    attempts: Counter[Level] = sum((tally.attempts for tally in tallies), Counter())
+    term_stats = [*run.term_stats.values(), *run.plan.probes.values()]
+    failures: Counter[Level] = sum((stats.effort.failures for stats in term_stats), Counter())
+    attempts: Counter[Level] = sum((stats.effort.attempts for stats in term_stats), Counter())
     if failures:
         worst = [level for level, _ in failures.most_common(3)]
         shares = ", ".join(
@@ -199,14 +199,14 @@ def failed_solves(run: Run) -> Iterator[str]:
 
 
 def missed_mode(run: Run) -> Iterator[str]:
-    if run.plan.crowded:
+    if run.plan.doubts.crowded:
         yield (
             f"The posterior has more than {MOST_MODES} separate modes, and the rest are left out "
             "of the means and the evidence. Remove any symmetry, as by ordering the components."
         )
-    for term, tally in run.tallies.items():
+    for term, stats in run.term_stats.items():
         # Weights many times the mean, at points that only the prior's share of draws can reach.
-        if tally.stray_squares > 0.5 * tally.mass_squares > 5 * tally.mass**2 / tally.islands:
+        if stats.stray_squares > 0.5 * stats.mass_squares > 5 * stats.mass**2 / stats.islands:
             yield (
                 f"At {run.problem.describe(term.top)} the heaviest particles lie outside the "
                 "fitted reference, which has probably missed a mode. Raise `start`, or use "
@@ -216,7 +216,7 @@ def missed_mode(run: Run) -> Iterator[str]:
 
 
 def poor_reference(run: Run) -> Iterator[str]:
-    if run.plan.tangled:
+    if run.plan.doubts.poor_fit:
         yield (
             "No reference fits this posterior, which is probably a thin, curved ridge. Parts of it "
             "may never be drawn, so the error can be many times `mcse`. Reparameterise: with "
@@ -225,17 +225,15 @@ def poor_reference(run: Run) -> Iterator[str]:
 
 
 def unusable_quantities(run: Run) -> Iterator[str]:
-    layout, estimate, surface = run.problem.quantities, run.estimate, run.surface
-    for group, (name, part) in enumerate(layout.slices.items(), start=1):
-        values = estimate.mean[1:][part]
+    layout, estimate = run.problem.quantities, run.estimate
+    for name, part in layout.slices.items():
+        values, varies = estimate.mean[1:][part], run.problem.at(run.plan.config.start).varies(name)
         if estimate.denominator > 0 and not np.isfinite(values).all():
             yield (
                 f"Site {name!r} is NaN or infinite where the likelihood is positive, so its "
                 "estimate is too. Guard it with jnp.where."
             )
-        elif (
-            surface.varying[group] and not estimate.sd[part].any() and np.isin(values, (0, 1)).all()
-        ):
+        elif varies and not estimate.sd[part].any() and np.isin(values, (0, 1)).all():
             yield (
                 f"Site {name!r} had the same value in every particle, so its mcse of 0 means "
                 "nothing. If it marks a rare event, set `num_particles` well above 1 / probability."
@@ -255,7 +253,7 @@ def unmet_tolerance(run: Run) -> Iterator[str]:
     elif (missed > 1).any():
         group = int(np.nanargmax(missed))
         yield (
-            f"`tol` is unmet: the error of {run.surface.groups.names[group]!r} is "
+            f"`tol` is unmet: the error of {run.study.groups.names[group]!r} is "
             f"{run.error[group]:.2g} against {run.tolerances[group]:.2g}; {why}."
         )
 
@@ -265,7 +263,7 @@ def draws_disagree(run: Run, draws: Draws) -> Iterator[str]:
     error = np.hypot(estimate.mcse, estimate.bias)[1:]
     for group, (name, part) in enumerate(layout.slices.items(), start=1):
         chains = draws.sites[name].reshape(*draws.z.shape[:2], -1).astype(float)
-        sd = run.surface.sd[group]
+        sd = run.study.sd[group]
         gap = np.sqrt(np.mean((chains.mean(axis=(0, 1)) - estimate.mean[1:][part]) ** 2))
         # Draws are worth a little less than independent ones.
         noise = np.sqrt(2 * sd**2 / chains[..., 0].size + np.mean(error[part] ** 2))
@@ -281,7 +279,7 @@ def draws_disagree(run: Run, draws: Draws) -> Iterator[str]:
 def deep_levels(run: Run, guards: Guards) -> Iterator[str]:
     for direction, check in zip(run.problem.directions, guards.spot_checks, strict=True):
         if check.group is not None:
-            name = run.surface.groups.names[check.group]
+            name = run.study.groups.names[check.group]
             yield (
                 f"The levels of {direction.name!r} agree up to {check.reached}, but at "
                 f"{check.checked} {repr(name) if check.group else 'the log likelihood'} differs by "

@@ -10,8 +10,8 @@ import xarray as xr
 from ..estimators.draws import Draws, draws_in_time, posterior_draws
 from ..estimators.rounds import Run
 from ..estimators.timing import AFTER_INTERRUPT, TimeLimit
-from ..execution.batches import Workshop
 from ..execution.runner import OutOfTime, Runner
+from ..references.sampler import IslandSampler
 from .guards import Guards, as_planned, run_guards
 from .labels import Labels
 from .samples import sample_groups
@@ -27,7 +27,7 @@ class Ending(NamedTuple):
 def finish(
     runner: Runner,
     run: Run,
-    workshop: Workshop,
+    sampler: IslandSampler,
     limit: TimeLimit,
     draws: int,
     spot_check: int | None,
@@ -48,10 +48,10 @@ def finish(
         count = draws
         if run.problem.is_black_box:  # a compiled model's speed so far is mostly its compilation's
             left = runner.deadline - time.monotonic()
-            count = draws_in_time(run.surface, draws, left, runner.progress.speed)
+            count = draws_in_time(run.study, draws, left, runner.progress.speed)
         if count:
             runner.progress.phase("drawing")
-            sample = posterior_draws(runner, workshop, run, count, seed)
+            sample = posterior_draws(runner, sampler, run, count, seed)
             groups = sample_groups(runner, sample, labels, (), seed)  # kept if time runs out
             groups = sample_groups(runner, sample, labels, extras, seed) if extras else groups
         complete = count == draws

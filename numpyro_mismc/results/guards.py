@@ -27,21 +27,21 @@ def _posterior_points(run: Run) -> Array:
     if run.plan.points is not None:
         return run.plan.points
     # A plan stored in format 1 has none.
-    target = CoupledTarget(run.problem, run.plan.frame, single(run.plan.frame.start))
+    target = CoupledTarget(run.problem, run.plan.config, single(run.plan.config.start))
     particles = target.evaluate(target.draw(CANDIDATES, stream(0, "points")))
     return particles.z[np.argsort(-particles.log_ratio)[:POINTS]]
 
 
 def _repeat_gap(runner: Runner, run: Run, z: Array) -> float:
-    start, surface = run.plan.frame.start, run.surface
+    start, study = run.plan.config.start, run.study
     one, other = solved_apart(runner, start, z), solved_in_turn(runner, start, z)
-    gap = np.sqrt(surface.groups.mean_square(np.nan_to_num(one - other)))
-    return float(np.max(gap / np.where(surface.sd > 0, surface.sd, np.inf)))
+    gap = np.sqrt(study.groups.mean_square(np.nan_to_num(one - other)))
+    return float(np.max(gap / np.where(study.sd > 0, study.sd, np.inf)))
 
 
 def _expectations(run: Run) -> list[Expectation]:
     axes = range(len(run.problem.directions))
-    return [expectation(run.surface, run.tolerances, axis) for axis in axes]
+    return [expectation(run.study, run.tolerances, axis) for axis in axes]
 
 
 def as_planned(run: Run) -> Guards:
@@ -60,7 +60,7 @@ def run_guards(runner: Runner, run: Run, depth: int | None, elapsed: float) -> G
     if depth is None and run.plan.checked is not None and work < WORTH_REPEATING:
         return as_planned(run)
     z = _posterior_points(run)
-    checks = spot_checks(runner, run.plan.frame.start, z, _expectations(run), depth, work, seconds)
+    checks = spot_checks(runner, run.plan.config.start, z, _expectations(run), depth, work, seconds)
     if not run.problem.is_black_box:
         return Guards(checks)
     return Guards(checks, _repeat_gap(runner, run, z[: 2 * REPEATED_SOLVES]))

@@ -7,9 +7,9 @@ from ..estimators import distribution
 from ..estimators.fixed_levels import fixed_levels
 from ..estimators.rounds import Run
 from ..model.layout import Layout
-from ..planning.surface import Surface
-from ..smc.sampler import Schedule
-from ..smc.tally import Tally
+from ..planning.study import ConvergenceStudy
+from ..smc.island_stats import IslandStats
+from ..smc.islands import Schedule
 from ..smc.target import Term
 from .labels import Labels, element_names, stored_name
 
@@ -54,7 +54,7 @@ def distribution_tables(run: Run) -> dict[str, xr.Dataset]:
     ):
         variables = {
             stored_name(name): xr.DataArray(
-                compute(run.surface, run.estimate, name, points),
+                compute(run.study, run.estimate, name, points),
                 {"stat": ERRORS, f"{stored_name(name)}_{axis}": points},
             )
             for name, points in getattr(goal, kind).items()
@@ -77,7 +77,7 @@ def _small_elements(layout: Layout) -> tuple[list[str], list[int]]:
 def levels(run: Run) -> xr.Dataset:
     """The estimate that each fixed level would have given."""
     names, columns = _small_elements(run.problem.quantities)
-    found = fixed_levels(run.surface, np.array(columns))
+    found = fixed_levels(run.study, np.array(columns))
     return xr.Dataset(
         {
             "level": (("index", "direction"), np.array([row.level for row in found], int)),
@@ -106,17 +106,17 @@ def history(run: Run) -> xr.Dataset:
 
 
 def increments(
-    surface: Surface,
-    tallies: dict[Term, Tally],
+    study: ConvergenceStudy,
+    term_stats: dict[Term, IslandStats],
     schedules: list[Schedule],
     costs: list[float],
     extra: dict[str, np.ndarray],
 ) -> xr.Dataset:
     """One row for each term. Means and variances are relative to the evidence."""
-    problem, groups, rows = surface.problem, surface.groups, list(tallies.values())
-    points = [surface.measure(*pair) for pair in zip(rows, schedules, strict=True)]
+    problem, groups, rows = study.problem, study.groups, list(term_stats.values())
+    points = [study.scales.measure(*pair) for pair in zip(rows, schedules, strict=True)]
     sizes = np.array([schedule.size for schedule in schedules])
-    islands = np.array([tally.islands for tally in rows])
+    islands = np.array([stats.islands for stats in rows])
     means = np.array([groups.mean(point.columns) for point in points])
     magnitudes = np.array([np.sqrt(groups.mean_square(point.columns)) for point in points])
     longest = max(len(schedule.stages) for schedule in schedules)
@@ -131,23 +131,26 @@ def increments(
         "stages": [len(schedule.stages) or 1 for schedule in schedules],
         "moves": [sum(stage.moves for stage in schedule.stages) for schedule in schedules],
         "quasi_random": [int(schedule.quasi_random) for schedule in schedules],
-        "ess": [tally.effective_share for tally in rows],
-        "acceptance": [tally.accepted / tally.moves if tally.moves else np.nan for tally in rows],
-        "divergences": [int(tally.divergences) for tally in rows],
-        "failures": [sum(tally.failures.values()) for tally in rows],
+        "ess": [stats.effective_share for stats in rows],
+        "acceptance": [
+            stats.effort.accepted / stats.effort.moves if stats.effort.moves else np.nan
+            for stats in rows
+        ],
+        "divergences": [int(stats.effort.divergences) for stats in rows],
+        "failures": [sum(stats.effort.failures.values()) for stats in rows],
     }
     per_quantity = {
         "mean": np.where(groups.sizes == 1, means, magnitudes),
         "mcse": [np.sqrt(groups.mean(point.noise)) for point in points],
         "variance": np.array([point.variance for point in points]) * sizes[:, None],
-        "mean_square": [point.energy for point in points],
+        "mean_square": [point.second_moment for point in points],
     }
     per_direction = {
-        "start": np.array(surface.lattice.start, int),
-        **{name: np.array([getattr(r, name) for r in surface.rates], float) for name in RATES},
-        "canonical": np.array([rates.canonical for rates in surface.rates], int),
+        "start": np.array(study.lattice.start, int),
+        **{name: np.array([getattr(r, name) for r in study.rates], float) for name in RATES},
+        "canonical": np.array([rates.canonical for rates in study.rates], int),
     }
-    levels = np.array([term.top for term in tallies], int).reshape(len(rows), -1)
+    levels = np.array([term.top for term in term_stats], int).reshape(len(rows), -1)
     return xr.Dataset(
         {
             "level": (("index", "direction"), levels),
@@ -161,7 +164,7 @@ def increments(
             "direction": np.array([direction.name for direction in problem.directions], str),
             "quantity": [stored_name(name) for name in groups.names],
         },
-        {"kernel": surface.plan.base.kernel.name, "reference": surface.plan.reference_name},
+        {"kernel": study.plan.base.kernel.name, "reference": study.plan.reference_name},
     )
 
 
@@ -169,8 +172,8 @@ def run_increments(run: Run) -> xr.Dataset:
     allocation = run.allocation
     assert allocation is not None
     table = increments(
-        run.surface,
-        run.tallies,
+        run.study,
+        run.term_stats,
         [run.design.schedule(run.plan, allocation, term) for term in allocation.terms],
         [run.costs[term] for term in allocation.terms],
         {"probability": allocation.probability, "weight": allocation.weights},

@@ -9,19 +9,26 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from ..arrays import Array
+from ..arrays import Array, Rng
 from ..errors import MISMCError
 from ..limits import MAX_STAGES
 from ..model.leapfrog import DENSE_SIZE
-from ..options import Kernel
 from .gaussian import Gaussian, effective_size, fit_gaussian, from_log, standard
-from .kernels import BEHAVIOUR, Stage, move
+from .islands import Schedule, resample
+from .kernels.base import Kernel, Stage
 from .metric import Metric
-from .sampler import resample
 from .target import CoupledTarget, Particles
 
-KEPT_SHARE = 0.5  # of the effective sample, in each stage
-MAX_MOVES = 40
+KEPT_SHARE = 0.5  # of the effective sample in each stage, the usual choice
+MAX_MOVES = 40  # in a stage; a kernel that needs more is not worth tempering with
+FORGOTTEN = 0.4  # correlation with the first state, under which the moves have done their work
+WITHIN_MODE = 12  # moves, after which positions need not decorrelate: no chain crosses modes
+STUCK, STUCK_FACTOR = 0.02, 0.25  # an acceptance that says nothing of the step but to shorten it
+GAIN, TUNED = 1.5, 0.2  # change in log step for each unit of acceptance, and one that is small
+PER_LATENT = 16  # particles, that estimate a covariance well enough to precondition by
+FEWEST_PARTICLES, MOST_PARTICLES = 128, 1024  # that tune a schedule: enough for an acceptance rate
+ALIVE = 1 / 8  # of the particles, that must have a positive likelihood to start from
+SMALLEST_ISLAND, RAREST = 16, 1e-3  # particles; and the least such share that islands grow for
 
 
 class Stalled(Exception):
@@ -58,29 +65,28 @@ def _correlation(before: Array, after: Array) -> float:
 
 
 def _mixed(first: Particles, last: Particles, metric: Gaussian | Metric, moves: int) -> bool:
-    if _correlation(first.log_ratio, last.log_ratio) > 0.4:
+    if _correlation(first.log_ratio, last.log_ratio) > FORGOTTEN:
         return False
-    # Chains do not cross between modes, so their positions may never decorrelate.
-    return moves >= 12 or _correlation(*(metric.inverse_root(p.z) for p in (first, last))) < 0.4
+    positions = (metric.inverse_root(particles.z) for particles in (first, last))
+    return moves >= WITHIN_MODE or _correlation(*positions) < FORGOTTEN
 
 
 def tuned_moves(
-    kernel: Kernel, target: CoupledTarget, first: Particles, stage: Stage, rng: np.random.Generator
+    kernel: Kernel, target: CoupledTarget, first: Particles, stage: Stage, rng: Rng
 ) -> tuple[Particles, Stage]:
     """Move until the particles have forgotten their origin; return the settings that did it."""
-    behaviour, particles = BEHAVIOUR[kernel.name], first
-    wasted = 0
+    particles, wasted = first, 0
     for moves in range(1, MAX_MOVES + 1):
-        step = move(kernel, target, particles, stage, rng)
+        step = kernel.move(target, particles, stage, rng)
         particles = step.particles
-        error = step.acceptance - behaviour.acceptance
+        error = step.acceptance - kernel.tuning.acceptance
         settled = True
         if kernel.step_size is None:
-            factor = 0.25 if step.acceptance < 0.02 else math.exp(1.5 * error)
-            size = min(stage.step_size * factor, behaviour.largest_step_size)
-            settled = abs(math.log(size / stage.step_size)) < 0.2
+            factor = STUCK_FACTOR if step.acceptance < STUCK else math.exp(GAIN * error)
+            size = min(stage.step_size * factor, kernel.tuning.largest)
+            settled = abs(math.log(size / stage.step_size)) < TUNED
             stage = stage._replace(step_size=size)
-        wasted += step.acceptance < 0.02
+        wasted += step.acceptance < STUCK
         if settled and moves >= 2 and _mixed(first, particles, stage.metric, moves):
             break
     return particles, stage._replace(moves=kernel.moves or max(moves - wasted, 2))
@@ -90,16 +96,18 @@ def choose_metric(
     target: CoupledTarget, z: Array, weights: Array, fallback: Gaussian | Metric
 ) -> Gaussian | Metric:
     """The particles' own covariance if they can estimate it, else the reference's."""
-    core = target.frame.reference.main
-    if target.block <= DENSE_SIZE and (core is None or 16 * target.block < effective_size(weights)):
+    core = target.config.reference.main
+    if target.block <= DENSE_SIZE and (
+        core is None or PER_LATENT * target.block < effective_size(weights)
+    ):
         return fit_gaussian(z[:, : target.block], weights) or fallback
     return fallback
 
 
 def first_stage(kernel: Kernel, target: CoupledTarget) -> Stage:
     """Settings to start tuning from."""
-    metric = target.frame.reference.main or standard(target.block)
-    return Stage(0.0, metric, kernel.step_size or BEHAVIOUR[kernel.name].first_step_size, 0)
+    metric = target.config.reference.main or standard(target.block)
+    return Stage(0.0, metric, kernel.step_size or kernel.tuning.first, 0)
 
 
 def temper(
@@ -107,7 +115,7 @@ def temper(
     target: CoupledTarget,
     particles: Particles,
     count: int,
-    rng: np.random.Generator,
+    rng: Rng,
     final_moves: bool = True,
     most_moves: float = math.inf,
 ) -> Tempered:
@@ -134,6 +142,20 @@ def temper(
         if temperature == 1:
             return Tempered(particles, np.ones(count), tuple(stages), log_evidence)
     raise too_many_stages(target, stage.temperature)
+
+
+def tuned_schedule(kernel: Kernel, target: CoupledTarget, rng: Rng) -> Schedule:
+    """Temper once, and freeze the stages. With no likelihood anywhere there are none."""
+    count = FEWEST_PARTICLES
+    if target.block <= DENSE_SIZE:
+        count = int(np.clip(PER_LATENT * target.block, FEWEST_PARTICLES, MOST_PARTICLES))
+    for draws in count * np.array([1, 8, 64]):  # more, while few have a positive likelihood
+        particles = target.evaluate(target.draw(draws, rng))
+        if (alive := np.isfinite(particles.log_likelihood).mean()) * draws >= ALIVE * count:
+            break
+    stages = temper(kernel, target, particles, count, rng).stages if alive else ()
+    size = max(SMALLEST_ISLAND, 2 * len(stages), 2 / max(alive, RAREST))  # Z's variance adds up
+    return Schedule(kernel, stages, 2 ** math.ceil(math.log2(size)) if stages else 1)
 
 
 def too_many_stages(target: CoupledTarget, temperature: float) -> MISMCError:

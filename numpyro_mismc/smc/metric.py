@@ -83,6 +83,11 @@ class Metric(NamedTuple):
         return self._replace(basis=axes, scale=scale)
 
 
+def metric_points(size: int) -> int:
+    """Enough points, with their gradients, to fit a metric well."""
+    return 2 * size + 16
+
+
 def diagonal(mean: Array, spread: Array) -> Metric:
     """With the shapes of a fitted metric, so that one compiled program serves both."""
     size = len(mean)

@@ -1,13 +1,13 @@
 """One run of multilevel SMC (Beskos et al.): a shrinking population carried up the levels."""
 
-from collections import Counter
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array, Level, stream
-from .sampler import Batch, Effort, Schedule, resample, run_islands
-from .tally import SLOTS, Groups, Tally, tally_islands
+from ..arrays import Array, Level, Rng, stream
+from .effort import Effort
+from .island_stats import SLOTS, Groups, IslandStats, summarise_islands
+from .islands import Batch, Schedule, resample, run_islands
 from .target import CoupledTarget, single
 
 
@@ -21,7 +21,7 @@ def ladder(start: Level, top: Level) -> list[Level]:
 
 
 def _run(
-    targets: list[CoupledTarget], schedule: Schedule, effort: Effort, rng: np.random.Generator
+    targets: list[CoupledTarget], schedule: Schedule, effort: Effort, rng: Rng
 ) -> tuple[Array, Array, Array]:
     """Equation 5: eta_0(g) + sum_l [eta_l(g G_l) / eta_l(G_l) - eta_l(g)], G_l = L_{l+1} / L_l.
 
@@ -43,26 +43,24 @@ def _run(
         if population:
             particles = lifted.take(resample(ratio[None], population, rng))
             for _ in range(stage.moves):
-                particles = effort.mutate(schedule.kernel, fine, particles, stage, rng)
+                particles = effort.record(schedule.kernel.move(fine, particles, stage, rng))
     return evidence, estimate, lowest
 
 
-def run_ladders(target: CoupledTarget, schedule: Schedule, batch: Batch, seed: int) -> Tally:
+def run_ladders(target: CoupledTarget, schedule: Schedule, batch: Batch, seed: int) -> IslandStats:
     """Independent runs up to the target's level, each tallied as one island."""
-    problem, frame = target.problem, target.frame
+    problem, config = target.problem, target.config
     targets = [
-        CoupledTarget(problem, frame, single(v)) for v in ladder(frame.start, target.term.top)
+        CoupledTarget(problem, config, single(v)) for v in ladder(config.start, target.term.top)
     ]
     groups, effort = Groups(problem.quantities), Effort()
     rng = stream(seed, target.term, *batch)
     runs = [_run(targets, schedule, effort, rng) for _ in range(batch.length)]
     evidence, estimates, lowest = (np.array(column) for column in zip(*runs, strict=True))
     slots = np.arange(batch.first, batch.first + batch.length) % SLOTS
-    tally = tally_islands(groups, slots, evidence[:, 0], estimates, groups.mean_square(estimates))
+    stats = summarise_islands(
+        groups, slots, evidence[:, 0], estimates, groups.mean_square(estimates)
+    )
     return replace(
-        tally,
-        ess=float(lowest.sum()),
-        attempts=sum((t.solves for t in targets), Counter()),
-        failures=sum((t.failures for t in targets), Counter()),
-        **asdict(effort),
+        stats, effort=sum((t.effort for t in targets), effort + Effort(ess=lowest.sum()))
     )

@@ -9,13 +9,13 @@ A pool has one row for each particle: its log priority, its log weight, and its 
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Rng
 
 KEPT_ROWS = 2048  # twice the default number of draws
 KEPT_NUMBERS = 2**19  # 4 MB
 
 
-def pool_of(z: Array, log_weights: Array, rng: np.random.Generator) -> Array:
+def pool_of(z: Array, log_weights: Array, rng: Rng) -> Array:
     priorities = log_weights + rng.standard_exponential(len(z))
     return np.column_stack([priorities, log_weights, z])[np.isfinite(log_weights)]
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Rng
 from .gaussian import LOG_2PI, Gaussian
 
 PRIOR_SHARE = 1 / 32
@@ -34,7 +34,7 @@ class Component(NamedTuple):
             energy += square - 2 * (block @ mean) + mean @ mean - (along * along).sum(axis=0)
         return -0.5 * (energy + len(mean) * LOG_2PI) - xp.log(scale).sum()
 
-    def draw(self, normals: Array, rng: np.random.Generator) -> Array:
+    def draw(self, normals: Array, rng: Rng) -> Array:
         """Map standard normals to draws, the first columns to the most informed directions."""
         mean, basis, scale = self.gaussian
         rank = len(scale)
@@ -100,7 +100,7 @@ class Reference(NamedTuple):
         origins, rows = np.nonzero(uniforms < (self.shares / self.shares.max())[:, None])
         return rows, origins
 
-    def place(self, block: Array, origins: Array, rng: np.random.Generator) -> Array:
+    def place(self, block: Array, origins: Array, rng: Rng) -> Array:
         """Overwrite the standard normals in `block` with draws; return the rows so changed."""
         for k, component in enumerate(self.components):
             rows = origins == k

@@ -8,9 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array
-from .sampler import paired
-from .tally import SLOTS, Groups, Tally, tally_islands
+from ..arrays import Array, Rng
+from .effort import Effort
+from .island_stats import SLOTS, Groups, IslandStats, summarise_islands
+from .islands import paired
 from .target import CoupledTarget, Particles
 
 
@@ -19,27 +20,24 @@ def reweight(
     states: Particles,
     slots: Array,
     antithetic: bool,
-    rng: np.random.Generator,
+    rng: Rng,
     islands: int,
     exact: bool,
-) -> Tally:
+) -> IslandStats:
     """Tally the states by chain. Their `log_likelihood` is what the weights divide by.
 
     The first `islands` rows are the islands; any further rows only add to their chains' sums.
     `exact` says that the states are of this very target.
     """
-    groups, start = Groups(target.problem.quantities), target.frame.start
+    groups, start = Groups(target.problem.quantities), target.config.start
     if exact:
         weights, psi = np.ones(len(slots)), states.difference
-        energy = groups.mean_square(psi)
+        second_moment = groups.mean_square(psi)
     else:
         z = target.extend(states.z, start, rng)
-        weights, psi, energy, _ = paired(target, groups, z, antithetic, states.log_likelihood)
-    tally = tally_islands(groups, slots, weights, psi, energy)
-    return replace(
-        tally,
-        counts=np.bincount(slots[:islands], minlength=SLOTS),
-        solves=len(slots),
-        attempts=target.solves,
-        failures=target.failures,
-    )
+        weights, psi, second_moment, _ = paired(
+            target, groups, z, antithetic, states.log_likelihood
+        )
+    stats = summarise_islands(groups, slots, weights, psi, second_moment)
+    counts = np.bincount(slots[:islands], minlength=SLOTS)
+    return replace(stats, counts=counts, effort=Effort(len(slots)) + target.effort)

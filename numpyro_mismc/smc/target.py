@@ -1,18 +1,18 @@
 """The coupled target, prior x max_k L_k, and the mixed difference under it."""
 
 import itertools
-from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Level
+from ..arrays import Array, Level, Rng
 from ..model.leapfrog import Trajectory
 from ..model.problem import Problem
 from ..model.solver import Solves
+from .effort import Effort
 from .gaussian import LOG_2PI
-from .reference import Reference
+from .reference import PRIOR, Reference
 
 Solve = Callable[[Level, Array, float | None], Solves]
 Integrate = Callable[[Level, Array, float, Trajectory], Solves]
@@ -82,14 +82,23 @@ def mirror_level(problem: Problem, term: Term) -> Level | None:
     return level if finest.adds_only_normals(problem.at(level)) else None
 
 
-class Frame(NamedTuple):
+class TargetConfig(NamedTuple):
     """What all the targets of one fit share."""
 
     start: Level
     reference: Reference
     centre: Array  # subtracted from the quantities, so that their variance does not cancel
     offset: float  # subtracted from log L, so that the evidence is near 1
-    cuts: tuple[tuple[int, float], ...] = ()  # (quantity, value) of each P(quantity <= value)
+    cdf_points: tuple[tuple[int, float], ...] = ()  # (column, value) of P(quantity <= value)
+
+    def events(self, quantities: Array) -> Array:
+        columns, values = np.reshape(self.cdf_points, (-1, 2)).T
+        return quantities[..., columns.astype(int)] <= values
+
+
+def unscaled(problem: Problem, level: Level, reference: Reference = PRIOR) -> TargetConfig:
+    """For the pilot, which does not know the posterior's means or its evidence yet."""
+    return TargetConfig(level, reference, np.zeros(problem.quantities.size), 0.0)
 
 
 class Particles(NamedTuple):
@@ -138,16 +147,16 @@ class CoupledTarget:
     def __init__(
         self,
         problem: Problem,
-        frame: Frame,
+        config: TargetConfig,
         term: Term,
         solve: Solve | None = None,
         integrate: Integrate | None = None,
     ) -> None:
-        self.problem, self.frame, self.term = problem, frame, term
+        self.problem, self.config, self.term = problem, config, term
         self._solve, self._integrate = solve or problem.solve, integrate or problem.integrate
         self.finest = problem.at(term.top)
         layout = self.finest.layout
-        block = layout.positions(problem.at(frame.start).layout)
+        block = layout.positions(problem.at(config.start).layout)
         self.size, self.block = layout.size, len(block)
         added = np.ones(self.size, bool)
         added[block] = False
@@ -156,10 +165,7 @@ class CoupledTarget:
         for level in {term.top, *term.levels}:
             columns = self._shared(level)
             self.columns[level] = None if np.array_equal(columns, np.arange(self.size)) else columns
-        self._cut_columns = np.array([column for column, _ in frame.cuts], int)
-        self._cut_values = np.array([value for _, value in frame.cuts])
-        self.solves: Counter[Level] = Counter()
-        self.failures: Counter[Level] = Counter()
+        self.effort = Effort()
 
     def _shared(self, level: Level) -> Array:
         """Where the coordinates of a coarser level lie here."""
@@ -174,21 +180,21 @@ class CoupledTarget:
         """The inverse of `at_corner` at the finest corner."""
         return values if self.columns[self.term.top] is None else values.take(self.order, axis=1)
 
-    def draw(self, count: int, rng: np.random.Generator) -> Array:
+    def draw(self, count: int, rng: Rng) -> Array:
         """Independent draws from the reference."""
-        shares = self.frame.reference.shares
+        shares = self.config.reference.shares
         return self.draw_from(rng.choice(len(shares), count, p=shares), np.zeros((count, 0)), rng)
 
-    def draw_from(self, origins: Array, normals: Array, rng: np.random.Generator) -> Array:
+    def draw_from(self, origins: Array, normals: Array, rng: Rng) -> Array:
         """One draw from each given component. `normals` are the first of its random inputs."""
         z = rng.standard_normal((len(origins), self.size - normals.shape[1]))
         z = np.concatenate([normals, z], axis=1) if normals.size else z
-        placed = self.frame.reference.place(z[:, : self.block], origins, rng)
+        placed = self.config.reference.place(z[:, : self.block], origins, rng)
         if self.finest.structure.standard:
             return z
         return self.fill_from_prior(z, placed[:, None] & (np.arange(self.size) < self.block), rng)
 
-    def fill_from_prior(self, z: Array, keep: Array, rng: np.random.Generator) -> Array:
+    def fill_from_prior(self, z: Array, keep: Array, rng: Rng) -> Array:
         """Turn the standard normals outside `keep` into prior draws, given the rest."""
         if self.finest.structure.standard:
             return z
@@ -196,7 +202,7 @@ class CoupledTarget:
         keep = self.at_corner(np.broadcast_to(keep, z.shape), top)
         return self.from_finest(self.problem.draw_prior(top, self.at_corner(z, top), keep, rng))
 
-    def extend(self, z: Array, level: Level, rng: np.random.Generator) -> Array:
+    def extend(self, z: Array, level: Level, rng: Rng) -> Array:
         """Lift coordinates of a coarser level to this target, drawing the new ones."""
         columns = self._shared(level)
         lifted, keep = rng.standard_normal((len(z), self.size)), np.zeros(self.size, bool)
@@ -234,11 +240,12 @@ class CoupledTarget:
 
         The term must be the start level alone.
         """
-        end = self._integrate(self.frame.start, z, power, path)
+        end = self._integrate(self.config.start, z, power, path)
         assert end.position is not None
         assert end.momentum is not None
-        failures = self.failures.copy()  # a trajectory that diverges is no fault of the solver
-        particles, self.failures = self._particles(end.position, {self.frame.start: end}), failures
+        failures = self.effort.failures.copy()
+        particles = self._particles(end.position, {self.config.start: end})
+        self.effort.failures = failures  # a trajectory that diverges is no fault of the solver
         return particles, end.momentum
 
     def _particles(
@@ -248,27 +255,27 @@ class CoupledTarget:
         logs = np.stack([solved[level].log_likelihood for level in self.term.levels])
         failed = ~(logs < np.inf)
         for level, row in zip(self.term.levels, failed, strict=True):
-            self.solves[level] += len(z)
-            self.failures[level] += int(row.sum())
+            self.effort.attempts[level] += len(z)
+            self.effort.failures[level] += int(row.sum())
         logs[failed] = -np.inf
         quantities = np.stack([solved[level].quantities for level in self.term.levels])
         block, rest = self._log_prior(z, solved[top].prior if top in solved else None)
         if origins is None:
-            tilt = self.frame.reference.log_tilt(z[:, : self.block], block)
+            tilt = self.config.reference.log_tilt(z[:, : self.block], block)
         else:
-            tilt = self.frame.reference.log_tilt_from(z[:, : self.block], block, origins)
+            tilt = self.config.reference.log_tilt_from(z[:, : self.block], block, origins)
         possible = np.isfinite(block + rest + tilt)
         gradient = solved[top].gradient if top in solved else None
         return Particles(
             z,
             np.where(possible, block + rest, -np.inf),
             np.where(possible, tilt, 0.0),
-            np.where(possible, logs.max(axis=0) - self.frame.offset, -np.inf),
+            np.where(possible, logs.max(axis=0) - self.config.offset, -np.inf),
             mixed_difference(
                 np.array(self.term.signs),
                 np.where(possible, logs, -np.inf),
-                quantities - self.frame.centre,
-                quantities[..., self._cut_columns] <= self._cut_values,
+                quantities - self.config.centre,
+                self.config.events(quantities),
             ),
             None if gradient is None else self.from_finest(gradient),
         )

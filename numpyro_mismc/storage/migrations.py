@@ -32,7 +32,7 @@ def migrated(version: int, name: str, fields: dict[str, Any]) -> tuple[str, dict
 
 def migrated_plan(problem: Problem, plan: Plan) -> Plan:
     """In format 1, which has no `points`, `antithetic` held only under a standard normal prior."""
-    if plan.points is not None or problem.at(plan.frame.start).structure.standard:
+    if plan.points is not None or problem.at(plan.config.start).structure.standard:
         return plan
     schedules = {index: own._replace(antithetic=False) for index, own in plan.schedules.items()}
     return plan._replace(schedules=schedules)

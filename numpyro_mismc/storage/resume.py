@@ -13,25 +13,23 @@ import numpyro
 
 from ..arrays import Array, Level, digest, stream
 from ..errors import MISMCError, OptionError
-from ..estimators.timing import TimeLimit
 from ..execution.checkpoint import Checkpoint
 from ..execution.journal import Journal
 from ..execution.runner import Runner
 from ..model.jaxprs import numbers
 from ..model.problem import Problem
-from ..options import Kernel, Method
-from ..planning.centring import prefers_centred
 from ..planning.deepening import deep_enough
-from ..planning.goal import Goal
-from ..planning.pilot import PILOT_RECORDS, Pilot
+from ..planning.goal import Settings
+from ..planning.pilot import PILOT_RECORDS
 from ..planning.plan import Plan
+from ..references.mixtures.centring import prefers_centred
 from ..smc.target import CoupledTarget, single
 from ..version import __version__
 from .folder import Folder
 from .migrations import migrated_plan
 
-POINTS = 4
-POSTERIOR_POINTS = 16
+POINTS, POSTERIOR_POINTS = 4, 16  # at which models are compared: few, for a dear solver's sake
+ROUNDING = 1e-9  # relative; another machine may differ by as much
 _VERSIONS = f"JAX {jax.__version__}, NumPyro {numpyro.__version__} and mismc {__version__}"
 
 
@@ -58,47 +56,41 @@ def _response(problem: Problem) -> Array:
     rng, parts = stream(0, "identity"), []
     for level in _first_levels(problem):
         size = problem.at(level).layout.size
-        solves = problem.solve(
-            level, rng.standard_normal((POINTS, size)) * np.arange(POINTS)[:, None] / 2
-        )
-        parts += [part.ravel() for part in solves if part is not None]
+        z = rng.standard_normal((POINTS, size)) * np.arange(POINTS)[:, None] / 2
+        parts += [part.ravel() for part in problem.solve(level, z) if part is not None]
     observed = problem.at(problem.start).structure.observed.values()
     return np.concatenate([*parts, *(value.ravel().astype(float) for value in observed)])
 
 
-def open_checkpoint(
-    folder: Any, problem: Problem, method: Method, kernel: Kernel | None, goal: Goal, seed: int
-) -> Checkpoint:
+def _identity(problem: Problem, settings: Settings) -> dict[str, Any]:
+    """All that stored work rests on. The keys are part of the format, and of the error message."""
+    method, kernel, goal, seed = settings
+    thresholds = {name: values.tolist() for name, values in sorted(goal.exceedance.items())}
+    programs = (problem.at(level).program.closed for level in _first_levels(problem))
+    constants = [number for program in programs for number in numbers(program)]
+    return {
+        "set of levels": repr(
+            [(d.name, d.start, d.finest, d.cost_rate) for d in problem.directions]
+        ),
+        "set of sites": repr(list(problem.quantities.shapes.items())),
+        "method": _options(method),
+        "kernel": _options(kernel),
+        "rng_key": str(seed),
+        "request for quantiles or exceedance": repr((sorted(goal.quantiles), thresholds)),
+        "model or data": _response(problem),
+        # Programs differ between versions, so this is compared only under the same ones.
+        f"model or data, as traced by {_VERSIONS}": np.array(constants),
+    }
+
+
+def open_checkpoint(folder: Any, problem: Problem, settings: Settings) -> Checkpoint:
     if folder is None:
         return Checkpoint()
     if not isinstance(folder, str | os.PathLike):
         raise OptionError(f"`checkpoint` must be the path of a folder, not {folder!r}.")
     checkpoint = Folder(folder)
     try:
-        identity = {
-            "set of levels": repr(
-                [(d.name, d.start, d.finest, d.cost_rate) for d in problem.directions]
-            ),
-            "set of sites": repr(list(problem.quantities.shapes.items())),
-            "method": _options(method),
-            "kernel": _options(kernel),
-            "rng_key": str(seed),
-            "request for quantiles or exceedance": repr(
-                (
-                    sorted(goal.quantiles),
-                    {k: v.tolist() for k, v in sorted(goal.exceedance.items())},
-                )
-            ),
-            "model or data": _response(problem),
-            # Programs differ between versions, so this is compared only under the same ones.
-            f"model or data, as traced by {_VERSIONS}": np.array(
-                [
-                    n
-                    for level in _first_levels(problem)
-                    for n in numbers(problem.at(level).program.closed)
-                ]
-            ),
-        }
+        identity = _identity(problem, settings)
         # Kept twice, so that one damaged file does not let another model's work in.
         copies = [checkpoint.load(name) for name in ("identity", "identity-copy")]
         for stored in filter(None, copies):
@@ -123,10 +115,8 @@ def _compare(stored: dict[str, Any], identity: dict[str, Any], folder: object) -
         if isinstance(value, str):
             same, detail = old == value, f" ({old}, not {value})"
         else:
-            same = old.shape == value.shape and np.allclose(
-                old, value, 1e-9, 1e-300, equal_nan=True
-            )
-            detail = ""
+            close = partial(np.allclose, rtol=ROUNDING, atol=1e-300, equal_nan=True)
+            same, detail = old.shape == value.shape and close(old, value), ""
         if not same:
             raise MISMCError(
                 f"The checkpoint {folder} belongs to a different {what}{detail}. Use a new folder."
@@ -152,21 +142,17 @@ def journalled(runner: Runner, checkpoint: Checkpoint) -> Iterator[None]:
 def planned(
     runner: Runner,
     checkpoint: Checkpoint,
-    method: Method,
-    kernel: Kernel | None,
-    goal: Goal,
-    seed: int,
-    limit: TimeLimit,
+    settings: Settings,
+    deadline: float,
     spot_check: int | None,
 ) -> tuple[Runner, Plan]:
     """The stored plan or else the pilot's, and a runner in that plan's coordinates."""
     runner.progress.phase("pilot")
     plan = checkpoint.load("plan")
-    if prefers_centred(runner, seed) if plan is None else plan.centred:
+    if prefers_centred(runner, settings.seed) if plan is None else plan.centred:
         runner = runner.on(runner.problem.with_coordinates(centred=True))
     if plan is None:
-        pilot_from = partial(Pilot, runner, method, kernel, goal, seed, checkpoint, limit.soft)
-        plan = deep_enough(runner, pilot_from, spot_check)
+        plan = deep_enough(runner, settings, checkpoint, deadline, spot_check)
         checkpoint.save("plan", plan)
         runner.forget_solves()
     plan = migrated_plan(runner.problem, plan)
@@ -179,13 +165,12 @@ def confirm_plan(checkpoint: Checkpoint, problem: Problem, plan: Plan) -> None:
     """Compare the model where the posterior lies too, which the fixed points may be far from."""
     if not isinstance(checkpoint, Folder):
         return
-    name, start = f"response-{plan_label(plan)}", plan.frame.start
+    name, start = f"response-{plan_label(plan)}", plan.config.start
     if (stored := checkpoint.load(name)) is None and plan.chains:
         z = plan.chains.z[:POSTERIOR_POINTS]
     elif stored is None:
-        z = CoupledTarget(problem, plan.frame, single(start)).draw(
-            POSTERIOR_POINTS, stream(0, name)
-        )
+        target = CoupledTarget(problem, plan.config, single(start))
+        z = target.draw(POSTERIOR_POINTS, stream(0, name))
     else:
         z = stored["points"]
     solves = problem.solve(start, z)
@@ -199,6 +184,6 @@ def confirm_plan(checkpoint: Checkpoint, problem: Problem, plan: Plan) -> None:
 def plan_label(plan: Plan) -> str:
     """Ties rounds and batches to their plan, in case a damaged one is redone differently."""
     probes = [
-        (index, tally.islands, float(tally.mass).hex()) for index, tally in plan.probes.items()
+        (index, stats.islands, float(stats.mass).hex()) for index, stats in plan.probes.items()
     ]
-    return digest(float(plan.frame.offset).hex(), probes)
+    return digest(float(plan.config.offset).hex(), probes)

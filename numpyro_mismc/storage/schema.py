@@ -15,26 +15,28 @@ from typing import Any
 from ..estimators.allocation import Allocation
 from ..model.correction import Correction
 from ..model.rescaling import Layer
-from ..options import HMC, KERNELS, Kernel
 from ..planning.plan import Plan
-from ..references.chains import Chains, Mode
-from ..references.proposal import Proposal, Skew
+from ..references.chains.moves import Chains, Mode
+from ..references.chains.proposal import Proposal, Skew
 from ..smc.gaussian import Gaussian
-from ..smc.kernels import Stage
+from ..smc.island_stats import IslandStats
+from ..smc.islands import Schedule
+from ..smc.kernels import KERNELS
+from ..smc.kernels.base import Kernel, Stage
+from ..smc.kernels.hmc import HMC
 from ..smc.metric import Metric
 from ..smc.reference import Component, Reference
-from ..smc.sampler import Schedule
-from ..smc.tally import Tally
-from ..smc.target import Frame, Term
+from ..smc.target import TargetConfig, Term
 
 FORMAT_VERSION = 4
 RECORDS: dict[str, tuple[type, str]] = {
     "Plan": (
         Plan,
-        "frame schedules probes jumps steps centred tangled crowded unreached chains points "
-        "checked",
+        """frame=config schedules probes centred chains points checked jumps=discontinuities.moving
+        steps=discontinuities.sizes tangled=doubts.poor_fit crowded=doubts.crowded
+        unreached=doubts.unreached""",
     ),
-    "Frame": (Frame, "start reference centre offset cuts"),
+    "Frame": (TargetConfig, "start reference centre offset cuts=cdf_points"),
     "Reference": (Reference, "components weights"),
     "Component": (Component, "gaussian tail"),
     "Gaussian": (Gaussian, "mean basis scale"),
@@ -45,7 +47,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "Metric": (Metric, "mean spread basis scale"),
     "Proposal": (Proposal, "gaussian rescaling skew"),
     "Skew": (Skew, "skew kink width"),
-    "Layer": (Layer, "hub centre axes rate anchor bend side"),
+    "Layer": (Layer, "hub=hyper centre axes rate anchor bend side"),
     "Correction": (Correction, "level shifts centre slope constant"),
     "Term": (Term, "levels signs"),
     "Allocation": (
@@ -54,11 +56,13 @@ RECORDS: dict[str, tuple[type, str]] = {
         "loadings populations",
     ),
     "Tally": (
-        Tally,
-        "sums counts squares peak energy mass mass_squares stray_squares bridge pool solves ess "
-        "accepted moves divergences attempts failures",
+        IslandStats,
+        """sums counts squares peak energy=second_moment mass mass_squares stray_squares bridge pool
+        solves=effort.solves moves=effort.moves accepted=effort.accepted ess=effort.ess
+        divergences=effort.divergences attempts=effort.attempts failures=effort.failures""",
     ),
 }
+_KERNELS: dict[str, type[Kernel]] = {**KERNELS, HMC.name: HMC}
 _STORED_AS = {kind: name for name, (kind, _) in RECORDS.items()}
 
 
@@ -79,7 +83,7 @@ def to_record(value: Any) -> tuple[str, dict[str, Any]] | None:
 def from_record(name: str, fields: dict[str, Any]) -> Any:
     """Only the classes named here can be built from a file."""
     if name == "Kernel":
-        return {**KERNELS, HMC.name: HMC}[fields.pop("name")](**fields)
+        return _KERNELS[fields.pop("name")](**fields)
     kind, parts = RECORDS[name][0], defaultdict[str, dict[str, Any]](dict)
     for field, path in attributes(name).items():
         part, _, attribute = path.rpartition(".")

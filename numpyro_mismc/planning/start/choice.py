@@ -1,0 +1,89 @@
+"""Choose the start level and its reference: a mixture if a short trial finds one, or else chains.
+
+A start that is too coarse has a posterior that misses the fine one, so the increments must
+cancel it and their variance explodes. One that is too fine wastes the cheap levels.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+
+from ...arrays import Level, Rng, stream
+from ...execution.runner import Runner
+from ...model.leapfrog import DENSE_SIZE
+from ...model.nesting import check_nested
+from ...model.programs import COMPILE_COST
+from ...references.chains.warmup import better_bridge, under_kernel
+from ...references.mixtures.em import mismatch
+from ...references.mixtures.fitting import ONE_STEP_SHARE, ReferenceFit, ReferenceFitter
+from ...smc.adaptive import Stalled, Tempered
+from ...smc.reference import PRIOR
+from ..costs import forecast
+from ..goal import Goal, Settings
+from .by_chains import RungSearch
+from .by_mixture import MixtureSearch, compile_candidate, particles_needed, polished
+from .limits import StartLimits
+from .rungs import Rung, at_start
+
+LONG_CHAINS = 2 * COMPILE_COST  # a run from which it pays to look for a mixture again
+NEARLY_GAUSSIAN = 0.3  # overlap, of at most 0.5, from which a mixture may weight well
+TIGHT = 1e5  # effective draws, from which chains take far longer than more trials of a mixture
+RETRIALS = 3  # one trial in three can fail where a mixture would do
+
+
+def _mixture_after_all(
+    runner: Runner, settings: Settings, chains: ReferenceFit, rung: Rung, rng: Rng
+) -> ReferenceFit | None:
+    """For a long run, one fitted to the chains' states, or from a new trial that covers those."""
+    problem, level, warmup = runner.problem, chains.level, chains.warmup
+    assert warmup is not None
+    needed, layout = particles_needed(problem, chains, settings.goal), problem.at(level).layout
+    long = warmup.iact * needed * warmup.chains.cost(problem.cost(rung.level)) > LONG_CHAINS
+    bent = any(mode.proposal.rescaling for mode in warmup.chains.modes)
+    gaussian = warmup.overlap > NEARLY_GAUSSIAN and not bent and layout.size <= DENSE_SIZE
+    if gaussian and (long or settings.method.quasi_random):
+        fitter = ReferenceFitter(runner, level, rng, trial=True)
+        with suppress(Stalled):
+            return polished(fitter, fitter.fitted_to(chains), settings.goal)
+    for _ in range(RETRIALS if needed > TIGHT else 0):
+        with suppress(Stalled):
+            found = MixtureSearch(runner, settings, level, rng).run()
+            same = problem.at(found.level).layout == layout
+            if same and np.exp(-mismatch(found.reference, chains.sample)) > ONE_STEP_SHARE:
+                return found
+    return None
+
+
+def _by_chains(runner: Runner, settings: Settings, first: Level, rng: Rng) -> ReferenceFit:
+    kernel, limits = settings.kernel, StartLimits(runner.problem, settings.method)
+    # A named kernel may differentiate the model itself, and so cannot run on a corrected level.
+    rung, warmup = RungSearch(runner, limits, rng, corrects=kernel is None).run(first)
+    target, states = rung.target(runner), warmup.states._replace(gradient=None)
+    sample = Tempered(states, np.ones(len(states.z)), (), warmup.log_evidence)
+    found = ReferenceFit(rung.start, PRIOR, 1.0, sample, warmup.chains.kernel, warmup.dead)
+    if mixture := _mixture_after_all(runner, settings, found._replace(warmup=warmup), rung, rng):
+        return mixture
+    if kernel is not None:
+        warmup = under_kernel(warmup, kernel, target, rng)
+    warmup, states = better_bridge(warmup, target, rng), at_start(runner, rung, states)
+    alive = np.isfinite(states.log_likelihood).astype(float)
+    return found._replace(warmup=warmup, sample=Tempered(states, alive, (), warmup.log_evidence))
+
+
+def _forecast(runner: Runner, level: Level, goal: Goal, by_chains: bool) -> None:
+    whole, first = (forecast(runner.problem, level, n, by_chains) for n in (goal.typical_draws, 0))
+    runner.progress.expect(whole, runner.problem.is_black_box, first)
+
+
+def choose_start(runner: Runner, settings: Settings, lowest: Level) -> ReferenceFit:
+    problem, rng = runner.problem, stream(settings.seed, "start")
+    workload = compile_candidate(runner, problem.start)
+    for fine in problem.refinements(problem.start).values():
+        check_nested(problem, problem.start, fine, rng, workload)
+    _forecast(runner, lowest, settings.goal, by_chains=False)
+    search = MixtureSearch(runner, settings, lowest, rng)
+    try:
+        return search.run()
+    except Stalled:
+        _forecast(runner, search.fitter.level, settings.goal, by_chains=True)
+        return _by_chains(runner, settings, search.fitter.level, rng)

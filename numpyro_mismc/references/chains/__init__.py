@@ -1,0 +1,1 @@
+"""Markov chains as the reference: annealed, sorted into modes, warmed up, and then run frozen."""

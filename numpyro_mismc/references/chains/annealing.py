@@ -1,0 +1,109 @@
+"""Carry a population of chains from the prior to the posterior, by tempering the likelihood.
+
+This only has to find the modes: bridge sampling weighs them afterwards. So it goes much faster than
+an SMC sampler that must estimate the evidence, and it resamples only the chains that have fallen
+far behind. Resampling all of them at every stage would lose modes by chance.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import NORMAL_IQR, Array, Rng
+from ...limits import MAX_STAGES
+from ...smc.adaptive import next_temperature, too_many_stages
+from ...smc.islands import resample
+from ...smc.kernels.base import Kernel, Stage
+from ...smc.metric import Metric, diagonal
+from ...smc.target import CoupledTarget, Particles, concatenate
+from .moves import adapted, gradient_power, kernel_step
+from .tuning import Geometry, hypers_for, refitted, steps_needed, with_gradients
+
+GROWTH = 1.6  # of the temperature in a stage, at least; one good move absorbs as much
+MOVES = 2  # in a stage
+MOST_STEPS = 24  # in one move; a chain need not cross the whole target to keep up with it
+STEP_GAIN = 1.0  # each chain adapts its own step, as they may be in regions of very different scale
+LAG = 2.0  # standard deviations of log L, behind the upper quartile, from which a chain may be lost
+SHORT_STEP = 0.15  # below which the target must be far from Gaussian, and rescaling is tried
+MOST_WAITS = 20  # stages spent at one temperature for the chains to catch up
+
+
+class Population(NamedTuple):
+    """The chains at the end of one stage."""
+
+    temperature: float
+    z: Array
+    log_likelihood: Array
+    step_sizes: Array  # a column
+
+
+def _spread_of(z: Array) -> Metric:
+    """From the quartiles, which a vague prior's tails cannot upset."""
+    low, middle, high = np.quantile(z, [0.25, 0.5, 0.75], axis=0)
+    return diagonal(middle, np.where(high > low, (high - low) / NORMAL_IQR, 1.0))
+
+
+def survivors(log_likelihood: Array, size: int, before: float, after: float) -> Array:
+    """Resampling weights: those of SMC, but equal for all chains that keep up with the rest.
+
+    In `size` dimensions, tempered log L varies by up to sqrt(size / 2) within one mode.
+    """
+    alive = log_likelihood[np.isfinite(log_likelihood)]
+    behind = after * (log_likelihood - np.quantile(alive, 0.75)) + LAG * math.sqrt(size / 2 + 2)
+    return np.exp((1 - min(before / after, 1 / GROWTH)) * np.minimum(behind, 0.0))
+
+
+def from_prior(kernel: Kernel, draws: Particles, count: int) -> Population:
+    """`count` of the draws. Those whose likelihood is zero are kept for finer levels to judge."""
+    rows = np.argsort(np.isneginf(draws.log_likelihood), kind="stable")[:count]
+    step_sizes = np.full((count, 1), kernel.tuning.first)
+    return Population(0.0, draws.z[rows], draws.log_likelihood[rows], step_sizes)
+
+
+def anneal(
+    kernel: Kernel, target: CoupledTarget, first: Population, rng: Rng, count: int | None = None
+) -> tuple[list[Population], Geometry]:
+    """The population after each stage, and the geometry of the last."""
+    trail, waits = [first], 0
+    geometry = Geometry(_spread_of(first.z[np.isfinite(first.log_likelihood)]))
+    recent: list[Particles] = []
+    for _ in range(MAX_STAGES):
+        before, z, log_likelihood, step_sizes = trail[-1]
+        temperature = before
+        if not waits and before < 1:
+            temperature = min(max(next_temperature(log_likelihood, before), GROWTH * before), 1.0)
+        weights = survivors(log_likelihood, target.size, before, temperature)
+        rows = resample(weights[None], count or len(z), rng)
+        here = target.evaluate(z[rows], gradient_power(kernel, temperature))
+        step_sizes, states = step_sizes[rows], []
+        if not recent and here.gradient is not None:
+            geometry = refitted(target, here, geometry, [])
+        width, (metric, rescaling) = geometry.width(here.z), geometry
+        for _ in range(MOVES):
+            steps = steps_needed(kernel, np.median(step_sizes), width, target.size, MOST_STEPS)
+            step = kernel_step(
+                kernel, target, here, Stage(temperature, metric, step_sizes, steps, rescaling), rng
+            )
+            step_sizes = adapted(kernel, step_sizes, step.chances[:, None], STEP_GAIN)
+            states.append(here := step.particles)
+        recent.append(with_gradients(target, concatenate(states), metric, temperature))
+        bent = bool(rescaling or np.median(step_sizes) < SHORT_STEP)
+        hypers = hypers_for(kernel, target, True) if bent else []
+        while sum(len(part.z) for part in recent[1:]) > (4 if hypers else 2) * target.size + 8:
+            del recent[0]
+        geometry = refitted(target, concatenate(recent), geometry, hypers, temperature)
+        if len(geometry.rescaling) > len(rescaling):
+            step_sizes = np.maximum(step_sizes, SHORT_STEP)
+        trail.append(Population(temperature, here.z, here.log_likelihood, step_sizes))
+        waits = (waits + 1) % MOST_WAITS if _still_climbing(states, temperature) else 0
+        if temperature == 1 and not waits:
+            return trail, geometry
+    raise too_many_stages(target, trail[-1].temperature)
+
+
+def _still_climbing(states: list[Particles], temperature: float) -> bool:
+    """Whether the last move raised log L by a good part of its spread over the chains."""
+    before, after = (temperature * part.log_likelihood for part in states[-2:])
+    low, middle, high = np.quantile(after, [0.25, 0.5, 0.75])
+    return bool(middle - np.median(before) > 0.4 * max(high - low, 1.0))

@@ -1,0 +1,190 @@
+"""Sort annealed chains into modes, weigh each mode, and deal the chains out by those masses.
+
+Chains that never meet are taken to be in separate modes. A false split only costs time: the parts
+are found to be one when they are run, or else the jumps between them keep their masses right.
+"""
+
+import numpy as np
+from scipy.cluster.hierarchy import fcluster, linkage
+from scipy.spatial.distance import squareform
+from scipy.special import softmax
+
+from ...arrays import Array, Rng
+from ...model.rescaling import straightened
+from ...smc.islands import resample
+from ...smc.kernels.base import Kernel, Stage
+from ...smc.target import CoupledTarget, Particles, concatenate
+from .annealing import MOST_STEPS, STEP_GAIN, Population
+from .moves import CHAINS, Chains, Mode, adapted, gradient_power, kernel_step, log_ratio
+from .proposal import Proposal
+from .tuning import FARTHEST, Geometry, hypers_for, refitted, steps_needed
+from .warmup import FIRST_WINDOW, Warmup, equilibrated, geometry_of, window
+
+SORTING_MOVES = 4  # that show where each chain is, and how far it wanders
+APART = 3.5  # standard deviations between chains of different modes
+SCATTER = 1.8  # or this many times the usual distance to the nearest chain, with many latents
+UNEXPLAINED = 5.0  # log weight, above a mode's own, from which its proposal does not reach a chain
+TRIAL_WINDOW = 24  # moves in which chains must mix, or be sorted again
+PRINCIPAL_AXES = 4  # of the chains' means, which are compared along with the coordinates
+MOST_COLUMNS = 128  # compared, the least mixed first
+MOST_MODES = 12
+MOST_GROUPS = 64  # that are run to see whether they are modes
+MODE_CHAINS = 32  # that tune and weigh one mode
+MODE_WINDOWS = 4
+NEGLIGIBLE = 10.0  # log mass below the heaviest mode's
+LEAST_SHARE = 0.02  # of the proposals, so that a light mode is still visited
+
+
+def group_chains(points: Array, gradients: Array | None) -> list[Array]:
+    """The chains that lie together, from move x chain x coordinate in a metric's standard units.
+
+    The distance between two chains is the largest between their means in any coordinate, in units
+    of the geometric mean of their own spreads. So a narrow mode stands out beside a broad one.
+    """
+    means = points.mean(axis=0)
+    axes = np.linalg.svd(means - means.mean(axis=0), full_matrices=False)[2][:PRINCIPAL_AXES].T
+    points = np.concatenate([points, points @ axes], axis=-1)
+    means, spread = points.mean(axis=0), points.std(axis=0, ddof=1)
+    if gradients is None:
+        spread = np.maximum(spread, np.median(spread, axis=0))
+    else:  # the gradient tells the width even where a chain has stood still
+        slopes = np.concatenate([gradients, gradients @ axes], axis=-1)
+        narrowest = 1 / np.maximum(np.sqrt(np.mean(slopes**2, axis=0)), 1.0)
+        spread = np.maximum(np.sqrt(spread * narrowest), narrowest)
+    spread = np.maximum(spread, 1e-12)
+    columns = np.argsort(-means.std(axis=0) / np.median(spread, axis=0))[:MOST_COLUMNS]
+    means, spread = means[:, columns], np.sqrt(spread[:, columns])
+    distances = [
+        (np.abs(means[k + 1 :] - means[k]) / (spread[k + 1 :] * spread[k])).max(axis=1)
+        for k in range(len(means) - 1)
+    ]
+    pairs = np.nan_to_num(np.concatenate(distances))
+    nearest = np.median(np.sort(squareform(pairs), axis=1)[:, 1])
+    labels = fcluster(linkage(pairs, "average"), max(APART, SCATTER * nearest), "distance")
+    return [np.flatnonzero(labels == label) for label in np.unique(labels)]
+
+
+def sorted_into_groups(
+    kernel: Kernel, target: CoupledTarget, last: Population, geometry: Geometry, rng: Rng
+) -> list[Chains]:
+    """One set of chains for each group that keeps apart: the largest, then the highest first."""
+    here, states = target.evaluate(last.z, gradient_power(kernel)), []
+    step_sizes, (metric, rescaling) = last.step_sizes, geometry
+    for _ in range(SORTING_MOVES):
+        steps = steps_needed(kernel, np.median(step_sizes), 1.0, target.size, MOST_STEPS)
+        stage = Stage(1.0, metric, step_sizes, steps, rescaling)
+        step = kernel_step(kernel, target, here, stage, rng)
+        step_sizes = adapted(kernel, step_sizes, step.chances[:, None], STEP_GAIN / 2)
+        states.append(here := step.particles)
+    every, shape = concatenate(states), (SORTING_MOVES, *here.z.shape)
+    u, slopes, _ = straightened(rescaling, every.z, every.gradient)
+    points = np.nan_to_num(np.clip(metric.inverse_root(u), -FARTHEST, FARTHEST)).reshape(shape)
+    groups = group_chains(
+        points,
+        None
+        if every.gradient is None
+        else np.nan_to_num(metric.whiten_gradient(slopes)).reshape(shape),
+    )
+    heights, most, found = every.log_density(1.0).reshape(shape[:2]), max(map(len, groups)), []
+    for rows in sorted(groups, key=lambda rows: (len(rows) < most, -heights[:, rows].mean())):
+        own = concatenate([part.take(rows) for part in states])
+        fit = Geometry(metric._replace(mean=geometry.straight(own.z).mean(axis=0)), rescaling)
+        if own.gradient is not None and len(own.z) > (4 if rescaling else 2) * target.size + 8:
+            fit = refitted(target, own, fit, hypers_for(kernel, target, bool(rescaling)))
+        step_size = float(np.median(step_sizes[rows]))
+        steps = steps_needed(kernel, step_size, 1.0, target.size, MOST_STEPS)
+        mode = Mode(fit.metric, Proposal(*fit), step_size, steps)
+        found.append(Chains(kernel, (mode,), here.z[rows]))
+    return found
+
+
+def _dealt(z: Array, count: int, rng: Rng) -> Array:
+    return z[np.resize(rng.permutation(len(z)), count)]
+
+
+def _explains(mode: Warmup, members: Particles) -> bool:
+    """Whether a mode's proposal reaches these chains about as well as it does its own tails."""
+    own, theirs = (log_ratio(mode.chains.modes, p) for p in (mode.states, members))
+    middle, high = np.quantile(own, [0.5, 0.9])
+    return bool(np.median(theirs) < high + max(UNEXPLAINED, 2 * (high - middle)))
+
+
+def _same_mode(one: Warmup, other: Warmup) -> bool:
+    """Whether their latest states have about the same mean, and the same log density."""
+    own, theirs = (mode.states.take(np.arange(-2 * MODE_CHAINS, 0)) for mode in (one, other))
+    geometry = geometry_of(other.chains.modes[0])
+    middle = geometry.straight(theirs.z).mean(axis=0)
+    offset = geometry.metric.inverse_root(geometry.straight(own.z) - middle)
+    direction = offset.mean(axis=0)
+    distance = np.linalg.norm(direction)
+    width = max((offset @ direction).std() / distance, 1.0)
+    heights = own.log_density(1.0), theirs.log_density(1.0)
+    level = abs(heights[0].mean() - heights[1].mean()) < np.hypot(
+        heights[0].std(), heights[1].std()
+    )
+    return bool(level and distance < 2 * width + np.sqrt(len(direction) / 8))
+
+
+def _as_a_mode(
+    group: Chains, found: list[Warmup], target: CoupledTarget, rng: Rng
+) -> Warmup | None:
+    """The group, tuned and weighed; None if it is part of a known mode, or too light to matter."""
+    members = target.evaluate(group.z[:MODE_CHAINS], gradient_power(group.kernel))
+    heaviest = max((mode.log_evidence for mode in found), default=-np.inf)
+    # A mode's mass is at most its highest likelihood, which is within `size` of its chains'.
+    hopeless = members.log_likelihood.max() + target.size < heaviest - 2 * NEGLIGIBLE
+    if hopeless or any(_explains(mode, members) for mode in found):
+        return None
+    chains = group._replace(z=_dealt(group.z, MODE_CHAINS, rng))
+    for number in range(MODE_WINDOWS):
+        mode = window(chains, target, SORTING_MOVES, rng, MOST_STEPS)
+        chains, slack = mode.chains, target.size * (number == 0)  # as the first proposal is rough
+        if mode.log_evidence + slack < heaviest - NEGLIGIBLE:
+            return None
+        if any(_same_mode(mode, other) for other in found):
+            return None
+    return mode
+
+
+def _weighed(groups: list[Chains], target: CoupledTarget, rng: Rng) -> tuple[Chains, bool]:
+    """Chains over the modes that matter, and whether others that do were left out."""
+    found: list[Warmup] = []
+    for group in groups[:MOST_GROUPS]:
+        if len(found) > 2 * MOST_MODES:
+            break
+        if (mode := _as_a_mode(group, found, target, rng)) is not None:
+            found.append(mode)
+    found.sort(key=lambda mode: -mode.log_evidence)
+    masses = softmax([mode.log_evidence for mode in found])
+    kept = min(int((masses > np.exp(-NEGLIGIBLE)).sum()), MOST_MODES)
+    crowded, found, masses = masses[kept:].sum() > LEAST_SHARE / 10, found[:kept], masses[:kept]
+    counts = np.bincount(resample(masses[None], CHAINS, rng), minlength=kept)
+    shares = np.maximum(masses, LEAST_SHARE) / np.maximum(masses, LEAST_SHARE).sum()
+    modes = (m.chains.modes[0]._replace(mass=float(s)) for m, s in zip(found, shares, strict=True))
+    z = np.concatenate([_dealt(m.states.z, n, rng) for m, n in zip(found, counts, strict=True)])
+    return Chains(groups[0].kernel, tuple(modes), z[rng.permutation(CHAINS)]), bool(crowded)
+
+
+def _over_modes(groups: list[Chains], target: CoupledTarget, rng: Rng) -> tuple[Chains, bool]:
+    if len(groups) == 1:
+        return groups[0]._replace(z=_dealt(groups[0].z, CHAINS, rng)), False
+    return _weighed(groups, target, rng)
+
+
+def warm_up(
+    kernel: Kernel, target: CoupledTarget, last: Population, geometry: Geometry, rng: Rng
+) -> Warmup:
+    """CHAINS chains in equilibrium, from an annealed population."""
+    groups = sorted_into_groups(kernel, target, last, geometry, rng)
+    chains, crowded = _over_modes(groups, target, rng)
+    warmup = equilibrated(chains, target, rng, last=TRIAL_WINDOW)
+    if not warmup.steady:
+        chains, first = warmup.chains, 2 * TRIAL_WINDOW
+        if warmup.iact > TRIAL_WINDOW / 2:  # one group may have held several modes
+            main = max(chains.modes, key=lambda mode: mode.mass)
+            now = Population(1.0, chains.z, np.zeros(CHAINS), np.full((CHAINS, 1), main.step_size))
+            parts = sorted_into_groups(kernel, target, now, geometry_of(main), rng)
+            if sum(len(part.z) > 1 for part in parts) > len(chains.modes):
+                (chains, crowded), first = _weighed(parts + groups[1:], target, rng), FIRST_WINDOW
+        warmup = equilibrated(chains, target, rng, first)
+    return warmup._replace(crowded=crowded)

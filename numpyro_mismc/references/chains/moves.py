@@ -1,0 +1,225 @@
+"""Markov chains on the start level's posterior, whose every state is a particle.
+
+Each mode has a Gaussian fit, with the kernel's settings there. A move has two parts:
+
+1. A jump: an independent proposal from the mixture of those Gaussians. It carries chains between
+   modes, which gives each mode its right mass. The same proposals give the evidence (`bridge`).
+2. A step of the kernel, preconditioned by the Gaussian of the mode that the chain is in.
+
+Nothing here adapts. The chains share no random number that bears on their mean, so their errors
+are uncorrelated, and the spread over chains gives the error bar.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ...arrays import Array, Level, Rng
+from ...model.correction import Correction
+from ...smc.island_stats import SLOTS
+from ...smc.kernels.base import Kernel, Move, Stage
+from ...smc.kernels.hmc import HMC
+from ...smc.metric import Metric
+from ...smc.target import CoupledTarget, Particles, concatenate
+from .proposal import OUT_OF_RANGE, Proposal
+
+CHAINS = SLOTS  # one slot of a tally for each
+MOVE_COST = 1e5  # the driver's part in one move of one chain, in the units of `model.jaxprs`
+# Each move draws its step size from these fractions of the tuned one. The short steps let a chain
+# into and out of the neck of a funnel, and free one that a long step would strand in a tail.
+STEP_FRACTIONS = np.array([1.0] * 11 + [0.5] * 3 + [0.25, 0.1])
+
+
+class Mode(NamedTuple):
+    """One mode's Gaussian fit, and the kernel's settings there."""
+
+    metric: Metric  # in the straight coordinates of the proposal's rescaling
+    proposal: Proposal
+    step_size: float
+    steps: float  # leapfrog steps, or repetitions of any other kernel
+    mass: float = 1.0  # its share of the proposals
+
+    @property
+    def stage(self) -> Stage:
+        return Stage(
+            1.0, self.metric, self.step_size, math.ceil(self.steps), self.proposal.rescaling
+        )
+
+
+class Chains(NamedTuple):
+    kernel: Kernel
+    modes: tuple[Mode, ...]
+    z: Array  # where each chain is
+    proposals: int = 1  # for each move of a chain; those after the first serve the evidence alone
+    correction: Correction | None = None  # of a coarser level, if they run there instead
+
+    def level(self, start: Level) -> Level:
+        """The one whose solves move them."""
+        return start if self.correction is None else self.correction.level
+
+    @property
+    def solves(self) -> float:
+        """In one move of one chain, a gradient counted as several."""
+        steps = sum(mode.mass * math.ceil(mode.steps) for mode in self.modes)
+        return self.kernel.solves_each * (self.kernel.evaluations * steps + 1) + self.proposals - 1
+
+    def cost(self, solve: float) -> float:
+        """Of one move of one chain, given the cost of one solve."""
+        return MOVE_COST + self.solves * (solve + self.modes[0].metric.basis.size / 4)
+
+
+class Segment(NamedTuple):
+    """Some moves of every chain. The arrays are move x chain."""
+
+    states: Particles  # move after move
+    at_states: Array  # log(prior x L / mixture)
+    at_proposals: Array  # with a last axis for the proposals of one move
+    labels: Array  # the mode that each step used
+    chances: Array  # of accepting that step
+    scores: Array  # see `Move.scores`
+    travel: Array  # see `Move.travel`
+    divergences: int
+    solves: float
+    # The first proposals whose likelihood is zero, and the states that they were made for. Their
+    # `log_likelihood` is log(mixture / prior), which stands for it in an importance weight.
+    dead: Particles
+    dead_rows: Array
+
+
+def gradient_power(kernel: Kernel, temperature: float = 1.0) -> float | None:
+    """What to pass to `CoupledTarget.evaluate` for particles that this kernel will move."""
+    return temperature if kernel.keeps_gradient else None
+
+
+def kernel_step(
+    kernel: Kernel, target: CoupledTarget, old: Particles, stage: Stage, rng: Rng
+) -> Move:
+    """One trajectory of `stage.moves` leapfrog steps, or that many moves of another kernel."""
+    moves = []
+    for _ in range(1 if isinstance(kernel, HMC) else stage.moves):
+        fractions = 1.0 if kernel.step_size else rng.choice(STEP_FRACTIONS, (len(old.z), 1))
+        jittered = stage._replace(step_size=stage.step_size * fractions)
+        moves.append(kernel.move(target, old, jittered, rng))
+        old = moves[-1].particles
+    if isinstance(kernel, HMC):
+        return moves[0]
+    chances = np.mean([step.chances for step in moves], axis=0)
+    divergences, solves = (sum(column) for column in zip(*(m[2:4] for m in moves), strict=True))
+    return Move(old, chances, divergences, solves, np.zeros((len(chances), 3, 0)), chances)
+
+
+def adapted(kernel: Kernel, step_size: Array, scores: Any, gain: float) -> Array:
+    """The step size, nudged toward the acceptance that suits the kernel."""
+    if kernel.step_size:
+        return step_size
+    changed = step_size * np.exp(gain * (np.maximum(scores, 0.0) - kernel.tuning.acceptance))
+    return np.minimum(changed, kernel.tuning.largest)
+
+
+def _log_parts(modes: tuple[Mode, ...], z: Array) -> Array:
+    """log(mass x density), one row a mode."""
+    return np.array([np.log(mode.mass) + mode.proposal.log_density(z) for mode in modes])
+
+
+def _log_mixture(modes: tuple[Mode, ...], z: Array) -> Array:
+    return np.logaddexp.reduce(_log_parts(modes, z), axis=0)
+
+
+def log_ratio(modes: tuple[Mode, ...], particles: Particles) -> Array:
+    """log(prior x L / mixture)."""
+    ratio = particles.log_density(1.0) - _log_mixture(modes, particles.z)
+    return np.where(np.isnan(ratio), -np.inf, ratio)
+
+
+def _of_proposals(ratios: Array) -> Array:
+    """One so far out that its density overflows is refused, not taken for a very heavy one."""
+    return np.where(ratios > OUT_OF_RANGE / 2, -np.inf, ratios)
+
+
+def propose(modes: tuple[Mode, ...], count: int, rng: Rng) -> Array:
+    """Independent draws from the mixture."""
+    origins = rng.choice(len(modes), count, p=[mode.mass for mode in modes])
+    z = rng.standard_normal((count, len(modes[0].metric.mean)))
+    for k, mode in enumerate(modes):
+        z[origins == k] = mode.proposal.draw(z[origins == k])
+    return z
+
+
+def _step_in_modes(
+    chains: Chains, target: CoupledTarget, old: Particles, rng: Rng
+) -> tuple[Move, Array]:
+    """Draw each chain's mode from its responsibilities, and step with that mode's settings.
+
+    A second acceptance, by the ratio of those responsibilities, keeps the posterior invariant.
+    """
+    stages = [mode.stage for mode in chains.modes]
+    rows = np.arange(len(old.z))
+    if len(stages) == 1:
+        return kernel_step(chains.kernel, target, old, stages[0], rng), 0 * rows
+    before = _log_parts(chains.modes, old.z)
+    labels = np.argmax(before + rng.gumbel(size=before.shape), axis=0)
+    moves = [
+        kernel_step(chains.kernel, target, old.take(labels == k), stages[k], rng)
+        for k in np.unique(labels)
+    ]
+    back = np.argsort(np.argsort(labels, kind="stable"))
+    new = concatenate([part.particles for part in moves]).take(back)
+    after = _log_parts(chains.modes, new.z)
+    change = (after - logsumexp(after, axis=0)) - (before - logsumexp(before, axis=0))
+    accept = np.log(rng.random(len(rows))) < change[labels, rows]
+    return Move(
+        old.updated(accept, new),
+        np.concatenate([part.chances for part in moves])[back],
+        sum(part.divergences for part in moves),
+        sum(part.solves * len(part.chances) for part in moves) / len(rows),
+        np.concatenate([part.travel for part in moves])[back],
+        np.concatenate([part.scores for part in moves])[back],
+    ), labels
+
+
+def _further(chains: Chains, target: CoupledTarget, rng: Rng) -> Array:
+    """The log ratios of each chain's proposals after the first, which need no gradient."""
+    count, extra = len(chains.z), chains.proposals - 1
+    if not extra:
+        return np.zeros((count, 0))
+    particles = target.evaluate(propose(chains.modes, count * extra, rng))
+    return _of_proposals(log_ratio(chains.modes, particles)).reshape(count, extra)
+
+
+def advance(chains: Chains, target: CoupledTarget, moves: int, rng: Rng) -> tuple[Chains, Segment]:
+    """Move every chain `moves` times. `target` is their level alone, from the prior."""
+    count, modes = len(chains.z), chains.modes
+    both = np.concatenate([chains.z, propose(modes, moves * count, rng)])
+    known = target.evaluate(both, gradient_power(chains.kernel))
+    ratios = log_ratio(modes, known).reshape(moves + 1, count)
+    ratios[1:] = _of_proposals(ratios[1:])
+    here, at_states = known.take(np.arange(count)), [ratios[0]]
+    steps, labels, at_proposals = [], [], []
+    for number in range(1, moves + 1):
+        leaves = np.log(rng.random(count)) < ratios[number] - at_states[-1]
+        here = here.updated(leaves, known.take(number * count + np.arange(count)))
+        step, label = _step_in_modes(chains, target, here, rng)
+        steps.append(step)
+        labels.append(label)
+        here = step.particles
+        at_states.append(log_ratio(modes, here))
+        at_proposals.append(np.column_stack([ratios[number], _further(chains, target, rng)]))
+    dead_rows = np.flatnonzero(
+        (np.isneginf(known.log_likelihood) & np.isfinite(known.log_prior))[count:]
+    )
+    dead = known.take(count + dead_rows)
+    return chains._replace(z=here.z), Segment(
+        concatenate([step.particles for step in steps]),
+        np.array(at_states[1:]),
+        np.array(at_proposals),
+        np.array(labels),
+        np.array([step.chances for step in steps]),
+        np.array([step.scores for step in steps]),
+        np.array([step.travel for step in steps]),
+        sum(step.divergences for step in steps),
+        count * sum(step.solves + chains.proposals for step in steps),
+        dead._replace(log_likelihood=_log_mixture(modes, dead.z) - dead.log_prior),
+        dead_rows,
+    )

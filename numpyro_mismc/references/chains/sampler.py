@@ -1,0 +1,154 @@
+"""Fill orders for islands from running chains: an island is one state, and a slot is one chain.
+
+The chains advance in stretches, in the driver, and their solves are spread over the workers. The
+term that wants most islands takes every state, and the others take theirs evenly from among those.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array, Rng, Workload, digest, stream
+from ...execution.runner import Runner
+from ...smc.effort import Effort
+from ...smc.island_stats import IslandStats
+from ...smc.reweighting import reweight
+from ...smc.target import CoupledTarget, TargetConfig, Term, concatenate, single
+from ..sampler import IslandSampler, Request, check_levels, within
+from .bridge import bridge_terms
+from .moves import CHAINS, Chains, Segment, advance
+
+SEGMENT_COST = 2e9  # about a second, which is what a crash can lose
+SEGMENT_BYTES = 2**25  # of the states that are weighted at once
+KEPT_MOVES = 64  # whose states are kept for the posterior draws, evenly over the run
+KEPT_BYTES = 2**26
+
+
+def chosen_states(request: Request, moves: int, first: int, length: int) -> Array:
+    """The states that an order takes from one stretch, numbered move after move within it.
+
+    The round has `moves` moves, and the stretch has `length` of them from `first` on. Island i
+    comes from chain i modulo CHAINS, so that all chains give equally many.
+    """
+    visits = math.ceil(request.new / CHAINS)
+    visit = np.arange(first * visits // moves, (first + length) * visits // moves)
+    move = ((visit + 1) * moves - 1) // visits - first
+    island = visit[:, None] * CHAINS + np.arange(CHAINS)
+    return (move[:, None] * CHAINS + (request.done + island) % CHAINS)[island < request.new]
+
+
+class ChainSampler(IslandSampler):
+    def __init__(self, chains: Chains, runner: Runner, config: TargetConfig, *rest: Any) -> None:
+        super().__init__(runner, config, *rest)
+        self.config, self.chains, self.moves = config, chains, 0
+        self._bridge = np.zeros(2)  # the sums of `bridge_terms` so far
+        self.kept: dict[int, Array] = {}  # by move
+        self._most_kept = int(np.clip(KEPT_BYTES // chains.z.nbytes, 2, KEPT_MOVES))
+
+    def _stride(self, moves: int) -> int:
+        return 2 ** math.ceil(math.log2(max(moves / self._most_kept, 1)))
+
+    def _target(self, term: Term, workload: Workload) -> CoupledTarget:
+        return CoupledTarget(
+            self._runner.problem, self.config, term, within(self._runner.solve, workload)
+        )
+
+    def own_target(self) -> CoupledTarget:
+        """What the chains leave invariant."""
+        mover = self._runner.corrected(self.chains.correction)  # a copy, with the present deadline
+        level = self.chains.level(self.config.start)
+        config = self.config._replace(start=level)
+        return CoupledTarget(mover.problem, config, single(level), mover.solve, mover.integrate)
+
+    def _weighted(
+        self, request: Request, segment: Segment, rows: Array, workload: Workload, rng: Rng
+    ) -> IslandStats:
+        states, slots = segment.states.take(rows), rows % CHAINS
+        if not (exact := request.term == single(self.chains.level(self.config.start))):
+            # No chain goes where its own likelihood is zero, but a finer level's may not be. The
+            # proposals that fell there cover that region, by plain importance sampling.
+            outside = np.isin(segment.dead_rows, rows)
+            states = concatenate([states, segment.dead.take(outside)])
+            slots = np.append(slots, segment.dead_rows[outside] % CHAINS)
+        target = self._target(request.term, workload)
+        return reweight(target, states, slots, request.schedule.antithetic, rng, len(rows), exact)
+
+    def _segment(
+        self, requests: Sequence[Request], rows: list[Array], length: int, workload: Workload
+    ) -> tuple[Array, dict[int, IslandStats], dict[int, Array]]:
+        """Where the chains end, the new tally of each order, and the states to keep."""
+        rng = stream(self._seed, "chains", self.moves)
+        target = self.own_target()
+        chains, segment = advance(self.chains, target, length, rng)
+        # States are weighted relative to the chains' evidence, and so must proposals be.
+        sums = self._bridge + bridge_terms(segment.at_proposals, segment.at_states).sum(axis=(0, 1))
+        bridged = np.log(sums[0] / sums[1]) if sums.all() else 0.0
+        dead = segment.dead._replace(log_likelihood=segment.dead.log_likelihood + bridged)
+        segment = segment._replace(dead=dead)
+        term_stats = {
+            k: self._weighted(request, segment, own, workload, rng)
+            for k, (request, own) in enumerate(zip(requests, rows, strict=True))
+            if len(own)
+        }
+        if 0 in term_stats:
+            term_stats[0] = _with_record(term_stats[0], segment, target)
+        states = segment.states.z.reshape(length, CHAINS, -1)
+        numbered = enumerate(states, start=self.moves + 1)
+        return chains.z, term_stats, {m: z for m, z in numbered if m % self._stride(m) == 0}
+
+    def _segment_length(self, requests: Sequence[Request], moves: int) -> int:
+        problem = self._runner.problem
+        cost = sum(request.new * request.cost for request in requests)
+        size = sum(max(own.new, 0) * problem.at(own.term.top).layout.size for own in requests)
+        size += moves * CHAINS * 4 * (self.chains.z.shape[1] + 2 * problem.quantities.size)
+        pieces = max(cost / SEGMENT_COST, 8 * size / SEGMENT_BYTES)
+        return math.ceil(moves / math.ceil(pieces))
+
+    def sample(self, requests: Sequence[Request]) -> dict[Term, IslandStats]:
+        """The new islands of each order. The first order's tally also keeps the chains' record."""
+        workload = self.prepare(request[:3] for request in requests)
+        moves = math.ceil(max((request.new for request in requests), default=0) / CHAINS)
+        totals: dict[Term, IslandStats] = {}
+        step = self._segment_length(requests, moves) if moves else 1
+        wishes = digest([(request.term, request.done, request.wanted) for request in requests])
+        for first in range(0, moves, step):
+            length = min(step, moves - first)
+            rows = [chosen_states(request, moves, first, length) for request in requests]
+            name = f"{self.prefix}stretch-" + digest(self.label, wishes, self.moves, length)
+            if computed := (record := self._checkpoint.load(name)) is None:
+                record = self._segment(requests, rows, length, workload)
+                self._checkpoint.save(name, record)
+                if not self.prefix:  # the pilot's journal is needed until its plan is saved
+                    self._runner.forget_solves()
+            z, term_stats, kept = record
+            self.chains, self.moves = self.chains._replace(z=z), self.moves + length
+            stride = self._stride(self.moves)
+            self.kept = {m: z for m, z in (self.kept | kept).items() if m % stride == 0}
+            for k, stats in term_stats.items():
+                term = requests[k].term
+                self._bridge = self._bridge + np.atleast_2d(stats.bridge).sum(0)
+                totals[term] = totals[term] + stats if term in totals else stats
+            cost = sum(len(own) * request.cost for request, own in zip(requests, rows, strict=True))
+            self._progress.advance(cost * (not self.prefix), computed)  # the pilot's are counted
+        for stats in totals.values():
+            check_levels(self._runner.problem, stats)
+        return {own.term: totals[own.term] for own in requests if own.term in totals}
+
+    def more_states(self, moves: int, thinning: int, rng: Rng) -> list[Array]:
+        """Run on outside the estimate, for the states of every `thinning`-th move."""
+        target, states = self.own_target(), []
+        for _ in range(moves):
+            self.chains = advance(self.chains, target, thinning, rng)[0]
+            states.append(self.chains.z)
+        return states
+
+
+def _with_record(stats: IslandStats, segment: Segment, target: CoupledTarget) -> IslandStats:
+    """Add what the moves did, and the sums that give the start level's evidence."""
+    chances, ess = segment.chances, stats.effective_share * stats.islands
+    moving = Effort(segment.solves, chances.size, float(chances.sum()), segment.divergences, ess)
+    bridge = bridge_terms(segment.at_proposals, segment.at_states).sum(axis=0)
+    return replace(stats, bridge=bridge, effort=stats.effort + moving + target.effort)

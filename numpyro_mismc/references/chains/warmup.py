@@ -1,0 +1,236 @@
+"""Tune chains on the posterior, and run them until they have forgotten where they began.
+
+They run in windows of doubling length. Within a window the step size and the length of a trajectory
+adapt, and after it each mode's metric and proposal are fitted again.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Array, Rng
+from ...model.leapfrog import DENSE_SIZE
+from ...model.rescaling import Rescaling, straightened
+from ...smc.kernels.base import Kernel
+from ...smc.kernels.hmc import HMC
+from ...smc.target import CoupledTarget, Particles, concatenate
+from .annealing import MOST_STEPS, SHORT_STEP
+from .bridge import solve_bridge
+from .moves import CHAINS, Chains, Mode, Segment, adapted, advance, propose
+from .proposal import Proposal, fit_proposal
+from .tuning import Geometry, gain_from_length, hypers_for, refitted, steps_needed, with_gradients
+
+BURST = 2  # moves between changes of the step size
+FIRST_WINDOW, LAST_WINDOW = 6, 192  # moves between fits of the metric
+IACTS_SPANNED = 3.0  # autocorrelation times that the last window must span
+BURN_IN = 2.0  # autocorrelation times on a slightly different target, which leave 2% of the change
+TAIL = 0.03  # left out of that at each end, where one chain's excursion would decide it
+RESCALING_STATES = 16  # for each latent, that a rescaling needs to be right in the tails too
+# In a deep funnel each fit only takes the chains a little further in, so it needs more. Depth is
+# the summed square of the latents' change in log scale, over one sd of the scale parameter.
+DEEP_STATES, DEEP = 40, 20.0
+DRIFT = 4.0  # standard errors by which log density may differ between its halves
+# Mean score x sd. Chains that stop two sds short of a normal's end leave this, and miss 2% of it.
+LEAST_PULL = 0.05
+LONGEST_MOVE = 512  # steps
+LENGTH_GAIN = 0.3  # the most that a burst changes the log of a trajectory's length
+POOR_OVERLAP = 0.08  # below which the evidence would take longer than the means
+MOST_PROPOSALS = 64
+STATE_BYTES = 2**25  # kept of a window
+
+
+class Warmup(NamedTuple):
+    chains: Chains
+    states: Particles  # of the last window
+    log_evidence: float
+    overlap: float
+    iact: float  # the longest autocorrelation time, in moves
+    labels: Array  # the mode of each state
+    dead: Array  # some points near the posterior whose likelihood is zero
+    steady: bool  # the window was long beside the memory, and showed no drift
+    crowded: bool = False  # there were more modes than are kept
+    unreached: int | None = None  # a scale whose range the chains have not covered
+
+
+def autocorrelation_time(values: Array) -> Array:
+    """Of each column of move x chain x column, from the spread of the chains' means.
+
+    It cannot exceed the number of moves, which it reaches where the chains do not move at all.
+    """
+    between, total = values.mean(axis=0).var(axis=0, ddof=1), values.var(axis=(0, 1))
+    return len(values) * between / np.maximum(total, 1e-300)
+
+
+def unreached_scale(rescaling: Rescaling, states: Particles, count: int) -> int | None:
+    """A scale parameter whose mean score, over `count` chains, is not zero.
+
+    Under the posterior it is zero (Stein's identity). If the chains stop short of a funnel's neck,
+    it is the density where they stop, however well they agree with one another. Only in straight
+    coordinates is the score quiet enough to show that.
+    """
+    if states.gradient is None or not rescaling:
+        return None
+    hypers = sorted({int(layer.hyper.argmax()) for layer in rescaling})
+    scores = straightened(rescaling, states.z, states.gradient)[1][:, hypers]
+    pulls = (scores * states.z[:, hypers].std(axis=0)).reshape(-1, count, len(hypers)).mean(axis=0)
+    allowed = np.maximum(DRIFT * pulls.std(axis=0) / np.sqrt(count), LEAST_PULL)
+    excess = np.nan_to_num(np.abs(pulls.mean(axis=0)) / allowed)
+    return hypers[int(excess.argmax())] if excess.max() > 1 else None
+
+
+def _retuned(chains: Chains, segment: Segment, solve_cost: float, most_steps: int) -> Chains:
+    """Adapt each mode's step size, and the length of its trajectories."""
+    stepless = chains._replace(modes=tuple(mode._replace(steps=0) for mode in chains.modes))
+    price = 1 - stepless.cost(solve_cost) / chains.cost(solve_cost)  # d log(cost) / d log(length)
+    modes = []
+    for k, mode in enumerate(chains.modes):
+        own = segment.labels == k
+        trust = own.sum() / (own.sum() + 16)  # less where few chains show it
+        if own.any():
+            chance = segment.scores[own].mean()
+            size = float(adapted(chains.kernel, np.array(mode.step_size), chance, 2 * trust))
+            steps = mode.steps
+            if isinstance(chains.kernel, HMC):
+                gain = gain_from_length(segment.travel[own])
+                steps *= mode.step_size / size * np.exp(LENGTH_GAIN * trust * np.tanh(gain - price))
+            mode = mode._replace(step_size=size, steps=float(np.clip(steps, 1, most_steps)))
+        modes.append(mode)
+    return chains._replace(modes=tuple(modes))
+
+
+def geometry_of(mode: Mode) -> Geometry:
+    return Geometry(mode.metric, mode.proposal.rescaling)
+
+
+def _refitted_mode(
+    kernel: Kernel, target: CoupledTarget, mode: Mode, states: Particles, most_steps: int
+) -> Mode:
+    old, known = geometry_of(mode), with_gradients(target, states, mode.metric, 1.0)
+    strained = bool(old.rescaling) or mode.step_size < SHORT_STEP or mode.steps > MOST_STEPS
+    new = refitted(target, known, old, hypers_for(kernel, target, strained))
+    width, step_size = new.width(states.z), mode.step_size
+    if not isinstance(kernel, HMC):
+        steps: float = steps_needed(kernel, step_size, width, target.size, most_steps)
+    elif (gain := old.width(states.z) / width) > 2 and step_size < SHORT_STEP:
+        # A much better geometry, to which the step would take many moves to adapt.
+        step_size = min(gain * step_size, 2 * SHORT_STEP)
+        steps = steps_needed(kernel, step_size, width, target.size, most_steps)
+    else:
+        steps = mode.steps
+    return Mode(new.metric, Proposal(*new), step_size, steps, mode.mass)
+
+
+def _states_to_learn(mode: Mode, z: Array) -> int:
+    layers, size = mode.proposal.rescaling, z.shape[1]
+    if not layers or size > DENSE_SIZE:
+        return 0
+    depth = max(np.sum(layer.rate**2) * np.var(z @ layer.hyper) for layer in layers)
+    return size * (DEEP_STATES if depth > DEEP else RESCALING_STATES)
+
+
+def window(
+    chains: Chains, target: CoupledTarget, moves: int, rng: Rng, most_steps: int = LONGEST_MOVE
+) -> Warmup:
+    """Run, then refit each mode."""
+    count, bursts = len(chains.z), moves // BURST
+    stride = -(-moves * count * 8 * target.size // STATE_BYTES)
+    kept, ratios = [], []
+    for number in range(bursts):
+        chains, segment = advance(chains, target, BURST, rng)
+        chains = _retuned(chains, segment, target.problem.cost(target.config.start), most_steps)
+        ratios.append((segment.at_proposals, segment.at_states))
+        if (bursts - 1 - number) % stride == 0:
+            kept.append(segment)
+    states = concatenate([segment.states for segment in kept])
+    labels = np.concatenate([segment.labels.ravel() for segment in kept])
+    modes = []
+    for k, mode in enumerate(chains.modes):
+        own = states.take(labels == k)
+        if len(own.z) > min(4 * target.size, len(states.z) / 2):
+            mode = _refitted_mode(chains.kernel, target, mode, own, most_steps)
+        modes.append(mode)
+    table = np.column_stack([states.log_density(1.0), states.z]).reshape(-1, count, target.size + 1)
+    bulk = np.clip(table, *np.quantile(table, [TAIL, 1 - TAIL], axis=(0, 1)))
+    iact = stride * float(autocorrelation_time(bulk).max())
+    early, late = (half.mean(axis=0) for half in np.array_split(table[..., 0], 2))
+    steady = abs((late - early).mean()) <= DRIFT * (late - early).std() / np.sqrt(count)
+    learned = moves * count >= max(_states_to_learn(mode, states.z) for mode in modes)
+    dead = np.concatenate([segment.dead.z for segment in kept])
+    main = modes[int(np.bincount(labels).argmax())].proposal.rescaling
+    # A wall of zero likelihood stops the chains too, and rightly.
+    unreached = None if len(dead) else unreached_scale(main, states, count)
+    return Warmup(
+        chains._replace(modes=tuple(modes)),
+        states,
+        *solve_bridge(*(np.concatenate(part) for part in zip(*ratios, strict=True))),
+        iact,
+        labels,
+        dead[:CHAINS],
+        bool(steady and moves >= IACTS_SPANNED * iact and learned and unreached is None),
+        unreached=unreached,
+    )
+
+
+def equilibrated(
+    chains: Chains,
+    target: CoupledTarget,
+    rng: Rng,
+    first: int = FIRST_WINDOW,
+    last: int = LAST_WINDOW,
+) -> Warmup:
+    """Run windows of doubling length, until one is long beside the chains' memory."""
+    moves = first
+    while True:
+        warmup = window(chains, target, moves, rng)
+        if (warmup.steady and moves > FIRST_WINDOW) or moves >= last:
+            return warmup
+        chains, moves = warmup.chains, 2 * moves
+
+
+def carried_over(warmup: Warmup, target: CoupledTarget, rng: Rng) -> Warmup:
+    """The same chains, burnt in on a target so like their own that their settings still suit it."""
+    bursts = np.clip(BURN_IN * warmup.iact, FIRST_WINDOW, LAST_WINDOW) // BURST
+    moved = window(warmup.chains, target, BURST * int(bursts), rng)
+    if moved.unreached is not None and warmup.unreached is None:  # this target's funnel is deeper
+        return equilibrated(moved.chains, target, rng)._replace(crowded=warmup.crowded)
+    chains = warmup.chains._replace(z=moved.chains.z)
+    return moved._replace(chains=chains, crowded=warmup.crowded, unreached=warmup.unreached)
+
+
+def better_bridge(warmup: Warmup, target: CoupledTarget, rng: Rng) -> Warmup:
+    """Where the Gaussians overlap the posterior poorly, fit closer proposals and make more."""
+    if warmup.overlap >= POOR_OVERLAP:
+        return warmup
+    chains, modes = warmup.chains, []
+    held_out = np.arange(len(warmup.labels)) % CHAINS < CHAINS // 4
+    for k, mode in enumerate(chains.modes):
+        own, others = (warmup.states.take((warmup.labels == k) & r) for r in (~held_out, held_out))
+        if own.gradient is not None and len(own.z) > 2 * target.size and len(others.z):
+            proposal = fit_proposal(own.z, own.gradient, others.z, mode.proposal.rescaling)
+            mode = mode._replace(proposal=proposal or mode.proposal)
+        modes.append(mode)
+    # As much work goes to proposals as to the steps, which balances the two sides of the bridge.
+    proposals = int(np.clip(chains.solves, 1, MOST_PROPOSALS))
+    chains = chains._replace(modes=tuple(modes), proposals=proposals)
+    chains, segment = advance(chains, target, BURST, rng)
+    if solve_bridge(segment.at_proposals[..., :1], segment.at_states)[1] >= POOR_OVERLAP:
+        chains = chains._replace(proposals=1)
+    log_evidence, overlap = solve_bridge(segment.at_proposals, segment.at_states)
+    return warmup._replace(chains=chains, log_evidence=log_evidence, overlap=overlap)
+
+
+def under_kernel(warmup: Warmup, kernel: Kernel, target: CoupledTarget, rng: Rng) -> Warmup:
+    """The same chains, retuned for a kernel that the user named."""
+    size = kernel.step_size or kernel.tuning.first
+    modes = []
+    for k, mode in enumerate(warmup.chains.modes):
+        metric = mode.metric
+        if mode.proposal.rescaling:  # which only Hamiltonian moves can use
+            near = propose((mode._replace(mass=1.0),), 4 * target.size + CHAINS, rng)
+            own = warmup.states.take(warmup.labels == k)
+            own = own if len(own.z) > len(near) else target.evaluate(near, 1.0)
+            metric = refitted(target, own, Geometry(metric), []).metric
+        modes.append(Mode(metric, Proposal(metric), size, kernel.moves or 1, mode.mass))
+    chains = Chains(kernel, tuple(modes), warmup.chains.z)
+    chains = window(chains, target, 2 * FIRST_WINDOW, rng).chains
+    return equilibrated(chains, target, rng)._replace(crowded=warmup.crowded)

@@ -1,0 +1,181 @@
+"""Cut orders for islands into batches, run them, and add them up in a fixed order."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+from ..arrays import Workload, digest
+from ..errors import MISMCError
+from ..execution.checkpoint import Checkpoint
+from ..execution.runner import Runner, Task
+from ..model.problem import Problem
+from ..model.solver import Solves
+from ..smc.island_stats import IslandStats
+from ..smc.islands import Batch, Schedule, run_batch
+from ..smc.multilevel import run_ladders
+from ..smc.sobol import points_each
+from ..smc.target import CoupledTarget, Solve, TargetConfig, Term
+
+TELLING = 8  # solves of a level that must all fail, for it to count as broken
+WORKING = 0.25  # share of failures, under which another level shows that the points are sound
+BATCH_COST = 4e8  # about a tenth of a second
+MAX_BATCH = 2**17  # islands, which bounds the memory of their Sobol points
+TASKS_PER_ROOT = 3  # n solves of a black box make this many times sqrt(n) tasks
+
+
+class Request(NamedTuple):
+    """Take a term from `done` islands to `wanted`."""
+
+    term: Term
+    schedule: Schedule
+    wanted: int
+    cost: float  # of one island
+    done: int = 0
+
+    @property
+    def new(self) -> int:
+        return self.wanted - self.done
+
+
+def _batches(request: Request, most: int) -> Iterator[Batch]:
+    if not request.schedule.quasi_random:
+        step = math.ceil(request.new / math.ceil(request.new / most))
+        for first in range(request.done, request.wanted, step):
+            yield Batch(first, min(step, request.wanted - first))
+        return
+    old_points, points = int(points_each(request.done)), int(points_each(request.wanted))
+    old, new = request.done // old_points, request.wanted // points
+    for low, high, first in ((0, old, old_points), (old, new, 0)):
+        while first < points and low < high:
+            # A run from the start is a power of two long, as SciPy requires.
+            length = min(points - first, 2 ** (most.bit_length() - 1))
+            together = max(most // length, 1)
+            for scramble in range(low, high, together):
+                yield Batch(first, length, (scramble, min(scramble + together, high)))
+            first += length
+
+
+def within(solve: Callable[..., Solves], workload: Workload) -> Solve:
+    """`solve`, told how many solves each level has to do in all."""
+    return lambda level, z, power: solve(level, z, power, workload[level])
+
+
+def _run(
+    problem: Problem,
+    config: TargetConfig,
+    schedule: Schedule,
+    term: Term,
+    batch: Batch,
+    seed: int,
+    workload: Workload,
+) -> IslandStats:
+    if schedule.populations:
+        return run_ladders(CoupledTarget(problem, config, term), schedule, batch, seed)
+
+    target = CoupledTarget(problem, config, term, within(problem.solve, workload))
+    return run_batch(target, schedule, batch, seed)
+
+
+def check_levels(problem: Problem, stats: IslandStats) -> None:
+    """A level where every solve fails would cancel the whole evidence."""
+    attempts, failures = stats.effort.attempts, stats.effort.failures
+    shares = {level: failures[level] / count for level, count in attempts.items()}
+    dead = [level for level, share in shares.items() if share == 1 and attempts[level] >= TELLING]
+    if dead and min(shares.values()) < WORKING:
+        raise MISMCError(
+            f"Every solve failed at {problem.describe(min(dead))}, where other levels work."
+            f"{problem.at(min(dead)).last_failures()} If the solver cannot go this far, set "
+            "`finest` in mismc.level."
+        )
+
+
+class IslandSampler:
+    """Fills orders for one frame and seed. `label` ties stored batches to their plan."""
+
+    def __init__(
+        self, runner: Runner, config: TargetConfig, seed: int, checkpoint: Checkpoint, label: str
+    ) -> None:
+        self._runner, self._config, self._seed = runner, runner.share(config), seed
+        self._progress, self._checkpoint = runner.progress, checkpoint
+        self.label, self.prefix = label, ""  # the pilot's records have a prefix, to be discarded by
+        self._start = config.start
+
+    def prepare(self, requests: Iterable[tuple[Term, Schedule, int]]) -> Workload:
+        """Start compiling for this many islands of each term; return the solves at each level.
+
+        It depends on the orders alone, not on what is compiled already, and so do the numbers.
+        """
+        workload = {self._start: math.inf}  # the pilot has compiled it in full
+        for term, schedule, islands in requests:
+            solves = math.inf if schedule.populations else islands * schedule.evaluations
+            for level in {term.top, *term.levels}:
+                workload[level] = workload.get(level, 0) + solves
+        self._runner.prepare(workload)
+        return workload
+
+    def _name(self, request: Request, batch: Batch) -> str:
+        sizes = (request.schedule.size, *request.schedule.populations)
+        return f"{self.prefix}batch-" + digest(self.label, *request.term, *batch, sizes)
+
+    def _jobs(self, request: Request) -> list[tuple[Request, Batch]]:
+        most = min(int(BATCH_COST / request.cost), MAX_BATCH)
+        if self._runner.problem.is_black_box:
+            # Its real cost is unknown: let the number of tasks and their size grow together.
+            most = max(most, math.isqrt(request.new) // TASKS_PER_ROOT)
+        return [(request, batch) for batch in _batches(request, max(most, 1))]
+
+    def _results(
+        self, jobs: list[tuple[Request, Batch]], workload: Workload
+    ) -> Iterator[tuple[int, IslandStats]]:
+        todo, tasks = [], []
+        for number, (request, batch) in enumerate(jobs):
+            if (stored := self._checkpoint.load(self._name(request, batch))) is not None:
+                self._progress.advance(batch.islands * request.cost, computed=False)
+                yield number, stored
+                continue
+            schedule = self._runner.share(request.schedule)
+            args = (self._config, schedule, request.term, batch, self._seed, workload)
+            todo.append(number)
+            tasks.append(Task(_run, args, batch.islands * request.cost))
+        for position, stats in self._runner.map(tasks):
+            self._checkpoint.save(self._name(*jobs[todo[position]]), stats)
+            top = jobs[todo[position]][0].term.top
+            self._progress.count(
+                stats.effort.attempts.total(), self._runner.problem.describe(top) * bool(top)
+            )
+            self._progress.advance(tasks[position].cost)
+            yield todo[position], stats
+
+    def sample(self, requests: Sequence[Request]) -> dict[Term, IslandStats]:
+        """The new islands of each order.
+
+        Batches are added pairwise along a fixed binary tree. The sum is then the same in
+        whatever order they finish, and only a few partial sums are held at a time.
+        """
+        workload = self.prepare(request[:3] for request in requests)
+        jobs: list[tuple[Request, Batch]] = []
+        spans = {}
+        for request in requests:
+            if request.wanted > request.done:
+                own = self._jobs(request)
+                spans[request.term] = (len(jobs), len(own))
+                jobs += own
+        partial: dict[tuple[Term, int, int], IslandStats] = {}
+        totals = {}
+        for number, stats in self._results(jobs, workload):
+            term = jobs[number][0].term
+            first, width = spans[term]
+            node = number - first
+            while width > 1:
+                if node ^ 1 < width:
+                    sibling = partial.pop((term, width, node ^ 1), None)
+                    if sibling is None:
+                        partial[term, width, node] = stats
+                        break
+                    stats += sibling
+                node, width = node // 2, (width + 1) // 2
+            else:
+                totals[term] = stats
+        for stats in totals.values():
+            check_levels(self._runner.problem, stats)
+        return {term: totals[term] for term in spans}

@@ -1,0 +1,204 @@
+"""Islands: independent SMC runs on a frozen schedule, each an unbiased estimate of F_alpha.
+
+Nothing here adapts. Tuning on the particles that make the estimate would bias it.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, Rng, stream
+from .effort import Effort
+from .island_stats import SLOTS, Groups, IslandStats, summarise_islands
+from .kernels.base import Kernel, Stage
+from .priority import highest, pool_of
+from .sobol import sobol_points
+from .target import CoupledTarget, Particles, concatenate, mirror_level
+
+PIECE_BYTES = 2**22  # of particles handled at once, so that they stay in cache
+LARGEST_PIECE_BYTES = 2**25
+
+
+class Schedule(NamedTuple):
+    """How islands run. With no stages, an island is one particle, weighted in one step."""
+
+    kernel: Kernel
+    stages: tuple[Stage, ...] = ()
+    size: int = 1  # Markov chains in an island
+    recycle: bool = True
+    quasi_random: bool = False
+    populations: tuple[int, ...] = ()  # of multilevel SMC, at each level after the first
+    antithetic: bool = False  # see `mirror_level`
+
+    @property
+    def evaluations(self) -> int:
+        """Of the target in one island, roughly."""
+        return self.size * (1 + self.antithetic + sum(stage.moves for stage in self.stages))
+
+    @property
+    def states(self) -> int:
+        """Of each chain, held at once."""
+        return 1 + max((stage.moves if self.recycle else 1 for stage in self.stages), default=0)
+
+
+class Batch(NamedTuple):
+    """Islands `first` onward of a term; with `scrambles`, those points of each Sobol scramble."""
+
+    first: int
+    length: int
+    scrambles: tuple[int, int] | None = None  # a range
+
+    @property
+    def islands(self) -> int:
+        return self.length * (self.scrambles[1] - self.scrambles[0] if self.scrambles else 1)
+
+
+def resample(weights: Array, count: int, rng: Rng, systematic: bool = True) -> Array:
+    """For each row of `weights`, `count` positions in the flattened array."""
+    rows, width = weights.shape
+    cumulative = np.cumsum(weights, axis=1)
+    cumulative /= cumulative[:, -1:]
+    if systematic:
+        marks = (np.arange(count) + rng.random((rows, 1))) / count
+    else:
+        marks = rng.random((rows, count))
+    shift = np.arange(rows)[:, None]
+    chosen = np.searchsorted((cumulative + shift).ravel(), marks + shift, side="right")
+    return np.minimum(chosen, (shift + 1) * width - 1).ravel()
+
+
+def paired(
+    target: CoupledTarget,
+    groups: Groups,
+    z: Array,
+    antithetic: bool,
+    log_divisor: Array | float,
+    origins: Array | None = None,
+) -> tuple[Array, Array, Array, Particles]:
+    """The weight, psi and mean square of psi of each row, averaged with its twin's if any."""
+    particles = target.evaluate(z, origins=origins)
+    weights, psi = np.exp(particles.log_ratio - log_divisor), particles.difference
+    second_moment = groups.mean_square(psi)
+    if antithetic and (level := mirror_level(target.problem, target.term)) is not None:
+        twins = target.evaluate(target.mirrored(z, level), origins=origins)
+        theirs = np.exp(twins.log_ratio - log_divisor)
+        weights = (weights + theirs) / 2
+        share = (theirs / np.maximum(2 * weights, 1e-300))[:, None]
+        psi = psi + share * (twins.difference - psi)
+        second_moment += share * (groups.mean_square(twins.difference) - second_moment)
+    return weights, psi, second_moment, particles
+
+
+def _weigh(
+    target: CoupledTarget,
+    groups: Groups,
+    schedule: Schedule,
+    slots: Array,
+    points: Array | None,
+    rng: Rng,
+) -> IslandStats:
+    """One step from the reference to the target, with independent draws or Sobol points."""
+    reference, counts = target.config.reference, np.bincount(slots, minlength=SLOTS)
+    origins, scale = None, 1.0
+    if points is None:
+        z = target.draw(len(slots), rng)
+    else:
+        rows, origins = reference.companions(points[:, 0])
+        z, slots = target.draw_from(origins, points[rows, 1:], rng), slots[rows]
+        scale = reference.shares.max()
+    weights, psi, second_moment, particles = paired(
+        target, groups, z, schedule.antithetic, 0.0, origins
+    )
+    stats = summarise_islands(groups, slots, weights, psi, second_moment, scale)
+    if reference.components:
+        stray = weights[particles.log_tilt < np.log(2 * reference.shares[-1])]
+        stats.stray_squares = scale * float(stray @ stray)
+    if target.problem.is_black_box and len(target.term.levels) == 1:
+        stats.pool = highest([pool_of(z, particles.log_ratio, rng)])
+    return replace(stats, counts=counts, effort=Effort(len(slots)))
+
+
+def run_islands(
+    target: CoupledTarget, schedule: Schedule, islands: int, effort: Effort, rng: Rng
+) -> tuple[Particles, Array, Array]:
+    """Algorithm 1 on several islands at once: reweight, resample, mutate.
+
+    Returns the particles, island after island, and each island's Z and lowest effective share.
+    With `recycle`, all states of each chain are particles of the next stage (Dau and Chopin's
+    waste-free SMC), which leaves F unbiased.
+    """
+    size = schedule.size
+    count = islands * size * (schedule.stages[0].moves + 1 if schedule.recycle else 1)
+    particles = target.evaluate(target.draw(count, rng))
+    effort.solves += count
+    log_evidence, lowest, temperature = np.zeros(islands), np.ones(islands), 0.0
+    for stage in schedule.stages:
+        log_weights = (stage.temperature - temperature) * particles.log_ratio.reshape(islands, -1)
+        top = log_weights.max(axis=1, keepdims=True)
+        # An island whose weights all vanish has Z = 0. It carries on, to keep shapes fixed.
+        weights = np.where(np.isfinite(top), np.exp(log_weights - top), 1.0)
+        log_evidence += top[:, 0] + np.log(weights.mean(axis=1))
+        lowest = np.minimum(lowest, weights.mean(axis=1) ** 2 / (weights**2).mean(axis=1))
+        states = [particles.take(resample(weights, size, rng, systematic=schedule.recycle))]
+        for _ in range(stage.moves):
+            moved = effort.record(schedule.kernel.move(target, states[-1], stage, rng))
+            states = [*states, moved] if schedule.recycle else [moved]
+        by_island = np.arange(len(states) * islands * size).reshape(-1, islands, size)
+        particles = concatenate(states).take(by_island.swapaxes(0, 1).ravel())
+        temperature = stage.temperature
+    return particles, np.exp(log_evidence), lowest
+
+
+def _temper(
+    target: CoupledTarget, groups: Groups, schedule: Schedule, slots: Array, rng: Rng
+) -> IslandStats:
+    effort = Effort()
+    particles, evidence, lowest = run_islands(target, schedule, len(slots), effort, rng)
+    psi = particles.difference.reshape(len(slots), -1, particles.difference.shape[1])
+    second_moment = groups.mean_square(psi).mean(axis=1)
+    stats = summarise_islands(groups, slots, evidence, psi.mean(axis=1), second_moment)
+    return replace(stats, effort=replace(effort, ess=float(lowest.sum())))
+
+
+def _islands_at_once(target: CoupledTarget, schedule: Schedule) -> int:
+    columns = len(target.config.centre) + len(target.config.cdf_points)
+    row = 8 * (target.size + (2 + len(target.term.levels)) * columns + 8)
+    # A reference with a large basis is read once for each piece, so it wants larger ones.
+    room = np.clip(8 * target.config.reference.cost, PIECE_BYTES, LARGEST_PIECE_BYTES)
+    if not schedule.stages:
+        return max(2 ** int(np.log2(max(room / row, 1))), target.finest.chunk)
+    rows = max(room / row / 2, target.finest.chunk)
+    return max(1, int(min(rows, 2 * LARGEST_PIECE_BYTES / row / schedule.states)) // schedule.size)
+
+
+def run_batch(target: CoupledTarget, schedule: Schedule, batch: Batch, seed: int) -> IslandStats:
+    """Run one batch. Its numbers depend on the seed, the term and the batch, and nothing else."""
+    groups = Groups(target.problem.quantities)
+    rng = stream(seed, target.term, *batch)
+    points = None
+    if batch.scrambles is None:
+        slots = np.arange(batch.first, batch.first + batch.length) % SLOTS
+    else:
+        slots = np.repeat(np.arange(*batch.scrambles), batch.length)
+        core = target.config.reference.main
+        size = target.block if core is None else min(target.block, max(len(core.scale), 8))
+        points = np.concatenate(
+            [
+                sobol_points(seed, target.term, k, size, batch.first, batch.length)
+                for k in range(*batch.scrambles)
+            ]
+        )
+    total, step = None, _islands_at_once(target, schedule)
+    for first in range(0, len(slots), step):
+        part = slice(first, first + step)
+        if schedule.stages:
+            stats = _temper(target, groups, schedule, slots[part], rng)
+        else:
+            stats = _weigh(
+                target, groups, schedule, slots[part], None if points is None else points[part], rng
+            )
+        total = stats if total is None else total + stats
+    assert total is not None
+    total.effort += target.effort
+    return total

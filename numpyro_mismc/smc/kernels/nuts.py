@@ -1,0 +1,104 @@
+"""One NUTS transition on a tempered coupled target, from NumPyro's integrator and tree builder."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.infer.hmc_util import build_tree, euclidean_kinetic_energy, velocity_verlet
+
+from ...arrays import Array, Rng
+from ...model.programs import by_row, run_in_chunks
+from ...model.solver import log_likelihood, naming_level
+from ...options import require_count
+from ..target import CoupledTarget, Particles
+from .base import GRADIENT_SOLVES, Kernel, Move, Stage, Tuning
+
+CHUNK = 64  # a chunk waits for its longest trajectory
+
+
+@dataclass(frozen=True, kw_only=True)
+class NUTS(Kernel):
+    """NumPyro's No-U-Turn sampler. The step is divided by the fourth root of the dimension."""
+
+    name = "nuts"
+    tuning = Tuning(acceptance=0.85, first=0.7, largest=2.0)
+    needs_gradient = True
+    evaluations = 6  # leapfrog steps in a typical trajectory under a fitted metric
+    max_tree_depth: int = 7
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_count("max_tree_depth", self.max_tree_depth)
+
+    def move(self, target: CoupledTarget, old: Particles, stage: Stage, rng: Rng) -> Move:
+        z, acceptance, diverged, steps = _transitions(
+            target, old.z, stage, self.max_tree_depth, rng
+        )
+        alive = np.isfinite(old.log_likelihood)
+        new = old.updated(alive, target.evaluate(z))
+        solves = 1 + GRADIENT_SOLVES * (1 + float(steps.mean()))
+        return Move(new, np.nan_to_num(acceptance), int(diverged[alive].sum()), solves)
+
+    def moves_to_cross(self, width: float, step_size: float, size: int) -> float:
+        return 1
+
+
+def _transitions(
+    target: CoupledTarget, z: Array, stage: Stage, max_tree_depth: int, rng: Rng
+) -> tuple[Array, Array, Array, Array]:
+    """New positions, acceptance rates, divergence flags and numbers of leapfrog steps."""
+    top, corners, block = target.term.top, target.term.levels, target.block
+    solvers = {level: target.problem.at(level) for level in sorted({top, *corners})}
+    programs = {level: solver.program for level, solver in solvers.items()}
+    forward = any(solver.differentiation == "forward" for solver in solvers.values())
+
+    def transition(shared: dict[str, Any], z: jax.Array, seed: jax.Array, step: jax.Array) -> Any:
+        def position(w: jax.Array) -> jax.Array:
+            return z + shared["metric"].root(w, jnp)
+
+        def potential(w: jax.Array) -> jax.Array:
+            here, out = position(w), {}
+            for (level, program), constants, columns in zip(
+                programs.items(), shared["constants"], shared["columns"], strict=True
+            ):
+                out[level] = program(constants, here if columns is None else here[columns])
+            logs = jnp.stack([log_likelihood(out[level]) for level in corners])
+            largest = jnp.where(logs < jnp.inf, logs, -jnp.inf).max()
+            prior = out[top]["prior"][shared["order"]]
+            tilt = shared["reference"].log_tilt(
+                here[None, :block], prior[None, :block].sum(1), jnp
+            )[0]
+            return -(prior.sum() + tilt + shared["temperature"] * (largest - tilt))
+
+        initial, update = velocity_verlet(potential, euclidean_kinetic_energy, forward)
+        momentum_key, tree_key = jax.random.split(jax.random.key(seed))
+        state = initial(jnp.zeros_like(z), jax.random.normal(momentum_key, z.shape))
+        mass, kinetic = jnp.ones_like(z), euclidean_kinetic_energy
+        tree = build_tree(
+            update, kinetic, state, mass, step, tree_key, max_tree_depth=max_tree_depth
+        )
+        acceptance = tree.sum_accept_probs / tree.num_proposals
+        return position(tree.z_proposal), acceptance, tree.diverging, tree.num_proposals
+
+    shared = {
+        "constants": [program.constants for program in programs.values()],
+        "columns": [target.columns[level] for level in programs],
+        "order": target.order,
+        "reference": target.config.reference,
+        "metric": stage.metric,
+        "temperature": np.float64(stage.temperature),
+    }
+    steps = np.broadcast_to(stage.step_size / target.size**0.25, (len(z), 1))
+    roles = tuple((s.program.key, s.derivative_key, v in corners) for v, s in solvers.items())
+    with naming_level(target.finest.label, False):
+        return run_in_chunks(
+            ("nuts", roles, block, max_tree_depth),
+            by_row(transition),
+            shared,
+            (z, rng.integers(2**62, size=len(z)), steps[:, 0]),
+            1 if target.problem.is_black_box else min(CHUNK, target.finest.chunk),
+            list(programs.values()),
+            target.finest.halted,
+        )
