@@ -25,7 +25,6 @@ from numpyro_mismc.arrays import digest
 from numpyro_mismc.estimators.designs import design_for
 from numpyro_mismc.estimators.rounds import Run, run_rounds
 from numpyro_mismc.estimators.timing import TimeLimit
-from numpyro_mismc.execution.checkpoint import Checkpoint
 from numpyro_mismc.execution.session import running
 from numpyro_mismc.planning.goal import Goal, Settings
 from numpyro_mismc.planning.pilot import Pilot
@@ -144,10 +143,10 @@ def repeat(name: str, wanted: list[Repetition], path: Path) -> None:
 
         for label, particles, number in wanted:
             plan, seed = plan_of(label == "default"), int(digest(label, particles, number), 16)
-            design = design_for(runner.problem, METHODS[label], Goal(None, particles), seed)
+            design = design_for(Settings(METHODS[label], None, Goal(None, particles), seed))
             run = Run(runner.problem, plan, design)
             sampler = plan.sampler(runner, seed)
-            run_rounds(run, runner, sampler, Checkpoint(), TimeLimit(0.0))
+            run_rounds(run, sampler, TimeLimit(0.0))
             assert run.allocation is not None
             error = run.estimate.mean[column] - TRUTHS[subject]["phi"][0]
             with path.open("a", newline="") as file:

@@ -82,10 +82,10 @@ def solve_share(name: str, tol: dict[str, float]) -> tuple[float, float]:
 
     def replay(key: tuple[Any, ...]) -> None:
         with jax.enable_x64(True):
-            solve(key[0], inputs[key], key[2])
+            solve(key[0], inputs[key], key[2], None, np.inf)
 
     with ThreadPoolExecutor(CORES) as pool:
-        list(pool.map(replay, calls))  # compiles in full what the fit ran as drafts
+        list(pool.map(replay, calls))  # compiles in full what the fit ran unoptimised
         began = time.perf_counter()
         list(pool.map(replay, calls.elements()))
     return whole, time.perf_counter() - began

@@ -25,16 +25,16 @@ from .limits import MAX_STUDY_DEPTH
 from .options import RMISMC, Method, require_count, resolve_method
 from .planning.goal import Goal, Settings
 from .planning.pilot import Pilot
+from .planning.start.limits import given_level
 from .references.mixtures.centring import prefers_centred
 from .results import tables
 from .results.checks import findings
 from .results.diagnostics import diagnostics_group
-from .results.ending import finish
+from .results.ending import Wanted, finish
 from .results.labels import Labels
 from .results.samples import EXTRA_GROUPS, observed_data
 from .smc.kernels import resolve_kernel
 from .smc.kernels.base import Kernel
-from .smc.target import increment
 from .storage.result import FORMAT_VERSION, assemble
 from .storage.resume import journalled, open_checkpoint, plan_label, planned
 from .version import __version__
@@ -54,12 +54,8 @@ def _seed(rng_key: Any) -> int:
 
 
 def _stamped(dataset: xr.Dataset, **attrs: Any) -> xr.Dataset:
-    return dataset.assign_attrs(
-        inference_library="numpyro_mismc",
-        inference_library_version=__version__,
-        format_version=FORMAT_VERSION,
-        **attrs,
-    )
+    library = {"inference_library": "numpyro_mismc", "inference_library_version": __version__}
+    return dataset.assign_attrs(**library, format_version=FORMAT_VERSION, **attrs)
 
 
 def fit(
@@ -117,7 +113,7 @@ def fit(
     began = time.monotonic()
     goal = Goal(tol, num_particles, max_time, quantiles or {}, exceedance or {})
     settings = Settings(resolve_method(method), resolve_kernel(kernel), goal, _seed(rng_key))
-    chosen, seed = settings.method, settings.seed
+
     require_count("draws", draws, least=0)
     if spot_check is not None:
         require_count("spot_check", spot_check, least=0)
@@ -136,32 +132,33 @@ def fit(
         structure = problem.at(problem.start).structure
         goal.check_names(problem)
         check_size(problem, problem.start, draws)
-        labels, design = Labels(structure, coords, dims), design_for(problem, chosen, goal, seed)
+        given_level(problem, settings.method)  # which refuses a level that the model lacks
+        labels = Labels(structure, coords, dims)
         runner = checked(runner, executor is not None)
         store = open_checkpoint(checkpoint, runner.problem, settings)
         with closing(store), journalled(runner, store):
             runner, plan = planned(runner, store, settings, limit.soft, spot_check)
             runner.progress.phase("sampling")
-            run = Run(runner.problem, plan, design)
-            sampler = plan.sampler(runner, int(digest(seed, "run"), 16), store, plan_label(plan))
-            run_rounds(run, runner, sampler, store, limit, draw_cost(run.study, draws))
-            ending = finish(runner, run, sampler, limit, draws, spot_check, labels, extras, seed)
+            run = Run(runner.problem, plan, design_for(settings))
+            sampler = plan.sampler(
+                runner, int(digest(settings.seed, "run"), 16), store, plan_label(plan)
+            )
+            run_rounds(run, sampler, limit, draw_cost(run.study, draws))
+            ending = finish(run, sampler, limit, Wanted(draws, spot_check, extras), labels)
         groups = tables.of_run(run, labels) | ending.groups
         if structure.observed:
             groups["observed_data"] = observed_data(structure, labels)
-        found = findings(run, chosen, ending.draws, ending.guards)
+        found = findings(run, settings.method, ending.draws, ending.guards)
         runner.progress.phase("done")
 
     notes = list(ending.notes)
     if store.damaged:
-        notes.append(
-            f"Damaged checkpoint files, whose work was redone: {', '.join(store.damaged)}."
-        )
+        notes += [f"Damaged checkpoint files, whose work was redone: {', '.join(store.damaged)}."]
     for message in filter(None, [*notes, *found.values()]):
         warnings.warn(message, MISMCWarning, stacklevel=2)
     checks = dict(zip(problem.named(problem.start), ending.guards.spot_checks, strict=True))
     groups["diagnostics"] = diagnostics_group(found, checks, ending.draws and ending.draws.level)
-    attrs = {"method": chosen.name, "kernel": plan.base.kernel.name}
+    attrs = {"method": settings.method.name, "kernel": plan.base.kernel.name}
     return assemble({name: _stamped(dataset, **attrs) for name, dataset in groups.items()})
 
 
@@ -197,13 +194,5 @@ def rates(
         if prefers_centred(runner, settings.seed):
             runner = runner.on(runner.problem.with_coordinates(centred=True))
         study = Pilot(runner, settings).probed_to(depth)
-        plan, problem = study.plan, runner.problem
-        term_stats = {
-            increment(index, plan.config.start): stats for index, stats in plan.probes.items()
-        }
-        schedules = [plan.schedule(index) for index in plan.probes]
-        costs = [
-            plan.island_cost(problem, *pair) for pair in zip(term_stats, schedules, strict=True)
-        ]
         runner.progress.phase("done")
-        return _stamped(tables.increments(study, term_stats, schedules, costs, {}))
+        return _stamped(tables.probed_increments(study))

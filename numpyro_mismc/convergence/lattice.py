@@ -19,9 +19,7 @@ class Lattice:
         depth = np.zeros((1, 0), int)
         for low, high, free in zip(start, finest, unbounded, strict=True):
             steps = np.arange((horizon if free else min(high - low, horizon)) + 1)
-            depth = np.column_stack(
-                [np.repeat(depth, len(steps), axis=0), np.tile(steps, len(depth))]
-            )
+            depth = np.c_[np.repeat(depth, len(steps), axis=0), np.tile(steps, len(depth))]
             depth = depth[depth.sum(1) <= horizon]
         self.depth = depth[np.argsort(depth.sum(1), kind="stable")]
         self.levels: list[Level] = [tuple(row) for row in (self.depth + start).tolist()]
@@ -38,6 +36,12 @@ class Lattice:
 
     def __len__(self) -> int:
         return len(self.levels)
+
+    @property
+    def diagonal(self) -> Array:
+        """The indices that all directions reach by rising together, each up to its end."""
+        top = np.minimum(self.depth.max(axis=1, initial=0)[:, None], self.depth.max(axis=0))
+        return (self.depth == top).all(axis=1)
 
     def box(self, level: Level) -> Array:
         """The indices whose increments sum to `level`."""

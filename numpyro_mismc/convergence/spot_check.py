@@ -22,8 +22,8 @@ from ..model.layout import Layout
 from ..model.problem import Problem
 from ..smc.island_stats import Groups
 
-POINTS = 5
-BLACK_BOX_POINTS = 2
+Change = Callable[[Level], Array | None]
+POINTS, BLACK_BOX_POINTS = 5, 2  # a feature must show at two of them
 LEAPS = 2  # that a black box is timed over
 STEEPEST_GROWTH, SHALLOWEST_GROWTH = 8.0, 3.0  # of its time with each level, as is assumed
 WORK_SHARE = 0.05  # of the run's, over all directions
@@ -43,6 +43,14 @@ class Expectation(NamedTuple):
     reached: Level
     change: Array  # root mean square, from there to the continuum, as the rates predict it
     matters: Array  # the change from which the answer would be outside its tolerance
+
+
+class Budget(NamedTuple):
+    """How deep to check: `depth` levels, or else as far as `work` or a black box's `seconds` go."""
+
+    depth: int | None
+    work: float = 0.0
+    seconds: float = 0.0
 
 
 class SpotCheck(NamedTuple):
@@ -75,9 +83,7 @@ def affordable_depth(problem: Problem, axis: int, reached: Level, work: float) -
     return int(min(known[-1][axis] + beyond - reached[axis], deepest))
 
 
-def _changes(
-    problem: Problem, start: Level, z: Array, reached: Level
-) -> Callable[[Level], Array | None]:
+def _changes(problem: Problem, start: Level, z: Array, reached: Level) -> Change:
     """For a deeper level, each group's typical change from `reached`; None if it cannot be had."""
     groups, base = Groups(problem.quantities), problem.at(start).layout
     rng = stream(0, "spot check")
@@ -113,18 +119,14 @@ def _changes(
 
 
 def _by_the_clock(
-    problem: Problem,
-    change: Callable[[Level], Array | None],
-    axis: int,
-    level: Level,
-    room: int,
-    seconds: float,
+    problem: Problem, change: Change, expected: Expectation, room: int, seconds: float
 ) -> tuple[Level, Array] | None:
     """Leap as far as the black box's own time allows: first cautiously, then at the growth seen."""
 
     def took(level: Level) -> float:
         return max(sum(call.seconds for call in problem.at(level).program.calls), 1e-6)
 
+    axis, level = expected.axis, expected.reached
     found, growth, share = None, STEEPEST_GROWTH, seconds / BLACK_BOX_POINTS / LEAPS
     if change(level) is None:
         return None
@@ -138,23 +140,16 @@ def _by_the_clock(
 
 
 def spot_check(
-    problem: Problem,
-    start: Level,
-    z: Array,
-    expected: Expectation,
-    depth: int | None,
-    work: float,
-    seconds: float,
+    problem: Problem, start: Level, z: Array, expected: Expectation, budget: Budget
 ) -> SpotCheck:
-    """Check one direction, `depth` levels deeper or as deep as `work` (or `seconds`) allows."""
-    axis, reached = expected.axis, expected.reached
+    (axis, reached, *_), (depth, work, seconds) = expected, budget
     room = min(problem.finest[axis], MAX_LEVEL) - reached[axis]
     if room <= 0 or depth == 0:
         return SpotCheck(reached[axis], reached[axis])
     count = BLACK_BOX_POINTS if problem.is_black_box else POINTS
     change, found = _changes(problem, start, z[:count], reached), None
     if depth is None and problem.is_black_box:
-        found = _by_the_clock(problem, change, axis, reached, min(room, DEEPEST), seconds)
+        found = _by_the_clock(problem, change, expected, min(room, DEEPEST), seconds)
     else:
         steps_down = min(depth or affordable_depth(problem, axis, reached, work), room)
         while steps_down > 0 and found is None:

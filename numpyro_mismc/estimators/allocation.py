@@ -2,12 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
-from ..planning.goal import Goal
+from ..planning.goal import Settings
 from ..planning.plan import Plan
 from ..planning.study import ConvergenceStudy
 from ..smc.island_stats import SLOTS, IslandStats
@@ -15,12 +15,14 @@ from ..smc.islands import Schedule
 from ..smc.sobol import REPLICATES, points_each
 from ..smc.target import Term, increment
 
-MAX_ISLANDS = 2.0**60
+MAX_ISLANDS = 2.0**60  # so that a count fits in 64 bits
 # Of the variance budget. A run that aims at the limit stops when its variance happens to look
 # small, and its error bar then covers too seldom.
 HEADROOM = 0.8
-
-
+LEAST_REST = 0.05  # of tol^2, that a bias must leave for the variance if `tol` is to be met
+SWAMPED = 5  # bias over mcse, past which more precision shows nothing
+FINE_EXPONENT = 1.5  # under which doubling the Sobol points gains little over more scrambles
+FEWEST, FEWEST_AT_START = (4, 8), (16, 256)  # tempered islands, and single particles, for an mcse
 # Effective draws that chains must make whatever `tol` is, which brings R-hat under 1.08.
 MIXED_DRAWS = 400
 # Chains whose autocorrelation time is past this many moves are taken not to mix at all.
@@ -33,7 +35,11 @@ def states_to_mix(study: ConvergenceStudy) -> int:
 
 
 class Allocation(NamedTuple):
-    """F = sum over terms of weight x (mean of the term's islands). Counts are cumulative."""
+    """F = sum over terms of weight x (mean of the term's islands). Counts are cumulative.
+
+    One record serves all five methods, so that a stored round replays alike. The last three fields
+    belong to one or two of them.
+    """
 
     terms: tuple[Term, ...]
     islands: Array
@@ -63,12 +69,26 @@ class Round(NamedTuple):
     term_stats: Mapping[Term, IslandStats]
     variance: Array | None  # reached so far, by group
 
+    @property
+    def done(self) -> Array:
+        """Islands so far by row, for a design whose terms are increments."""
+        counts, rows = np.zeros(len(self.study.lattice), np.int64), self.study.lattice.rows
+        if self.previous is not None:
+            counts[[rows[term.top] for term in self.previous.terms]] = self.previous.islands
+        return counts
+
+    def strata(self, rows: Array, fewest: Array) -> "Strata":
+        moments, costs = self.study.moments, self.study.costs
+        table = moments.variance, moments.exponent, costs.island, fewest, costs.quasi_random
+        return Strata._make([*(column[rows] for column in table), bool(self.study.plan.chains)])
+
 
 class Design(ABC):
     """A method: from the model of the increments and a tolerance, to an allocation."""
 
-    def __init__(self, goal: Goal, seed: int) -> None:
-        self.goal, self.seed = goal, seed
+    def __init__(self, settings: Settings) -> None:
+        self.method: Any = settings.method
+        self.settings, self.goal, self.seed = settings, settings.goal, settings.seed
 
     @abstractmethod
     def allocate(self, this: Round) -> Allocation: ...
@@ -87,9 +107,8 @@ class Design(ABC):
     def variance_budget(self, tolerances: Array, bias: Array) -> Array:
         """What the bias leaves. If it leaves nothing, more precision would be false."""
         rest = tolerances**2 - bias**2
-        return np.where(
-            rest > 0.05 * tolerances**2, rest, np.maximum(tolerances**2 / 2, bias**2 / 25)
-        )
+        swamped = np.maximum(tolerances**2 / 2, (bias / SWAMPED) ** 2)
+        return np.where(rest > LEAST_REST * tolerances**2, rest, swamped)
 
     def reaches_further(self, old: Allocation, new: Allocation) -> bool:
         return not set(new.terms) <= set(old.terms)
@@ -98,14 +117,13 @@ class Design(ABC):
         """See `Strata.islands`. Only powers of two extend well, so early rounds keep to them."""
         if (this.tolerances > this.aim).any():
             return 0.0
-        return 1.5 if self.goal.num_particles is None else np.inf
+        return FINE_EXPONENT if self.goal.num_particles is None else np.inf
 
     def fewest_islands(self, study: ConvergenceStudy) -> Array:
         """By row: enough for an error bar, and at the start level for a steady denominator."""
-        fewest = np.where(study.costs.particles > 1, 4, 8)
-        fewest[0] = (
-            16 if study.costs.particles[0] > 1 else 128 if study.problem.is_black_box else 256
-        )
+        fewest = np.where(study.costs.particles > 1, *FEWEST)
+        single = FEWEST_AT_START[1] // (1 + study.problem.is_black_box)
+        fewest[0] = FEWEST_AT_START[0] if study.costs.particles[0] > 1 else single
         if study.plan.chains:
             fewest[0] = states_to_mix(study)
         if self.goal.num_particles is not None:
@@ -152,9 +170,7 @@ class Strata(NamedTuple):
         # More scrambles are a fine step, but worth little where doubling the points gains much.
         fine = self.exponent[:, group] < fine_below
         balanced = np.where(fine, wanted // points * points, 2 ** np.round(np.log2(wanted)))
-        return np.where(self.quasi_random & (wanted > REPLICATES), balanced, wanted).astype(
-            np.int64
-        )
+        return np.where(self.quasi_random & (wanted > REPLICATES), balanced, wanted).astype(int)
 
     def _raised(self, counts: Array, group: int, limit: float, fine_below: float) -> Array:
         def at(price: float) -> Array:
@@ -189,40 +205,17 @@ def increments(study: ConvergenceStudy, rows: Array) -> tuple[Term, ...]:
     return tuple(increment(study.lattice.levels[row], study.lattice.start) for row in rows)
 
 
-def counts_so_far(study: ConvergenceStudy, previous: Allocation | None) -> Array:
-    """Islands by row, for a design whose terms are increments."""
-    counts = np.zeros(len(study.lattice), np.int64)
-    if previous is not None:
-        counts[[study.lattice.rows[term.top] for term in previous.terms]] = previous.islands
-    return counts
-
-
-def strata_of(study: ConvergenceStudy, rows: Array, fewest: Array) -> Strata:
-    return Strata(
-        study.moments.variance[rows],
-        study.moments.exponent[rows],
-        study.costs.island[rows],
-        fewest[rows],
-        study.costs.quasi_random[rows],
-        study.plan.chains is not None,
-    )
-
-
 def over_increments(
     study: ConvergenceStudy, islands: Array, chance: Array, included: Array, excluded: Array
 ) -> Allocation:
     """Each included index, weighted by one over the chance that it was (Horvitz-Thompson)."""
     rows, expected = np.flatnonzero(included), chance * islands
     coverage = np.where(included, 1 / np.maximum(chance, 1e-300), 0.0)
-    particles = expected * study.costs.particles
-    return Allocation(
+    particles, cost = expected * study.costs.particles, float(expected @ study.costs.island)
+    by_term = (
         increments(study, rows),
         islands[rows],
         coverage[rows],
         particles[rows] / particles.sum(),
-        float(expected @ study.costs.island),
-        float(particles.sum()),
-        coverage,
-        excluded,
-        chance,
     )
+    return Allocation(*by_term, cost, float(particles.sum()), coverage, excluded, chance)

@@ -6,17 +6,16 @@ from functools import partial
 import numpy as np
 
 from ..arrays import Array, Level, Rng
-from ..execution.runner import Runner
 from ..references.chains.moves import CHAINS
 from ..references.chains.sampler import ChainSampler
 from ..smc.gaussian import from_log
 from ..smc.target import CoupledTarget, single
 
 FIRST_POOL = 2  # states for each draw, where they must be weighted
-LARGEST_POOL = 16
+LARGEST_POOL = 16  # likewise at most; weights that need more are warned of
 # A state is drawn once at most, so weight above one draw's worth is cut off. This share may be.
 CUT_OFF = 0.03
-MOST_THINNING = 8
+MOST_THINNING = 8  # moves between extra states; draws need not be independent
 
 
 def inclusion(weights: Array, count: int) -> tuple[Array, float]:
@@ -37,9 +36,7 @@ def systematic(chances: Array, count: int, rng: Rng) -> Array:
     return np.minimum(np.searchsorted(np.cumsum(chances), marks, side="right"), len(chances) - 1)
 
 
-def chain_draws(
-    runner: Runner, sampler: ChainSampler, level: Level, draws: int, iact: float, rng: Rng
-) -> Array:
+def chain_draws(sampler: ChainSampler, level: Level, draws: int, iact: float, rng: Rng) -> Array:
     """The draws chain after chain, so that any few blocks of them are nearly independent runs."""
     config, moves = sampler.config._replace(cdf_points=()), math.ceil(draws / CHAINS)
     spare = [sampler.kept[move] for move in sorted(sampler.kept)]
@@ -54,6 +51,7 @@ def chain_draws(
     if level == sampler.chains.level(config.start):
         z = take(moves).swapaxes(0, 1).reshape(moves * CHAINS, -1)
         return z[systematic(np.full(len(z), draws / len(z)), draws, rng)]
+    runner = sampler.runner
     solve = partial(runner.solve, workload=2 * FIRST_POOL * draws)
     coarse, fine = sampler.own_target(), CoupledTarget(runner.problem, config, single(level), solve)
     points, logs, count = [], [], FIRST_POOL * moves

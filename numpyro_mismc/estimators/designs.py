@@ -1,9 +1,9 @@
 """From a method's options to its design."""
 
-from ..model.problem import Problem
-from ..options import MISMC, MLSMC, RMISMC, UMIMC, Method
-from ..planning.goal import Goal
-from ..planning.start.limits import given_level
+from collections.abc import Callable
+
+from ..options import RMISMC
+from ..planning.goal import Settings
 from .allocation import Design
 from .mismc import Deterministic
 from .random_index import Multinomial
@@ -11,17 +11,15 @@ from .rmismc import Stratified
 from .single_level import Multilevel, SingleLevel
 from .umimc import Unbiased
 
+DESIGNS: dict[str, Callable[[Settings], Design]] = {
+    "rmismc": Stratified,
+    "mismc": Deterministic,
+    "umimc": Unbiased,
+    "mlsmc": Multilevel,
+    "smc": SingleLevel,
+}
 
-def design_for(problem: Problem, method: Method, goal: Goal, seed: int) -> Design:
-    match method:
-        case RMISMC(allocation="multinomial"):
-            return Multinomial(goal, seed)
-        case RMISMC():
-            return Stratified(method, goal, seed)
-        case MISMC():
-            return Deterministic(method, goal, seed)
-        case UMIMC():
-            return Unbiased(method, goal, seed)
-        case MLSMC():
-            return Multilevel(method, goal, seed)
-    return SingleLevel(given_level(problem, method), goal, seed)
+
+def design_for(settings: Settings) -> Design:
+    multinomial = isinstance(settings.method, RMISMC) and settings.method.draws_indices
+    return (Multinomial if multinomial else DESIGNS[settings.method.name])(settings)

@@ -10,22 +10,24 @@ import numpy as np
 from ..arrays import Array, Level, Rng, distinct_rows, stream
 from ..errors import MISMCError
 from ..execution.progress import Speed
-from ..execution.runner import Runner, Task
+from ..execution.runner import Task
 from ..limits import MAX_DRAW_BYTES
 from ..model.problem import Problem
 from ..planning.study import ConvergenceStudy
 from ..references.chains.sampler import ChainSampler
 from ..references.sampler import IslandSampler
-from ..smc.adaptive import temper
+from ..smc.adaptive import SMALLEST_ISLAND, living_draws, temper
 from ..smc.gaussian import effective_size, from_log
 from ..smc.kernels.base import Kernel
 from ..smc.priority import highest, pool_of, weight_cut_off
-from ..smc.target import CoupledTarget, Solve, TargetConfig, concatenate, single
+from ..smc.target import CoupledTarget, Solve, TargetConfig, single
 from .chain_draws import chain_draws
 from .rounds import Run
 
 BIAS_SHARE = 0.1  # of a posterior standard deviation
-MAX_EXTRA_MOVES = 100
+MAX_EXTRA_MOVES = 100  # that part copies; a kernel that needs more is stuck
+MOST_SWEEPS = 256  # of candidates, in search of a positive likelihood
+PIECES, BLACK_BOX_PIECES = 4, 32  # tasks that solve the draws, enough to fill the workers
 MAX_COST_GROWTH = 2**10  # over the start level
 FEWEST_CANDIDATES, MOST_CANDIDATES = 64, 1024  # particles drawn at once
 LEAST_ACCEPTANCE = 0.06  # of those, below which tempering is the cheaper way
@@ -37,6 +39,9 @@ class Draws(NamedTuple):
     level: Level
     z: Array  # chain x draw x coordinate
     sites: dict[str, Array]  # chain x draw x ...
+
+
+Source = tuple[TargetConfig, Kernel, Level, int]  # of one chain, and how many draws it makes
 
 
 def chain_count(draws: int) -> int:
@@ -62,10 +67,12 @@ def draws_in_time(study: ConvergenceStudy, draws: int, seconds: float, speed: Sp
     return draws if needed <= seconds else 4 * int(max(seconds, 0.0) / needed * draws / 4)
 
 
+def _bytes(problem: Problem, level: Level, draws: int) -> int:
+    return 8 * draws * sum(site.size for site in problem.at(level).structure.sites.values())
+
+
 def check_size(problem: Problem, level: Level, draws: int) -> None:
-    sites = problem.at(level).structure.sites.values()
-    size = 8 * draws * sum(site.size for site in sites)
-    if size > MAX_DRAW_BYTES:
+    if (size := _bytes(problem, level, draws)) > MAX_DRAW_BYTES:
         raise MISMCError(
             f"{draws:,} draws at {problem.describe(level)} take {size / 2**30:.1f} GiB, and the "
             f"limit is {MAX_DRAW_BYTES / 2**30:.0f} GiB. Lower `draws`."
@@ -80,7 +87,7 @@ def _by_priority(target: CoupledTarget, pool: Array, count: int, rng: Rng) -> Ar
     made = 0
     while len(pool := highest([pool], count + 1)) <= count or weight_cut_off(pool) > CUT_OFF:
         wanted = int(np.clip(max(made, count) / 2, FEWEST_CANDIDATES, MOST_CANDIDATES))
-        new = target.evaluate(target.draw(wanted, rng))
+        new = target.sample(wanted, rng)
         share = effective_size(from_log(new.log_ratio)) / wanted
         if (not made and share < LEAST_ACCEPTANCE) or made * LEAST_ACCEPTANCE > max(count, wanted):
             return None
@@ -91,11 +98,10 @@ def _by_priority(target: CoupledTarget, pool: Array, count: int, rng: Rng) -> Ar
 def _by_tempering(target: CoupledTarget, kernel: Kernel, count: int, rng: Rng) -> Array:
     """Adaptive SMC, moved on until no two particles are the same."""
     candidates = int(np.clip(count, FEWEST_CANDIDATES, MOST_CANDIDATES))
-    first = target.evaluate(target.draw(candidates, rng))
-    parts, population = [first], max(count, len(first.z))
-    while sum(np.isfinite(part.log_likelihood).sum() for part in parts) < 16 and len(parts) < 256:
-        parts.append(target.evaluate(target.draw(len(first.z), rng)))
-    particles, _, stages, _ = temper(kernel, target, concatenate(parts), population, rng)
+
+    population = max(count, candidates)
+    first = living_draws(lambda: target.sample(candidates, rng), SMALLEST_ISLAND, MOST_SWEEPS)
+    particles, _, stages, _ = temper(kernel, target, first, population, rng)
     for _ in range(MAX_EXTRA_MOVES):
         if len(distinct_rows(particles.z)) == population:
             break
@@ -104,20 +110,12 @@ def _by_tempering(target: CoupledTarget, kernel: Kernel, count: int, rng: Rng) -
 
 
 def _chain(
-    problem: Problem,
-    config: TargetConfig,
-    kernel: Kernel,
-    level: Level,
-    count: int,
-    pool: Array,
-    rng: Rng,
-    solve: Solve | None = None,
+    problem: Problem, source: Source, pool: Array, rng: Rng, solve: Solve | None = None
 ) -> Array:
     """Chains are independent runs, so R-hat compares something."""
-    target = CoupledTarget(problem, config._replace(cdf_points=()), single(level), solve)
-    if not problem.has_data:
-        return target.at_corner(target.draw(count, rng), level)
-    z = _by_priority(target, pool, count, rng)
+    config, kernel, level, count = source
+    target = CoupledTarget(problem, config, single(level), solve)
+    z = _by_priority(target, pool, count, rng) if problem.has_data else target.draw(count, rng)
     return target.at_corner(_by_tempering(target, kernel, count, rng) if z is None else z, level)
 
 
@@ -133,36 +131,30 @@ def _pools(run: Run, level: Level, chains: int) -> list[Array]:
     return [pool[k::chains] for k in range(chains)]
 
 
-def posterior_draws(
-    runner: Runner, sampler: IslandSampler, run: Run, draws: int, seed: int
-) -> Draws:
-    study = run.study
-    plan, chains, level = study.plan, chain_count(draws), draw_level(study)
-    while level != plan.config.start:  # a level that is too large to store gives way to a coarser
-        try:
-            check_size(runner.problem, level, draws)
-            break
-        except MISMCError:
-            level = tuple(max(v - 1, low) for v, low in zip(level, plan.config.start, strict=True))
-    settings = [
-        (plan.base.kernel, level, draws // chains, pool, stream(seed, "draws", k))
-        for k, pool in enumerate(_pools(run, level, chains))
-    ]
-    pieces = min(draws, 32) if runner.problem.is_black_box else chains
-    if isinstance(sampler, ChainSampler):
-        iact, rng = study.iact[1:].max(initial=1.0), stream(seed, "draws")
-        z = chain_draws(runner, sampler, level, draws, iact, rng).reshape(
-            chains, draws // chains, -1
-        )
-    elif runner.problem.is_black_box or runner.journal:  # all workers share each chain's solves
-        z = np.stack([_chain(runner.problem, plan.config, *own, runner.solve) for own in settings])
-    else:
-        z = np.stack(
-            runner.gather([Task(_chain, (runner.share(plan.config), *own)) for own in settings])
-        )
-    rows = np.array_split(z.reshape(draws, -1), pieces)
-    parts = runner.gather([Task(Problem.sites, (level, part)) for part in rows])
-    sites = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    return Draws(
-        level, z, {name: v.reshape(z.shape[:2] + v.shape[1:]) for name, v in sites.items()}
+def posterior_draws(sampler: IslandSampler, run: Run, draws: int) -> Draws:
+    runner, problem, start, seed = (
+        sampler.runner,
+        run.problem,
+        run.plan.config.start,
+        run.design.seed,
     )
+    chains, level = chain_count(draws), draw_level(run.study)
+    while level != start and _bytes(problem, level, draws) > MAX_DRAW_BYTES:
+        level = tuple(max(value - 1, low) for value, low in zip(level, start, strict=True))
+    source = run.plan.config._replace(cdf_points=()), run.plan.base.kernel, level, draws // chains
+    own = [(pool, stream(seed, "draws", k)) for k, pool in enumerate(_pools(run, level, chains))]
+    if isinstance(sampler, ChainSampler):
+        iact = run.study.iact[1:].max(initial=1.0)
+        z = chain_draws(sampler, level, draws, iact, stream(seed, "draws"))
+    elif problem.is_black_box or runner.journal:  # all workers share each chain's solves
+        z = np.concatenate([_chain(problem, source, *args, runner.solve) for args in own])
+    else:
+        z = np.concatenate(runner.gather([Task(_chain, (runner.share(source), *a)) for a in own]))
+    parts = runner.gather([Task(Problem.sites, (level, part)) for part in in_pieces(problem, z)])
+    sites = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    by_chain = {name: v.reshape(chains, draws // chains, *v.shape[1:]) for name, v in sites.items()}
+    return Draws(level, z.reshape(chains, draws // chains, -1), by_chain)
+
+
+def in_pieces(problem: Problem, z: Array) -> list[Array]:
+    return np.array_split(z, min(len(z), BLACK_BOX_PIECES if problem.is_black_box else PIECES))

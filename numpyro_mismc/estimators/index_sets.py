@@ -6,6 +6,8 @@ from ..arrays import Array
 from ..convergence.rates import SLOWEST
 from ..planning.study import ConvergenceStudy
 
+NEARLY_LEAST = 1.1  # of the bias that no allowed index removes; getting closer takes them all
+
 
 def total_degree(
     depth: Array, mean_rates: Array, variance_rates: Array, cost_rates: Array
@@ -48,5 +50,5 @@ def smallest_set(study: ConvergenceStudy, order: Array, limits: Array, allowed: 
     floor = study.moments.magnitude[~allowed].sum(axis=0)
     later = np.cumsum(study.moments.magnitude[rows[::-1]], axis=0)[::-1]
     left = floor + np.concatenate([later[1:], np.zeros((1, len(floor)))])
-    last = int(np.argmax((left <= np.maximum(limits, 1.1 * floor)).all(axis=1)))
+    last = int(np.argmax((left <= np.maximum(limits, NEARLY_LEAST * floor)).all(axis=1)))
     return allowed & (order >= order[rows[last]])

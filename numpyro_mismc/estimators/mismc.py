@@ -5,27 +5,17 @@ from scipy.special import ndtri
 
 from ..arrays import Array
 from ..model.programs import COMPILE_COST
-from ..options import MISMC
-from ..planning.goal import Goal
-from .allocation import (
-    HEADROOM,
-    Allocation,
-    Design,
-    Round,
-    counts_so_far,
-    over_increments,
-    strata_of,
-)
+from .allocation import HEADROOM, Allocation, Design, Round, over_increments
 from .index_sets import priority, smallest_set
 
-SPLITS = (0.3, 0.5, 0.75, 0.9)
+SPLITS = (0.3, 0.5, 0.75, 0.9)  # of `tol` for the variance; the cost is flat between them
+LEAST_REST = 0.02  # of `tol`, that the bias must leave if a confidence is to be met
 
 
 class Deterministic(Design):
-    def __init__(self, method: MISMC, goal: Goal, seed: int) -> None:
-        super().__init__(goal, seed)
-        self.method = method
-        self.quantile = method.confidence and float(ndtri((1 + method.confidence) / 2))
+    @property
+    def quantile(self) -> float | None:
+        return self.method.confidence and float(ndtri((1 + self.method.confidence) / 2))
 
     def error(self, mcse: Array, bias: Array) -> Array:
         return bias + self.quantile * mcse if self.quantile else super().error(mcse, bias)
@@ -34,23 +24,20 @@ class Deterministic(Design):
         split = self.method.split
         if not self.quantile:
             budget = super().variance_budget(tolerances, bias)
-            return np.where(
-                bias < tolerances, np.minimum(budget, (split or 1) * tolerances**2), budget
-            )
+            capped = np.minimum(budget, (split or 1) * tolerances**2)
+            return np.where(bias < tolerances, capped, budget)
         rest = np.minimum(tolerances - bias, (split or 1) * tolerances)
-        return (
-            np.where(rest > 0.02 * tolerances, rest, np.maximum(tolerances, bias) / 2)
-            / self.quantile
-        ) ** 2
+        rest = np.where(rest > LEAST_REST * tolerances, rest, np.maximum(tolerances, bias) / 2)
+        return (rest / self.quantile) ** 2
 
     def _with_split(self, this: Round, order: Array, split: float) -> Allocation:
-        study, done = this.study, counts_so_far(this.study, this.previous)
+        study, done = this.study, this.done
         share = 1 - split if self.quantile else np.sqrt(1 - split)
         chosen = smallest_set(study, order, share * this.tolerances, study.costs.allowed)
         chosen = study.lattice.raised_to_closure(chosen | (done > 0)) > 0
         budget = HEADROOM * self.variance_budget(this.tolerances, study.left_out(~chosen))
         islands = np.maximum(done, self.fewest_islands(study))
-        islands[chosen] = strata_of(study, chosen, islands).islands(budget, self.fine_below(this))
+        islands[chosen] = this.strata(chosen, islands).islands(budget, self.fine_below(this))
         return over_increments(study, islands, chosen.astype(float), chosen, ~chosen)
 
     def allocate(self, this: Round) -> Allocation:

@@ -11,6 +11,8 @@ from .allocation import HEADROOM, MAX_ISLANDS, Allocation, Design, Round, increm
 from .index_sets import priority, smallest_set
 from .rmismc import out_of_reach
 
+UNLIKELY = 1e-6  # an index that the first round will not draw, and need not plan for
+
 
 class RandomIndex(Design):
     """An outcome is a row of the lattice. It brings some increments, each weighted by one over
@@ -52,7 +54,7 @@ class RandomIndex(Design):
         if this.variance is not None and np.isfinite(this.variance[0]):
             variance = np.nan_to_num(this.variance) * done
         else:
-            likely = included > 1e-6
+            likely = included > UNLIKELY
             variance = (1 / included[likely]) @ (
                 study.moments.variance + study.moments.mean_square
             )[likely]
@@ -86,19 +88,10 @@ class RandomIndex(Design):
         loadings = np.array([[run.get(term, 0.0) for term in terms] for run in runs])
         counts, present = outcomes[outcomes > 0], loadings != 0
         cost, particles = self.per_draw(study, chance, included)
-        return Allocation(
-            terms,
-            counts @ present,
-            counts @ loadings / draws,
-            self.term_probability(study, terms, chance, included),
-            draws * cost,
-            draws * particles,
-            coverage,
-            excluded,
-            chance,
-            outcomes,
-            loadings,
-        )
+        probability = self.term_probability(study, terms, chance, included)
+        by_term = terms, counts @ present, counts @ loadings / draws, probability
+        by_row = coverage, excluded, chance, outcomes
+        return Allocation(*by_term, draws * cost, draws * particles, *by_row, loadings)
 
     def term_probability(
         self, study: ConvergenceStudy, terms: tuple[Term, ...], chance: Array, included: Array

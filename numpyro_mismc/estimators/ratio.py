@@ -1,4 +1,9 @@
-"""The ratio estimator and its error."""
+"""The ratio estimator and its error.
+
+The terms estimate unnormalised integrals without bias, so they are summed first and divided once.
+The variance is the delta method's, on numerator and denominator together. It has three parts: the
+islands' own; what the random weights w_alpha did; and the indices that no draw reached.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -17,6 +22,7 @@ FEW_ISLANDS = 32
 # Where nearly all scrambles put the same count of points across a jump, those drawn may all agree
 # and yet be off by a few points in all. This many are allowed for.
 UNSEEN_POINTS = 1.5
+ROUNDINGS = 4  # in the last place of the log evidence: a bridge to a Gaussian has no other error
 
 
 class Estimate(NamedTuple):
@@ -31,84 +37,82 @@ class Estimate(NamedTuple):
     bridge_error: float  # the part of the log evidence's mcse that is not the denominator's
 
 
+def ratio(totals: Array) -> Array:
+    """pi(phi) = F(phi) / F(1), from the columns (F(1), F(phi), ...): equation 46.
+
+    A denominator at or below zero gives NaN, and is never clamped.
+    """
+    return totals[1:] / (totals[0] if totals[0] > 0 else np.nan)
+
+
+def _islands_variance(
+    study: ConvergenceStudy,
+    allocation: Allocation,
+    parts: list[IslandStats],
+    shown: Array,
+    owner: Array,
+    pattern: Array,
+) -> Array:
+    """By term, the variance that its islands have `shown`, raised where they may miss some."""
+    variance, moments = shown.copy(), study.moments
+    for k, (term, stats) in enumerate(zip(allocation.terms, parts, strict=True)):
+        if len(term.levels) > 1 and term == increment(term.top, study.lattice.start):
+            row = study.lattice.rows[term.top]
+            modelled = (moments.variance[row] / stats.islands)[owner] * pattern
+            few = allocation.outcomes is None and stats.islands <= FEW_ISLANDS
+            variance[k] = np.maximum(
+                shown[k], modelled * (few | (moments.discontinuity[row, owner] > 0))
+            )
+        elif study.plan.base.quasi_random:
+            steps = np.broadcast_to(study.plan.discontinuities.sizes, len(study.sd))[owner]
+            steps[study.groups.width :] = 1.0  # events
+            variance[k] += (UNSEEN_POINTS * steps / stats.islands) ** 2
+    return variance * allocation.weights[:, None] ** 2
+
+
 def ratio_estimate(
     study: ConvergenceStudy, allocation: Allocation, term_stats: Mapping[Term, IslandStats]
 ) -> Estimate:
-    """pi(phi) = F(phi) / F(1), with F = sum_alpha w_alpha F_alpha: equations 43 and 46.
-
-    The variance is the delta method's, on numerator and denominator together. It has three
-    parts: the islands' own; what the random weights w_alpha did; and the indices that no draw
-    reached. A denominator at or below zero gives NaN, and is never clamped.
-    """
+    """The `ratio` of F = sum_alpha w_alpha F_alpha, which is equation 43, and its error."""
     groups, config = study.groups, study.plan.config
     parts = [term_stats[term] for term in allocation.terms]
     means = np.array([stats.mean for stats in parts])
     total = allocation.weights @ means
-    evidence = total[0] if total[0] > 0 else np.nan
     wanted = np.r_[: groups.width, 2 * groups.width - 1 : len(total)]  # all but the squares
-    ratio = np.append(0.0, total[wanted[1:]] / evidence)
+    estimate, evidence = np.append(0.0, ratio(total[wanted])), total[0] if total[0] > 0 else np.nan
 
     def linearised(columns: Array) -> Array:
-        return (columns[..., wanted] - columns[..., :1] * ratio) / evidence
+        return (columns[..., wanted] - columns[..., :1] * estimate) / evidence
 
     columns = np.r_[: groups.width, [1 + column for column, _ in config.cdf_points]].astype(int)
-    owner = np.searchsorted(groups.first, columns, side="right") - 1
+    owner = np.searchsorted(groups.first, columns, side="right") - 1  # each column's group
     pattern = _pattern(study, linearised, owner)
-
-    def spread(per_group: Array) -> Array:
-        return per_group[owner] * pattern
-
     errors = np.array([linearised(stats.deviations()) for stats in parts])
-    own = (errors**2).sum(axis=1)
-    bridged, bridge_errors = bridged_evidence(parts)
-    shared = np.zeros(len(ratio))
+    shown, (bridged, bridge_errors) = (errors**2).sum(axis=1), bridged_evidence(parts)
+    own = _islands_variance(study, allocation, parts, shown, owner, pattern)
+    shared = np.zeros(len(estimate))
     if study.plan.chains:  # all of a chain's terms are summed before the spread over chains
         by_chain = np.tensordot(allocation.weights, errors, 1)
         by_chain[:, 0] += bridge_errors
-        shared = (by_chain**2).sum(axis=0) - allocation.weights**2 @ own
-        shared[0] += (
-            4 * np.spacing(config.offset)
-        ) ** 2  # a bridge to a Gaussian has no other error
-    for k, (term, stats) in enumerate(zip(allocation.terms, parts, strict=True)):
-        if len(term.levels) > 1 and term == increment(term.top, config.start):
-            row = study.lattice.rows[term.top]
-            modelled = spread(study.moments.variance[row] / stats.islands)
-            few = allocation.outcomes is None and stats.islands <= FEW_ISLANDS
-            own[k] = np.maximum(
-                own[k], modelled * (few | (study.moments.discontinuity[row, owner] > 0))
-            )
-        elif study.plan.base.quasi_random:
-            steps = np.broadcast_to(study.plan.discontinuities.sizes, len(groups.names))[owner]
-            steps[groups.width :] = 1.0  # events
-            own[k] += (UNSEEN_POINTS * steps / stats.islands) ** 2
-    if allocation.outcomes is None:
+        shared = (by_chain**2).sum(axis=0) - allocation.weights**2 @ shown
+        shared[0] += (ROUNDINGS * np.spacing(config.offset)) ** 2
+    if allocation.outcomes is None or allocation.loadings is None:
         drawn = allocation.coverage > 0
-        selection = spread((allocation.coverage[drawn] - 1) ** 2 @ study.moments.mean_square[drawn])
+        selection = (allocation.coverage[drawn] - 1) ** 2 @ study.moments.mean_square[drawn]
+        selection = selection[owner] * pattern
     else:
         counts = allocation.outcomes[allocation.outcomes > 0]
-        assert allocation.loadings is not None
         values = allocation.loadings @ linearised(means) - linearised(total)
         selection = counts @ values**2 / float(counts.sum()) ** 2
-    own *= allocation.weights[:, None] ** 2
     unreached = study.left_out((allocation.coverage == 0) & ~allocation.excluded)
-    variance = own.sum(axis=0) + shared + selection + spread(unreached**2)
-
-    centre = np.concatenate(
-        [
-            [np.log(evidence) + bridged + config.offset],
-            config.centre,
-            np.zeros(len(config.cdf_points)),
-        ]
-    )
-    return Estimate(
-        centre + ratio,
-        np.sqrt(np.maximum(groups.variance(total), 0.0)) + 0 * evidence,
-        np.sqrt(np.where(variance < 1e-250, 0.0, variance)),  # the floor that stands for zero
-        np.sqrt(spread(study.left_out(allocation.excluded) ** 2)),
-        float(total[0]),
-        groups.mean(own),
-        float(np.linalg.norm(bridge_errors)),
-    )
+    variance = own.sum(axis=0) + shared + selection + (unreached**2)[owner] * pattern
+    mcse = np.sqrt(np.where(variance < 1e-250, 0.0, variance))  # the floor that stands for zero
+    bias = np.sqrt((study.left_out(allocation.excluded) ** 2)[owner] * pattern)
+    log_evidence = np.log(evidence) + bridged + config.offset
+    mean = np.r_[log_evidence, config.centre, np.zeros(len(config.cdf_points))] + estimate
+    sd = np.sqrt(np.maximum(groups.variance(total), 0.0)) + 0 * evidence
+    bridge_error = float(np.linalg.norm(bridge_errors))
+    return Estimate(mean, sd, mcse, bias, float(total[0]), groups.mean(own), bridge_error)
 
 
 def _pattern(study: ConvergenceStudy, linearised: Callable[[Array], Array], owner: Array) -> Array:

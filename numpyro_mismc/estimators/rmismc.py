@@ -11,30 +11,23 @@ import numpy as np
 
 from ..arrays import Array, stream
 from ..model.programs import COMPILE_COST
-from ..options import MISMC, RMISMC
-from ..planning.goal import Goal
+from ..options import MISMC
 from ..planning.study import ConvergenceStudy
-from .allocation import (
-    HEADROOM,
-    Allocation,
-    Design,
-    Round,
-    counts_so_far,
-    over_increments,
-    strata_of,
-    threshold,
-)
+from .allocation import HEADROOM, Allocation, Design, Round, over_increments, threshold
 from .mismc import Deterministic
 
 TAIL_SHARE = 0.2  # of the variance; the tail's error is extrapolated, so it should not dominate
-DRAWN_TAIL_SHARE = 0.4
+DRAWN_TAIL_SHARE = 0.4  # that an unlucky draw may make of it
+RAISE, MOST_RAISES = 1.5, 40  # factor on the chances until it makes no more, and a guard
+EASINGS = (1.0, 2.0, 4.0)  # of TAIL_SHARE, tried in turn until one is affordable
+MATTERS = 0.05  # of `tol`; a smaller bias changes the error by a thousandth
 RARE = 0.01  # an index this unlikely is planned for as absent
 SPARE_LEVELS = 3  # compilations that may be spent beyond `tol` on a truer error bar
 
 
 def out_of_reach(study: ConvergenceStudy, tolerances: Array) -> Array:
     """Indices too large to run, if they matter. Otherwise they count with the undrawn tail."""
-    matters = (study.left_out(~study.costs.allowed) > 0.05 * tolerances).any()
+    matters = (study.left_out(~study.costs.allowed) > MATTERS * tolerances).any()
     return ~study.costs.allowed & matters
 
 
@@ -52,19 +45,14 @@ class Tail:
         """What a typical draw leaves: the rarest indices are absent, the others random."""
         random = (chance >= RARE) & (chance < 1)
         absent = self.study.left_out((chance < RARE) & self.counted)
-        return (
-            (1 / chance[random] - 1) @ self.moment[random] + self.noise[random].sum(0) + absent**2
-        )
+        selection = (1 / chance[random] - 1) @ self.moment[random]
+        return selection + self.noise[random].sum(0) + absent**2
 
     def drawn_variance(self, chance: Array, included: Array) -> Array:
         lucky = included & (chance < 1)
-        weight = 1 / chance[lucky]
-        absent = self.study.left_out(~included & self.counted)
-        return (
-            (weight - 1) ** 2 @ self.study.moments.mean_square[lucky]
-            + weight**2 @ self.noise[lucky]
-            + absent**2
-        )
+        weight, absent = 1 / chance[lucky], self.study.left_out(~included & self.counted)
+        selection = (weight - 1) ** 2 @ self.study.moments.mean_square[lucky]
+        return selection + weight**2 @ self.noise[lucky] + absent**2
 
     def reach(self, chance: Array, limits: Array) -> Array:
         """Raise the chances until every group's variance is within its limit."""
@@ -85,19 +73,13 @@ class Tail:
 
 
 class Stratified(Design):
-    def __init__(self, method: RMISMC, goal: Goal, seed: int) -> None:
-        super().__init__(goal, seed)
-        self._truncate_slow = method.truncate_slow and goal.num_particles is None
-        self._truncated = Deterministic(MISMC(), goal, seed)
-
     def allocate(self, this: Round) -> Allocation:
         study, tolerances = this.study, this.tolerances
-        if not all(rates.canonical for rates in study.rates):
-            # No distribution over all indices has both finite variance and finite cost.
-            return self._truncated.allocate(this)
-        if self._truncate_slow and any(rates.slow for rates in study.rates):
-            return self._truncated.allocate(this)
-        fewest, done = self.fewest_islands(study), counts_so_far(study, this.previous)
+        slow = self.method.truncate_slow and self.goal.num_particles is None
+        # Short of the canonical rate, no law on all indices has finite variance and finite cost.
+        if any(not rates.canonical or (slow and rates.slow) for rates in study.rates):
+            return Deterministic(self.settings._replace(method=MISMC())).allocate(this)
+        fewest, done = self.fewest_islands(study), this.done
         excluded = out_of_reach(study, tolerances)
         budget = self.variance_budget(tolerances, study.left_out(excluded))
         tail = Tail(study, fewest, excluded)
@@ -108,16 +90,15 @@ class Stratified(Design):
         marks = stream(self.seed, "indices").random(len(chance))
         spent = tail.variance(chance)
         if self.goal.num_particles is None:  # for a fixed budget, chances ignore the draw
-            for _ in range(40):
+            for _ in range(MOST_RAISES):
                 spent = tail.drawn_variance(chance, marks < chance)
                 if (spent <= DRAWN_TAIL_SHARE * budget).all():
                     break
-                chance = np.minimum(1.5 * chance, 1.0)
+                chance = np.minimum(RAISE * chance, 1.0)
         head, islands = chance >= 1, np.maximum(done, fewest)
-        strata = strata_of(study, head, islands)
-        islands[head] = strata.islands(
-            HEADROOM * np.maximum(budget - spent, budget / 2), self.fine_below(this)
-        )
+        strata = this.strata(head, islands)
+        left = HEADROOM * np.maximum(budget - spent, budget / 2)
+        islands[head] = strata.islands(left, self.fine_below(this))
         if (tolerances <= this.aim).all():
             spare = 0.5 * float(islands[head] @ strata.cost) + SPARE_LEVELS * COMPILE_COST
             chance = self._calibrated(tail, chance, strata.variance_of(islands[head]), spare)
@@ -127,7 +108,7 @@ class Stratified(Design):
         """Keep the tail a small part of every error bar, also of those well inside `tol`."""
         limits = np.where(tail.study.sd > 0, TAIL_SHARE * head, np.inf)
         affordable = tail.expected_cost(chance) + spare
-        for easing in (1.0, 2.0, 4.0):
+        for easing in EASINGS:
             wider = tail.reach(chance, easing * limits)
             if tail.expected_cost(wider) <= affordable:
                 return wider

@@ -11,23 +11,25 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ..arrays import Array, digest
-from ..execution.checkpoint import Checkpoint
-from ..execution.runner import OutOfTime, Runner
+from ..execution.runner import OutOfTime
 from ..model.problem import Problem
 from ..planning.plan import Plan
 from ..planning.study import ConvergenceStudy, study_of
 from ..references.chains.moves import CHAINS
 from ..references.sampler import IslandSampler, Request
 from ..smc.island_stats import IslandStats
-from ..smc.target import Term, increment
+from ..smc.target import Term
 from .allocation import LONGEST_IACT, Allocation, Design, Round, states_to_mix, threshold
 from .ratio import Estimate, ratio_estimate
 from .timing import TimeLimit
 
-FIRST_ROUND = 2e9  # cost
-GROWTH = 6.0
+FIRST_ROUND = 2e9  # cost: half a second, so a short fit has one round
+GROWTH = 6.0  # of the work, at most, on the strength of the variances so far
+LEAST_SD = 0.3  # of the pilot's; a signed estimate can put a variance near zero by chance
+SPENT = 0.9  # of a budget of particles, whose counts come in steps
+TIGHTER, LOOSER = 0.85, 1.2  # steps of a tolerance that change the work by about 40%
 SPARE_ROUNDS = 2  # that only extend the tail, once the goal is met
-MAX_ROUNDS = 200
+MAX_ROUNDS = 200  # only a guard against a loop: they grow geometrically
 
 
 class Snapshot(NamedTuple):
@@ -75,7 +77,7 @@ class Run:
     def tolerances(self) -> Array:
         sd = self.study.sd
         if self.history:
-            sd = np.fmax(self.by_group(np.append(1.0, self.estimate.sd)), 0.3 * sd) * (sd > 0)
+            sd = np.fmax(self.by_group(np.append(1.0, self.estimate.sd)), LEAST_SD * sd) * (sd > 0)
         tolerances = self.design.goal.tolerances(self.study.groups.names, sd)
         # No run that anyone would wait for meets the others. The diagnostics say so.
         hopeless = self.study.iact > LONGEST_IACT
@@ -83,9 +85,7 @@ class Run:
 
     @property
     def error(self) -> Array:
-        return self.design.error(
-            self.by_group(self.estimate.mcse), self.by_group(self.estimate.bias)
-        )
+        return self.design.error(*map(self.by_group, (self.estimate.mcse, self.estimate.bias)))
 
     def precise_enough(self) -> bool:
         """Whether the variance is within what the present bias leaves for it."""
@@ -97,17 +97,13 @@ class Run:
 
     def propose(self, tolerances: Array, aim: Array) -> Allocation:
         variance = self.by_group(self.estimate.mcse) ** 2 if self.history else None
-        return self.design.allocate(
-            Round(self.study, tolerances, aim, self.allocation, self.term_stats, variance)
-        )
+        this = Round(self.study, tolerances, aim, self.allocation, self.term_stats, variance)
+        return self.design.allocate(this)
 
     def adds_to(self, allocation: Allocation) -> bool:
-        old = self.allocation
-        return (
-            old is None
-            or old.terms != allocation.terms
-            or (old.islands != allocation.islands).any()
-        )
+        if (old := self.allocation) is None or old.terms != allocation.terms:
+            return True
+        return bool((old.islands != allocation.islands).any())
 
     def execute(self, allocation: Allocation, sampler: IslandSampler) -> None:
         schedules = [self.design.schedule(self.plan, allocation, term) for term in allocation.terms]
@@ -122,9 +118,8 @@ class Run:
         term_stats, spent = {}, self.spent
         for term, _, wanted, cost, done in requests:
             if done and term in new:
-                term_stats[term] = self.term_stats[term] + new[term]
-            else:
-                term_stats[term] = self.term_stats[term] if done else new[term]
+                new[term] = self.term_stats[term] + new[term]
+            term_stats[term] = new[term] if term in new else self.term_stats[term]
             spent += (wanted - done) * cost
         increments = {} if allocation.populations else term_stats
         study = study_of(self.problem, self.plan, increments, self.design.goal)
@@ -139,7 +134,7 @@ def _final(run: Run, spare_rounds: int) -> tuple[Allocation, Array] | None:
     """The allocation that should meet the goal, and its tolerances; None if it is met."""
     aim, budget = run.tolerances, run.design.goal.num_particles
     if budget is not None:
-        if run.allocation is not None and run.allocation.particles >= 0.9 * budget:
+        if run.allocation is not None and run.allocation.particles >= SPENT * budget:
             return None
 
         def within(scale: float) -> bool:
@@ -153,10 +148,10 @@ def _final(run: Run, spare_rounds: int) -> tuple[Allocation, Array] | None:
         met = not (run.error > aim).any()
         if not run.design.reaches_further(run.allocation, final) or (met and not spare_rounds):
             return None
-    for _ in range(40):  # the model expects success and the islands disagree: ask for more
+    for _ in range(MAX_ROUNDS):  # the model expects success and the islands disagree: ask for more
         if run.adds_to(final):
             return final, aim
-        aim = aim * 0.85
+        aim = aim * TIGHTER
         final = run.propose(aim, aim)
     return None
 
@@ -168,32 +163,23 @@ def _within(run: Run, final: Allocation, aim: Array, limit: float) -> Allocation
         return final
     scale = threshold(lambda s: s > 1 and run.propose(s * aim, aim).cost <= limit, span=32, steps=9)
     while not run.adds_to(allocation := run.propose(scale * aim, aim)) and scale > 1:
-        scale = max(scale / 1.2, 1.0)
+        scale = max(scale / LOOSER, 1.0)
     return allocation
 
 
 def _next_allocation(run: Run, final: Allocation, aim: Array, affordable: float) -> Allocation:
     """A step toward `final`, a few times the work so far, that costs no more than `affordable`."""
     plan, goal = run.plan, run.design.goal
-    pilot = sum(
-        stats.islands
-        * plan.island_cost(run.problem, increment(index, plan.config.start), plan.schedule(index))
-        for index, stats in plan.probes.items()
-    )
+    costs = plan.probe_costs(run.problem)
+    pilot = sum(stats.islands * costs[index] for index, stats in plan.probes.items())
     limit = max(FIRST_ROUND, GROWTH * max(run.spent, pilot / 2))
     if goal.num_particles is not None and goal.max_time is None:
         limit = math.inf  # one round from the pilot's figures alone keeps F unbiased
     return _within(run, final, aim, min(limit, affordable))
 
 
-def _rounds(
-    run: Run,
-    runner: Runner,
-    sampler: IslandSampler,
-    checkpoint: Checkpoint,
-    limit: TimeLimit,
-    reserve: float,
-) -> None:
+def _rounds(run: Run, sampler: IslandSampler, limit: TimeLimit, reserve: float) -> None:
+    runner, checkpoint = sampler.runner, sampler.checkpoint
     speed, spare, chain = runner.progress.speed, SPARE_ROUNDS, sampler.label
     for number in range(MAX_ROUNDS):
         name, draws = f"round-{number:03d}-{chain}", speed.seconds(reserve) or 0.0
@@ -216,21 +202,14 @@ def _rounds(
         chain = digest(chain, allocation.terms, allocation.islands.tolist())
 
 
-def run_rounds(
-    run: Run,
-    runner: Runner,
-    sampler: IslandSampler,
-    checkpoint: Checkpoint,
-    limit: TimeLimit,
-    reserve: float = 0.0,
-) -> None:
+def run_rounds(run: Run, sampler: IslandSampler, limit: TimeLimit, reserve: float = 0.0) -> None:
     """Replay the rounds that the checkpoint holds, then go on until the goal is met.
 
     The time limit or Ctrl-C ends it at the last whole round, if there is one. `reserve` is the cost
     of the draws, for which time is kept.
     """
     try:
-        _rounds(run, runner, sampler, checkpoint, limit, reserve)
+        _rounds(run, sampler, limit, reserve)
     except (OutOfTime, KeyboardInterrupt) as error:
         if not run.history:
             raise

@@ -3,37 +3,36 @@
 import numpy as np
 
 from ..arrays import Array, Level
-from ..options import MLSMC
-from ..planning.goal import Goal
 from ..planning.plan import Plan
+from ..planning.start.limits import given_level
 from ..planning.study import ConvergenceStudy
 from ..smc.islands import Schedule
 from ..smc.multilevel import ladder
 from ..smc.target import Term, single
 from .allocation import HEADROOM, Allocation, Design, Round, Strata
 
-BIAS_SHARE = 0.6  # of the tolerance
-SMALLEST_POPULATION = 8
-LARGEST_POPULATION = 2**14
-POPULATION_BYTES = 2**27
+BIAS_SHARE, KEPT_BIAS_SHARE = 0.6, 0.8  # of `tol`, that a level is chosen for, and kept up to
+SMALLEST_POPULATION = 8  # particles; the first has four times as many, as it is tempered
+LARGEST_POPULATION, POPULATION_BYTES = 2**14, 2**27  # past these, more runs are made instead
 
 
 class SingleLevel(Design):
-    def __init__(self, level: Level | None, goal: Goal, seed: int) -> None:
-        super().__init__(goal, seed)
-        self.level = level
+    @property
+    def chooses_level(self) -> bool:
+        """A level that the user gave is the target of `tol`, though its bias is still reported."""
+        return getattr(self.method, "level", None) is None
 
     def candidates(self, study: ConvergenceStudy) -> Array:
         return study.costs.allowed
 
     def _level(self, this: Round) -> Level:
-        if self.level is not None:
-            return self.level
+        if (given := given_level(this.study.problem, self.method)) is not None:
+            return given
         # A change of level discards the islands so far, so only a time limit starts coarse.
         study, tolerances = this.study, this.tolerances if self.goal.max_time else this.aim
         if this.previous is not None:
             level = this.previous.terms[0].top
-            if (study.left_out(~study.lattice.box(level)) <= 0.8 * tolerances).all():
+            if (study.left_out(~study.lattice.box(level)) <= KEPT_BIAS_SHARE * tolerances).all():
                 return level
         return study.coarsest_level(BIAS_SHARE * tolerances, self.candidates(study))
 
@@ -46,55 +45,30 @@ class SingleLevel(Design):
     ) -> Allocation:
         study, term = this.study, single(level)
         size = populations[0] if populations else study.plan.base.size
-        if (
-            (stats := this.term_stats.get(term)) is not None
-            and this.previous
-            and this.previous.count(term)
-        ):
-            point = study.scales.measure(stats, study.plan.base)
-            guess = guess._replace(
-                variance=point.variance[None],
-                exponent=point.exponent[None],
-                fewest=np.maximum(guess.fewest, stats.islands),
-            )
-        islands, inside = (
-            guess.islands(self._budget(this, level), self.fine_below(this)),
-            study.lattice.box(level),
-        )
-        one, coverage = np.ones(1), inside.astype(float)
-        cost, particles = float(islands[0] * guess.cost[0]), float(islands[0]) * size
-        return Allocation(
-            (term,),
-            islands,
-            one,
-            one,
-            cost,
-            particles,
-            coverage,
-            ~inside,
-            coverage,
-            populations=populations,
-        )
+        if this.previous and this.previous.count(term):
+            point = study.scales.measure(this.term_stats[term], study.plan.base)
+            guess = guess._replace(variance=point.variance[None], exponent=point.exponent[None])
+            guess = guess._replace(fewest=np.maximum(guess.fewest, point.islands))
+        islands = guess.islands(self._budget(this, level), self.fine_below(this))
+        one, inside = np.ones(1), study.lattice.box(level)
+        totals = float(islands[0] * guess.cost[0]), float(islands[0]) * size
+        by_row = inside.astype(float), ~inside, inside.astype(float)
+        return Allocation((term,), islands, one, one, *totals, *by_row, populations=populations)
 
     def allocate(self, this: Round) -> Allocation:
         study, level = this.study, self._level(this)
-        row = study.lattice.rows.get(level, -1)
-        guess = Strata(
-            study.moments.variance[:1],
-            study.moments.exponent[:1],
-            study.costs.level[[row]] * study.plan.solves(study.plan.base)
-            + study.plan.move_cost(study.problem),
-            self.fewest_islands(study)[:1],
-            study.costs.quasi_random[:1],
+        cost = study.costs.level[[study.lattice.rows.get(level, -1)]] * study.plan.solves(
+            study.plan.base
         )
+        guess = this.strata(np.array([0]), self.fewest_islands(study))
+        guess = guess._replace(cost=cost + study.plan.move_cost(study.problem), shared=False)
         return self._allocation(this, level, guess)
 
     def variance_budget(self, tolerances: Array, bias: Array) -> Array:
-        # A level that the user gave is the target of `tol`, though its bias is still reported.
-        return super().variance_budget(tolerances, bias * (self.level is None))
+        return super().variance_budget(tolerances, bias * self.chooses_level)
 
     def error(self, mcse: Array, bias: Array) -> Array:
-        return super().error(mcse, bias * (self.level is None))
+        return super().error(mcse, bias * self.chooses_level)
 
     def schedule(self, plan: Plan, allocation: Allocation, term: Term) -> Schedule:
         return plan.base
@@ -105,14 +79,8 @@ class Multilevel(SingleLevel):
     to sqrt(V_{l+1} / C_l).
     """
 
-    def __init__(self, method: MLSMC, goal: Goal, seed: int) -> None:
-        super().__init__(None, goal, seed)
-        self.runs = method.runs
-
     def candidates(self, study: ConvergenceStudy) -> Array:
-        depth = study.lattice.depth
-        top = np.minimum(depth.max(axis=1, initial=0)[:, None], depth.max(axis=0))
-        return study.costs.allowed & (depth == top).all(axis=1)
+        return study.costs.allowed & study.lattice.diagonal
 
     def _strata(self, study: ConvergenceStudy, level: Level) -> Strata:
         """One row for each population, of one particle."""
@@ -140,17 +108,17 @@ class Multilevel(SingleLevel):
             populations = np.array(this.previous.populations)
         else:
             final = this if self.goal.max_time else this._replace(tolerances=this.aim)
-            wanted = strata.islands(self.runs * self._budget(final, level), 0.0)
+            wanted = strata.islands(self.method.runs * self._budget(final, level), 0.0)
             row = 8 * (study.problem.at(study.lattice.start).layout.size + 2 * study.groups.width)
             largest = min(LARGEST_POPULATION, POPULATION_BYTES // row)
             wanted = np.maximum(wanted * min(largest / wanted[0], 1.0), strata.fewest)
             populations = np.maximum.accumulate(wanted[::-1])[::-1].astype(int)
-        guess = Strata(
+        variance, cost = (
             strata.variance_of(populations)[None],
-            strata.exponent[:1],
             np.array([populations @ strata.cost]),
-            np.array([self.runs]),
-            strata.quasi_random[:1],
+        )
+        guess = Strata(
+            variance, strata.exponent[:1], cost, np.array([self.method.runs]), np.zeros(1, bool)
         )
         return self._allocation(this, level, guess, tuple(populations.tolist()))
 

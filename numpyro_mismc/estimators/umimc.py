@@ -7,8 +7,6 @@ from scipy.optimize import isotonic_regression
 
 from ..arrays import Array, Level
 from ..errors import OptionError
-from ..options import UMIMC
-from ..planning.goal import Goal
 from ..planning.study import ConvergenceStudy
 from ..smc.target import Term
 from .allocation import increments
@@ -27,10 +25,6 @@ def optimal_survival(moments: Array, costs: Array) -> Array:
 
 class Unbiased(RandomIndex):
     """An outcome is a value of N, and brings the box below it."""
-
-    def __init__(self, method: UMIMC, goal: Goal, seed: int) -> None:
-        super().__init__(goal, seed)
-        self.method = method
 
     def excluded(self, study: ConvergenceStudy, aim: Array) -> Array:
         excluded = super().excluded(study, aim)
@@ -74,9 +68,7 @@ class Unbiased(RandomIndex):
 
         if self.method.diagonal:
             shell = depth.max(axis=1, initial=0)
-            chance = law(shell) * (depth == np.minimum(shell[:, None], depth.max(axis=0))).all(
-                axis=1
-            )
+            chance = law(shell) * study.lattice.diagonal
         else:  # independent components, each optimal for its own slices of the lattice
             chance = np.prod([np.ones(len(depth)), *map(law, depth.T)], axis=0)
         return chance / chance.sum()

@@ -90,14 +90,8 @@ class Dask(Threads):
         # Tasks arrive grouped by level, so equal runs of the load give each worker few levels to
         # compile. It is a preference only: Dask's scheduler still moves work to idle workers.
         home = self._addresses[int(place * len(self._addresses)) :][:1]
-        return self.executor.submit(
-            run_remotely,
-            function,
-            *args,
-            pure=False,
-            workers=home or None,
-            allow_other_workers=bool(home),
-        )
+        wish = {"workers": home or None, "allow_other_workers": bool(home)}
+        return self.executor.submit(run_remotely, function, *args, pure=False, **wish)
 
 
 @contextmanager
@@ -134,12 +128,8 @@ def backend_for(executor: Any) -> Threads:
             f"not {executor!r}."
         )
     # The start method has no public accessor.
-    context = getattr(executor, "_mp_context", None)
-    if (
-        isinstance(executor, ProcessPoolExecutor)
-        and context
-        and context.get_start_method() == "fork"
-    ):
+    context = isinstance(executor, ProcessPoolExecutor) and getattr(executor, "_mp_context", None)
+    if context and context.get_start_method() == "fork":
         raise OptionError(
             "This process pool forks, which can deadlock JAX. Create it with "
             "mp_context=multiprocessing.get_context('spawn')."

@@ -4,6 +4,8 @@ import sys
 import threading
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from tqdm import tqdm  # not tqdm.auto, which warns in a notebook without ipywidgets
 
@@ -13,6 +15,7 @@ LIVE_INTERVAL = 0.25  # seconds between updates of a bar
 FILE_INTERVAL = 10.0  # and between lines, when the output is not a terminal
 SETTLING = 1.5  # seconds of a stage that are mostly compilation, and would predict too long a wait
 LONG_RUN = 6 * 3600.0  # seconds, from which a prediction is also a warning
+FADE = 4  # factor by which earlier timings count less in each round
 
 
 def duration(seconds: float) -> str:
@@ -39,28 +42,21 @@ class Speed:
 
     def fade(self) -> None:
         """Let what has been timed so far count for less, as it included compilation."""
-        self._cost, self._seconds, self._mark = self._cost / 4, self._seconds / 4, time.monotonic()
+        self._cost, self._seconds, self._mark = (
+            self._cost / FADE,
+            self._seconds / FADE,
+            time.monotonic(),
+        )
 
 
 class Progress:
-    """A thread of its own shows it, so that no solve or compilation can keep it silent."""
+    """What a fit has done and has still to do, in counted cost."""
 
-    def __init__(self, show: bool) -> None:
-        self.done, self.total, self.solves, self.level = 0.0, 0.0, 0, ""
+    def __init__(self) -> None:
+        self.done, self.total, self.next_answer, self.solves, self.level = 0.0, 0.0, 0.0, 0, ""
         self.stage, self.speed, self.time_limit = "tracing", Speed(), float("inf")
         self._began = self._stage_began = time.monotonic()
-        self._warned = self._told = self._firm = False
-        self._printed, self.next_answer = -FILE_INTERVAL, 0.0
-        live = show and (sys.stderr.isatty() or "ipykernel" in sys.modules)
-        self._lines, self._closed, self._lock = (
-            show and not live,
-            threading.Event(),
-            threading.Lock(),
-        )
-        self._bar = tqdm(total=1.0, bar_format="{bar:20} {desc}") if live else None
-        self._ticker = threading.Thread(target=self._tick, name="mismc-progress", daemon=True)
-        if show:
-            self._ticker.start()
+        self._may_warn: bool | None = False  # None once it has
 
     @property
     def elapsed(self) -> float:
@@ -74,9 +70,12 @@ class Progress:
         return self.speed.seconds(self.total - self.done)
 
     def phase(self, name: str) -> None:
-        self.stage, self._stage_began, self._told = name, time.monotonic(), False
-        self.total, self.level = self.done, ""
-        self._show(True)
+        self.stage, self._stage_began, self.total, self.level = (
+            name,
+            time.monotonic(),
+            self.done,
+            "",
+        )
 
     def expect(self, remaining: float, firm: bool, to_answer: float) -> None:
         """Begin a round, or a part of the pilot, with this much cost still to come, of which
@@ -84,34 +83,23 @@ class Progress:
 
         A prediction is `firm` enough to warn by if compilation is little of what has been timed.
         """
-        self.total, self._firm = self.done + remaining, firm
-        self.next_answer = self.done + to_answer
+        self.total, self.next_answer = self.done + remaining, self.done + to_answer
+        self._may_warn = None if self._may_warn is None else firm
         self.speed.fade()
 
     def advance(self, cost: float, computed: bool = True) -> None:
         self.done += cost
         self.speed.add(cost, computed)
         long = min(left := self.left or 0.0, self.time_limit) > LONG_RUN
-        if long and self._firm and not self._warned:
-            self._warned = True
-            warnings.warn(
-                f"This fit is predicted to take about {duration(left)}. Loosen `tol`, or set "
-                "`max_time` or `checkpoint`.",
-                MISMCWarning,
-                stacklevel=2,
-            )
+        if long and self._may_warn:
+            self._may_warn, advice = None, "Loosen `tol`, or set `max_time` or `checkpoint`."
+            message = f"This fit is predicted to take about {duration(left)}. {advice}"
+            warnings.warn(message, MISMCWarning, stacklevel=2)
 
     def count(self, solves: int, level: str) -> None:
         self.solves, self.level = self.solves + solves, level
 
-    def _tick(self) -> None:
-        self._show(True)
-        while not self._closed.wait(LIVE_INTERVAL):
-            first = self.left is not None and not self._told  # a log gets the prediction at once
-            self._told |= first
-            self._show(first)
-
-    def _text(self) -> str:
+    def text(self) -> str:
         where = f" at {self.level}" if self.level else ""
         text = f"mismc: {self.stage}{where}, {self.solves:,} solves, {duration(self.elapsed)}"
         if (left := self.left) is None:
@@ -122,19 +110,36 @@ class Progress:
             return f"{text}, roughly {duration(left)} left"
         return f"{text}, {self.done / self.total:.0%} done, about {duration(left)} left"
 
-    def _show(self, force: bool) -> None:
-        with self._lock:
-            if self._bar is not None:
-                share = min(self.done / self.total, 1.0) if self.total > self.done else 0.0
-                self._bar.n = 1.0 if self.stage == "done" else share
-                self._bar.set_description_str(self._text())
-            elif self._lines and (force or self.elapsed - self._printed >= FILE_INTERVAL):
-                self._printed = self.elapsed
-                print(self._text(), file=sys.stderr, flush=True)
 
-    def close(self) -> None:
-        self._closed.set()
-        if self._ticker.is_alive():
-            self._ticker.join()
-        if self._bar is not None:
-            self._bar.close()
+@contextmanager
+def shown(progress: Progress) -> Iterator[None]:
+    """A thread of its own shows it, so that no solve or compilation can keep it silent."""
+    live, closed = sys.stderr.isatty() or "ipykernel" in sys.modules, threading.Event()
+    bar = tqdm(total=1.0, bar_format="{bar:20} {desc}", disable=not live)
+    told, printed = set[tuple[str, bool]](), 0.0
+
+    def show() -> None:
+        nonlocal printed
+        news = progress.stage, progress.left is not None  # a log gets a first prediction at once
+        if live:
+            share = progress.done / progress.total if progress.total > progress.done else 0.0
+            bar.n = 1.0 if progress.stage == "done" else share
+            bar.set_description_str(progress.text())
+        elif news not in told or progress.elapsed - printed >= FILE_INTERVAL:
+            printed = progress.elapsed
+            print(progress.text(), file=sys.stderr, flush=True)
+        told.add(news)
+
+    def tick() -> None:
+        while not closed.wait(LIVE_INTERVAL):
+            show()
+
+    show()
+    (ticker := threading.Thread(target=tick, name="mismc-progress", daemon=True)).start()
+    try:
+        yield
+    finally:
+        closed.set()
+        ticker.join()
+        show()
+        bar.close()

@@ -7,10 +7,11 @@ from ..arrays import Array, Level, stream
 from ..errors import MISMCError, OptionError
 from ..model import jaxprs
 from ..model.problem import Problem
+from ..solvers.black_box import BlackBox
 from .runner import Runner, Task
 
 TRIAL_SOLVES = 16  # at once, to see whether a black box can take it
-REPEATED_SOLVES = 2
+REPEATED_SOLVES = 2  # enough to catch a solver that is always random
 # A change in log L from which a solver is plainly random. An iterative one that starts from its
 # last answer differs by far less, even at prior draws, where log L is large.
 GROSS, RELATIVE = 1e-2, 1e-4
@@ -21,13 +22,8 @@ def refuse_outer_handlers(problem: Problem) -> None:
 
     def fingerprint(problem: Problem) -> tuple[object, ...]:
         solver = problem.at(problem.start)
-        closed = solver.program.closed
-        return (
-            solver.layout,
-            solver.structure.factors,
-            jaxprs.length(closed),
-            jaxprs.numbers(closed),
-        )
+        closed, factors = solver.program.closed, solver.structure.factors
+        return solver.layout, factors, jaxprs.length(closed), jaxprs.numbers(closed)
 
     try:
         with handlers.block():
@@ -63,15 +59,19 @@ def _grossly_different(one: Array, other: Array) -> bool:
     return bool((failed_once | (gap > GROSS + RELATIVE * np.abs(one))).any())
 
 
+def _boxes(problem: Problem) -> set[BlackBox]:
+    return {call.box for call in problem.at(problem.start).program.calls}
+
+
 def allow_concurrency(problem: Problem, own_executor: bool) -> None:
     """To give `fit` an executor is to ask for parallel solves."""
-    for box in problem.boxes:
+    for box in _boxes(problem):
         box.concurrent = bool(box.parallel) or (box.parallel is None and own_executor)
 
 
 def check_repeats(runner: Runner) -> None:
     """Refuse a black box that is random. One that fails only in parallel is called in turn."""
-    problem, level, boxes = runner.problem, runner.problem.start, runner.problem.boxes
+    problem, level, boxes = runner.problem, runner.problem.start, _boxes(runner.problem)
     names = " or ".join(sorted(repr(box.name) for box in boxes))
     together = not runner.local or any(box.concurrent for box in boxes)
     if not runner.local and any(box.parallel is False for box in boxes):
@@ -80,9 +80,8 @@ def check_repeats(runner: Runner) -> None:
     z = stream(0, "repeats").standard_normal((count, problem.at(level).layout.size)) / 2
     in_turn = solved_in_turn(runner, level, z)
     apart = solved_apart(runner, level, z)
-    if not _grossly_different(
-        in_turn, apart if together else np.where(np.isnan(apart), in_turn, apart)
-    ):
+    apart = apart if together else np.where(np.isnan(apart), in_turn, apart)
+    if not _grossly_different(in_turn, apart):
         return
     again = solved_in_turn(runner, level, z)
     if (np.isnan(in_turn) != np.isnan(again)).any():

@@ -20,9 +20,9 @@ from .backends import Threads, reporting_deaths
 from .journal import Journal, entry_name
 from .progress import Progress
 
-COMPILED_PIECES = 8
+COMPILED_PIECES = 8  # at most, of one sweep; more would be mostly hand-over
 LOCAL_PIECE_COST = 8e6  # a few milliseconds, which hides the hand-over to a thread
-REMOTE_PIECE_COST = 1e8
+REMOTE_PIECE_COST = 1e8  # under which sending the rows takes longer than solving them
 BLACK_BOX_PIECE = 8  # solves at most, so that a crash or a deadline wastes few
 POLL = 0.05  # seconds between looks at the deadline
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, nullcontext
 from typing import Any
 
 from ..errors import TimeLimitError
@@ -10,7 +10,7 @@ from ..model.audit import audited
 from ..model.data import bind
 from ..model.problem import Problem
 from .backends import backend_for
-from .progress import Progress, duration
+from .progress import Progress, duration, shown
 from .repeatability import allow_concurrency, check_repeats, refuse_outer_handlers
 from .runner import OutOfTime, Runner
 from .worker import numerics, single_threaded_blas
@@ -55,7 +55,8 @@ def running(
         backend = stack.enter_context(closing(backend_for(executor)))
         stack.enter_context(numerics())
         stack.enter_context(single_threaded_blas())
-        progress = stack.enter_context(closing(Progress(show)))
+        progress = Progress()
+        stack.enter_context(shown(progress) if show else nullcontext())
         problem = Problem(bind(model, data, model_kwargs))
         stack.callback(problem.stopped.set)
         runner = Runner(problem, backend, progress)

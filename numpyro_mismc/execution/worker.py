@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-KEPT_OBJECTS = 64
+KEPT_OBJECTS = 64  # models, references and schedules: a few fits' worth
 _objects: OrderedDict[str, Any] = OrderedDict()
 _blas_limits: list[Any] = []  # one entry for each fit or task under way
 _lock = threading.RLock()

@@ -14,13 +14,12 @@ from ..arrays import stream
 from ..errors import MISMCError
 from .problem import Problem
 
-POINTS = 3
+POINTS = 3  # a misread site is wrong almost everywhere
 SPREAD = 0.5  # of those points, which keeps them where solvers tend to work
 ROUNDING = 1e-6  # relative to the log densities that are compared
 BLACK_BOX_SLACK = 1e4  # times that
-DRAWS = 1024
-STEP = 1e-5
-STANDARD_ERRORS = 6.0
+DRAWS, STANDARD_ERRORS = 1024, 6.0  # show a shift of 0.2 sd, and never raise a false alarm
+STEP = 1e-5  # of a central difference, near the cube root of rounding error
 
 
 def _differ(ours: Any, theirs: Any, size: Any) -> bool:

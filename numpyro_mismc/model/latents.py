@@ -16,13 +16,12 @@ from .coordinates import constrain, from_normal, is_foreign, log_volume, unwrapp
 from .data import BoundModel, as_array
 from .layout import Layout, Shape
 
-# Values made inside a `scan` body can leave it only as sites. These marks tell ours apart.
-PRIOR_MARK = "<mismc:prior>"
-DRAW_MARK = "<mismc:draw>"
-EXCESS_MARK = "<mismc:excess>"
-VOLUME_MARK = "<mismc:volume>"
-SCOPE_MARK = "<mismc:scope>"
-MARK = "<mismc:"
+
+class Mark:
+    """Values made inside a `scan` body can leave it only as sites. These tell ours apart."""
+
+    ANY, PRIOR, DRAW = "<mismc:", "<mismc:prior>", "<mismc:draw>"
+    EXCESS, VOLUME, SCOPE = "<mismc:excess>", "<mismc:volume>", "<mismc:scope>"
 
 
 def refuse_unsupported(site: dict[str, Any]) -> None:
@@ -84,7 +83,7 @@ class Scoped(handlers.substitute):
     def process_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] == "control_flow":
             self._probes += 1
-            name = f"{SCOPE_MARK}{self._probes}"
+            name = f"{Mark.SCOPE}{self._probes}"
             probe = apply_stack({"type": "deterministic", "name": name, "value": 0.0})
             self._prefix = probe["name"].removesuffix(name)
         if msg["type"] == "sample" and msg["is_observed"]:
@@ -167,7 +166,7 @@ class Latents(Scoped):
             return self._constrained(name, site, shape)
         z = self._slice(self.z, name, shape)
         if self.audited:
-            numpyro.deterministic(VOLUME_MARK + name, log_volume(prior, z))
+            numpyro.deterministic(Mark.VOLUME + name, log_volume(prior, z))
         return jnp.broadcast_to(to_value(z), shape)
 
     def _constrained(self, name: str, site: dict[str, Any], shape: Shape) -> Any:
@@ -179,14 +178,14 @@ class Latents(Scoped):
             key = jax.random.fold_in(key, self._step) if self._steps else key
             drawn = transform.inv(site["fn"].sample(key, tuple(site["kwargs"]["sample_shape"])))
             z = jnp.where(self._slice(self.fresh[1], name, z.shape), z, drawn)
-            numpyro.deterministic(DRAW_MARK + name, z)
+            numpyro.deterministic(Mark.DRAW + name, z)
         value, density = constrain(prior, transform, z)
         self.marked.add(name)
         if is_foreign(prior):
             self.foreign.add(name)
-        numpyro.deterministic(PRIOR_MARK + name, density)
+        numpyro.deterministic(Mark.PRIOR + name, density)
         if self.audited:
-            numpyro.deterministic(VOLUME_MARK + name, transform.log_abs_det_jacobian(z, value))
+            numpyro.deterministic(Mark.VOLUME + name, transform.log_abs_det_jacobian(z, value))
         return value
 
     def _general(self, name: str, prior: dist.Distribution, shape: Shape) -> Any:
@@ -197,9 +196,9 @@ class Latents(Scoped):
         value = transform(free)
         volume = transform.log_abs_det_jacobian(free, value).sum() + jnp.log(jnp.cosh(z)).sum()
         excess = prior.log_prob(value).sum() + volume - dist.Normal().log_prob(z).sum()
-        numpyro.deterministic(EXCESS_MARK + name, jnp.where(jnp.isnan(excess), -jnp.inf, excess))
+        numpyro.deterministic(Mark.EXCESS + name, jnp.where(jnp.isnan(excess), -jnp.inf, excess))
         if self.audited:
-            numpyro.deterministic(VOLUME_MARK + name, volume)
+            numpyro.deterministic(Mark.VOLUME + name, volume)
         return value
 
 

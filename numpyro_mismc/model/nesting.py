@@ -9,7 +9,9 @@ from ..arrays import Array, Level, Rng, Workload
 from ..errors import MISMCError
 from .problem import Problem, level_dependent_prior
 
-POINTS = 4
+POINTS = 4  # a prior that does not nest differs almost everywhere
+ROUNDING = 1e-9  # relative, between the programs of two levels
+ALIKE = 3  # factor within which log L has the same spread at two levels
 COMPARED = 192  # prior draws, for the likelihoods of two levels
 RESHUFFLED = 0.1  # of the difference between two independent draws
 STEADY = 0.45  # of the first level's change, that every later one must keep
@@ -49,8 +51,8 @@ def check_nested(
             (low_prior[:, part], high_prior[:, block[part]]),
         )
         for a, b in pairs:
-            slack = 1e-9 * np.abs(a[np.isfinite(a)]).max(initial=0.0)
-            if not np.allclose(a, b, rtol=1e-9, atol=slack, equal_nan=True):
+            slack = ROUNDING * np.abs(a[np.isfinite(a)]).max(initial=0.0)
+            if not np.allclose(a, b, rtol=ROUNDING, atol=slack, equal_nan=True):
                 raise level_dependent_prior(name, low.label, high.label)
 
 
@@ -69,7 +71,7 @@ def _reshuffled(problem: Problem, coarse: Level, fine: Level, rng: Rng) -> float
         for level, rows in ((coarse, z), (fine, padded))
     )
     small, large = sorted(np.median(np.abs(v - np.roll(v, 1))) for v in (before, after))
-    return float(np.median(np.abs(after - before)) / large) if large < 3 * small else 0.0
+    return float(np.median(np.abs(after - before)) / large) if large < ALIKE * small else 0.0
 
 
 def check_meaning(

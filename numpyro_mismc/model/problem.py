@@ -37,40 +37,30 @@ class Problem:
         self._corrected: dict[int, Problem] = {}
         self.stopped = stopped or threading.Event()  # ends work under way on other threads
         try:
-            first = Solver(model, {}, Layout({}), False, self.stopped)
+            first = Solver(model, {}, self.stopped)
         except MISMCError as error:
             if error.__cause__ is None:
                 raise
             model = model.with_arrays()  # a list or a Series fails in arithmetic with JAX values
-            first = Solver(model, {}, Layout({}), False, self.stopped)
+            first = Solver(model, {}, self.stopped)
         self.model, self.directions = model, first.structure.directions
         self.start: Level = tuple(direction.start for direction in self.directions)
-        self.finest: Level = tuple(
-            MAX_LEVEL if direction.finest is None else direction.finest
-            for direction in self.directions
-        )
+        self.finest = tuple(MAX_LEVEL if d.finest is None else d.finest for d in self.directions)
         first.label = self.describe(self.start)
         self._first, self._solvers = first, {self.start: first}
         if model.correction and model.correction.level == self.start:
             self._solvers = {}  # the first trace does not know its level yet
-        self.has_data = bool(first.structure.factors)
-        self.boxes = {call.box for call in first.program.calls}
-        self.is_black_box = bool(self.boxes)
+        self.has_data, self.is_black_box = bool(first.structure.factors), bool(first.program.calls)
         self.quantities = Layout({})
         finer = [self.at(level) for level in self.refinements(self.start).values()]
         if not first.layout.size:
             raise MISMCError("The model has no latent site. Add a numpyro.sample without `obs`.")
-        self.quantities = Layout(
-            {
-                name: site.shape
-                for name, site in first.structure.sites.items()
-                if site.size and all(other.structure.sites.get(name) == site for other in finer)
-            }
-        )
+        sites = first.structure.sites.items()
+        steady = (n for n, site in sites if all(o.structure.sites.get(n) == site for o in finer))
+        shapes = {name: first.structure.sites[name].shape for name in steady}
+        self.quantities = Layout({name: own for name, own in shapes.items() if math.prod(own)})
         if self.quantities.size > MAX_QUANTITIES:
-            largest = max(
-                self.quantities.shapes, key=lambda n: math.prod(self.quantities.shapes[n])
-            )
+            largest = max(shapes, key=lambda name: math.prod(shapes[name]))
             raise MISMCError(
                 f"The model's sites hold {self.quantities.size:,} numbers, and the limit is "
                 f"{MAX_QUANTITIES:,}. Make site {largest!r} smaller, or let it grow with a level."
@@ -106,9 +96,8 @@ class Problem:
         if level not in self._solvers:
             with self._lock:
                 if level not in self._solvers:
-                    solver = Solver(
-                        self.model, self.named(level), self._first.layout, True, self.stopped
-                    )
+                    named, guess = self.named(level), self._first.layout
+                    solver = Solver(self.model, named, self.stopped, guess)
                     self._check(solver)
                     self._solvers[level] = solver
         return self._solvers[level]
@@ -156,7 +145,7 @@ class Problem:
         solver = self.at(level)
         sites = solver.structure.sites
         if self.is_black_box or set(sites) != set(self.quantities.shapes):
-            values = solver.sites(z, tuple(sites))
+            values = solver.sites(z)
             return {name: values[name] for name in sites}
         flat = self.solve(level, z).quantities  # the program that is compiled already
         return {n: self.quantities.site(flat, n).astype(site.dtype) for n, site in sites.items()}

@@ -7,7 +7,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,7 +16,7 @@ from ..arrays import Array
 from ..solvers.black_box import call_named, running
 from . import jaxprs
 
-CACHE_SIZE = 256
+CACHE_SIZE = 256  # programs: several fits' worth, at a few megabytes each
 COMPILE_COST = 1e9  # of one level, in the units of `jaxprs`
 # Compilation is most of a short fit. These halve it, and leave the programs no slower.
 QUICK_COMPILATION: dict[str, Any] = {
@@ -41,12 +41,6 @@ class Optimisation(enum.IntEnum):
     NONE = 2  # three times quicker, for one that runs two to six times slower
 
 
-_LLVM_LEVEL = {
-    Optimisation.LIGHT: {"xla_backend_optimization_level": 1},
-    Optimisation.NONE: {"xla_backend_optimization_level": 0},
-}
-
-
 class Program:
     """A pure function of one particle. Its constants are explicit, as the first argument."""
 
@@ -68,9 +62,9 @@ class Program:
 
 def _with_options(lowered: Any, optimisation: Optimisation) -> Any:
     """Compile, leaving out any option that this version of XLA complains of."""
-    options = QUICK_COMPILATION | _LLVM_LEVEL.get(optimisation, {})
-    if jax.default_backend() != "cpu":
-        options = {}
+    llvm = {"xla_backend_optimization_level": Optimisation.NONE - optimisation}
+    options = QUICK_COMPILATION | (llvm if optimisation else {})
+    options = options if jax.default_backend() == "cpu" else {}
     while True:
         try:
             return lowered.compile(options)
@@ -113,77 +107,63 @@ def by_row(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda shared, *rows: jax.vmap(function, (None, *(0 for _ in rows)))(shared, *rows)
 
 
-def _compiled(
-    key: Hashable, function: Callable[..., Any], shared: Any, rows: Any, optimisation: Optimisation
-) -> Any:
-    """`function(shared, *rows)`, compiled; one thread compiles, others wait."""
-    leaves, tree = jax.tree.flatten((shared, rows))
-    types = tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
-    key = (key, tree, types, optimisation)
-    with _cache_lock:
-        mine = key not in _cache
-        slot = _cache.setdefault(key, Future())
-        _cache.move_to_end(key)
-        while len(_cache) > CACHE_SIZE:
-            _cache.popitem(last=False)
-    if mine:
-        try:
-            traced = jax.jit(function).trace(shared, *rows)
-            executable = _with_options(traced.lower(), optimisation)
-            splits = jaxprs.splits_batches(traced.jaxpr)
-            slot.set_result(_leaving_a_thread(executable) if splits else executable)
-        except BaseException as error:
-            with _cache_lock:
-                _cache.pop(key, None)
-            slot.set_exception(error)
-    return slot.result()
+class Job(NamedTuple):
+    """`function(shared, *rows)`, compiled for `chunk` rows. `key` must identify the function.
 
-
-def compile_ahead(
-    key: Hashable,
-    function: Callable[..., Any],
-    shared: Any,
-    chunk: Sequence[Array],
-    optimisation: Optimisation,
-) -> None:
-    """Compile what `run_in_chunks` will need for chunks like this one, and run nothing."""
-    _compiled(key, function, shared, list(chunk), optimisation)
-
-
-def run_in_chunks(
-    key: Hashable,
-    function: Callable[..., Any],
-    shared: Any,
-    rows: Sequence[Array],
-    chunk: int,
-    programs: Sequence[Program],
-    halted: threading.Event,
-    optimisation: Optimisation = Optimisation.FULL,
-) -> Any:
-    """Call `function(shared, *rows)` on `chunk` rows at a time, and return NumPy arrays.
-
-    `key` must identify the function, which runs `programs`. It stops once `halted` is set.
-    The last chunk is padded, so one compilation serves any
-    number of rows. Black boxes get NaN as padding, which they skip. A draft rounds differently,
-    so it never stands in for the full program, nor the full program for it.
+    Each optimisation rounds differently, so none ever stands in for another.
     """
-    count, executable, parts = len(rows[0]), None, []
-    calls = [call for program in programs for call in program.calls]
-    callbacks = any(program.own_callbacks for program in programs)
-    with _float64_on_every_thread() if callbacks else nullcontext():
-        for first in range(0, count, chunk):
-            piece = [row[first : first + chunk] for row in rows]
-            if missing := chunk - len(piece[0]):
-                piece = [np.concatenate([p, np.repeat(p[:1], missing, axis=0)]) for p in piece]
-                if calls:
-                    piece[0][-missing:] = np.nan
-            executable = executable or _compiled(key, function, shared, piece, optimisation)
-            with running(calls, halted):
-                parts.append(executable(shared, *piece))
-                # Keeping one chunk ahead hides the hand-over between threads.
-                jax.block_until_ready(parts[-1:] if calls or callbacks else parts[-2:-1])
-            if halted.is_set():
-                raise CancelledError
-    return jax.tree.map(
-        lambda *column: np.concatenate(list(map(np.asarray, column)))[:count], *parts
-    )
+
+    key: Hashable
+    function: Callable[..., Any]
+    shared: Any
+    chunk: int
+    optimisation: Optimisation = Optimisation.FULL
+
+    def compiled(self, rows: Sequence[Array]) -> Any:
+        """For a chunk like these rows. One thread compiles, and the others wait."""
+        leaves, tree = jax.tree.flatten((self.shared, list(rows)))
+        types = tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
+        key = (self.key, tree, types, self.optimisation)
+        with _cache_lock:
+            mine = key not in _cache
+            slot = _cache.setdefault(key, Future())
+            _cache.move_to_end(key)
+            while len(_cache) > CACHE_SIZE:
+                _cache.popitem(last=False)
+        if mine:
+            try:
+                traced = jax.jit(self.function).trace(self.shared, *rows)
+                executable = _with_options(traced.lower(), self.optimisation)
+                splits = jaxprs.splits_batches(traced.jaxpr)
+                slot.set_result(_leaving_a_thread(executable) if splits else executable)
+            except BaseException as error:
+                with _cache_lock:
+                    _cache.pop(key, None)
+                slot.set_exception(error)
+        return slot.result()
+
+    def run(
+        self, rows: Sequence[Array], programs: Sequence[Program], halted: threading.Event
+    ) -> Any:
+        """NumPy results for any number of rows. `programs` are those that the function runs.
+
+        The last chunk is padded; for black boxes with NaN, which they skip.
+        """
+        count, executable, parts = len(rows[0]), None, []
+        calls = [call for program in programs for call in program.calls]
+        callbacks = any(program.own_callbacks for program in programs)
+        with _float64_on_every_thread() if callbacks else nullcontext():
+            for first in range(0, count, self.chunk):
+                piece = [row[first : first + self.chunk] for row in rows]
+                if missing := self.chunk - len(piece[0]):
+                    piece = [np.concatenate([p, np.repeat(p[:1], missing, axis=0)]) for p in piece]
+                    if calls:
+                        piece[0][-missing:] = np.nan
+                executable = executable or self.compiled(piece)
+                with running(calls, halted):
+                    parts.append(executable(self.shared, *piece))
+                    # Keeping one chunk ahead hides the hand-over between threads.
+                    jax.block_until_ready(parts[-1:] if calls or callbacks else parts[-2:-1])
+                if halted.is_set():
+                    raise CancelledError
+        return jax.tree.map(lambda *own: np.concatenate(list(map(np.asarray, own)))[:count], *parts)

@@ -19,7 +19,7 @@ import numpy as np
 
 from ..arrays import Array
 
-MOST_LAYERS = 6
+MOST_LAYERS = 6  # a straight and a bent one for each of three scales
 
 
 class Layer(NamedTuple):

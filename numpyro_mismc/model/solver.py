@@ -2,11 +2,12 @@
 
 import math
 import textwrap
-import threading
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from functools import cached_property
+from operator import itemgetter
+from threading import Event
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +21,7 @@ from . import jaxprs
 from .data import BoundModel
 from .layout import Layout
 from .leapfrog import DENSE_SIZE, Trajectory, leapfrog, settings, standing_still
-from .programs import Optimisation, Program, by_row, compile_ahead, run_in_chunks
+from .programs import Job, Optimisation, Program, by_row
 from .tracing import Tracer
 
 CHUNK_COST = 8e6  # a few milliseconds, against some 50 microseconds of overhead a call
@@ -29,9 +30,12 @@ LIVE_ARRAYS = 8  # arrays of the largest size that a solve is taken to hold at o
 EQUATION_BYTES = 2**15  # to compile one; this is what stops a Python loop over time steps
 WORTH_OPTIMISING = 3e8  # of all its solves, below which a level is not worth compiling in full
 LIGHT_COST = 2e4  # of one solve, below which compiling a gradient outlasts running it
-BLACK_BOX_CHUNK = 8
+BLACK_BOX_CHUNK = 8  # solves in a call; few, so that a deadline is soon seen
 GRADIENT_CHUNK = 32  # small, because an optimiser asks for one point at a time
-FORWARD_MODE_SIZE = 32
+FORWARD_MODE_SIZE = 32  # latents; beyond, such a gradient costs more than it saves
+MOST_ROWS = 1024  # in a chunk, or padding would be most of a small batch
+SLOWDOWN = 4  # of a program that is not optimised, whose chunks are that much smaller
+CHECK = -1.0  # the workload of a program that runs on a few points, once
 
 
 class Solves(NamedTuple):
@@ -88,17 +92,12 @@ class Solver:
     """The prior, log L and sites of a model at one level."""
 
     def __init__(
-        self,
-        model: BoundModel,
-        levels: dict[str, int],
-        guess: Layout,
-        refined: bool,
-        halted: threading.Event,
+        self, model: BoundModel, levels: dict[str, int], halted: Event, guess: Layout | None = None
     ) -> None:
-        self.label = describe(levels)
-        self._refined, self.halted = refined, halted
-        with naming_level(self.label, refined):
-            self._tracer = Tracer(model, levels, guess)
+        """`guess` is the start level's layout, if this is a finer level."""
+        self.label, self._refined, self.halted = describe(levels), guess is not None, halted
+        with naming_level(self.label, self._refined):
+            self._tracer = Tracer(model, levels, guess or Layout({}))
         self.program, self.structure = self._tracer.density, self._tracer.structure
         self.layout = self.structure.layout
         for call in self.program.calls:
@@ -112,32 +111,40 @@ class Solver:
                 f"One solve at {self.label} needs about {self.bytes / 2**30:.0f} GiB, and the "
                 f"limit is {4 * MAX_SOLVE_BYTES / 2**30:.0f} GiB. Lower `start`, or set `finest`."
             )
-        rows = min(CHUNK_COST / self.cost, CHUNK_BYTES / largest, 1024)
+        rows = min(CHUNK_COST / self.cost, CHUNK_BYTES / largest, MOST_ROWS)
         self.chunk = BLACK_BOX_CHUNK if self.program.calls else 2 ** int(math.log2(max(rows, 1)))
-        share = 2 if self.layout.size <= DENSE_SIZE else 4  # a large model is mostly optimised
-        self.gradient_chunk = max(1, min(self.chunk // share, GRADIENT_CHUNK))
 
-    def _map(
-        self,
-        program: Program,
-        tag: Hashable,
-        function: Callable[..., Any],
-        *rows: Any,
-        most: int = 1024,
-        unoptimised: bool = False,
-    ) -> Any:
-        key, chunk = (program.key, tag), min(self._chunk(unoptimised), most)
+    @property
+    def gradient_chunk(self) -> int:
+        share = 2 if self.layout.size <= DENSE_SIZE else 4  # a large model is mostly optimised
+        return max(1, min(self.chunk // share, GRADIENT_CHUNK))
+
+    def _job(self, program: Program, tag: Hashable, function: Any, workload: float) -> Job:
+        """A job with little to do is not worth optimising. One that is a mere CHECK never is."""
+        job = Job((program.key, tag), by_row(function), program.constants, self.chunk)
+        if workload >= 0 and (self.opaque or workload * self.cost >= WORTH_OPTIMISING):
+            return job
+        return job._replace(chunk=max(self.chunk // SLOWDOWN, 1), optimisation=Optimisation.NONE)
+
+    def _run(self, job: Job, program: Program, *rows: Any) -> Any:
         with naming_level(self.label, self._refined):
-            return run_in_chunks(
-                key,
-                by_row(function),
-                program.constants,
-                rows,
-                chunk,
-                [program],
-                self.halted,
-                Optimisation.NONE if unoptimised else Optimisation.FULL,
-            )
+            return job.run(rows, [program], self.halted)
+
+    def _select(self, tag: Hashable, pick: Callable[[Any], Any], z: Array, workload: float) -> Any:
+        """Some of the program's outputs. What they do not need, such as the solve, is dropped."""
+        job = self._job(self.program, tag, lambda c, z: pick(self.program(c, z)), workload)
+        return self._run(job, self.program, z)
+
+    def _other(
+        self, trace: Callable[[], Program], workload: float, *rows: Any, once: bool = False
+    ) -> Any:
+        """Run another of the tracer's programs; with `once`, compiled for just these rows."""
+        with naming_level(self.label, False):
+            program = trace()
+        job = self._job(program, None, program, workload)
+        return self._run(
+            job._replace(chunk=min(job.chunk, len(rows[0]))) if once else job, program, *rows
+        )
 
     def _solves(self, out: dict[str, Any], names: tuple[str, ...]) -> Solves:
         parts = [jnp.ravel(out["sites"][name]).astype(float) for name in names]
@@ -145,64 +152,38 @@ class Solver:
         quantities: Any = jnp.concatenate([jnp.zeros(0), *parts])
         return Solves(log_likelihood(out), quantities, prior)
 
-    def _skips_optimisation(self, workload: float) -> bool:
-        return not self.opaque and workload * self.cost < WORTH_OPTIMISING
-
-    def _chunk(self, unoptimised: bool) -> int:
-        return max(self.chunk // 4, 1) if unoptimised else self.chunk
-
-    def _plain(self, names: tuple[str, ...]) -> Callable[[Any, jax.Array], Solves]:
-        return lambda constants, z: self._solves(self.program(constants, z), names)
+    def _plain(self, names: tuple[str, ...], workload: float) -> Job:
+        return self._job(
+            self.program, names, lambda c, z: self._solves(self.program(c, z), names), workload
+        )
 
     def prepare(self, names: tuple[str, ...], workload: float) -> None:
         """Compile what `solve` will need."""
-        program, unoptimised = self.program, self._skips_optimisation(workload)
-        key, function = (program.key, names), by_row(self._plain(names))
-        z = np.zeros((self._chunk(unoptimised), self.layout.size))
-        compile_ahead(
-            key,
-            function,
-            program.constants,
-            [z],
-            Optimisation.NONE if unoptimised else Optimisation.FULL,
-        )
+        job = self._plain(names, workload)
+        job.compiled([np.zeros((job.chunk, self.layout.size))])
 
     def prepare_gradient(self, names: tuple[str, ...], rank: int) -> None:
         """Compile what `integrate` will need; `rank` is as in `standing_still`."""
         path = standing_still(self.gradient_chunk, self.layout.size, rank)
-        key, run, shared, optimisation = self._integrator(names, 1.0, path)
-        compile_ahead(key, run, shared, (path.momentum, *path[:3]), optimisation)
+        self._integrator(names, 1.0, path).compiled((path.momentum, *path[:3]))
 
     def solve(
-        self,
-        z: Array,
-        names: tuple[str, ...],
-        power: float | None = None,
-        workload: float = math.inf,
+        self, z: Array, names: tuple[str, ...], power: float | None, workload: float
     ) -> Solves:
         """Evaluate the rows of z; with `power`, also the gradient of log(prior x L**power).
 
         `workload` is the number of solves that these are a part of.
         """
         if power is None:
-            unoptimised = self._skips_optimisation(workload)
-            return self._map(self.program, names, self._plain(names), z, unoptimised=unoptimised)
+            return self._run(self._plain(names, workload), self.program, z)
         still = standing_still(*z.shape)
         return self.integrate(z, names, power, still)._replace(position=None, momentum=None)
 
     def integrate(self, z: Array, names: tuple[str, ...], power: float, path: Trajectory) -> Solves:
         """Follow Hamilton's equations for prior x L**power from each row of z."""
-        key, run, shared, optimisation = self._integrator(names, power, path)
-        rows, programs = (z, *path[:3]), [self.program]
-        with naming_level(self.label, self._refined):
-            return run_in_chunks(
-                key, run, shared, rows, self.gradient_chunk, programs, self.halted, optimisation
-            )
+        return self._run(self._integrator(names, power, path), self.program, z, *path[:3])
 
-    def _integrator(
-        self, names: tuple[str, ...], power: float, path: Trajectory
-    ) -> tuple[Hashable, Callable[..., Solves], Any, Optimisation]:
-        """The program's key, its function, the arguments that all rows share, and its haste."""
+    def _integrator(self, names: tuple[str, ...], power: float, path: Trajectory) -> Job:
         width = sum(self.structure.sites[name].size for name in names)
         derivative: Any = jax.jacfwd if self.differentiation == "forward" else jax.grad
 
@@ -221,34 +202,24 @@ class Solver:
             )
             return solves._replace(gradient=gradient, position=position, momentum=momentum)
 
-        program, optimisation = (
-            self.program,
-            Optimisation.LIGHT if self.cost < LIGHT_COST else Optimisation.FULL,
-        )
-        shared = (program.constants, np.float64(power), settings(path))
-        return (program.key, self.derivative_key, names), run, shared, optimisation
+        shared = (self.program.constants, np.float64(power), settings(path))
+        job = Job((self.program.key, self.derivative_key, names), run, shared, self.gradient_chunk)
+        return job._replace(optimisation=Optimisation.LIGHT) if self.cost < LIGHT_COST else job
 
-    def sites(self, z: Array, names: tuple[str, ...]) -> dict[str, Array]:
-        """The values of the named sites, in their own shapes."""
-
-        def select(constants: Any, z: jax.Array) -> dict[str, Any]:
-            sites = self.program(constants, z)["sites"]
-            return {name: sites[name] for name in names}
-
-        return self._map(self.program, ("sites", names), select, z) if names else {}
+    def sites(self, z: Array) -> dict[str, Array]:
+        """Every latent and deterministic site, in its own shape."""
+        return self._select("sites", itemgetter("sites"), z, math.inf)
 
     def latents(self, z: Array) -> tuple[dict[str, Array], Array]:
-        """The latent sites and the log prior of each coordinate. The solve is compiled away."""
-
-        def select(constants: Any, z: jax.Array) -> Any:
-            out = self.program(constants, z)
-            return {name: out["sites"][name] for name in self.layout.shapes}, out["prior"]
-
-        return self._map(self.program, "latents", select, z, most=4, unoptimised=True)
+        """The latent sites, and the log prior of each coordinate."""
+        names = tuple(self.layout.shapes)
+        return self._select(
+            "latents", lambda o: ({n: o["sites"][n] for n in names}, o["prior"]), z, CHECK
+        )
 
     def factors(self, z: Array) -> dict[str, Array]:
         """The log likelihood site by site."""
-        return self._map(self.program, "factors", lambda c, z: self.program(c, z)["factors"], z)
+        return self._select("factors", itemgetter("factors"), z, math.inf)
 
     def adds_only_normals(self, coarse: "Solver") -> bool:
         """Whether all the coordinates that a coarser level lacks are standard normal."""
@@ -260,44 +231,25 @@ class Solver:
         if self.structure.standard or keep.all():
             return z
         seeds, keep = rng.integers(2**62, size=len(z)), np.broadcast_to(keep, z.shape)
-        # A draft, since random number generators are slow to compile and few draws need this.
-        return self._map(self._sampler, None, self._sampler, z, seeds, keep, unoptimised=True)
+        # Random number generators are slow to compile, and few draws need this.
+        return self._other(lambda: self._tracer.prior_sampler, CHECK, z, seeds, keep)
 
     def audit(self, z: Array) -> dict[str, dict[str, Array]]:
         """See `Tracer.auditor`."""
-        with naming_level(self.label, False):
-            program = self._tracer.auditor()
-        return self._map(program, None, program, z, most=len(z), unoptimised=True)
+        return self._other(self._tracer.auditor, CHECK, z, once=True)
 
     def locations(self, z: Array) -> dict[str, Array]:
         """See `Tracer.locator`."""
-        with naming_level(self.label, False):
-            program = self._tracer.locator()
-        return self._map(
-            program, None, program, z, most=len(z), unoptimised=self._skips_optimisation(len(z))
-        )
+        return self._other(self._tracer.locator, len(z), z, once=True)
 
     def log_prior(self, z: Array) -> Array:
-        """By coordinate. The solve is compiled away."""
-        return self._map(
-            self.program, "prior", lambda c, z: self.program(c, z)["prior"], z, unoptimised=True
-        )
+        """By coordinate."""
+        return self._select("prior", itemgetter("prior"), z, CHECK)
 
     def predict(self, z: Array, rng: Rng) -> dict[str, dict[str, Array]]:
         """Replicated data and pointwise log likelihoods."""
-        return self._map(
-            self._predictor, None, self._predictor, z, rng.integers(2**62, size=len(z))
-        )
-
-    @cached_property
-    def _predictor(self) -> Program:
-        with naming_level(self.label, False):
-            return self._tracer.predictor()
-
-    @cached_property
-    def _sampler(self) -> Program:
-        with naming_level(self.label, False):
-            return self._tracer.prior_sampler()
+        seeds = rng.integers(2**62, size=len(z))
+        return self._other(lambda: self._tracer.predictor, math.inf, z, seeds)
 
     @cached_property
     def _derivative(self) -> tuple[str | None, str]:

@@ -4,6 +4,7 @@ import math
 import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -18,16 +19,7 @@ from ..arrays import Array
 from ..errors import MISMCError
 from .correction import Correction, location
 from .data import BoundModel
-from .latents import (
-    DRAW_MARK,
-    EXCESS_MARK,
-    MARK,
-    PRIOR_MARK,
-    VOLUME_MARK,
-    Latents,
-    Scoped,
-    refuse_unsupported,
-)
+from .latents import Latents, Mark, Scoped, refuse_unsupported
 from .layout import Layout
 from .levels import Direction, recording
 from .programs import Program
@@ -165,8 +157,8 @@ class Tracer:
         """Log prior per coordinate, log likelihood per site, and the value of every site."""
         latents = Latents(z, self.structure.layout, self._model)
         sites, directions = self._run(latents)
-        layout, priors = Layout(latents.shapes), _marked(sites, PRIOR_MARK)
-        excess = _marked(sites, EXCESS_MARK)
+        layout, priors = Layout(latents.shapes), _marked(sites, Mark.PRIOR)
+        excess = _marked(sites, Mark.EXCESS)
         if hidden := sorted((latents.marked | self._model.general) - {*priors, *excess}):
             raise MISMCError(
                 f"A handler such as `block` hides the prior density of site {hidden[0]!r}. Remove "
@@ -177,7 +169,7 @@ class Tracer:
         values, factors = {}, {name: value.sum() for name, value in excess.items()}
         for name, site in sites.items():
             refuse_unsupported(site)
-            if site["type"] not in ("sample", "deterministic") or MARK in name:
+            if site["type"] not in ("sample", "deterministic") or Mark.ANY in name:
                 continue
             if name in layout.shapes:
                 if jnp.size(site["value"]) != math.prod(latents.value_shapes[name]):
@@ -193,9 +185,8 @@ class Tracer:
                     if location(site["fn"]) is not None and _covers(data, site["fn"]):
                         found.located[name] = data.shape
                 if self._correction and name in self._correction.shifts:
-                    site = site | {
-                        "value": jnp.subtract(site["value"], self._correction.shifts[name])
-                    }
+                    shift = self._correction.shifts[name]
+                    site = site | {"value": jnp.subtract(site["value"], shift)}
                 factors[name] = _log_density(site).sum()
                 continue
             values[name] = _real_array(name, site["value"])
@@ -206,11 +197,12 @@ class Tracer:
         if known != layout:
             return {}
         if self._correction:
-            factors[MARK] = self._correction.tilt(z)
+            factors[Mark.ANY] = self._correction.tilt(z)
         normal = -0.5 * z**2 - 0.5 * math.log(2 * math.pi)
         prior = _flat([priors.get(name, layout.site(normal, name)) for name in layout.shapes])
         return {"prior": prior, "factors": factors, "sites": values}
 
+    @cached_property
     def prior_sampler(self) -> Program:
         """(z, seed, keep) -> z with the coordinates outside `keep` drawn from the prior.
 
@@ -220,7 +212,7 @@ class Tracer:
 
         def draw(z: jax.Array, seed: jax.Array, keep: jax.Array) -> jax.Array:
             sites, _ = self._run(Latents(z, layout, self._model, (jax.random.key(seed), keep)))
-            drawn = _marked(sites, DRAW_MARK)
+            drawn = _marked(sites, Mark.DRAW)
             return _flat([drawn.get(name, layout.site(z, name)) for name in layout.shapes])
 
         keep = jax.ShapeDtypeStruct((layout.size,), np.bool_)
@@ -232,7 +224,7 @@ class Tracer:
 
         def audit(z: jax.Array) -> dict[str, Any]:
             sites, _ = self._run(Latents(z, layout, self._model, audited=True))
-            volumes, priors = _marked(sites, VOLUME_MARK), _marked(sites, PRIOR_MARK)
+            volumes, priors = _marked(sites, Mark.VOLUME), _marked(sites, Mark.PRIOR)
             values = {name: sites[name]["value"] for name in layout.shapes if name in sites}
             with recording(self._levels):
                 replay = Scoped(
@@ -261,6 +253,7 @@ class Tracer:
 
         return self._trace(locate)
 
+    @cached_property
     def predictor(self) -> Program:
         """(z, seed) -> for each observed site, new data and the pointwise log likelihood."""
 
@@ -269,17 +262,11 @@ class Tracer:
             data = {name: site for name, site in sites.items() if _is_data(site)}
             keys = jax.random.split(jax.random.key(seed), max(len(data), 1))
             pointwise = {name: _log_density(site) for name, site in data.items()}
-            return {
-                "log_likelihood": pointwise,
-                "counted": {
-                    name: jnp.broadcast_to(_mask(site["fn"]), pointwise[name].shape)
-                    for name, site in data.items()
-                },
-                "predictive": {
-                    name: site["fn"].expand(pointwise[name].shape).sample(key)
-                    for key, (name, site) in zip(keys, data.items(), strict=False)
-                },
-            }
+            masks, replicas = {}, {}
+            for key, (name, site) in zip(keys, data.items(), strict=False):
+                masks[name] = jnp.broadcast_to(_mask(site["fn"]), pointwise[name].shape)
+                replicas[name] = site["fn"].expand(pointwise[name].shape).sample(key)
+            return {"log_likelihood": pointwise, "counted": masks, "predictive": replicas}
 
         return self._trace(predict, jax.ShapeDtypeStruct((), np.int64))
 

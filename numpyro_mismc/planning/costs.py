@@ -18,14 +18,9 @@ TRAJECTORY_SOLVES, DIFFUSION_SOLVES = 8, 5  # in one move, with a gradient and w
 
 def particle_cost(problem: Problem, reference: Reference, term: Term) -> float:
     """Draw one particle, and evaluate it at every corner."""
-    return (
-        PARTICLE_COST
-        + reference.cost
-        + COORDINATE_COST * problem.at(term.top).layout.size
-        + sum(
-            problem.cost(level) + QUANTITY_COST * problem.quantities.size for level in term.levels
-        )
-    )
+    own = PARTICLE_COST + reference.cost + COORDINATE_COST * problem.at(term.top).layout.size
+    sums = QUANTITY_COST * problem.quantities.size
+    return own + sum(problem.cost(level) + sums for level in term.levels)
 
 
 def forecast(problem: Problem, level: Level, draws: float, by_chains: bool) -> float:

@@ -3,7 +3,14 @@
 import numpy as np
 
 from ..arrays import Array, Level
-from ..convergence.spot_check import LEAST_WORK, NEGLIGIBLE, Expectation, SpotCheck, spot_check
+from ..convergence.spot_check import (
+    LEAST_WORK,
+    NEGLIGIBLE,
+    Budget,
+    Expectation,
+    SpotCheck,
+    spot_check,
+)
 from ..execution.checkpoint import Checkpoint
 from ..execution.runner import Runner, Task
 from .goal import Settings
@@ -34,17 +41,11 @@ def expectation(study: ConvergenceStudy, tolerances: Array, axis: int) -> Expect
 
 
 def spot_checks(
-    runner: Runner,
-    start: Level,
-    z: Array,
-    expected: list[Expectation],
-    depth: int | None,
-    work: float,
-    seconds: float = 0.0,
+    runner: Runner, start: Level, z: Array, expected: list[Expectation], budget: Budget
 ) -> list[SpotCheck]:
-    """One for each direction, which share the work."""
-    shares = (work / max(len(expected), 1), seconds / max(len(expected), 1))
-    return runner.gather([Task(spot_check, (start, z, own, depth, *shares)) for own in expected])
+    """One for each direction, which share the budget."""
+    share = Budget(budget.depth, *(total / max(len(expected), 1) for total in budget[1:]))
+    return runner.gather([Task(spot_check, (start, z, own, share)) for own in expected])
 
 
 def _from_the_start(expected: Expectation, start: Level) -> Expectation:
@@ -66,17 +67,14 @@ def deep_enough(
         start, z = plan.config.start, plan.points
         assert z is not None
         expected = [expectation(study, study.tolerances, axis) for axis in range(len(start))]
-        checks = spot_checks(runner, start, z, expected, depth, LEAST_WORK)
+        checks = spot_checks(runner, start, z, expected, Budget(depth, LEAST_WORK))
         for axis, check in enumerate(checks):
             probed = study.moments.second_moment[study.lattice.axes[axis][1:], 0].max(initial=0.0)
             if check.group is None and (check.change > UNBRIDGEABLE or probed > UNLIKE):
                 whole = [_from_the_start(expected[axis], start)]
-                (checks[axis],) = spot_checks(
-                    runner, start, z, whole, check.checked - start[axis], 0.0
-                )
-        lowest = tuple(
-            c.onset if c.group is not None else v for c, v in zip(checks, start, strict=True)
-        )
+                budget = Budget(check.checked - start[axis])
+                (checks[axis],) = spot_checks(runner, start, z, whole, budget)
+        lowest = tuple(start[k] if c.group is None else c.onset for k, c in enumerate(checks))
         if lowest == start:
             return plan._replace(checked=tuple(check.checked for check in checks))
         if not StartLimits(runner.problem, settings.method).allows(lowest):

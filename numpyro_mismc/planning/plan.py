@@ -12,7 +12,7 @@ from ..references.chains.sampler import ChainSampler
 from ..references.sampler import IslandSampler
 from ..smc.island_stats import IslandStats
 from ..smc.islands import Schedule
-from ..smc.target import TargetConfig, Term, mirror_level
+from ..smc.target import TargetConfig, Term, increment, mirror_level
 from .costs import particle_cost
 from .discontinuities import Discontinuities
 
@@ -61,6 +61,11 @@ class Plan(NamedTuple):
         twins = 2 if schedule.antithetic and mirror_level(problem, term) is not None else 1
         cost = twins * self.solves(schedule) * particle_cost(problem, self.config.reference, term)
         return cost + self.move_cost(problem) * (len(term.levels) == 1)
+
+    def probe_costs(self, problem: Problem) -> dict[Level, float]:
+        """Of one island of each probed increment."""
+        terms = {index: increment(index, self.config.start) for index in self.probes}
+        return {k: self.island_cost(problem, term, self.schedule(k)) for k, term in terms.items()}
 
     def move_cost(self, problem: Problem) -> float:
         """Of one state of one chain. A single level bears it, and the increments ride along."""

@@ -95,22 +95,20 @@ class IslandSampler:
     def __init__(
         self, runner: Runner, config: TargetConfig, seed: int, checkpoint: Checkpoint, label: str
     ) -> None:
-        self._runner, self._config, self._seed = runner, runner.share(config), seed
-        self._progress, self._checkpoint = runner.progress, checkpoint
+        self.runner, self.config, self._seed, self.checkpoint = runner, config, seed, checkpoint
         self.label, self.prefix = label, ""  # the pilot's records have a prefix, to be discarded by
-        self._start = config.start
 
     def prepare(self, requests: Iterable[tuple[Term, Schedule, int]]) -> Workload:
         """Start compiling for this many islands of each term; return the solves at each level.
 
         It depends on the orders alone, not on what is compiled already, and so do the numbers.
         """
-        workload = {self._start: math.inf}  # the pilot has compiled it in full
+        workload = {self.config.start: math.inf}  # the pilot has compiled it in full
         for term, schedule, islands in requests:
             solves = math.inf if schedule.populations else islands * schedule.evaluations
             for level in {term.top, *term.levels}:
                 workload[level] = workload.get(level, 0) + solves
-        self._runner.prepare(workload)
+        self.runner.prepare(workload)
         return workload
 
     def _name(self, request: Request, batch: Batch) -> str:
@@ -119,7 +117,7 @@ class IslandSampler:
 
     def _jobs(self, request: Request) -> list[tuple[Request, Batch]]:
         most = min(int(BATCH_COST / request.cost), MAX_BATCH)
-        if self._runner.problem.is_black_box:
+        if self.runner.problem.is_black_box:
             # Its real cost is unknown: let the number of tasks and their size grow together.
             most = max(most, math.isqrt(request.new) // TASKS_PER_ROOT)
         return [(request, batch) for batch in _batches(request, max(most, 1))]
@@ -129,21 +127,19 @@ class IslandSampler:
     ) -> Iterator[tuple[int, IslandStats]]:
         todo, tasks = [], []
         for number, (request, batch) in enumerate(jobs):
-            if (stored := self._checkpoint.load(self._name(request, batch))) is not None:
-                self._progress.advance(batch.islands * request.cost, computed=False)
+            if (stored := self.checkpoint.load(self._name(request, batch))) is not None:
+                self.runner.progress.advance(batch.islands * request.cost, computed=False)
                 yield number, stored
                 continue
-            schedule = self._runner.share(request.schedule)
-            args = (self._config, schedule, request.term, batch, self._seed, workload)
+            config, schedule = self.runner.share(self.config), self.runner.share(request.schedule)
+            args = (config, schedule, request.term, batch, self._seed, workload)
             todo.append(number)
             tasks.append(Task(_run, args, batch.islands * request.cost))
-        for position, stats in self._runner.map(tasks):
-            self._checkpoint.save(self._name(*jobs[todo[position]]), stats)
-            top = jobs[todo[position]][0].term.top
-            self._progress.count(
-                stats.effort.attempts.total(), self._runner.problem.describe(top) * bool(top)
-            )
-            self._progress.advance(tasks[position].cost)
+        for position, stats in self.runner.map(tasks):
+            self.checkpoint.save(self._name(*jobs[todo[position]]), stats)
+            top, solves = jobs[todo[position]][0].term.top, stats.effort.attempts.total()
+            self.runner.progress.count(solves, self.runner.problem.describe(top) * bool(top))
+            self.runner.progress.advance(tasks[position].cost)
             yield todo[position], stats
 
     def sample(self, requests: Sequence[Request]) -> dict[Term, IslandStats]:
@@ -177,5 +173,5 @@ class IslandSampler:
             else:
                 totals[term] = stats
         for stats in totals.values():
-            check_levels(self._runner.problem, stats)
+            check_levels(self.runner.problem, stats)
         return {term: totals[term] for term in spans}

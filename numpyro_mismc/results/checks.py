@@ -7,19 +7,26 @@ import numpy as np
 
 from ..arrays import Level
 from ..convergence.spot_check import NEGLIGIBLE
+from ..estimators import rmismc
 from ..estimators.allocation import LONGEST_IACT
 from ..estimators.draws import BIAS_SHARE, Draws
 from ..estimators.rounds import Run
 from ..options import SMC, Method
 from ..references.chains.modes import MOST_MODES
 from ..references.chains.moves import CHAINS
+from ..smc.adaptive import STUCK
 from .guards import Guards
 
 Check = Callable[[Run], Iterator[str]]
 MATTERS = 0.3  # share of a quantity's variance from which a term's faults are worth a warning
 R_HAT_LIMIT = 1.1  # over 64 chains: about five effective draws in each
-LOOSE_BRIDGE = 0.2  # error of the log evidence, past which its linearisation fails
-FEW_WEIGHTS = 0.02  # effective share
+LOOSE = 0.2  # error of the log evidence, past which its linearisation fails
+FEW_WEIGHTS, FEWEST_WEIGHTS = 0.02, 3  # effective share and size, under which no variance shows
+TELLING = (100, 500)  # islands of a level and of an increment, of which one should not dominate
+RARE_WEIGHT = 20  # of an index that one fit in twenty draws
+DIVERGING, FEW_DIVERGENCES = 0.05, 10  # a share of trajectories, and a count, that chance explains
+UNEVEN = 5  # half the weights' mean square over their squared mean: an effective share of 10%
+DRAWS_BIAS, DRAWS_ERRORS = 1.5 * BIAS_SHARE, 4  # sds and standard errors that draws may be off by
 
 
 def variance_decay(run: Run) -> Iterator[str]:
@@ -52,7 +59,7 @@ def _truncated(run: Run) -> bool:
 def memory(run: Run) -> Iterator[str]:
     study = run.study
     healthy = all(rates.decays for rates in study.rates)
-    if healthy and (study.left_out(~study.costs.allowed) > 0.05 * run.tolerances).any():
+    if healthy and (study.left_out(~study.costs.allowed) > rmismc.MATTERS * run.tolerances).any():
         first = study.lattice.levels[int(np.argmin(study.costs.allowed))]
         yield (
             f"A solve or an island at {run.problem.describe(first)} would pass the limit on memory "
@@ -69,7 +76,7 @@ def denominator(run: Run) -> Iterator[str]:
             "The estimate of the evidence, the ratio's denominator, is not positive, so the "
             "estimates are NaN. Raise `start` or the budget."
         )
-    elif estimate.mcse[0] ** 2 - estimate.bridge_error**2 > 0.2**2:
+    elif estimate.mcse[0] ** 2 - estimate.bridge_error**2 > LOOSE**2:
         yield (
             f"The ratio's denominator has a relative error of {estimate.mcse[0]:.0%}, so the error "
             "bars are unreliable. Raise `start` or the budget."
@@ -83,7 +90,7 @@ def heavy_tails(run: Run) -> Iterator[str]:
         if len(term.levels) > 1:  # few particles cross a jump, and `mcse` allows for that
             dominated &= run.study.moments.discontinuity[run.study.lattice.rows[term.top]] == 0
         # Antithetic pairs leave a quadratic remainder, which one of a few hundred can dominate.
-        enough = 100 if len(term.levels) == 1 else 500
+        enough = TELLING[len(term.levels) > 1]
         if stats.islands >= enough and dominated.any():
             name = run.study.groups.names[int(np.argmax(dominated))]
             yield (
@@ -99,7 +106,7 @@ def rare_index(run: Run) -> Iterator[str]:
     allocation, study = run.allocation, run.study
     assert allocation is not None
     variance = run.by_group(run.estimate.mcse) ** 2
-    for row in np.flatnonzero(allocation.coverage > 20).tolist():
+    for row in np.flatnonzero(allocation.coverage > RARE_WEIGHT).tolist():
         if row in study.measured:
             size = study.groups.mean_square(study.measured[row].columns)
             carried = (allocation.coverage[row] ** 2 * size > 0.5 * variance) & (study.sd > 0)
@@ -116,14 +123,14 @@ def kernels(run: Run) -> Iterator[str]:
     name = run.plan.base.kernel.name
     for term, stats in run.term_stats.items():
         where, effort = run.problem.describe(term.top), stats.effort
-        if effort.moves >= 100 and effort.accepted < 0.02 * effort.moves:
+        if effort.moves >= TELLING[0] and effort.accepted < STUCK * effort.moves:
             yield (
                 f"The {name} kernel is stuck at {where}: it accepts "
                 f"{effort.accepted / effort.moves:.1%} of its moves. Lower its step size, or try "
                 "another kernel."
             )
             return
-        if effort.divergences > max(0.05 * effort.moves, 10):
+        if effort.divergences > max(DIVERGING * effort.moves, FEW_DIVERGENCES):
             yield (
                 f"{effort.divergences / effort.moves:.0%} of {name.upper()} trajectories diverge "
                 f"at {where}, so the estimates converge slowly, and chains may miss a narrow "
@@ -165,14 +172,16 @@ def funnel(run: Run) -> Iterator[str]:
 def overlap(run: Run) -> Iterator[str]:
     if not run.plan.chains:
         return
-    if run.study.iact[0] > LONGEST_IACT or run.estimate.bridge_error > LOOSE_BRIDGE:
+    if run.study.iact[0] > LONGEST_IACT or run.estimate.bridge_error > LOOSE:
         yield (
             "The bridge to the evidence has too little overlap with the posterior, so the log "
             "evidence may be off by more than its `mcse`. The posterior means do not rest on it. "
             "Raise the budget, or reparameterise to make the posterior more nearly Gaussian."
         )
     for term, stats in run.term_stats.items():
-        if stats.islands >= CHAINS and stats.effective_share < max(FEW_WEIGHTS, 3 / stats.islands):
+        if stats.islands >= CHAINS and stats.effective_share < max(
+            FEW_WEIGHTS, FEWEST_WEIGHTS / stats.islands
+        ):
             yield (
                 f"The posterior at {run.problem.describe(term.top)} is far from the start level's: "
                 f"its importance weights have an effective share of {stats.effective_share:.1%}, "
@@ -206,7 +215,7 @@ def missed_mode(run: Run) -> Iterator[str]:
         )
     for term, stats in run.term_stats.items():
         # Weights many times the mean, at points that only the prior's share of draws can reach.
-        if stats.stray_squares > 0.5 * stats.mass_squares > 5 * stats.mass**2 / stats.islands:
+        if stats.stray_squares > 0.5 * stats.mass_squares > UNEVEN * stats.mass**2 / stats.islands:
             yield (
                 f"At {run.problem.describe(term.top)} the heaviest particles lie outside the "
                 "fitted reference, which has probably missed a mode. Raise `start`, or use "
@@ -267,7 +276,7 @@ def draws_disagree(run: Run, draws: Draws) -> Iterator[str]:
         gap = np.sqrt(np.mean((chains.mean(axis=(0, 1)) - estimate.mean[1:][part]) ** 2))
         # Draws are worth a little less than independent ones.
         noise = np.sqrt(2 * sd**2 / chains[..., 0].size + np.mean(error[part] ** 2))
-        if sd > 0 and gap > 1.5 * BIAS_SHARE * sd + 4 * noise:
+        if sd > 0 and gap > DRAWS_BIAS * sd + DRAWS_ERRORS * noise:
             yield (
                 f"The posterior draws of {name!r}, made at {run.problem.describe(draws.level)}, "
                 f"have a mean {gap / sd:.2f} sd away from `estimates`. Trust `estimates`; for "

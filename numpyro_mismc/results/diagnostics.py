@@ -15,19 +15,13 @@ def diagnostics_group(
     findings: dict[str, str], checks: Mapping[str, SpotCheck], draws_level: Level | None
 ) -> xr.Dataset:
     messages = list(findings.values())
-    drawn = (
-        {} if draws_level is None else {"draws_level": ("direction", np.array(draws_level, int))}
-    )
-    return xr.Dataset(
-        {
-            "passed": ("check", np.array([not message for message in messages], np.int8)),
-            "message": ("check", np.array(messages, object)),
-            "deepest_level": ("direction", np.array([c.reached for c in checks.values()], int)),
-            "spot_check_level": ("direction", np.array([c.checked for c in checks.values()], int)),
-            **drawn,
-        },
-        {"check": list(findings), "direction": np.array(list(checks), str)},
-    )
+    levels = {"deepest_level": [check.reached for check in checks.values()]}
+    levels["spot_check_level"] = [check.checked for check in checks.values()]
+    levels |= {} if draws_level is None else {"draws_level": list(draws_level)}
+    table = {name: ("direction", np.array(values, int)) for name, values in levels.items()}
+    table["passed"] = ("check", np.array([not message for message in messages], np.int8))
+    table["message"] = ("check", np.array(messages, object))
+    return xr.Dataset(table, {"check": list(findings), "direction": np.array(list(checks), str)})
 
 
 def diagnose(result: Any) -> dict[str, str]:

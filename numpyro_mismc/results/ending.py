@@ -10,7 +10,7 @@ import xarray as xr
 from ..estimators.draws import Draws, draws_in_time, posterior_draws
 from ..estimators.rounds import Run
 from ..estimators.timing import AFTER_INTERRUPT, TimeLimit
-from ..execution.runner import OutOfTime, Runner
+from ..execution.runner import OutOfTime
 from ..references.sampler import IslandSampler
 from .guards import Guards, as_planned, run_guards
 from .labels import Labels
@@ -24,34 +24,34 @@ class Ending(NamedTuple):
     notes: list[str]  # warnings of what the result lacks
 
 
+class Wanted(NamedTuple):
+    """The options of `fit` that bear on its ending alone."""
+
+    draws: int
+    spot_check: int | None
+    extras: Collection[str]
+
+
 def finish(
-    runner: Runner,
-    run: Run,
-    sampler: IslandSampler,
-    limit: TimeLimit,
-    draws: int,
-    spot_check: int | None,
-    labels: Labels,
-    extras: Collection[str],
-    seed: int,
+    run: Run, sampler: IslandSampler, limit: TimeLimit, wanted: Wanted, labels: Labels
 ) -> Ending:
     """The estimate stands already, so the deadline or Ctrl-C only leaves things out."""
+    runner, seed, (draws, spot_check, extras) = sampler.runner, run.design.seed, wanted
     interrupted = run.cut_short == "interrupt"
     runner.deadline = time.monotonic() + AFTER_INTERRUPT if interrupted else limit.hard
     guards, sample, groups = None, None, {}
     try:
         if not interrupted:
             runner.progress.phase("checking")
-            guards = run_guards(
-                runner, run, spot_check, min(runner.progress.elapsed, limit.seconds)
-            )
+            elapsed = min(runner.progress.elapsed, limit.seconds)
+            guards = run_guards(runner, run, spot_check, elapsed)
         count = draws
         if run.problem.is_black_box:  # a compiled model's speed so far is mostly its compilation's
             left = runner.deadline - time.monotonic()
             count = draws_in_time(run.study, draws, left, runner.progress.speed)
         if count:
             runner.progress.phase("drawing")
-            sample = posterior_draws(runner, sampler, run, count, seed)
+            sample = posterior_draws(sampler, run, count)
             groups = sample_groups(runner, sample, labels, (), seed)  # kept if time runs out
             groups = sample_groups(runner, sample, labels, extras, seed) if extras else groups
         complete = count == draws

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, stream
-from ..convergence.spot_check import LEAST_WORK, POINTS, WORK_SHARE, Expectation, SpotCheck
+from ..convergence.spot_check import LEAST_WORK, POINTS, WORK_SHARE, Budget, Expectation, SpotCheck
 from ..estimators.rounds import Run
 from ..execution.repeatability import REPEATED_SOLVES, solved_apart, solved_in_turn
 from ..execution.runner import Runner
@@ -28,7 +28,7 @@ def _posterior_points(run: Run) -> Array:
         return run.plan.points
     # A plan stored in format 1 has none.
     target = CoupledTarget(run.problem, run.plan.config, single(run.plan.config.start))
-    particles = target.evaluate(target.draw(CANDIDATES, stream(0, "points")))
+    particles = target.sample(CANDIDATES, stream(0, "points"))
     return particles.z[np.argsort(-particles.log_ratio)[:POINTS]]
 
 
@@ -53,14 +53,12 @@ def as_planned(run: Run) -> Guards:
 
 def run_guards(runner: Runner, run: Run, depth: int | None, elapsed: float) -> Guards:
     """`elapsed` is the seconds that the fit has taken, of which a black box gets its share."""
-    work, seconds = (
-        max(WORK_SHARE * run.spent, LEAST_WORK),
-        max(WORK_SHARE * elapsed, LEAST_SECONDS),
-    )
+    work = max(WORK_SHARE * run.spent, LEAST_WORK)
     if depth is None and run.plan.checked is not None and work < WORTH_REPEATING:
         return as_planned(run)
     z = _posterior_points(run)
-    checks = spot_checks(runner, run.plan.config.start, z, _expectations(run), depth, work, seconds)
+    budget = Budget(depth, work, max(WORK_SHARE * elapsed, LEAST_SECONDS))
+    checks = spot_checks(runner, run.plan.config.start, z, _expectations(run), budget)
     if not run.problem.is_black_box:
         return Guards(checks)
     return Guards(checks, _repeat_gap(runner, run, z[: 2 * REPEATED_SOLVES]))

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ..arrays import Array, Level, stream
-from ..estimators.draws import Draws
+from ..estimators.draws import Draws, in_pieces
 from ..execution.runner import Runner, Task
 from ..model.problem import Problem
 from ..model.tracing import Structure
@@ -35,13 +35,11 @@ def _without_masked(variable: xr.DataArray, counted: Array) -> xr.DataArray:
 
 def observed_data(structure: Structure, labels: Labels) -> xr.Dataset:
     """Masked entries are NaN, whatever stood in for them."""
-    values = {
-        name: value
-        if structure.counted[name].all()
-        else np.where(structure.counted[name], value, np.nan)
-        for name, value in structure.observed.items()
-    }
-    return labels.dataset({name: np.atleast_1d(value) for name, value in values.items()}, {})
+    values = {}
+    for name, value in structure.observed.items():
+        counted = structure.counted[name]
+        values[name] = np.atleast_1d(value if counted.all() else np.where(counted, value, np.nan))
+    return labels.dataset(values, {})
 
 
 def _predict(problem: Problem, level: Level, z: Array, seed: int) -> dict[str, dict[str, Array]]:
@@ -61,10 +59,10 @@ def sample_groups(
     counted: dict[str, Array] = {}
 
     def spread(function: Callable[..., Any], z: Array) -> Any:
-        pieces = np.array_split(z, min(len(z), 32 if problem.is_black_box else 4))
-        parts = runner.gather(
-            [Task(function, (draws.level, p, rng.integers(2**62))) for p in pieces]
-        )
+        tasks = [
+            Task(function, (draws.level, p, rng.integers(2**62))) for p in in_pieces(problem, z)
+        ]
+        parts = runner.gather(tasks)
         return jax.tree.map(lambda *column: np.concatenate(column), *parts)
 
     def chained(values: dict[str, Array], least: tuple[int, ...] = ()) -> dict[str, Array]:
@@ -77,9 +75,8 @@ def sample_groups(
         found["log_likelihood"] = chained(predicted["log_likelihood"], (1,))
         counted = {name: np.atleast_1d(v.any(axis=0)) for name, v in predicted["counted"].items()}
     if {"prior", "prior_predictive"} & set(extras):
-        z = problem.draw_prior(
-            draws.level, rng.standard_normal((chains * count, size)), np.zeros(size, bool), rng
-        )
+        z = rng.standard_normal((chains * count, size))
+        z = problem.draw_prior(draws.level, z, np.zeros(size, bool), rng)
         found["prior"] = chained(spread(_sites, z))
         if "prior_predictive" in extras:
             found["prior_predictive"] = chained(spread(_predict, z)["predictive"], (1,))
@@ -90,14 +87,9 @@ def sample_groups(
         if values and name in ("posterior", *extras)
     }
     if "log_likelihood" in groups:
-        pointwise = groups["log_likelihood"]
-        groups["log_likelihood"] = xr.Dataset(
-            {
-                stored_name(name): _without_masked(pointwise[stored_name(name)], mask)
-                for name, mask in counted.items()
-                if mask.any()
-            }
-        )
+        pointwise, masks = groups["log_likelihood"], {stored_name(n): m for n, m in counted.items()}
+        kept = {n: _without_masked(pointwise[n], mask) for n, mask in masks.items() if mask.any()}
+        groups["log_likelihood"] = xr.Dataset(kept)
     return {name: dataset.assign_attrs(level=level) for name, dataset in groups.items()}
 
 

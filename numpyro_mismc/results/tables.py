@@ -1,5 +1,7 @@
 """The groups that describe the estimator: estimates, evidence, increments and history."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -7,10 +9,11 @@ from ..estimators import distribution
 from ..estimators.fixed_levels import fixed_levels
 from ..estimators.rounds import Run
 from ..model.layout import Layout
+from ..model.problem import Problem
 from ..planning.study import ConvergenceStudy
 from ..smc.island_stats import IslandStats
 from ..smc.islands import Schedule
-from ..smc.target import Term
+from ..smc.target import Term, increment
 from .labels import Labels, element_names, stored_name
 
 STATS = ["mean", "sd", "mcse", "bias"]
@@ -74,43 +77,35 @@ def _small_elements(layout: Layout) -> tuple[list[str], list[int]]:
     return names, columns
 
 
+def _indices(problem: Problem, rows: list[Any]) -> dict[str, Any]:
+    directions = np.array([direction.name for direction in problem.directions], str)
+    return {"index": np.arange(len(rows)), "direction": directions}
+
+
 def levels(run: Run) -> xr.Dataset:
     """The estimate that each fixed level would have given."""
     names, columns = _small_elements(run.problem.quantities)
     found = fixed_levels(run.study, np.array(columns))
-    return xr.Dataset(
-        {
-            "level": (("index", "direction"), np.array([row.level for row in found], int)),
-            "estimate": (("index", "stat", "element"), np.array([row[1:] for row in found])),
-        },
-        {
-            "index": np.arange(len(found)),
-            "direction": np.array([direction.name for direction in run.problem.directions], str),
-            "stat": ["mean", "mcse", "error", "error_mcse"],
-            "element": names,
-        },
-    )
+    level = (("index", "direction"), np.array([row.level for row in found], int))
+    estimate = (("index", "stat", "element"), np.array([row[1:] for row in found]))
+    coords = {"stat": ["mean", "mcse", "error", "error_mcse"], "element": names}
+    return xr.Dataset({"level": level, "estimate": estimate}, _indices(run.problem, found) | coords)
 
 
 def history(run: Run) -> xr.Dataset:
     """The estimate after each round."""
     names, columns = _small_elements(run.problem.quantities)
     table = np.array([[e.mean, e.mcse, e.bias] for _, e in run.history])[..., columns]
-    return xr.Dataset(
-        {
-            "estimate": (("round", "stat", "element"), table),
-            "cost": ("round", [cost for cost, _ in run.history]),
-        },
-        {"round": np.arange(len(run.history)), "stat": ERRORS, "element": names},
-    )
+    cost, rounds = ("round", [cost for cost, _ in run.history]), np.arange(len(run.history))
+    coords = {"round": rounds, "stat": ERRORS, "element": names}
+    return xr.Dataset({"estimate": (("round", "stat", "element"), table), "cost": cost}, coords)
 
 
-def increments(
+def _increments(
     study: ConvergenceStudy,
     term_stats: dict[Term, IslandStats],
     schedules: list[Schedule],
-    costs: list[float],
-    extra: dict[str, np.ndarray],
+    costs: Any,
 ) -> xr.Dataset:
     """One row for each term. Means and variances are relative to the evidence."""
     problem, groups, rows = study.problem, study.groups, list(term_stats.values())
@@ -123,8 +118,8 @@ def increments(
     temperatures = np.full((len(rows), max(longest, 1)), np.nan)
     for row, schedule in zip(temperatures, schedules, strict=True):
         row[: len(schedule.stages) or 1] = [stage.temperature for stage in schedule.stages] or 1.0
+    efforts = [stats.effort for stats in rows]
     per_index = {
-        **extra,
         "islands": islands,
         "particles": islands * sizes,
         "cost": np.array(costs) / sizes,
@@ -132,12 +127,9 @@ def increments(
         "moves": [sum(stage.moves for stage in schedule.stages) for schedule in schedules],
         "quasi_random": [int(schedule.quasi_random) for schedule in schedules],
         "ess": [stats.effective_share for stats in rows],
-        "acceptance": [
-            stats.effort.accepted / stats.effort.moves if stats.effort.moves else np.nan
-            for stats in rows
-        ],
-        "divergences": [int(stats.effort.divergences) for stats in rows],
-        "failures": [sum(stats.effort.failures.values()) for stats in rows],
+        "acceptance": [own.accepted / own.moves if own.moves else np.nan for own in efforts],
+        "divergences": [int(own.divergences) for own in efforts],
+        "failures": [own.failures.total() for own in efforts],
     }
     per_quantity = {
         "mean": np.where(groups.sizes == 1, means, magnitudes),
@@ -159,24 +151,28 @@ def increments(
             **{name: (("index", "quantity"), np.array(v)) for name, v in per_quantity.items()},
             **{name: ("direction", values) for name, values in per_direction.items()},
         },
-        {
-            "index": np.arange(len(rows)),
-            "direction": np.array([direction.name for direction in problem.directions], str),
-            "quantity": [stored_name(name) for name in groups.names],
-        },
+        _indices(problem, rows) | {"quantity": [stored_name(name) for name in groups.names]},
         {"kernel": study.plan.base.kernel.name, "reference": study.plan.reference_name},
     )
+
+
+def probed_increments(study: ConvergenceStudy) -> xr.Dataset:
+    plan = study.plan
+    probes = {increment(index, plan.config.start): stats for index, stats in plan.probes.items()}
+    costs = list(plan.probe_costs(study.problem).values())
+    return _increments(study, probes, list(map(plan.schedule, plan.probes)), costs)
 
 
 def run_increments(run: Run) -> xr.Dataset:
     allocation = run.allocation
     assert allocation is not None
-    table = increments(
-        run.study,
-        run.term_stats,
-        [run.design.schedule(run.plan, allocation, term) for term in allocation.terms],
-        [run.costs[term] for term in allocation.terms],
-        {"probability": allocation.probability, "weight": allocation.weights},
+    schedules = [run.design.schedule(run.plan, allocation, term) for term in allocation.terms]
+    table = _increments(
+        run.study, run.term_stats, schedules, [*map(run.costs.get, allocation.terms)]
+    )
+    table["probability"], table["weight"] = (
+        ("index", allocation.probability),
+        ("index", allocation.weights),
     )
     if not run.plan.chains:
         return table

@@ -4,6 +4,7 @@ Adaptation biases the evidence, so this serves the pilot and the posterior draws
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from .gaussian import Gaussian, effective_size, fit_gaussian, from_log, standard
 from .islands import Schedule, resample
 from .kernels.base import Kernel, Stage
 from .metric import Metric
-from .target import CoupledTarget, Particles
+from .target import CoupledTarget, Particles, concatenate
 
 KEPT_SHARE = 0.5  # of the effective sample in each stage, the usual choice
 MAX_MOVES = 40  # in a stage; a kernel that needs more is not worth tempering with
@@ -144,13 +145,21 @@ def temper(
     raise too_many_stages(target, stage.temperature)
 
 
+def living_draws(draw: Callable[[], Particles], least: float, sweeps: int) -> Particles:
+    """Sweeps of draws, until `least` of them have a positive likelihood."""
+    parts = [draw()]
+    while sum(np.isfinite(p.log_likelihood).sum() for p in parts) < least and len(parts) < sweeps:
+        parts.append(draw())
+    return parts[0] if len(parts) == 1 else concatenate(parts)
+
+
 def tuned_schedule(kernel: Kernel, target: CoupledTarget, rng: Rng) -> Schedule:
     """Temper once, and freeze the stages. With no likelihood anywhere there are none."""
     count = FEWEST_PARTICLES
     if target.block <= DENSE_SIZE:
         count = int(np.clip(PER_LATENT * target.block, FEWEST_PARTICLES, MOST_PARTICLES))
     for draws in count * np.array([1, 8, 64]):  # more, while few have a positive likelihood
-        particles = target.evaluate(target.draw(draws, rng))
+        particles = target.sample(draws, rng)
         if (alive := np.isfinite(particles.log_likelihood).mean()) * draws >= ALIVE * count:
             break
     stages = temper(kernel, target, particles, count, rng).stages if alive else ()

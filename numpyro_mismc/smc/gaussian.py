@@ -8,6 +8,8 @@ import numpy as np
 from ..arrays import Array
 
 LOG_2PI = math.log(2 * math.pi)
+FEW_LATENTS = 8  # up to which every fitted scale is believed
+BULK = 1.3  # the Marchenko-Pastur edge, with a margin for unequal weights
 
 
 class Gaussian(NamedTuple):
@@ -81,9 +83,9 @@ def fit_gaussian(points: Array, weights: Array) -> Gaussian | None:
     if not scale[0] > 0:
         return None
     scale = np.maximum(scale, 1e-15 * max(scale[0], np.abs(mean).max()))
-    if size > 8:
+    if size > FEW_LATENTS:
         # Within the Marchenko-Pastur bulk, a scale is sampling noise around the prior's 1.
-        noise = 1.3 * math.sqrt(size / count)
+        noise = BULK * math.sqrt(size / count)
         scale = np.where(np.abs(scale - 1) < noise, 1.0, scale)
     order = np.argsort(-np.abs(np.log(scale)), kind="stable")
     return Gaussian(mean, rows.T[:, order], scale[order])

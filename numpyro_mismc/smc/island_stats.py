@@ -11,7 +11,7 @@ from ..model.layout import Layout
 from .effort import Effort
 from .priority import highest
 
-SLOTS = 64
+SLOTS = 64  # independent sums; their spread gives an error bar that is good to 9%
 
 
 class Groups:
@@ -123,12 +123,8 @@ def summarise_islands(
     count, share = len(slots), scale * evidence
     sums = csr_array((share, (slots, np.arange(count))), shape=(SLOTS, count)) @ difference
     squares = (share * evidence)[:, None] * groups.mean_square(difference)
-    return IslandStats(
-        sums,
+    counts, masses = (
         np.bincount(slots, minlength=SLOTS),
-        squares.sum(0),
-        squares.max(0),
-        share @ second_moment,
-        float(share.sum()),
-        float(share @ evidence),
+        (float(share.sum()), float(share @ evidence)),
     )
+    return IslandStats(sums, counts, squares.sum(0), squares.max(0), share @ second_moment, *masses)

@@ -1,23 +1,25 @@
 """Islands: independent SMC runs on a frozen schedule, each an unbiased estimate of F_alpha.
 
+An island carries its particles from the reference to the coupled target. Its estimate Z of the
+target's normalising constant, times its mean of psi, is unbiased for the mixed difference.
 Nothing here adapts. Tuning on the particles that make the estimate would bias it.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, Rng, stream
 from .effort import Effort
-from .island_stats import SLOTS, Groups, IslandStats, summarise_islands
+from .island_stats import SLOTS, IslandStats, summarise_islands
 from .kernels.base import Kernel, Stage
 from .priority import highest, pool_of
 from .sobol import sobol_points
 from .target import CoupledTarget, Particles, concatenate, mirror_level
 
 PIECE_BYTES = 2**22  # of particles handled at once, so that they stay in cache
-LARGEST_PIECE_BYTES = 2**25
+LARGEST_PIECE_BYTES = 2**25  # where a large reference makes small pieces dear
 
 
 class Schedule(NamedTuple):
@@ -69,34 +71,24 @@ def resample(weights: Array, count: int, rng: Rng, systematic: bool = True) -> A
 
 
 def paired(
-    target: CoupledTarget,
-    groups: Groups,
-    z: Array,
-    antithetic: bool,
-    log_divisor: Array | float,
-    origins: Array | None = None,
+    target: CoupledTarget, z: Array, antithetic: bool, log_divisor: Any, origins: Any = None
 ) -> tuple[Array, Array, Array, Particles]:
     """The weight, psi and mean square of psi of each row, averaged with its twin's if any."""
     particles = target.evaluate(z, origins=origins)
     weights, psi = np.exp(particles.log_ratio - log_divisor), particles.difference
-    second_moment = groups.mean_square(psi)
+    second_moment = target.groups.mean_square(psi)
     if antithetic and (level := mirror_level(target.problem, target.term)) is not None:
         twins = target.evaluate(target.mirrored(z, level), origins=origins)
         theirs = np.exp(twins.log_ratio - log_divisor)
         weights = (weights + theirs) / 2
         share = (theirs / np.maximum(2 * weights, 1e-300))[:, None]
         psi = psi + share * (twins.difference - psi)
-        second_moment += share * (groups.mean_square(twins.difference) - second_moment)
+        second_moment += share * (target.groups.mean_square(twins.difference) - second_moment)
     return weights, psi, second_moment, particles
 
 
 def _weigh(
-    target: CoupledTarget,
-    groups: Groups,
-    schedule: Schedule,
-    slots: Array,
-    points: Array | None,
-    rng: Rng,
+    target: CoupledTarget, schedule: Schedule, slots: Array, points: Array | None, rng: Rng
 ) -> IslandStats:
     """One step from the reference to the target, with independent draws or Sobol points."""
     reference, counts = target.config.reference, np.bincount(slots, minlength=SLOTS)
@@ -107,10 +99,8 @@ def _weigh(
         rows, origins = reference.companions(points[:, 0])
         z, slots = target.draw_from(origins, points[rows, 1:], rng), slots[rows]
         scale = reference.shares.max()
-    weights, psi, second_moment, particles = paired(
-        target, groups, z, schedule.antithetic, 0.0, origins
-    )
-    stats = summarise_islands(groups, slots, weights, psi, second_moment, scale)
+    weights, psi, second_moment, particles = paired(target, z, schedule.antithetic, 0.0, origins)
+    stats = summarise_islands(target.groups, slots, weights, psi, second_moment, scale)
     if reference.components:
         stray = weights[particles.log_tilt < np.log(2 * reference.shares[-1])]
         stats.stray_squares = scale * float(stray @ stray)
@@ -130,7 +120,7 @@ def run_islands(
     """
     size = schedule.size
     count = islands * size * (schedule.stages[0].moves + 1 if schedule.recycle else 1)
-    particles = target.evaluate(target.draw(count, rng))
+    particles = target.sample(count, rng)
     effort.solves += count
     log_evidence, lowest, temperature = np.zeros(islands), np.ones(islands), 0.0
     for stage in schedule.stages:
@@ -150,14 +140,12 @@ def run_islands(
     return particles, np.exp(log_evidence), lowest
 
 
-def _temper(
-    target: CoupledTarget, groups: Groups, schedule: Schedule, slots: Array, rng: Rng
-) -> IslandStats:
+def _temper(target: CoupledTarget, schedule: Schedule, slots: Array, rng: Rng) -> IslandStats:
     effort = Effort()
     particles, evidence, lowest = run_islands(target, schedule, len(slots), effort, rng)
     psi = particles.difference.reshape(len(slots), -1, particles.difference.shape[1])
-    second_moment = groups.mean_square(psi).mean(axis=1)
-    stats = summarise_islands(groups, slots, evidence, psi.mean(axis=1), second_moment)
+    second_moment = target.groups.mean_square(psi).mean(axis=1)
+    stats = summarise_islands(target.groups, slots, evidence, psi.mean(axis=1), second_moment)
     return replace(stats, effort=replace(effort, ess=float(lowest.sum())))
 
 
@@ -174,7 +162,6 @@ def _islands_at_once(target: CoupledTarget, schedule: Schedule) -> int:
 
 def run_batch(target: CoupledTarget, schedule: Schedule, batch: Batch, seed: int) -> IslandStats:
     """Run one batch. Its numbers depend on the seed, the term and the batch, and nothing else."""
-    groups = Groups(target.problem.quantities)
     rng = stream(seed, target.term, *batch)
     points = None
     if batch.scrambles is None:
@@ -183,20 +170,18 @@ def run_batch(target: CoupledTarget, schedule: Schedule, batch: Batch, seed: int
         slots = np.repeat(np.arange(*batch.scrambles), batch.length)
         core = target.config.reference.main
         size = target.block if core is None else min(target.block, max(len(core.scale), 8))
-        points = np.concatenate(
-            [
-                sobol_points(seed, target.term, k, size, batch.first, batch.length)
-                for k in range(*batch.scrambles)
-            ]
+        each = (
+            sobol_points(seed, target.term, k, size, *batch[:2]) for k in range(*batch.scrambles)
         )
+        points = np.concatenate(list(each))
     total, step = None, _islands_at_once(target, schedule)
     for first in range(0, len(slots), step):
         part = slice(first, first + step)
         if schedule.stages:
-            stats = _temper(target, groups, schedule, slots[part], rng)
+            stats = _temper(target, schedule, slots[part], rng)
         else:
             stats = _weigh(
-                target, groups, schedule, slots[part], None if points is None else points[part], rng
+                target, schedule, slots[part], None if points is None else points[part], rng
             )
         total = stats if total is None else total + stats
     assert total is not None

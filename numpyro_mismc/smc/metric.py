@@ -62,9 +62,8 @@ class Metric(NamedTuple):
     def log_density(self, z: Array) -> Array:
         standard = self.inverse_root(z - self.mean)
         volume = np.log(self.spread).sum() + np.log(self.scale).sum()
-        return (
-            -0.5 * (np.einsum("ij,ij->i", standard, standard) + len(self.mean) * LOG_2PI) - volume
-        )
+        square = np.einsum("ij,ij->i", standard, standard)
+        return -0.5 * (square + len(self.mean) * LOG_2PI) - volume
 
     def gaussian(self) -> Gaussian:
         """The same distribution, with its axes ordered as a mixture's component has them."""
@@ -137,13 +136,12 @@ def fit_metric(z: Array, gradients: Array) -> Metric | None:
     else:
         # Data that inform a few combinations of all the latents are of low rank without a diagonal.
         fits = [
-            Metric(mean, s, *_low_rank(offsets / s, gradients * s))
-            for s in (spread, 0 * spread + 1)
+            Metric(mean, s, *_low_rank(offsets / s, gradients * s)) for s in (spread, spread**0)
         ]
-        metric = min(
-            fits,
-            key=lambda m: np.sum((m.inverse_root(offsets) + m.whiten_gradient(gradients)) ** 2),
-        )
+        misfits = [
+            np.sum((m.inverse_root(offsets) + m.whiten_gradient(gradients)) ** 2) for m in fits
+        ]
+        metric = fits[int(np.argmin(misfits))]
     # The mean gradient is a control variate for the mean, and an exact one on a Gaussian.
     roughness = max(float(np.mean(metric.whiten_gradient(gradients) ** 2)), 1.0)
     return metric._replace(mean=metric.mean + metric.root(metric.whiten_gradient(pull)) / roughness)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array, Level, Rng, stream
 from .effort import Effort
-from .island_stats import SLOTS, Groups, IslandStats, summarise_islands
+from .island_stats import SLOTS, IslandStats, summarise_islands
 from .islands import Batch, Schedule, resample, run_islands
 from .target import CoupledTarget, single
 
@@ -50,10 +50,8 @@ def _run(
 def run_ladders(target: CoupledTarget, schedule: Schedule, batch: Batch, seed: int) -> IslandStats:
     """Independent runs up to the target's level, each tallied as one island."""
     problem, config = target.problem, target.config
-    targets = [
-        CoupledTarget(problem, config, single(v)) for v in ladder(config.start, target.term.top)
-    ]
-    groups, effort = Groups(problem.quantities), Effort()
+    levels, groups, effort = ladder(config.start, target.term.top), target.groups, Effort()
+    targets = [CoupledTarget(problem, config, single(level)) for level in levels]
     rng = stream(seed, target.term, *batch)
     runs = [_run(targets, schedule, effort, rng) for _ in range(batch.length)]
     evidence, estimates, lowest = (np.array(column) for column in zip(*runs, strict=True))

@@ -11,7 +11,10 @@ import numpy as np
 from ..arrays import Array, Rng
 from .gaussian import LOG_2PI, Gaussian
 
-PRIOR_SHARE = 1 / 32
+PRIOR_SHARE = 1 / 32  # no weight then exceeds 32 times the prior's own, and 3% of draws are lost
+INFORMED, FEW_DIRECTIONS = 0.1, 4  # change in log sd from the prior's; with so few, all count
+TAIL, PLAIN_TAIL = 0.5, 0.05  # see `Component`: of one informed direction, and of the others
+BASIS_COST, SINH_COST = 0.6, 60  # of one entry of a basis, and of one direction's tail
 
 
 class Component(NamedTuple):
@@ -49,10 +52,11 @@ class Component(NamedTuple):
 
 def heavy_tailed(gaussian: Gaussian) -> Component:
     """Tails that cost about 6% of the effective sample, spread over the informed directions."""
-    informed = np.abs(np.log(gaussian.scale)) > 0.1
-    if len(informed) <= 4:
+    informed = np.abs(np.log(gaussian.scale)) > INFORMED
+    if len(informed) <= FEW_DIRECTIONS:
         informed[:] = True
-    return Component(gaussian, np.where(informed, 0.5 / max(informed.sum(), 1) ** 0.25, 0.05))
+    tail = TAIL / max(informed.sum(), 1) ** 0.25  # its cost goes as the fourth power
+    return Component(gaussian, np.where(informed, tail, PLAIN_TAIL))
 
 
 class Reference(NamedTuple):
@@ -122,7 +126,8 @@ class Reference(NamedTuple):
     @property
     def cost(self) -> float:
         """Of drawing one particle and finding its density."""
-        return sum(0.6 * c.gaussian.basis.size + 60 * len(c.tail) + 60 for c in self.components)
+        sizes = ((c.gaussian.basis.size, len(c.tail)) for c in self.components)
+        return sum(BASIS_COST * entries + SINH_COST * rank + SINH_COST for entries, rank in sizes)
 
 
 PRIOR = Reference((), np.zeros(0))

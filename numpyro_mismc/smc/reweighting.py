@@ -10,34 +10,23 @@ import numpy as np
 
 from ..arrays import Array, Rng
 from .effort import Effort
-from .island_stats import SLOTS, Groups, IslandStats, summarise_islands
+from .island_stats import Groups, IslandStats, summarise_islands
 from .islands import paired
 from .target import CoupledTarget, Particles
 
 
 def reweight(
-    target: CoupledTarget,
-    states: Particles,
-    slots: Array,
-    antithetic: bool,
-    rng: Rng,
-    islands: int,
-    exact: bool,
+    target: CoupledTarget, states: Particles, slots: Array, antithetic: bool, rng: Rng
 ) -> IslandStats:
-    """Tally the states by chain. Their `log_likelihood` is what the weights divide by.
+    """Sum the states by chain. Their `log_likelihood` is what the weights divide by."""
+    z = target.extend(states.z, target.config.start, rng)
+    weights, psi, second_moment, _ = paired(target, z, antithetic, states.log_likelihood)
+    stats = summarise_islands(target.groups, slots, weights, psi, second_moment)
+    return replace(stats, effort=Effort(len(slots)) + target.effort)
 
-    The first `islands` rows are the islands; any further rows only add to their chains' sums.
-    `exact` says that the states are of this very target.
-    """
-    groups, start = Groups(target.problem.quantities), target.config.start
-    if exact:
-        weights, psi = np.ones(len(slots)), states.difference
-        second_moment = groups.mean_square(psi)
-    else:
-        z = target.extend(states.z, start, rng)
-        weights, psi, second_moment, _ = paired(
-            target, groups, z, antithetic, states.log_likelihood
-        )
-    stats = summarise_islands(groups, slots, weights, psi, second_moment)
-    counts = np.bincount(slots[:islands], minlength=SLOTS)
-    return replace(stats, counts=counts, effort=Effort(len(slots)) + target.effort)
+
+def as_they_are(groups: Groups, states: Particles, slots: Array) -> IslandStats:
+    """The same for the chains' own target, which needs no solve."""
+    psi, ones = states.difference, np.ones(len(slots))
+    stats = summarise_islands(groups, slots, ones, psi, groups.mean_square(psi))
+    return replace(stats, effort=Effort(len(slots)))

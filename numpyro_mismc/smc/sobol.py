@@ -9,10 +9,10 @@ from scipy.stats import qmc
 
 from ..arrays import Array, stream
 
-REPLICATES = 32
+REPLICATES = 32  # scrambles at least; fewer give a rough error bar, and more lose the rate
 DIMENSIONS = 32  # later inputs are pseudo-random
-BITS = 30
-KEPT_POINTS = 64
+BITS = 30  # SciPy's default
+KEPT_POINTS = 64  # of each scramble, cached, as most increments need no more
 
 
 def _cells(seed: int, scramble: int, width: int, first: int, count: int) -> Array:

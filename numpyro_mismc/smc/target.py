@@ -1,7 +1,14 @@
-"""The coupled target, prior x max_k L_k, and the mixed difference under it."""
+"""The coupled target, prior x max_k L_k, and the mixed difference under it.
+
+Write f_alpha(phi) for the integral of phi x L_alpha x prior at the level alpha. Its continuum value
+is the sum over all alpha of the mixed differences of f, which `increment` lists. One population of
+particles estimates each difference: its target takes the largest of the corners' likelihoods, so
+every corner's weight is at most 1, and the weights nearly cancel when the corners nearly agree.
+"""
 
 import itertools
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +19,7 @@ from ..model.problem import Problem
 from ..model.solver import Solves
 from .effort import Effort
 from .gaussian import LOG_2PI
+from .island_stats import Groups
 from .reference import PRIOR, Reference
 
 Solve = Callable[[Level, Array, float | None], Solves]
@@ -51,6 +59,11 @@ def increment(index: Level, start: Level) -> Term:
     )
 
 
+def coupled_log_likelihood(log_likelihoods: Array) -> Array:
+    """log max_k L_k, with the corners k on the leading axis. The target is prior x max_k L_k."""
+    return log_likelihoods.max(axis=0)
+
+
 def mixed_difference(
     signs: Array, log_likelihoods: Array, quantities: Array, events: Array
 ) -> Array:
@@ -59,7 +72,7 @@ def mixed_difference(
     The leading axis of the arrays runs over corners, the next over particles. A corner with
     zero likelihood adds nothing, whatever its quantities are.
     """
-    top = log_likelihoods.max(axis=0)
+    top = coupled_log_likelihood(log_likelihoods)
     omega = signs[:, None] * np.exp(log_likelihoods - np.where(np.isfinite(top), top, 0.0))
     if not omega.all():
         quantities = np.where(omega[..., None] != 0, quantities, 0.0)
@@ -167,6 +180,10 @@ class CoupledTarget:
             self.columns[level] = None if np.array_equal(columns, np.arange(self.size)) else columns
         self.effort = Effort()
 
+    @cached_property
+    def groups(self) -> Groups:
+        return Groups(self.problem.quantities)
+
     def _shared(self, level: Level) -> Array:
         """Where the coordinates of a coarser level lie here."""
         return np.argsort(self.order)[self.finest.layout.positions(self.problem.at(level).layout)]
@@ -184,6 +201,9 @@ class CoupledTarget:
         """Independent draws from the reference."""
         shares = self.config.reference.shares
         return self.draw_from(rng.choice(len(shares), count, p=shares), np.zeros((count, 0)), rng)
+
+    def sample(self, count: int, rng: Rng, power: float | None = None) -> Particles:
+        return self.evaluate(self.draw(count, rng), power)
 
     def draw_from(self, origins: Array, normals: Array, rng: Rng) -> Array:
         """One draw from each given component. `normals` are the first of its random inputs."""
@@ -266,18 +286,13 @@ class CoupledTarget:
             tilt = self.config.reference.log_tilt_from(z[:, : self.block], block, origins)
         possible = np.isfinite(block + rest + tilt)
         gradient = solved[top].gradient if top in solved else None
+        logs, config = np.where(possible, logs, -np.inf), self.config
+        centred, events = quantities - config.centre, config.events(quantities)
+        psi = mixed_difference(np.array(self.term.signs), logs, centred, events)
+        log_prior, tilt = np.where(possible, block + rest, -np.inf), np.where(possible, tilt, 0.0)
+        gradient = None if gradient is None else self.from_finest(gradient)
         return Particles(
-            z,
-            np.where(possible, block + rest, -np.inf),
-            np.where(possible, tilt, 0.0),
-            np.where(possible, logs.max(axis=0) - self.config.offset, -np.inf),
-            mixed_difference(
-                np.array(self.term.signs),
-                np.where(possible, logs, -np.inf),
-                quantities - self.config.centre,
-                self.config.events(quantities),
-            ),
-            None if gradient is None else self.from_finest(gradient),
+            z, log_prior, tilt, coupled_log_likelihood(logs) - config.offset, psi, gradient
         )
 
     def _log_prior(self, z: Array, terms: Array | None) -> tuple[Array, Array]:

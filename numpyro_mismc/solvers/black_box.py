@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass
 from typing import Any, Literal
 from weakref import WeakValueDictionary
 
@@ -65,22 +66,20 @@ def _on_host(function: Callable[..., Array], size: int, *inputs: jax.Array) -> j
     )
 
 
+@dataclass(eq=False)
 class BlackBox:
     """A wrapped solver: `box(parameters, levels)` is a JAX array inside a model."""
 
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        shape: Shape | Callable[..., Shape],
-        vjp: Callable[..., Any] | None,
-        batched: bool,
-        on_error: str,
-        parallel: bool | None,
-    ) -> None:
-        self.function, self.shape, self.vjp = function, shape, vjp
-        self.batched, self.on_error, self.parallel = batched, on_error, parallel
-        self.name = getattr(function, "__name__", type(function).__name__)
-        self.concurrent = bool(parallel)  # what the fit under way has settled on
+    function: Callable[..., Any]
+    shape: Shape | Callable[..., Shape]
+    vjp: Callable[..., Any] | None
+    batched: bool
+    on_error: str
+    parallel: bool | None
+
+    def __post_init__(self) -> None:
+        self.name = getattr(self.function, "__name__", type(self.function).__name__)
+        self.concurrent = bool(self.parallel)  # what the fit under way has settled on
 
     def __call__(self, parameters: Any, *levels: Any) -> jax.Array:
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(levels)):

@@ -20,20 +20,12 @@ import numpy as np
 from ..arrays import Array
 from ..errors import MISMCError, OptionError
 from ..options import require_count, require_positive
+from . import umbridge_protocol as protocol
 from .black_box import BlackBox, black_box
-from .umbridge_protocol import (
-    Crashed,
-    Lost,
-    Refused,
-    read_models,
-    read_output,
-    read_reply,
-    read_sizes,
-    read_vector,
-)
+from .umbridge_protocol import Crashed, Lost, Refused
 
 FIRST_PAUSE = 0.25  # seconds before a retry, doubled each time
-LONGEST_PAUSE = 10.0
+LONGEST_PAUSE = 10.0  # seconds; a server that restarts is soon noticed
 TOGETHER = 0.2  # seconds within which two requests may reach the server in either order
 
 
@@ -94,7 +86,7 @@ class Server:
         self.timeout, self.retries, self._queue = timeout, retries, Queue()
         self._sizes: dict[str, tuple[list[int], list[int]]] = {}
         try:
-            models = read_models(self._request("Info"))
+            models = protocol.read_models(self._request("Info"))
         except Refused as error:
             raise self._refusal(error) from error
         if name not in models:
@@ -123,7 +115,7 @@ class Server:
                 return response.status, response.read()
 
         try:
-            return read_reply(*self._queue.call(exchange, self.timeout))
+            return protocol.read_reply(*self._queue.call(exchange, self.timeout))
         except (OSError, http.client.HTTPException) as error:
             raise Lost(f"{type(error).__name__}: {error}") from error
 
@@ -159,8 +151,8 @@ class Server:
             fields = {"config": self.config | levels}
             try:
                 self._sizes[key] = (
-                    read_sizes(self._request("InputSizes", fields), "inputSizes"),
-                    read_sizes(self._request("OutputSizes", fields), "outputSizes"),
+                    protocol.read_sizes(self._request("InputSizes", fields), "inputSizes"),
+                    protocol.read_sizes(self._request("OutputSizes", fields), "outputSizes"),
                 )
             except Refused as error:
                 raise self._refusal(error) from error
@@ -177,7 +169,7 @@ class Server:
     def __call__(self, parameters: Array, levels: dict[str, Any]) -> Array:
         inputs, outputs = self.sizes(levels)
         fields = {"input": self._split(parameters, inputs), "config": self.config | levels}
-        return read_output(self._request("Evaluate", fields), outputs)
+        return protocol.read_output(self._request("Evaluate", fields), outputs)
 
     def vjp(self, parameters: Array, levels: dict[str, Any], cotangent: Array) -> Array:
         inputs, outputs = self.sizes(levels)
@@ -185,7 +177,7 @@ class Server:
 
         def gradient(i: int, o: int, sens: list[float]) -> Array:
             reply = self._request("Gradient", fields | {"inWrt": i, "outWrt": o, "sens": sens})
-            return read_vector(reply.get("output"), inputs[i])
+            return protocol.read_vector(reply.get("output"), inputs[i])
 
         parts = list(enumerate(self._split(cotangent, outputs)))
         sums = [np.sum([gradient(i, *part) for part in parts], axis=0) for i in range(len(inputs))]

@@ -25,22 +25,10 @@ from ...smc.kernels.base import Kernel
 from ...smc.kernels.hmc import HMC
 from ...smc.kernels.pcn import PCN
 from ...smc.metric import LOW_RANK
+from . import rungs
 from .correcting import blank
 from .limits import StartLimits
-from .rungs import (
-    COMPARED,
-    DEAR_SOLVE,
-    OUTLYING,
-    Rung,
-    Sample,
-    best_of,
-    corrected_rung,
-    gap_to,
-    latest_of,
-    levels_to_pass,
-    lifted,
-    may_correct,
-)
+from .rungs import COMPARED, Rung, Sample, lifted
 
 AGREEMENT = 0.3  # effective share of the weights from one level's stage to another's
 REVIVAL = 2.0  # gain in tempered log L that marks a chain as held back by the coarser level
@@ -61,7 +49,7 @@ class Annealed(NamedTuple):
 
 def _population_size(runner: Runner, level: Level) -> int:
     """More chains find more modes."""
-    return CHAINS if runner.problem.cost(level) > DEAR_SOLVE else 2 * CHAINS
+    return CHAINS if runner.problem.cost(level) > rungs.DEAR_SOLVE else 2 * CHAINS
 
 
 def annealed_from_prior(runner: Runner, rung: Rung, rng: Rng) -> Annealed:
@@ -99,9 +87,8 @@ def _resumed(runner: Runner, here: Annealed, rung: Rung, rng: Rng) -> Annealed:
         alive = np.isfinite(stage.log_likelihood)
         weights = from_log(temperature * (finer - stage.log_likelihood)[alive])
         rows = np.arange(len(z))
-        if effective_size(weights) < AGREEMENT * alive.sum() or _held_back(
-            stage, rows, finer, temperature
-        ):
+        apart = effective_size(weights) < AGREEMENT * alive.sum()
+        if apart or _held_back(stage, rows, finer, temperature):
             break
     if not trail:
         return annealed_from_prior(runner, rung, rng)
@@ -141,7 +128,7 @@ def _suppresses(runner: Runner, rung: Rung, scouts: Annealed) -> bool:
     coarse = solver.solve(rung.level, last.z[:, shared], None, COMPARED).log_likelihood
     gain = np.nan_to_num(last.log_likelihood - coarse, nan=np.inf)
     low, middle = np.quantile(np.minimum(gain, HUGE), [0.16, 0.5])  # one sd apart
-    return bool(gain.max() > min(middle + OUTLYING * (middle - low), 2 * REVIVAL) + REVIVAL)
+    return bool(gain.max() > min(middle + rungs.OUTLYING * (middle - low), 2 * REVIVAL) + REVIVAL)
 
 
 class RungSearch:
@@ -157,14 +144,14 @@ class RungSearch:
     def _next(self, rung: Rung, sample: Sample) -> Rung | None:
         """None if this one will do."""
         problem = self.runner.problem
-        if not (path := levels_to_pass(self.runner, rung, sample, self.limits, self.rng)):
+        if not (path := rungs.levels_to_pass(self.runner, rung, sample, self.limits, self.rng)):
             return None
         coarse, fine = [rung.level, *path][-2:]
-        if not (self.corrects and may_correct(problem, rung.level, fine)):
+        if not (self.corrects and rungs.may_correct(problem, rung.level, fine)):
             return Rung(fine, fine)
         self.corrections[coarse] += 1
         if self.corrections[coarse] <= MOST_CORRECTIONS and (
-            corrected := corrected_rung(self.runner, rung, path, sample.z)
+            corrected := rungs.corrected_rung(self.runner, rung, path, sample.z)
         ):
             return corrected
         return Rung(fine, fine, blank(problem, fine))  # a later correction then compiles nothing
@@ -172,7 +159,7 @@ class RungSearch:
     def _is_near(self, rung: Rung, other: Rung, sample: Sample) -> bool:
         problem = self.runner.problem
         same_latents = problem.at(rung.level).layout == problem.at(other.level).layout
-        return same_latents and gap_to(self.runner, other, sample) < NEAR
+        return same_latents and rungs.gap_to(self.runner, other, sample) < NEAR
 
     def _compile_ahead(self, rung: Rung, kernel: Kernel) -> None:
         """Let the other cores compile the levels that will judge a rung, beside its gradient."""
@@ -185,7 +172,7 @@ class RungSearch:
         """Up to a rung that is worth settling on."""
         runner, cost = self.runner, self.runner.problem.cost
         while True:
-            sample = best_of(here.trail[-1])
+            sample = rungs.best_of(here.trail[-1])
             if (higher := self._next(here.rung, sample)) and not (
                 cost(higher.level) > MUCH_DEARER * cost(here.rung.level)
                 and self._is_near(here.rung, higher, sample)
@@ -208,7 +195,7 @@ class RungSearch:
             rung = here.rung
             warmup = warm_up(here.kernel, rung.target(runner), here.trail[-1], here.geometry, rng)
             while True:
-                sample = latest_of(warmup.states, runner.problem.cost(rung.level))
+                sample = rungs.latest_of(warmup.states, runner.problem.cost(rung.level))
                 if (higher := self._next(rung, sample)) is None:
                     chains = warmup.chains._replace(correction=rung.correction)
                     return rung, warmup._replace(chains=chains)

@@ -17,16 +17,9 @@ from ...model.leapfrog import DENSE_SIZE
 from ...model.nesting import check_nested
 from ...model.problem import Problem
 from ...model.programs import COMPILE_COST
+from ...references.mixtures import fitting
 from ...references.mixtures.em import MAX_RANK
-from ...references.mixtures.fitting import (
-    HOPELESS_SHARE,
-    ONE_STEP_SHARE,
-    SEARCH_COST,
-    SWEEP_COST,
-    NoLikelihood,
-    ReferenceFit,
-    ReferenceFitter,
-)
+from ...references.mixtures.fitting import SWEEP_COST, NoLikelihood, ReferenceFit, ReferenceFitter
 from ...smc.island_stats import Groups
 from ...smc.islands import resample
 from ...smc.reference import PRIOR
@@ -41,6 +34,7 @@ ROUGHNESS = 2.0  # increments have heavier tails than a small sample shows, and 
 SOBOL_SAVING = 0.2  # with few latents, n^0.8 Sobol points are taken to match n independent ones
 UNSEEN_BIAS, BIAS_DECAY = 0.15, 4  # of `tol`, where levels stop; and its usual fall with each
 REFIT_SWEEPS = 4  # of the pilot's particles, that a mixture takes at a new level
+PROBED_DEPTH = 3  # levels, up to which rising only adds compilations: the pilot's own probes
 PLAUSIBLE = 5.0  # nats of log L below the log evidence, for a point that may carry some of it
 DEAD_LEVELS = 6  # tried before giving up on a likelihood that is zero everywhere
 DEAD_DRAWS, DEAD_GROWTH = 256, 4  # if these many are affordable, or the cost has grown this little
@@ -74,13 +68,15 @@ def _saving(
     cheap, dear, both = (particle_cost(problem, here.reference, term) for term in terms)
     dear += here.reference.cost * (fine.size / fine.block - 1)  # it would cover the new latents
     kept = (np.sqrt(v0 * cheap) + np.sqrt(ROUGHNESS * max(v1, 0.0) * twins * both)) ** 2
-    saving = (kept - v0 * dear) / max(here.share, HOPELESS_SHARE)
+    saving = (kept - v0 * dear) / max(here.share, fitting.HOPELESS_SHARE)
     if settings.method.allows_sobol and fine.size <= MAX_RANK:
         saving *= v0**-SOBOL_SAVING
     # Dropping the level also drops a face of the lattice, whose levels each need compiling.
     bias = np.nanmax(np.sqrt(shift) / tolerances) / UNSEEN_BIAS
     depth, axes = np.log(bias + 1) / np.log(BIAS_DECAY) + 1, len(level)
-    compilations = binom(depth + axes - 1, axes - 1) - axes - 0.5 if depth > 3 else -axes - 1
+    compilations = (
+        binom(depth + axes - 1, axes - 1) - axes - 0.5 if depth > PROBED_DEPTH else -axes - 1
+    )
     saving += compilations * COMPILE_COST * (not problem.is_black_box)
     return saving - REFIT_SWEEPS * len(here.sample.weights) * dear
 
@@ -130,7 +126,7 @@ def particles_needed(problem: Problem, here: ReferenceFit, goal: Goal) -> float:
     groups = Groups(problem.quantities)
     sd = np.sqrt(groups.mean(np.append(1.0, here.moments()[1])))
     independent = np.nanmax(sd / goal.tolerances(groups.names, sd)) ** 2
-    return goal.num_particles or float(independent) / max(here.share, ONE_STEP_SHARE)
+    return goal.num_particles or float(independent) / max(here.share, fitting.ONE_STEP_SHARE)
 
 
 def polished(fitter: ReferenceFitter, here: ReferenceFit, goal: Goal) -> ReferenceFit:
@@ -155,7 +151,7 @@ class MixtureSearch:
     def _first_living(self) -> ReferenceFit:
         """Try the first level, and then finer ones while the likelihood is zero everywhere."""
         problem, failures = self.runner.problem, []
-        dearest = max(SEARCH_COST / DEAD_DRAWS, DEAD_GROWTH * problem.cost(problem.start))
+        dearest = max(fitting.SEARCH_COST / DEAD_DRAWS, DEAD_GROWTH * problem.cost(problem.start))
         while True:
             try:
                 return self.fitter.fit(self.fitted)

@@ -18,7 +18,7 @@ from ...smc.kernels.base import Kernel, Stage
 from ...smc.metric import Metric, diagonal
 from ...smc.target import CoupledTarget, Particles, concatenate
 from .moves import adapted, gradient_power, kernel_step
-from .tuning import Geometry, hypers_for, refitted, steps_needed, with_gradients
+from .tuning import Geometry, hypers_for, points_to_refit, refitted, steps_needed, with_gradients
 
 GROWTH = 1.6  # of the temperature in a stage, at least; one good move absorbs as much
 MOVES = 2  # in a stage
@@ -27,6 +27,7 @@ STEP_GAIN = 1.0  # each chain adapts its own step, as they may be in regions of 
 LAG = 2.0  # standard deviations of log L, behind the upper quartile, from which a chain may be lost
 SHORT_STEP = 0.15  # below which the target must be far from Gaussian, and rescaling is tried
 MOST_WAITS = 20  # stages spent at one temperature for the chains to catch up
+CLIMBING = 0.4  # rise of the median log L in one move, over the quartiles' range, that shows that
 
 
 class Population(NamedTuple):
@@ -82,15 +83,14 @@ def anneal(
         width, (metric, rescaling) = geometry.width(here.z), geometry
         for _ in range(MOVES):
             steps = steps_needed(kernel, np.median(step_sizes), width, target.size, MOST_STEPS)
-            step = kernel_step(
-                kernel, target, here, Stage(temperature, metric, step_sizes, steps, rescaling), rng
-            )
+            stage = Stage(temperature, metric, step_sizes, steps, rescaling)
+            step = kernel_step(kernel, target, here, stage, rng)
             step_sizes = adapted(kernel, step_sizes, step.chances[:, None], STEP_GAIN)
             states.append(here := step.particles)
         recent.append(with_gradients(target, concatenate(states), metric, temperature))
         bent = bool(rescaling or np.median(step_sizes) < SHORT_STEP)
         hypers = hypers_for(kernel, target, True) if bent else []
-        while sum(len(part.z) for part in recent[1:]) > (4 if hypers else 2) * target.size + 8:
+        while sum(len(part.z) for part in recent[1:]) > points_to_refit(target.size, bool(hypers)):
             del recent[0]
         geometry = refitted(target, concatenate(recent), geometry, hypers, temperature)
         if len(geometry.rescaling) > len(rescaling):
@@ -106,4 +106,4 @@ def _still_climbing(states: list[Particles], temperature: float) -> bool:
     """Whether the last move raised log L by a good part of its spread over the chains."""
     before, after = (temperature * part.log_likelihood for part in states[-2:])
     low, middle, high = np.quantile(after, [0.25, 0.5, 0.75])
-    return bool(middle - np.median(before) > 0.4 * max(high - low, 1.0))
+    return bool(middle - np.median(before) > CLIMBING * max(high - low, 1.0))

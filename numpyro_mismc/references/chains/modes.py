@@ -17,7 +17,7 @@ from ...smc.target import CoupledTarget, Particles, concatenate
 from .annealing import MOST_STEPS, STEP_GAIN, Population
 from .moves import CHAINS, Chains, Mode, adapted, gradient_power, kernel_step, log_ratio
 from .proposal import Proposal
-from .tuning import FARTHEST, Geometry, hypers_for, refitted, steps_needed
+from .tuning import FARTHEST, Geometry, hypers_for, points_to_refit, refitted, steps_needed
 from .warmup import FIRST_WINDOW, Warmup, equilibrated, geometry_of, window
 
 SORTING_MOVES = 4  # that show where each chain is, and how far it wanders
@@ -27,10 +27,11 @@ UNEXPLAINED = 5.0  # log weight, above a mode's own, from which its proposal doe
 TRIAL_WINDOW = 24  # moves in which chains must mix, or be sorted again
 PRINCIPAL_AXES = 4  # of the chains' means, which are compared along with the coordinates
 MOST_COLUMNS = 128  # compared, the least mixed first
-MOST_MODES = 12
+MOST_MODES = 12  # kept; every proposal is weighed under each
+LOST_MASS = 0.002  # in the others, from which they are warned of: a tenth of the default `tol`
 MOST_GROUPS = 64  # that are run to see whether they are modes
 MODE_CHAINS = 32  # that tune and weigh one mode
-MODE_WINDOWS = 4
+MODE_WINDOWS = 4  # of a few moves each, which weigh a mode to a fraction of a nat
 NEGLIGIBLE = 10.0  # log mass below the heaviest mode's
 LEAST_SHARE = 0.02  # of the proposals, so that a light mode is still visited
 
@@ -77,19 +78,15 @@ def sorted_into_groups(
         step_sizes = adapted(kernel, step_sizes, step.chances[:, None], STEP_GAIN / 2)
         states.append(here := step.particles)
     every, shape = concatenate(states), (SORTING_MOVES, *here.z.shape)
-    u, slopes, _ = straightened(rescaling, every.z, every.gradient)
+    u, gradients, _ = straightened(rescaling, every.z, every.gradient)
     points = np.nan_to_num(np.clip(metric.inverse_root(u), -FARTHEST, FARTHEST)).reshape(shape)
-    groups = group_chains(
-        points,
-        None
-        if every.gradient is None
-        else np.nan_to_num(metric.whiten_gradient(slopes)).reshape(shape),
-    )
+    slopes = None if every.gradient is None else np.nan_to_num(metric.whiten_gradient(gradients))
+    groups = group_chains(points, None if slopes is None else slopes.reshape(shape))
     heights, most, found = every.log_density(1.0).reshape(shape[:2]), max(map(len, groups)), []
     for rows in sorted(groups, key=lambda rows: (len(rows) < most, -heights[:, rows].mean())):
         own = concatenate([part.take(rows) for part in states])
         fit = Geometry(metric._replace(mean=geometry.straight(own.z).mean(axis=0)), rescaling)
-        if own.gradient is not None and len(own.z) > (4 if rescaling else 2) * target.size + 8:
+        if own.gradient is not None and len(own.z) > points_to_refit(target.size, bool(rescaling)):
             fit = refitted(target, own, fit, hypers_for(kernel, target, bool(rescaling)))
         step_size = float(np.median(step_sizes[rows]))
         steps = steps_needed(kernel, step_size, 1.0, target.size, MOST_STEPS)
@@ -119,9 +116,7 @@ def _same_mode(one: Warmup, other: Warmup) -> bool:
     distance = np.linalg.norm(direction)
     width = max((offset @ direction).std() / distance, 1.0)
     heights = own.log_density(1.0), theirs.log_density(1.0)
-    level = abs(heights[0].mean() - heights[1].mean()) < np.hypot(
-        heights[0].std(), heights[1].std()
-    )
+    level = abs(np.diff(np.mean(heights, axis=1))[0]) < np.hypot(*np.std(heights, axis=1))
     return bool(level and distance < 2 * width + np.sqrt(len(direction) / 8))
 
 
@@ -157,7 +152,7 @@ def _weighed(groups: list[Chains], target: CoupledTarget, rng: Rng) -> tuple[Cha
     found.sort(key=lambda mode: -mode.log_evidence)
     masses = softmax([mode.log_evidence for mode in found])
     kept = min(int((masses > np.exp(-NEGLIGIBLE)).sum()), MOST_MODES)
-    crowded, found, masses = masses[kept:].sum() > LEAST_SHARE / 10, found[:kept], masses[:kept]
+    crowded, found, masses = masses[kept:].sum() > LOST_MASS, found[:kept], masses[:kept]
     counts = np.bincount(resample(masses[None], CHAINS, rng), minlength=kept)
     shares = np.maximum(masses, LEAST_SHARE) / np.maximum(masses, LEAST_SHARE).sum()
     modes = (m.chains.modes[0]._replace(mass=float(s)) for m, s in zip(found, shares, strict=True))

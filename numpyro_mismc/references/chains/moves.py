@@ -43,9 +43,8 @@ class Mode(NamedTuple):
 
     @property
     def stage(self) -> Stage:
-        return Stage(
-            1.0, self.metric, self.step_size, math.ceil(self.steps), self.proposal.rescaling
-        )
+        steps, rescaling = math.ceil(self.steps), self.proposal.rescaling
+        return Stage(1.0, self.metric, self.step_size, steps, rescaling)
 
 
 class Chains(NamedTuple):
@@ -169,14 +168,11 @@ def _step_in_modes(
     after = _log_parts(chains.modes, new.z)
     change = (after - logsumexp(after, axis=0)) - (before - logsumexp(before, axis=0))
     accept = np.log(rng.random(len(rows))) < change[labels, rows]
-    return Move(
-        old.updated(accept, new),
-        np.concatenate([part.chances for part in moves])[back],
-        sum(part.divergences for part in moves),
-        sum(part.solves * len(part.chances) for part in moves) / len(rows),
-        np.concatenate([part.travel for part in moves])[back],
-        np.concatenate([part.scores for part in moves])[back],
-    ), labels
+    per_chain = ([m.chances, m.travel, m.scores] for m in moves)
+    chances, travel, scores = (np.concatenate(own)[back] for own in zip(*per_chain, strict=True))
+    solves = sum(part.solves * len(part.chances) for part in moves) / len(rows)
+    divergences = sum(part.divergences for part in moves)
+    return Move(old.updated(accept, new), chances, divergences, solves, travel, scores), labels
 
 
 def _further(chains: Chains, target: CoupledTarget, rng: Rng) -> Array:
@@ -206,9 +202,8 @@ def advance(chains: Chains, target: CoupledTarget, moves: int, rng: Rng) -> tupl
         here = step.particles
         at_states.append(log_ratio(modes, here))
         at_proposals.append(np.column_stack([ratios[number], _further(chains, target, rng)]))
-    dead_rows = np.flatnonzero(
-        (np.isneginf(known.log_likelihood) & np.isfinite(known.log_prior))[count:]
-    )
+    died = np.isneginf(known.log_likelihood) & np.isfinite(known.log_prior)
+    dead_rows = np.flatnonzero(died[count:])
     dead = known.take(count + dead_rows)
     return chains._replace(z=here.z), Segment(
         concatenate([step.particles for step in steps]),

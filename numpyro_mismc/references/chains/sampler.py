@@ -12,11 +12,10 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array, Rng, Workload, digest, stream
-from ...execution.runner import Runner
 from ...smc.effort import Effort
 from ...smc.island_stats import IslandStats
-from ...smc.reweighting import reweight
-from ...smc.target import CoupledTarget, TargetConfig, Term, concatenate, single
+from ...smc.reweighting import as_they_are, reweight
+from ...smc.target import CoupledTarget, Term, concatenate, single
 from ..sampler import IslandSampler, Request, check_levels, within
 from .bridge import bridge_terms
 from .moves import CHAINS, Chains, Segment, advance
@@ -24,7 +23,7 @@ from .moves import CHAINS, Chains, Segment, advance
 SEGMENT_COST = 2e9  # about a second, which is what a crash can lose
 SEGMENT_BYTES = 2**25  # of the states that are weighted at once
 KEPT_MOVES = 64  # whose states are kept for the posterior draws, evenly over the run
-KEPT_BYTES = 2**26
+KEPT_BYTES = 2**26  # of those, at most
 
 
 def chosen_states(request: Request, moves: int, first: int, length: int) -> Array:
@@ -41,9 +40,9 @@ def chosen_states(request: Request, moves: int, first: int, length: int) -> Arra
 
 
 class ChainSampler(IslandSampler):
-    def __init__(self, chains: Chains, runner: Runner, config: TargetConfig, *rest: Any) -> None:
-        super().__init__(runner, config, *rest)
-        self.config, self.chains, self.moves = config, chains, 0
+    def __init__(self, chains: Chains, *rest: Any) -> None:
+        super().__init__(*rest)
+        self.chains, self.moves = chains, 0
         self._bridge = np.zeros(2)  # the sums of `bridge_terms` so far
         self.kept: dict[int, Array] = {}  # by move
         self._most_kept = int(np.clip(KEPT_BYTES // chains.z.nbytes, 2, KEPT_MOVES))
@@ -51,14 +50,9 @@ class ChainSampler(IslandSampler):
     def _stride(self, moves: int) -> int:
         return 2 ** math.ceil(math.log2(max(moves / self._most_kept, 1)))
 
-    def _target(self, term: Term, workload: Workload) -> CoupledTarget:
-        return CoupledTarget(
-            self._runner.problem, self.config, term, within(self._runner.solve, workload)
-        )
-
     def own_target(self) -> CoupledTarget:
         """What the chains leave invariant."""
-        mover = self._runner.corrected(self.chains.correction)  # a copy, with the present deadline
+        mover = self.runner.corrected(self.chains.correction)  # a copy, with the present deadline
         level = self.chains.level(self.config.start)
         config = self.config._replace(start=level)
         return CoupledTarget(mover.problem, config, single(level), mover.solve, mover.integrate)
@@ -67,14 +61,17 @@ class ChainSampler(IslandSampler):
         self, request: Request, segment: Segment, rows: Array, workload: Workload, rng: Rng
     ) -> IslandStats:
         states, slots = segment.states.take(rows), rows % CHAINS
-        if not (exact := request.term == single(self.chains.level(self.config.start))):
-            # No chain goes where its own likelihood is zero, but a finer level's may not be. The
-            # proposals that fell there cover that region, by plain importance sampling.
-            outside = np.isin(segment.dead_rows, rows)
-            states = concatenate([states, segment.dead.take(outside)])
-            slots = np.append(slots, segment.dead_rows[outside] % CHAINS)
-        target = self._target(request.term, workload)
-        return reweight(target, states, slots, request.schedule.antithetic, rng, len(rows), exact)
+        solve = within(self.runner.solve, workload)
+        target = CoupledTarget(self.runner.problem, self.config, request.term, solve)
+        if request.term == single(self.chains.level(self.config.start)):
+            return as_they_are(target.groups, states, slots)
+        # No chain goes where its own likelihood is zero, but a finer level's may not be. The
+        # proposals that fell there cover that region, by plain importance sampling.
+        outside = np.isin(segment.dead_rows, rows)
+        states = concatenate([states, segment.dead.take(outside)])
+        every = np.append(slots, segment.dead_rows[outside] % CHAINS)
+        stats = reweight(target, states, every, request.schedule.antithetic, rng)
+        return replace(stats, counts=np.bincount(slots, minlength=CHAINS))  # they are no islands
 
     def _segment(
         self, requests: Sequence[Request], rows: list[Array], length: int, workload: Workload
@@ -100,7 +97,7 @@ class ChainSampler(IslandSampler):
         return chains.z, term_stats, {m: z for m, z in numbered if m % self._stride(m) == 0}
 
     def _segment_length(self, requests: Sequence[Request], moves: int) -> int:
-        problem = self._runner.problem
+        problem = self.runner.problem
         cost = sum(request.new * request.cost for request in requests)
         size = sum(max(own.new, 0) * problem.at(own.term.top).layout.size for own in requests)
         size += moves * CHAINS * 4 * (self.chains.z.shape[1] + 2 * problem.quantities.size)
@@ -118,11 +115,11 @@ class ChainSampler(IslandSampler):
             length = min(step, moves - first)
             rows = [chosen_states(request, moves, first, length) for request in requests]
             name = f"{self.prefix}stretch-" + digest(self.label, wishes, self.moves, length)
-            if computed := (record := self._checkpoint.load(name)) is None:
+            if computed := (record := self.checkpoint.load(name)) is None:
                 record = self._segment(requests, rows, length, workload)
-                self._checkpoint.save(name, record)
+                self.checkpoint.save(name, record)
                 if not self.prefix:  # the pilot's journal is needed until its plan is saved
-                    self._runner.forget_solves()
+                    self.runner.forget_solves()
             z, term_stats, kept = record
             self.chains, self.moves = self.chains._replace(z=z), self.moves + length
             stride = self._stride(self.moves)
@@ -132,9 +129,11 @@ class ChainSampler(IslandSampler):
                 self._bridge = self._bridge + np.atleast_2d(stats.bridge).sum(0)
                 totals[term] = totals[term] + stats if term in totals else stats
             cost = sum(len(own) * request.cost for request, own in zip(requests, rows, strict=True))
-            self._progress.advance(cost * (not self.prefix), computed)  # the pilot's are counted
+            self.runner.progress.advance(
+                cost * (not self.prefix), computed
+            )  # the pilot's are counted
         for stats in totals.values():
-            check_levels(self._runner.problem, stats)
+            check_levels(self.runner.problem, stats)
         return {own.term: totals[own.term] for own in requests if own.term in totals}
 
     def more_states(self, moves: int, thinning: int, rng: Rng) -> list[Array]:

@@ -26,8 +26,8 @@ from ...model.rescaling import MOST_LAYERS, Layer, Rescaling, restored, straight
 from ...smc.metric import fit_metric, metric_points
 
 SMALL_SITE = 4  # numbers; scale parameters are looked for in sites no larger
-MOST_HYPERS = 12
-MOST_POINTS = 1600
+MOST_HYPERS = 12  # tried, each at the cost of a regression
+MOST_POINTS = 1600  # in a regression: three for each term at DENSE_SIZE
 POINTS_PER_TERM = 1.3  # of the regression, at least
 WORTHWHILE = 1.2  # factor by which a layer must cut the variance, as each one slows a step
 STRONGEST = 4.0  # |rate| x sd(h); no scale parameter stretches a latent more than this

@@ -20,6 +20,8 @@ SECANT = 0.2
 SECANT_ROWS = 2**14  # solves at once
 FARTHEST = 1e6  # standard deviations; a rescaling can send a point of another region to infinity
 SLOWEST = 6  # the power by which slow coordinates outweigh fast ones
+LONGEST_JUMP = 3.0  # variances; nearer 4, chains only swing from side to side
+FEWEST_MOVED = 8  # chains, under which the trajectories say nothing of their length
 
 
 def _secants(target: CoupledTarget, at: Particles, metric: Metric, temperature: float) -> Array:
@@ -78,6 +80,11 @@ def refitted(
     return old if metric is None else Geometry(metric, rescaling)
 
 
+def points_to_refit(size: int, rescaled: bool) -> int:
+    """Twice the coefficients of each regression: one for a latent, or two under a rescaling."""
+    return (4 if rescaled else 2) * size + 8
+
+
 def hypers_for(kernel: Kernel, target: CoupledTarget, strained: bool) -> list[int]:
     """Only Hamiltonian moves run in rescaled coordinates.
 
@@ -100,16 +107,16 @@ def widest(metric: Metric, z: Array) -> float:
 def gain_from_length(travel: Array) -> float:
     """d log(effective draws) / d log(length of a trajectory), for the slowest coordinates.
 
-    A mean squared jump of J variances gives the
-    autocorrelation time 4 / J - 1. The derivative of J is that of ChEES (Hoffman, Radul and
-    Sountsov), but taken coordinate by coordinate, since `tol` is met last by the slowest.
+    A mean squared jump of J variances gives the autocorrelation time 4 / J - 1. The derivative of J
+    is that of ChEES (Hoffman, Radul and Sountsov), but taken coordinate by coordinate, since `tol`
+    is met last by the slowest.
     """
     points, jumps, sweeps = travel.swapaxes(0, 1)
     variance, moved = points.var(axis=0), jumps.any(axis=1)
-    if moved.sum() < 8:
+    if moved.sum() < FEWEST_MOVED:
         return 1.0
     square = (jumps**2).sum(axis=0)
-    size = np.clip(square / (len(jumps) * variance), 1e-9, 3.0)
+    size = np.clip(square / (len(jumps) * variance), 1e-9, LONGEST_JUMP)
     gain = 2 * (jumps[moved] * sweeps[moved]).sum(axis=0) / square * 4 / (4 - size)
     return float(np.nan_to_num(np.average(gain, weights=(size.min() / size) ** SLOWEST), nan=1.0))
 

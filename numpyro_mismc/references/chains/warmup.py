@@ -35,7 +35,10 @@ LEAST_PULL = 0.05
 LONGEST_MOVE = 512  # steps
 LENGTH_GAIN = 0.3  # the most that a burst changes the log of a trajectory's length
 POOR_OVERLAP = 0.08  # below which the evidence would take longer than the means
-MOST_PROPOSALS = 64
+MOST_PROPOSALS = 64  # for each state, past which the states limit the bridge
+HELD_OUT_CHAINS = CHAINS // 4  # that judge a proposal fitted to the others
+HALF_TRUSTED = 16  # moves in a mode, that take its step size half way to where they point
+STATES_PER_LATENT = 4  # in a light mode, for its metric to be fitted again
 STATE_BYTES = 2**25  # kept of a window
 
 
@@ -85,7 +88,7 @@ def _retuned(chains: Chains, segment: Segment, solve_cost: float, most_steps: in
     modes = []
     for k, mode in enumerate(chains.modes):
         own = segment.labels == k
-        trust = own.sum() / (own.sum() + 16)  # less where few chains show it
+        trust = own.sum() / (own.sum() + HALF_TRUSTED)
         if own.any():
             chance = segment.scores[own].mean()
             size = float(adapted(chains.kernel, np.array(mode.step_size), chance, 2 * trust))
@@ -146,7 +149,7 @@ def window(
     modes = []
     for k, mode in enumerate(chains.modes):
         own = states.take(labels == k)
-        if len(own.z) > min(4 * target.size, len(states.z) / 2):
+        if len(own.z) > min(STATES_PER_LATENT * target.size, len(states.z) / 2):
             mode = _refitted_mode(chains.kernel, target, mode, own, most_steps)
         modes.append(mode)
     table = np.column_stack([states.log_density(1.0), states.z]).reshape(-1, count, target.size + 1)
@@ -159,16 +162,10 @@ def window(
     main = modes[int(np.bincount(labels).argmax())].proposal.rescaling
     # A wall of zero likelihood stops the chains too, and rightly.
     unreached = None if len(dead) else unreached_scale(main, states, count)
-    return Warmup(
-        chains._replace(modes=tuple(modes)),
-        states,
-        *solve_bridge(*(np.concatenate(part) for part in zip(*ratios, strict=True))),
-        iact,
-        labels,
-        dead[:CHAINS],
-        bool(steady and moves >= IACTS_SPANNED * iact and learned and unreached is None),
-        unreached=unreached,
-    )
+    bridge = solve_bridge(*(np.concatenate(part) for part in zip(*ratios, strict=True)))
+    steady = bool(steady and moves >= IACTS_SPANNED * iact and learned and unreached is None)
+    chains = chains._replace(modes=tuple(modes))
+    return Warmup(chains, states, *bridge, iact, labels, dead[:CHAINS], steady, False, unreached)
 
 
 def equilibrated(
@@ -202,7 +199,7 @@ def better_bridge(warmup: Warmup, target: CoupledTarget, rng: Rng) -> Warmup:
     if warmup.overlap >= POOR_OVERLAP:
         return warmup
     chains, modes = warmup.chains, []
-    held_out = np.arange(len(warmup.labels)) % CHAINS < CHAINS // 4
+    held_out = np.arange(len(warmup.labels)) % CHAINS < HELD_OUT_CHAINS
     for k, mode in enumerate(chains.modes):
         own, others = (warmup.states.take((warmup.labels == k) & r) for r in (~held_out, held_out))
         if own.gradient is not None and len(own.z) > 2 * target.size and len(others.z):
@@ -226,7 +223,9 @@ def under_kernel(warmup: Warmup, kernel: Kernel, target: CoupledTarget, rng: Rng
     for k, mode in enumerate(warmup.chains.modes):
         metric = mode.metric
         if mode.proposal.rescaling:  # which only Hamiltonian moves can use
-            near = propose((mode._replace(mass=1.0),), 4 * target.size + CHAINS, rng)
+            near = propose(
+                (mode._replace(mass=1.0),), STATES_PER_LATENT * target.size + CHAINS, rng
+            )
             own = warmup.states.take(warmup.labels == k)
             own = own if len(own.z) > len(near) else target.evaluate(near, 1.0)
             metric = refitted(target, own, Geometry(metric), []).metric

@@ -10,7 +10,7 @@ from ...execution.runner import Runner
 from ...smc.adaptive import Stalled
 from .fitting import ReferenceFitter
 
-GOOD_SHARE = 0.6
+GOOD_SHARE = 0.6  # effective share, at which the other coordinates could gain little
 
 
 def _share(runner: Runner, seed: int) -> float:

@@ -11,9 +11,13 @@ from ...smc.target import concatenate
 
 MAX_RANK = 12  # directions in which the components differ
 GOOD_ENOUGH = 0.75  # effective share at which no more components are tried
-EM_STEPS = 20
-EM_POINTS = 4096
-FLATTEN = 0.6
+COMPONENTS = (1, 2, 4, 8, 16)  # tried in turn, while more fit better
+PENALTY = 0.08  # in log effective share for each doubling of those, as each costs time
+EM_STEPS, EM_POINTS = 20, 4096  # a reference need not be the best fit, only a good one
+FLATTEN = 0.6  # over the root of the rank: how far below 1 the power of the fitted density is
+MOST_WEIGHT = 0.01  # of the whole, that one flattened point may have
+WIDE_MASS = 0.04  # of a component twice as wide as the whole sample, which covers the gaps
+STAGE_VARIANCE = 10  # that each tempering stage adds to a log evidence, over one step's
 
 
 def _responsibilities(points: Array, count: int, rng: Rng) -> Array:
@@ -69,7 +73,7 @@ def pooled(samples: list[Tempered]) -> Tempered:
     weights = np.concatenate([sample.weights / sample.weights.mean() for sample in samples])
     kept = np.flatnonzero(weights > 1e-6)
     lean = [s.particles._replace(difference=s.particles.difference[:, :1]) for s in samples]
-    trust = [effective_size(sample.weights) / (1 + 10 * len(sample.stages)) for sample in samples]
+    trust = [effective_size(s.weights) / (1 + STAGE_VARIANCE * len(s.stages)) for s in samples]
     log_evidence = float(np.average([sample.log_evidence for sample in samples], weights=trust))
     return Tempered(concatenate(lean).take(kept), weights[kept], (), log_evidence)
 
@@ -83,10 +87,9 @@ def _flattened(sample: Tempered, rank: int) -> Array:
     log_density = sample.particles.log_prior + sample.particles.log_likelihood
     if rank < sample.particles.z.shape[1]:  # the other directions' prior is noise here
         log_density = sample.particles.log_likelihood
-    weights = sample.weights * np.exp(
-        np.minimum(FLATTEN / np.sqrt(rank) * (log_density.max() - log_density), 30)
-    )
-    return np.minimum(weights, weights.sum() / 100)
+    depth = FLATTEN / np.sqrt(rank) * (log_density.max() - log_density)
+    weights = sample.weights * np.exp(np.minimum(depth, 30))
+    return np.minimum(weights, weights.sum() * MOST_WEIGHT)
 
 
 def fit_mixture(sample: Tempered, base: Gaussian, rank: int, rng: Rng) -> Reference:
@@ -102,7 +105,7 @@ def fit_mixture(sample: Tempered, base: Gaussian, rank: int, rng: Rng) -> Refere
     flat = _flattened(sample, rank)
     # EM needs no more points than these.
     few = resample(flat[None], min(len(flat), EM_POINTS), rng)
-    for count in (1, 2, 4, 8, 16):
+    for count in COMPONENTS:
         parts, masses = [whole], np.ones(1)
         if count > 1:
             shares = _responsibilities(whole.inverse_root(points[few] - whole.mean), count, rng)
@@ -120,9 +123,9 @@ def fit_mixture(sample: Tempered, base: Gaussian, rank: int, rng: Rng) -> Refere
                 for fit, share in zip(fits, shares, strict=True)
             ]
         gaussians = [_embedded(base, part) for part in parts]
-        candidates.append(mixture([*gaussians, wide], np.append(masses, 0.04)))
+        candidates.append(mixture([*gaussians, wide], np.append(masses, WIDE_MASS)))
         overfit = len(parts) * (rank + 1) * (rank + 2) / effective_size(weights)
-        scores.append(mismatch(candidates[-1], sample) + overfit + 0.08 * np.log2(count))
+        scores.append(mismatch(candidates[-1], sample) + overfit + PENALTY * np.log2(count))
         if scores[-1] - overfit < -np.log(GOOD_ENOUGH) or np.argmin(scores) < len(scores) - 2:
             break
     return candidates[int(np.argmin(scores))]

@@ -13,14 +13,22 @@ from ...arrays import Array, Level, Rng
 from ...errors import MISMCError
 from ...execution.runner import Runner
 from ...model.leapfrog import DENSE_SIZE
-from ...smc.adaptive import ALIVE, MOST_PARTICLES, PER_LATENT, Stalled, Tempered, temper
+from ...smc.adaptive import (
+    ALIVE,
+    MOST_PARTICLES,
+    PER_LATENT,
+    Stalled,
+    Tempered,
+    living_draws,
+    temper,
+)
 from ...smc.gaussian import Gaussian, effective_size, fit_gaussian, from_log
 from ...smc.islands import resample
 from ...smc.kernels.base import Kernel
 from ...smc.kernels.langevin import Langevin
 from ...smc.kernels.pcn import PCN
 from ...smc.reference import PRIOR, Reference, mixture
-from ...smc.target import CoupledTarget, Particles, concatenate, single, unscaled
+from ...smc.target import CoupledTarget, Particles, single, unscaled
 from ..chains.warmup import Warmup
 from .em import GOOD_ENOUGH, MAX_RANK, fit_mixture, mismatch, pooled
 from .laplace import informed_directions, laplace_modes, recentred
@@ -116,14 +124,11 @@ class ReferenceFitter:
         """Draws from the reference, more of them while few have a positive likelihood."""
         count = count or self.count
         affordable = min(SEARCH_COST / self.cost, PARTICLE_BYTES / self.size) / count
-        parts: list[Particles] = []
-        alive = 0
-        while alive < ALIVE * count and len(parts) < int(np.clip(affordable, 2, SEARCH_SWEEPS)):
-            parts.append(target.evaluate(target.draw(count, self.rng), power))
-            alive += int(np.isfinite(parts[-1].log_likelihood).sum())
-        if not alive:
-            raise NoLikelihood(self._blame(parts[0].z[: FEW // 2], len(parts) * count))
-        return parts[0] if len(parts) == 1 else concatenate(parts)
+        sweeps = int(np.clip(affordable, 2, SEARCH_SWEEPS))
+        draws = living_draws(lambda: target.sample(count, self.rng, power), ALIVE * count, sweeps)
+        if not np.isfinite(draws.log_likelihood).any():
+            raise NoLikelihood(self._blame(draws.z[: FEW // 2], len(draws.z)))
+        return draws
 
     def _blame(self, z: Array, draws: int) -> str:
         solver = self.problem.at(self.level)
@@ -226,11 +231,8 @@ class ReferenceFitter:
             self._samples.append(trials[-1].sample)
             everything = pooled(self._samples)
             shares = [min(t.share, np.exp(-mismatch(t.reference, everything))) for t in trials]
-            if (
-                attempt
-                and shares[-1] < WORTH_REFITTING * max(shares[:-1])
-                and max(shares) > SAFE_SHARE
-            ):
+            gained = shares[-1] >= WORTH_REFITTING * max(shares[:-1])
+            if attempt and not gained and max(shares) > SAFE_SHARE:
                 break
         best = trials[int(np.argmax(shares))]
         misses_mass = max(shares) < min(best.share / OVERSTATED, ONE_STEP_SHARE)

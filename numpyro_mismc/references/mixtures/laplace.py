@@ -6,20 +6,26 @@ of gradients, so one compiled program serves the optimiser, the sketch and the k
 solver needs only a first derivative.
 """
 
+import itertools
+
 import numpy as np
 from scipy.optimize import minimize
 
-from ...arrays import Array, Rng
+from ...arrays import HUGE, Array, Rng
 from ...smc.gaussian import Gaussian, standard
 from ...smc.target import CoupledTarget
 
 COMPLETE_SIZE = 64  # up to here, every direction is kept
-MAX_RANK = 512
-BASIS_BYTES = 2**28
-SKETCH_STEP = 32
-NEGLIGIBLE = 0.03  # eigenvalue
-LEFT_OUT = 0.03
-DIFFERENCE_STEP = 1e-5
+MAX_RANK, BASIS_BYTES = 512, 2**28  # past these, a draw would cost more than a solve
+SKETCH_STEP, SPARE = 32, 8  # directions added at once, and negligible ones that show the end
+NEGLIGIBLE = 0.03  # eigenvalue, which changes a width by 1.5%
+LEFT_OUT = 0.03  # variance of the log weights, from all the directions that are dropped
+FLATTEST = 0.1  # curvature that is believed, over the prior's
+DIFFERENCE_STEP = 1e-5  # near the cube root of rounding error
+SAME_MODE = 3  # standard deviations, within which two climbs have met
+TOO_LOW, TOO_LIGHT = 30, 1e-8  # nats below the highest mode, and share of the heaviest
+RESTARTS, SETTLED = 3, 0.1  # of a climb under a new curvature, and the nats that end them
+RECENTRINGS, CENTRED = 5, 0.05  # Newton steps, and the variance of log weights that ends them
 
 
 def _gradients(target: CoupledTarget, z: Array) -> tuple[Array, Array]:
@@ -39,13 +45,15 @@ def _climb(
 
     def objective(w: Array) -> tuple[float, Array]:
         value, gradient = _gradients(target, (origin + metric.root(w))[None])
-        return min(-value[0], 1e100), -metric.root(gradient[0])
+        return min(-value[0], HUGE), -metric.root(gradient[0])
 
     options = {"maxiter": patience, "maxfun": 2 * patience, "ftol": 1e-13, "gtol": 1e-2}
-    result = minimize(
-        objective, np.zeros(len(origin)), jac=True, method="L-BFGS-B", options=options
-    )
+    result = minimize(objective, 0 * origin, jac=True, method="L-BFGS-B", options=options)
     return origin + metric.root(result.x), -float(result.fun)
+
+
+def _is_known(mode: Array, modes: list[Gaussian]) -> bool:
+    return any(np.linalg.norm(m.inverse_root(mode - m.mean)) < SAME_MODE for m in modes)
 
 
 def _curvature(target: CoupledTarget, mode: Array, rng: Rng) -> Gaussian:
@@ -53,9 +61,8 @@ def _curvature(target: CoupledTarget, mode: Array, rng: Rng) -> Gaussian:
 
     def excess(rows: Array) -> Array:
         """(Hessian of -log density - I) applied to unit rows."""
-        return (
-            here - _gradients(target, mode + DIFFERENCE_STEP * rows)[1]
-        ) / DIFFERENCE_STEP - rows
+        there = _gradients(target, mode + DIFFERENCE_STEP * rows)[1]
+        return (here - there) / DIFFERENCE_STEP - rows
 
     def spectrum(rows: Array, images: Array) -> tuple[Array, Array]:
         projected = rows @ images.T
@@ -75,9 +82,9 @@ def _curvature(target: CoupledTarget, mode: Array, rng: Rng) -> Gaussian:
                 new = np.linalg.qr(new - rows.T @ (rows @ new))[0]
             rows, images = np.concatenate([rows, new.T]), np.concatenate([images, excess(new.T)])
             values, vectors = spectrum(rows, images)
-            if len(rows) >= limit or (np.abs(values) < NEGLIGIBLE).sum() >= 8:
+            if len(rows) >= limit or (np.abs(values) < NEGLIGIBLE).sum() >= SPARE:
                 break
-    scale = np.maximum(1 + values, 0.1) ** -0.5
+    scale = np.maximum(1 + values, FLATTEST) ** -0.5
     order = np.argsort(-np.abs(np.log(scale)), kind="stable")
     if size > COMPLETE_SIZE:
         # Leaving out an eigenvalue adds half its square to the variance of the log weights.
@@ -97,23 +104,20 @@ def laplace_modes(
     for origin in origins:
         metric = modes[0] if modes else standard(target.size)
         mode, height = _climb(target, origin, metric, patience)
-        known = any(np.linalg.norm(other.inverse_root(mode - other.mean)) < 3 for other in modes)
-        if known or (heights and height < max(heights) - 30):
+        if _is_known(mode, modes) or (heights and height < max(heights) - TOO_LOW):
             continue
-        for _ in range(3):  # L-BFGS stalls on stiff problems until it has this preconditioner
+        for _ in range(RESTARTS):  # L-BFGS stalls on stiff problems without this preconditioner
             gaussian = _curvature(target, mode, rng)
             mode, higher = _climb(target, mode, gaussian, patience)
             height, gain = higher, higher - height
-            if gain < 0.1:
+            if gain < SETTLED:
                 break
-        if all(np.linalg.norm(other.inverse_root(mode - other.mean)) >= 3 for other in modes):
+        if not _is_known(mode, modes):
             modes.append(gaussian._replace(mean=mode))
             heights.append(height)
     log_mass = np.array(heights) + [np.log(mode.scale).sum() for mode in modes]
     masses = np.exp(log_mass - log_mass.max())
-    return [mode for mode, mass in zip(modes, masses, strict=True) if mass > 1e-8], masses[
-        masses > 1e-8
-    ]
+    return list(itertools.compress(modes, masses > TOO_LIGHT)), masses[masses > TOO_LIGHT]
 
 
 def recentred(target: CoupledTarget, gaussian: Gaussian, count: int, rng: Rng) -> Gaussian:
@@ -123,13 +127,13 @@ def recentred(target: CoupledTarget, gaussian: Gaussian, count: int, rng: Rng) -
     noise = gaussian.root(rng.standard_normal((count // 2, target.size)))
     noise = np.concatenate([noise, -noise])
     best, lowest = gaussian, np.inf
-    for _ in range(5):
+    for _ in range(RECENTRINGS):
         step = gaussian.root(_gradients(target, gaussian.mean + noise)[1].mean(axis=0))
         if not step @ step < lowest:
             break
         best, lowest = gaussian, float(step @ step)
         gaussian = gaussian._replace(mean=gaussian.mean + gaussian.root(step))
-        if lowest < 0.05:
+        if lowest < CENTRED:
             return gaussian
     return best
 

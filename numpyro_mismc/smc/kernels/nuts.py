@@ -9,7 +9,7 @@ import numpy as np
 from numpyro.infer.hmc_util import build_tree, euclidean_kinetic_energy, velocity_verlet
 
 from ...arrays import Array, Rng
-from ...model.programs import by_row, run_in_chunks
+from ...model.programs import Job, by_row
 from ...model.solver import log_likelihood, naming_level
 from ...options import require_count
 from ..target import CoupledTarget, Particles
@@ -67,9 +67,8 @@ def _transitions(
             logs = jnp.stack([log_likelihood(out[level]) for level in corners])
             largest = jnp.where(logs < jnp.inf, logs, -jnp.inf).max()
             prior = out[top]["prior"][shared["order"]]
-            tilt = shared["reference"].log_tilt(
-                here[None, :block], prior[None, :block].sum(1), jnp
-            )[0]
+            reference, leading = shared["reference"], (None, slice(block))
+            tilt = reference.log_tilt(here[leading], prior[leading].sum(1), jnp)[0]
             return -(prior.sum() + tilt + shared["temperature"] * (largest - tilt))
 
         initial, update = velocity_verlet(potential, euclidean_kinetic_energy, forward)
@@ -92,13 +91,8 @@ def _transitions(
     }
     steps = np.broadcast_to(stage.step_size / target.size**0.25, (len(z), 1))
     roles = tuple((s.program.key, s.derivative_key, v in corners) for v, s in solvers.items())
+    chunk = 1 if target.problem.is_black_box else min(CHUNK, target.finest.chunk)
+    job = Job(("nuts", roles, block, max_tree_depth), by_row(transition), shared, chunk)
+    rows = (z, rng.integers(2**62, size=len(z)), steps[:, 0])
     with naming_level(target.finest.label, False):
-        return run_in_chunks(
-            ("nuts", roles, block, max_tree_depth),
-            by_row(transition),
-            shared,
-            (z, rng.integers(2**62, size=len(z)), steps[:, 0]),
-            1 if target.problem.is_black_box else min(CHUNK, target.finest.chunk),
-            list(programs.values()),
-            target.finest.halted,
-        )
+        return job.run(rows, list(programs.values()), target.finest.halted)
