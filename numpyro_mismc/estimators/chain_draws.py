@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import Array, Level, Rng
+from ..arrays import Array, Level, Rng, finite
 from ..references.chains.moves import CHAINS
 from ..references.chains.sampler import ChainSampler
-from ..smc.gaussian import from_log
+from ..smc.priority import highest, pool_of, weight_cut_off
 from ..smc.target import CoupledTarget, single
 
 FIRST_POOL = 2  # states for each draw, where they must be weighted
@@ -16,24 +16,6 @@ LARGEST_POOL = 16  # likewise at most; weights that need more are warned of
 # A state is drawn once at most, so weight above one draw's worth is cut off. This share may be.
 CUT_OFF = 0.03
 MOST_THINNING = 8  # moves between extra states; draws need not be independent
-
-
-def inclusion(weights: Array, count: int) -> tuple[Array, float]:
-    """Chances in proportion to the weights but at most 1, that sum to `count`.
-
-    Also returns the share of the weight that this limit moves to other states.
-    """
-    wanted = count * (weights + 1e-300) / (weights + 1e-300).sum()
-    ranked = np.sort(wanted)[::-1]
-    scales = (count - np.arange(count)) / np.cumsum(ranked[::-1])[::-1][:count]
-    scale = scales[np.argmax(scales * ranked[:count] <= 1 + 1e-12)]
-    return np.minimum(scale * wanted, 1.0), float(np.maximum(wanted - 1, 0).sum() / count)
-
-
-def systematic(chances: Array, count: int, rng: Rng) -> Array:
-    """`count` rows, each with its chance, and as evenly spaced as those allow."""
-    marks = np.arange(count) + rng.random()
-    return np.minimum(np.searchsorted(np.cumsum(chances), marks, side="right"), len(chances) - 1)
 
 
 def chain_draws(sampler: ChainSampler, level: Level, draws: int, iact: float, rng: Rng) -> Array:
@@ -50,7 +32,7 @@ def chain_draws(sampler: ChainSampler, level: Level, draws: int, iact: float, rn
 
     if level == sampler.chains.level(config.start):
         z = take(moves).swapaxes(0, 1).reshape(moves * CHAINS, -1)
-        return z[systematic(np.full(len(z), draws / len(z)), draws, rng)]
+        return z[np.arange(draws) * len(z) // draws]
     runner = sampler.runner
     solve = partial(runner.solve, workload=2 * FIRST_POOL * draws)
     coarse, fine = sampler.own_target(), CoupledTarget(runner.problem, config, single(level), solve)
@@ -61,8 +43,9 @@ def chain_draws(sampler: ChainSampler, level: Level, draws: int, iact: float, rn
         logs.append(fine.evaluate(points[-1]).log_likelihood - coarse.evaluate(z).log_likelihood)
         count = sum(map(len, logs)) // CHAINS
         by_chain = np.arange(count * CHAINS).reshape(count, CHAINS).T.ravel()
-        chances, cut_off = inclusion(from_log(np.concatenate(logs))[by_chain], draws)
-        if cut_off < CUT_OFF or count >= LARGEST_POOL * moves:
-            rows = by_chain[systematic(chances, draws, rng)]
+        log_weights = finite(np.concatenate(logs))[by_chain]
+        pool = highest([pool_of(np.arange(len(by_chain)), log_weights, rng)], draws + 1)
+        if weight_cut_off(pool) < CUT_OFF or count >= LARGEST_POOL * moves:
+            rows = by_chain[np.sort(pool[:-1, 2]).astype(int)]
             return fine.at_corner(np.concatenate(points)[rows], level)
         count = math.ceil(count / 2)

@@ -10,7 +10,7 @@ from .ratio import Estimate
 
 
 def _distribution(study: ConvergenceStudy, estimate: Estimate, name: str) -> tuple[Array, Array]:
-    """The cuts of one site, and rows of P(site <= cut), its mcse and its bias."""
+    """The CDF points of one site, and rows of P(site <= point), its mcse and its bias."""
     column, cdf_points = study.problem.quantities.slices[name].start, study.plan.config.cdf_points
     own = [k for k, (owner, _) in enumerate(cdf_points) if owner == column]
     table = np.array([estimate.mean, estimate.mcse, estimate.bias])[:, study.groups.width :]

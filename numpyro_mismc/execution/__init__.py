@@ -1,1 +1,1 @@
-"""Where batches run, how they are kept, and how their progress is shown."""
+"""Where solves run: threads, processes or Dask. Deadlines, and progress."""

@@ -1,4 +1,4 @@
-"""Keep the solves of work that has no record of its own yet: the pilot, a stretch, the draws.
+"""Keep the solves of work that has no record of its own yet: the pilot, some moves, the draws.
 
 Such work adapts as it goes, so its state is hard to store. But it is a function of the seed and of
 its solves. Running it again with those solves looked up brings it back to where it stopped.

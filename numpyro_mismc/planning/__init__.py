@@ -1,1 +1,1 @@
-"""Pilot runs, and what is learned from them: the frozen plan and the model of increments."""
+"""The pilot: choose the start level and the reference, probe the increments, and freeze a plan."""

@@ -1,4 +1,4 @@
-"""Cut orders for islands into batches, run them, and add them up in a fixed order."""
+"""Independent islands: cut each request into batches, run them, and add them in a fixed order."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -90,7 +90,7 @@ def check_levels(problem: Problem, stats: IslandStats) -> None:
 
 
 class IslandSampler:
-    """Fills orders for one frame and seed. `label` ties stored batches to their plan."""
+    """The islands of one plan and seed. `label` ties stored batches to their plan."""
 
     def __init__(
         self, runner: Runner, config: TargetConfig, seed: int, checkpoint: Checkpoint, label: str
@@ -101,7 +101,7 @@ class IslandSampler:
     def prepare(self, requests: Iterable[tuple[Term, Schedule, int]]) -> Workload:
         """Start compiling for this many islands of each term; return the solves at each level.
 
-        It depends on the orders alone, not on what is compiled already, and so do the numbers.
+        It depends on the requests alone, not on what is compiled already, and so do the numbers.
         """
         workload = {self.config.start: math.inf}  # the pilot has compiled it in full
         for term, schedule, islands in requests:
@@ -143,7 +143,7 @@ class IslandSampler:
             yield todo[position], stats
 
     def sample(self, requests: Sequence[Request]) -> dict[Term, IslandStats]:
-        """The new islands of each order.
+        """The new islands of each request.
 
         Batches are added pairwise along a fixed binary tree. The sum is then the same in
         whatever order they finish, and only a few partial sums are held at a time.

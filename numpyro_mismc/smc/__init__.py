@@ -1,1 +1,1 @@
-"""From one coupled target to unbiased estimates of its mixed difference."""
+"""From one coupled target to unbiased estimates of its mixed difference. Start at `target.py`."""

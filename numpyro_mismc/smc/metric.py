@@ -71,16 +71,6 @@ class Metric(NamedTuple):
         order = np.argsort(-np.abs(np.log(scale)), kind="stable")
         return Gaussian(self.mean, axes[:, order], scale[order])
 
-    def widened(self, standard: Array, share: float) -> "Metric":
-        """With this share of the covariance taken from points given in standard coordinates."""
-        if not share:
-            return self
-        if not self.complete:
-            return self._replace(spread=self.spread * np.sqrt(1 - share + share * standard.var()))
-        blend = (1 - share) * np.eye(len(self.mean)) + share * standard.T @ standard / len(standard)
-        axes, scale, _ = np.linalg.svd(self._shape.root(np.linalg.cholesky(blend).T).T)
-        return self._replace(basis=axes, scale=scale)
-
 
 def metric_points(size: int) -> int:
     """Enough points, with their gradients, to fit a metric well."""

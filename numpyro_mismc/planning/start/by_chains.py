@@ -2,7 +2,7 @@
 
 Annealing begins at the coarsest level. If a higher rung is needed, annealing resumes there from the
 last temperature at which the two agreed. So the cheap level does the early work, and a region that
-it goes on to suppress is still populated when the finer level takes over. Chains that have settled
+it goes on to suppress is still populated when the finer level takes over. Chains that are warm
 go straight to a rung that is near their own.
 """
 
@@ -37,7 +37,7 @@ GUARD_SHARE = 0.25  # of each stage's chains, the lowest first
 GUARD_SOLVES = 2**14  # at the chains' level, which the guard may cost in each direction
 MOST_CORRECTIONS = 2  # of one level; the first moves the chains, and so changes the second
 NEAR = 2.5  # sd of the log weights to a rung whose modes and shape are still those of this one
-MUCH_DEARER = 4.0  # cost ratio from which it pays to settle on the rung below a near one
+MUCH_DEARER = 4.0  # cost ratio from which it pays to warm up on the rung below a near one
 
 
 class Annealed(NamedTuple):
@@ -169,7 +169,7 @@ class RungSearch:
         self.runner.prepare(dict.fromkeys(judges, COMPARED))
 
     def _annealed(self, here: Annealed) -> Annealed:
-        """Up to a rung that is worth settling on."""
+        """Up to a rung that is worth warming up on."""
         runner, cost = self.runner, self.runner.problem.cost
         while True:
             sample = rungs.best_of(here.trail[-1])

@@ -178,8 +178,7 @@ class MixtureSearch:
                 return polished(self.fitter, here, self.settings.goal) if self.fitted else here
             check_nested(problem, here.level, level, self.rng, compile_candidate(runner, level))
             fitter = self.fitter = self._fitter_at(level)
-            # Starting afresh can find modes that the coarser levels lacked, so do it while cheap.
-            dear = fitter.cost * fitter.count > SWEEP_COST and not len(here.dead)
-            warm = problem.at(level).layout == problem.at(here.level).layout
-            warm &= fitter.size <= DENSE_SIZE and (close or (dear and not fitter.gradients))
-            here = fitter.fit(self.fitted, here.reference if warm else PRIOR, warm and close)
+            # Starting afresh can find modes that the coarser level lacked, unless the two agree.
+            close &= problem.at(level).layout == problem.at(here.level).layout
+            close &= fitter.size <= DENSE_SIZE
+            here = fitter.fit(self.fitted, here.reference if close else PRIOR)

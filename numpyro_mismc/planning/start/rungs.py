@@ -54,7 +54,7 @@ class Sample(NamedTuple):
 
     z: Array
     log_likelihood: Array
-    rough: bool  # they have not settled, so only the bulk of them counts
+    rough: bool  # they have not warmed up, so only the bulk of them counts
 
     def change_to(self, finer: Array) -> Array:
         change = finite(finer - self.log_likelihood)
@@ -167,7 +167,7 @@ def corrected_rung(runner: Runner, rung: Rung, path: list[Level], z: Array) -> R
 def gap_to(runner: Runner, rung: Rung, sample: Sample) -> float:
     """The spread of the log weights from the sample to a rung with the same latents.
 
-    It is infinite if that rung drops some settled points, as it would a mode that it suppresses,
+    It is infinite if that rung drops some warmed-up points, as it would a mode that it suppresses,
     or most of the rough ones.
     """
     there = _log_likelihood(runner.corrected(rung.correction), rung.level, sample.z)

@@ -25,7 +25,7 @@ from ...smc.metric import Metric
 from ...smc.target import CoupledTarget, Particles, concatenate
 from .proposal import OUT_OF_RANGE, Proposal
 
-CHAINS = SLOTS  # one slot of a tally for each
+CHAINS = SLOTS  # one slot of the running sums for each
 MOVE_COST = 1e5  # the driver's part in one move of one chain, in the units of `model.jaxprs`
 # Each move draws its step size from these fractions of the tuned one. The short steps let a chain
 # into and out of the neck of a funnel, and free one that a long step would strand in a tail.

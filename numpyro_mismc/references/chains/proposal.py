@@ -22,9 +22,6 @@ SKEW_POINTS = 512  # that choose among those
 # Skewing a coordinate bends any thin ridge that it is part of. So it must have at least this much
 # of its spread when all the others are held fixed.
 FREEDOM = 0.25
-# The Fisher metric is narrower than the points where they are not Gaussian, and a bridge prefers
-# too wide to too narrow. These shares of the points' own covariance are tried.
-WIDENINGS = (0.0, 0.5)
 
 
 class Skew(NamedTuple):
@@ -82,10 +79,8 @@ def _fitted(z: Array, gradients: Array, skew: Skew | None) -> list[Proposal]:
     if skew is not None:
         z, slope, bend = skew.undo(z)
         gradients = (gradients - bend / slope) / slope
-    if (metric := fit_metric(z, gradients)) is None:
-        return []
-    standard = metric.inverse_root(z - z.mean(axis=0))
-    return [Proposal(metric.widened(standard, share), (), skew) for share in WIDENINGS]
+    metric = fit_metric(z, gradients)
+    return [] if metric is None else [Proposal(metric, (), skew)]
 
 
 def fit_proposal(

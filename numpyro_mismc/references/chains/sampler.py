@@ -1,6 +1,6 @@
-"""Fill orders for islands from running chains: an island is one state, and a slot is one chain.
+"""Islands from running chains: an island is one state, and a slot is one chain.
 
-The chains advance in stretches, in the driver, and their solves are spread over the workers. The
+The chains advance in segments, in the driver, and their solves are spread over the workers. The
 term that wants most islands takes every state, and the others take theirs evenly from among those.
 """
 
@@ -27,9 +27,9 @@ KEPT_BYTES = 2**26  # of those, at most
 
 
 def chosen_states(request: Request, moves: int, first: int, length: int) -> Array:
-    """The states that an order takes from one stretch, numbered move after move within it.
+    """The states that a request takes from one segment, numbered move after move within it.
 
-    The round has `moves` moves, and the stretch has `length` of them from `first` on. Island i
+    The round has `moves` moves, and the segment has `length` of them from `first` on. Island i
     comes from chain i modulo CHAINS, so that all chains give equally many.
     """
     visits = math.ceil(request.new / CHAINS)
@@ -76,7 +76,7 @@ class ChainSampler(IslandSampler):
     def _segment(
         self, requests: Sequence[Request], rows: list[Array], length: int, workload: Workload
     ) -> tuple[Array, dict[int, IslandStats], dict[int, Array]]:
-        """Where the chains end, the new tally of each order, and the states to keep."""
+        """Where the chains end, the new sums of each request, and the states to keep."""
         rng = stream(self._seed, "chains", self.moves)
         target = self.own_target()
         chains, segment = advance(self.chains, target, length, rng)
@@ -105,7 +105,7 @@ class ChainSampler(IslandSampler):
         return math.ceil(moves / math.ceil(pieces))
 
     def sample(self, requests: Sequence[Request]) -> dict[Term, IslandStats]:
-        """The new islands of each order. The first order's tally also keeps the chains' record."""
+        """The new islands of each request. The first one's sums also keep the chains' record."""
         workload = self.prepare(request[:3] for request in requests)
         moves = math.ceil(max((request.new for request in requests), default=0) / CHAINS)
         totals: dict[Term, IslandStats] = {}

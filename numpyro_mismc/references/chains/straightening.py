@@ -1,6 +1,6 @@
 """Learn a rescaling (`model.rescaling`) from points and the gradients of their log density.
 
-Moving h along a layer's flow changes the log density at the rate
+Moving a hyperparameter h along a layer's flow changes the log density at the rate
 
     g_h + sum_j (rate_j (y_j - centre_j) + drift_j) g_j + sum_j rate_j.
 
@@ -59,7 +59,7 @@ def _regress(columns: Array, values: Array, weights: Array | None = None) -> tup
 
 
 def _principal_axes(z: Array, gradients: Array, hyper: int) -> Array:
-    """Of the other latents at a fixed hub, with the hub's own axis left in its place."""
+    """Of the other latents at a fixed h, with h's own axis left in its place."""
     others, axes = np.delete(np.arange(z.shape[1]), hyper), np.eye(z.shape[1])
     h = z[:, [hyper]] - z[:, hyper].mean()
     offsets = z[:, others] - z[:, others].mean(axis=0)
@@ -70,7 +70,7 @@ def _principal_axes(z: Array, gradients: Array, hyper: int) -> Array:
 
 
 def _conditional_axes(z: Array, hyper: int, held: list[int], gradient_at: Gradient) -> list[Array]:
-    """The principal axes with the `held` scales, the hub among them, fixed at their medians."""
+    """The principal axes with the `held` scales, h among them, fixed at their medians."""
     size, middle = z.shape[1], np.median(z[:, held], axis=0)
     free, axes = np.delete(np.arange(size), held), np.eye(size)
     rows = np.unique(np.abs(z[:, hyper] - np.median(z[:, hyper])), return_index=True)[1]
@@ -100,7 +100,7 @@ def _neck(h: Array, gradients: Array) -> float:
 
 
 def _roughness(z: Array, gradients: Array, hyper: int) -> float:
-    """The variance of the hub's score that no linear map removes, over that of a Gaussian."""
+    """The variance of h's score that no linear map removes, over that of a Gaussian."""
     columns = np.column_stack([gradients[:, _followers(gradients, hyper)], z[:, hyper]])
     return 1 + z[:, hyper].var() * _regress(columns, gradients[:, hyper])[1]
 
@@ -108,7 +108,7 @@ def _roughness(z: Array, gradients: Array, hyper: int) -> float:
 def _best_layer(
     z: Array, gradients: Array, hyper: int, bent: bool, frames: Callable[[int], list[Array]]
 ) -> tuple[float, Layer | None]:
-    """The best layer on any of the hub's `frames` of axes, and the factor that it gains."""
+    """The best layer on any of h's `frames` of axes, and the factor that it gains."""
     size, centre, others = z.shape[1], z.mean(axis=0), _followers(gradients, hyper)
     h, nothing = z[:, [hyper]] - centre[hyper], np.zeros(0)
     best: tuple[float, Layer | None] = (0.0, None)
@@ -120,7 +120,7 @@ def _best_layer(
         blank = blank._replace(bend=float(h.std()) / (1 + abs(neck)), side=-neck)
     pace = blank.time(z)[1]
     marginal = np.hstack([h, pace]) if bent else h
-    floor = 1 / h.var()  # what the hub's own marginal distribution adds
+    floor = 1 / h.var()  # what h's own marginal distribution adds
     before = floor + _regress(np.hstack([gradients[:, others], marginal]), gradients[:, hyper])[1]
     for axes in frames(hyper) if before > WORTHWHILE * floor else []:
         y, slopes = (
@@ -146,7 +146,7 @@ def _layers(
 ) -> tuple[Rescaling, float]:
     """Add the layer that gains most, or `first`'s, while one is worthwhile. Also the best gain."""
     layers: list[Layer] = []
-    used: dict[int, Array] = {}  # the axes of each hub's straight layer, which its bent one keeps
+    used: dict[int, Array] = {}  # the axes of each h's straight layer, which its bent one keeps
     size, strongest = z.shape[1], 0.0
 
     def frames(hyper: int) -> list[Array]:
@@ -178,7 +178,7 @@ def _layers(
         layers.append(layer)
         strongest = max(strongest, found[hyper][0])
         z, gradients = layer.flow(z, gradients, -1.0)
-        # A hub that gained nothing at all is not tried again.
+        # An h that gained nothing at all is not tried again.
         hypers = [k for k in hypers if found[k][0] > 1 and (k != hyper or hyper not in used)]
         used[hyper] = layer.axes
     return tuple(layers), strongest
@@ -187,7 +187,7 @@ def _layers(
 def fit_rescaling(
     z: Array, gradients: Array, hypers: list[int], gradient_at: Gradient
 ) -> Rescaling:
-    """Layers do not commute, so for a deep funnel the first two hubs are tried in both orders."""
+    """Layers do not commute, so for a deep funnel the first two scales are tried in both orders."""
     rows = np.flatnonzero(np.isfinite(gradients).all(axis=1))
     rows = rows[:: max(-(-len(rows) // MOST_POINTS), 1)]
     z, gradients = z[rows], gradients[rows]

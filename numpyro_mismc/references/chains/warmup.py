@@ -50,7 +50,7 @@ class Warmup(NamedTuple):
     iact: float  # the longest autocorrelation time, in moves
     labels: Array  # the mode of each state
     dead: Array  # some points near the posterior whose likelihood is zero
-    steady: bool  # the window was long beside the memory, and showed no drift
+    steady: bool  # the window was long beside the IACT, and showed no drift
     crowded: bool = False  # there were more modes than are kept
     unreached: int | None = None  # a scale whose range the chains have not covered
 
@@ -175,7 +175,7 @@ def equilibrated(
     first: int = FIRST_WINDOW,
     last: int = LAST_WINDOW,
 ) -> Warmup:
-    """Run windows of doubling length, until one is long beside the chains' memory."""
+    """Run windows of doubling length, until one is long beside the chains' IACT."""
     moves = first
     while True:
         warmup = window(chains, target, moves, rng)

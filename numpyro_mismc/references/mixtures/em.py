@@ -1,4 +1,8 @@
-"""Fit a mixture reference to weighted particles."""
+"""Fit a mixture reference to weighted particles, by expectation-maximisation.
+
+It is judged by the effective share that its weights would have, not by its likelihood: a reference
+that misses a little of the mass is far worse than one that is a little too wide.
+"""
 
 import numpy as np
 

@@ -252,10 +252,10 @@ class ReferenceFitter:
         # Tempering from a reference that misses mass would miss it too.
         return best._replace(reference=PRIOR, share=0.0) if best.misses_mass else best
 
-    def fit(self, fitted: bool, guess: Reference = PRIOR, close: bool = False) -> ReferenceFit:
+    def fit(self, fitted: bool, guess: Reference = PRIOR) -> ReferenceFit:
         """Temper from `guess`, and with `fitted` improve the reference while that pays.
 
-        A `close` guess was fitted to nearly the same posterior, and is kept if it still works.
+        Any `guess` but the prior was fitted to a like posterior, and is kept if it still works.
         """
         laplace = self.gradients and not guess.components
         # With many latents and no gradient, a short tempering helps only where data are weak.
@@ -268,7 +268,7 @@ class ReferenceFitter:
         self._prior_share = 0.0 if guess.components else best.share
         draws = best.sample.particles
         dead = draws.z[np.isneginf(draws.log_likelihood)][: self.count // 4]
-        if not fitted or best.share > (SAFE_SHARE if close and guess.components else PRIOR_WILL_DO):
+        if not fitted or best.share > (SAFE_SHARE if guess.components else PRIOR_WILL_DO):
             return self._tempered(best, SAFE_SHARE)._replace(dead=dead)
         return self.accepted(self._improved(best, laplace))._replace(dead=dead)
 
