@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 import numpyro_mismc as mismc
-from models.catalogue import problem
-from models.truths import TRUTHS
+from models.support.catalogue import problem
+from models.support.truths import TRUTHS
 
 TEMPERED = {"method": mismc.RMISMC(reference="prior"), "kernel": "rwm"}
 # label: (problem, tol on phi, further options)
@@ -63,6 +63,6 @@ if __name__ == "__main__":
     results = {}
     for label in arguments.cases:
         name, tol, options = CASES[label]
-        results[label] = {"tol": tol, **calibrate(name, tol, arguments.seeds, **options)}
+        results[label] = {"tol": tol, **calibrate(name, tol, arguments.seeds, draws=0, **options)}
         print(label, results[label], flush=True)
     print(pd.DataFrame(results).T.to_string(float_format="{:.3g}".format))

@@ -19,8 +19,8 @@ import numpy as np
 import pandas as pd
 
 import numpyro_mismc as mismc
-from models.catalogue import problem
-from models.truths import TRUTHS
+from models.support.catalogue import problem
+from models.support.truths import TRUTHS
 from numpyro_mismc.arrays import digest
 from numpyro_mismc.estimators.designs import design_for
 from numpyro_mismc.estimators.rounds import Run, run_rounds

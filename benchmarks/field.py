@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 
 import numpyro_mismc as mismc
-from models.catalogue import problem
-from models.truths import FIELD_TRUTHS
+from models.support.catalogue import problem
+from models.support.truths import FIELD_TRUTHS
 
 from .isolation import limited
 from .study import Row, judged_fit, resumable

@@ -8,7 +8,7 @@ import argparse
 
 import numpy as np
 
-from models.catalogue import problem
+from models.support.catalogue import problem
 from numpyro_mismc.execution import session
 
 from .isolation import limited

@@ -15,7 +15,7 @@ from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
 
 import numpyro_mismc as mismc
-from models.catalogue import problem
+from models.support.catalogue import problem
 from numpyro_mismc.model.solver import Solver
 
 from .isolation import fresh

@@ -7,7 +7,6 @@ already lost to another is stopped. Rows are kept as they are measured, so the s
 import argparse
 import importlib.util
 import itertools
-import math
 from functools import partial
 from typing import Any
 
@@ -15,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import numpyro_mismc as mismc
-from models.truths import FIELD_TRUTHS
+from models.support.truths import FIELD_TRUTHS
 
 from .field import OPTIONS, OWN, TOL, arguments
 from .isolation import limited
@@ -28,7 +27,7 @@ PAPERS = ["elliptic_2d", "elliptic_2d_sharp", "pumping_test", "elliptic_1d", "pi
 PATIENCE = 600.0  # seconds, after which a run is stopped and its time projected
 GRACE = 5.0  # seconds past its limit, for a peer's imports and for the step that it is in
 SHORT = 20.0  # seconds, under which our time is the median of three seeds
-LARGE = 300  # latents, from which a dense mass is unlikely to win
+LARGE = 40  # latents, from which a diagonal mass is tried first
 WRONG = 6.0  # tols between a peer's means and ours: 4 standard errors of the difference
 
 
@@ -73,21 +72,24 @@ def off_by(means: Row, task: Row, tol: float) -> float:
     )
 
 
-def _patient_fit(*args: Any, **options: Any) -> Row:
-    with stopping_past(PATIENCE) as forecast:
+def _patient_fit(patience: float, *args: Any, **options: Any) -> Row:
+    with stopping_past(patience) as forecast:
         row = judged_fit(*args, **options, progress_bar=True)
-    return row | {"seconds": forecast.seconds or row["seconds"]}
+    return row | {
+        "seconds": forecast.seconds or row["seconds"],
+        "projected": bool(forecast.seconds),
+    }
 
 
-def _fit(source: str | None, name: str, tol: float, seed: int) -> Row:
+def _fit(patience: float, source: str | None, name: str, tol: float, seed: int) -> Row:
     truth, read = FIELD_TRUTHS.get(name, dict)(), partial(best_level, tol)
-    return _patient_fit(arguments(source, name), truth, read, tol=tol, rng_key=seed)
+    return _patient_fit(patience, arguments(source, name), truth, read, tol=tol, rng_key=seed)
 
 
-def _single_level(source: str | None, name: str, task: Row, seed: int) -> Row:
+def _single_level(patience: float, source: str | None, name: str, task: Row, seed: int) -> Row:
     tol = {site: share * task["sd"][site] for site, share in task["shares"].items()}
     method = mismc.SMC(level=task["levels"])
-    return _patient_fit(arguments(source, name), {}, tol=tol, method=method, rng_key=seed)
+    return _patient_fit(patience, arguments(source, name), {}, tol=tol, method=method, rng_key=seed)
 
 
 def _peer(source: str | None, name: str, peer: str, setting: str, task: Row, limit: float) -> Row:
@@ -96,18 +98,25 @@ def _peer(source: str | None, name: str, peer: str, setting: str, task: Row, lim
     return timed(run, arguments(source, name), task["levels"], task["shares"], limit)
 
 
-def cold_fits(function: Any, *args: Any) -> tuple[float, list[Row]]:
+def cold_fits(function: Any, *args: Any) -> tuple[Row, list[Row]]:
+    """Their median time with how each went, and the fits."""
     fits = [limited(2 * PATIENCE, function, *args, 0)]
     if fits[0]["seconds"] < SHORT:
-        fits += [limited(PATIENCE, function, *args, seed) for seed in (1, 2)]
-    return float(np.median([fit["seconds"] for fit in fits])), fits
+        fits += [limited(2 * PATIENCE, function, *args, seed) for seed in (1, 2)]
+    each = [[fit.get(key) for key in ("seconds", "worst", "warnings")] for fit in fits]
+    seconds = float(np.median([fit["seconds"] for fit in fits]))
+    return {"seconds": seconds, "projected": fits[0].get("projected"), "each": each}, fits
+
+
+def marked(run: Row) -> str:
+    return "~ " * bool(run["projected"]) + f"{run['seconds']:.3g}"
 
 
 class Race:
     """One problem at one error."""
 
-    def __init__(self, source: str | None, name: str, factor: float) -> None:
-        self.source, self.name = source, name
+    def __init__(self, source: str | None, name: str, factor: float, patience: float) -> None:
+        self.source, self.name, self.patience = source, name, patience
         self.tol = factor * OPTIONS.get(name, {}).get("tol", TOL)
         self.best = PATIENCE
         self.ours = self._kept("fit", self._ours)
@@ -118,18 +127,14 @@ class Race:
         return resumable(label, [(self.name, self.tol, rival)], lambda *_: measure()).iloc[0]
 
     def _ours(self) -> Row:
-        seconds, fits = cold_fits(_fit, self.source, self.name, self.tol)
-        if not (tasks := [fit["read"] for fit in fits if "read" in fit]):
-            return {"seconds": seconds}
-        task = min(tasks, key=lambda task: sum(task["levels"].values()))  # the cheapest found
-        each = [[fit.get(key) for key in ("seconds", "worst", "warnings")] for fit in fits]
-        return {"seconds": seconds, "each": each, "task": task}
+        row, fits = cold_fits(_fit, self.patience, self.source, self.name, self.tol)
+        tasks = [fit["read"] for fit in fits if "read" in fit]
+        # The peers get the cheapest level that any of the fits found.
+        return row | {"task": min(tasks, key=lambda t: sum(t["levels"].values()), default={})}
 
-    def single_level(self) -> float:
-        def measure() -> Row:
-            return {"seconds": cold_fits(_single_level, self.source, self.name, self.task)[0]}
-
-        return self._kept("smc", measure)["seconds"] if self.task["levels"] else math.nan
+    def single_level(self) -> Row:
+        args = self.patience, self.source, self.name, self.task
+        return self._kept("smc", lambda: cold_fits(_single_level, *args)[0])
 
     def _setting(self, peer: str, setting: str) -> Row:
         limit, args = self.best, (self.source, self.name, peer, setting, self.task)
@@ -158,14 +163,15 @@ class Race:
         return f"> {self.best:.3g}" if self.best < PATIENCE else f"~ {min(stopped):.2g}"
 
     def row(self, rivals: list[str]) -> Row:
-        row = {"fit": self.ours["seconds"]}
+        row: Row = {"fit": marked(ours := self.ours)}
         if not self.task:
             return row
         row["level"] = ", ".join(map(str, self.task["levels"].values()))
-        if "smc" in rivals:
-            row["smc / fit"] = self.single_level() / row["fit"]
+        if "smc" in rivals and self.task["levels"]:
+            smc = self.single_level()
+            row |= {"smc": marked(smc), "smc / fit": smc["seconds"] / ours["seconds"]}
         if peers := {peer: self.peer(peer) for peer in PEERS if peer in rivals}:
-            row |= peers | {"best peer / fit": self.best / row["fit"]}
+            row |= peers | {"best peer / fit": self.best / ours["seconds"]}
         return row
 
 
@@ -176,9 +182,11 @@ if __name__ == "__main__":
     parser.add_argument("--problems", help="a Python file that defines CASES, as for `field`")
     parser.add_argument("--rivals", nargs="*", choices=everyone, default=everyone)
     parser.add_argument("--factors", nargs="+", type=float, default=[1.0, 0.1], help="on `tol`")
+    parser.add_argument("--patience", type=float, default=PATIENCE, help="with our own fits, in s")
     given = parser.parse_args()
     for factor in given.factors:
-        rows = {name: Race(given.problems, name, factor).row(given.rivals) for name in given.cases}
+        races = (Race(given.problems, name, factor, given.patience) for name in given.cases)
+        rows = {race.name: race.row(given.rivals) for race in races}
         table = pd.DataFrame.from_dict(rows, orient="index")
         print(f"At {factor} x tol", table.to_string(float_format="{:.3g}".format), sep="\n")
         print("Geometric means", np.exp(np.log(table.filter(like="/")).mean()), sep="\n")

@@ -18,7 +18,7 @@ import numpyro
 import numpyro.distributions as dist
 
 import numpyro_mismc as mismc
-from models.catalogue import problem
+from models.support.catalogue import problem
 
 from .isolation import fresh
 from .study import Row, resumable

@@ -13,8 +13,8 @@ import numpyro.distributions as dist
 
 import numpyro_mismc as mismc
 
-from . import command
-from .exact import Truth, on_grid
+from .support import command
+from .support.exact import Truth, on_grid
 
 PLACES = (np.arange(100) + 0.5) / 100  # of the readings
 BLUR = 0.02

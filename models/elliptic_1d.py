@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 
 import numpyro_mismc as mismc
 
-from . import command
+from .support import command, pictures
 
 Y = np.array([33.5291, 48.6761])
 MODES = np.arange(1, 51)[:, None]
@@ -40,4 +40,13 @@ def solve(u: Any, cells: int) -> jax.Array:
 
 if __name__ == "__main__":
     options = command.parser(__doc__, "elliptic_1d").parse_args()
-    command.run(options, model, Y, tol={"phi": 5e-3}, show=["phi"])
+    picture = pictures.readings([0.25, 0.75], xlabel="z", ylabel="p", xlim=(0, 1))
+    command.run(
+        options,
+        model,
+        Y,
+        tol={"phi": 5e-3},
+        show=["phi"],
+        picture=picture,
+        extra_groups=pictures.REPLICATED,
+    )

@@ -15,7 +15,7 @@ import numpyro.distributions as dist
 
 import numpyro_mismc as mismc
 
-from . import command
+from .support import command, pictures
 
 Y = np.array([1.4387, 0.5174, 2.3989, 2.1121])
 SHARP_Y, SHARP_NOISE = np.array([1.3587, 1.2904, 1.5464, 1.4636]), 0.02
@@ -122,9 +122,13 @@ def _assemble(n1: int, n2: int) -> tuple[Any, ...]:
     return np.reshape(stencils, (3, 9, n1 - 1, n2 - 1)), *sines, eigenvalues
 
 
+PICTURE = pictures.readings(["¼, ¼", "¼, ¾", "¾, ¼", "¾, ¾"], xlabel="z1, z2", ylabel="u")
+
 if __name__ == "__main__":
     parser = command.parser(__doc__, "elliptic_2d")
     parser.add_argument("--sharp", action="store_true", help="the data with noise 0.02")
     options = parser.parse_args()
     data = (SHARP_Y, SHARP_NOISE) if options.sharp else (Y,)
-    command.run(options, model, *data, tol={"phi": 5e-4})
+    command.run(
+        options, model, *data, tol={"phi": 5e-4}, picture=PICTURE, extra_groups=pictures.REPLICATED
+    )

@@ -13,8 +13,8 @@ from skfem.helpers import dot, grad
 
 import numpyro_mismc as mismc
 
-from . import command
-from .elliptic_2d import Y
+from .elliptic_2d import PICTURE, Y
+from .support import command, pictures
 
 POINTS = np.array([[0.25, 0.25, 0.75, 0.75], [0.25, 0.75, 0.25, 0.75]])
 
@@ -46,6 +46,7 @@ def assemble(levels: tuple[int, int]) -> tuple[list[Any], np.ndarray, Any]:
 
 
 if __name__ == "__main__":
+    options = command.parser(__doc__, "elliptic_2d_skfem").parse_args()
     command.run(
-        command.parser(__doc__, "elliptic_2d_skfem").parse_args(), model, Y, tol={"phi": 2e-3}
+        options, model, Y, tol={"phi": 2e-3}, picture=PICTURE, extra_groups=pictures.REPLICATED
     )

@@ -15,7 +15,7 @@ import numpyro.distributions as dist
 
 import numpyro_mismc as mismc
 
-from . import command
+from .support import command, pictures
 
 DURATION = 0.25
 PLACES = np.array([0.2, 0.4, 0.6, 0.8])
@@ -58,4 +58,8 @@ def solve(first: np.ndarray, noise: jax.Array, decay: np.ndarray) -> jax.Array:
 
 
 if __name__ == "__main__":
-    command.run(command.parser(__doc__, "heat_spde").parse_args(), model, Y)
+    options = command.parser(__doc__, "heat_spde").parse_args()
+    times = [f"t = {t:.2f}" for t in np.linspace(0, DURATION, len(Y) + 1)[1:]]
+    apart = PLACES + 0.02 * np.arange(-2, 3)[:, None]  # so that no two times overlap
+    picture = pictures.readings(apart, np.c_[times], xlabel="z", ylabel="u")
+    command.run(options, model, Y, picture=picture, extra_groups=pictures.REPLICATED)

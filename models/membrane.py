@@ -17,8 +17,8 @@ from jax.scipy.linalg import cho_factor, cho_solve
 
 import numpyro_mismc as mismc
 
-from . import command
-from .exact import Truth
+from .support import command
+from .support.exact import Truth
 
 DATA = Path(__file__).parent / "data"
 CELLS, SENSORS, LOAD = 8, 13, 10.0

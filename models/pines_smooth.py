@@ -11,8 +11,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import numpyro
 
-from . import command, pines
-from .csv_table import TableError
+from .support import command, pines
+from .support.csv_table import TableError
 
 
 def model(points: np.ndarray, pixels: int = 40, start: int = 4) -> None:

@@ -16,8 +16,8 @@ from jax.lax.linalg import tridiagonal_solve
 
 import numpyro_mismc as mismc
 
-from . import command
-from .csv_table import TableError, read_table
+from .support import command, pictures
+from .support.csv_table import TableError, read_table
 
 RADII = (0.01, 1e5)  # m
 FIRST_TIME = 1e-6  # min
@@ -119,9 +119,19 @@ if __name__ == "__main__":
         readings = read_readings(options.csv)
     except TableError as error:
         parser.error(str(error))
-    picture = command.marginals("transmissivity", "storativity")
+    wells = [f"{distance:g} m" for distance in readings[0]]
+    axes = {"xscale": "log", "xlabel": "Time (min)", "ylabel": "Drawdown (m)"}
+    picture = pictures.readings(readings[1], wells, "drawdown", "transmissivity", **axes)
     data = (*readings, options.rate)
-    result = command.run(options, model, *data, options.leaky, tol=0.005, picture=picture)
+    result = command.run(
+        options,
+        model,
+        *data,
+        options.leaky,
+        tol=0.005,
+        picture=picture,
+        extra_groups=pictures.REPLICATED,
+    )
     if options.leaky:
         confined = mismc.fit(model, *data, rng_key=options.seed, draws=0)
         print(mismc.compare({"leaky": result, "confined": confined}).to_string())

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 
 import numpyro_mismc as mismc
 
-from . import command, diffusion
+from .support import command, diffusion, pictures
 
 WIDTH = 0.16
 
@@ -35,4 +35,5 @@ def model() -> None:
 
 
 if __name__ == "__main__":
-    command.run(command.parser(__doc__, "random_pde_2d").parse_args(), model, tol={"phi": 5e-4})
+    options = command.parser(__doc__, "random_pde_2d").parse_args()
+    command.run(options, model, tol={"phi": 5e-4}, picture=pictures.beside(None))

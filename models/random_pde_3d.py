@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 
 import numpyro_mismc as mismc
 
-from . import command, diffusion
+from .support import command, diffusion, pictures
 
 LENGTH = 0.2 / np.sqrt(2)
 ORDERS = np.arange(11)[:, None]
@@ -46,4 +46,4 @@ def modes(z: np.ndarray) -> np.ndarray:
 
 if __name__ == "__main__":
     options = command.parser(__doc__, "random_pde_3d").parse_args()
-    command.run(options, model, tol={"phi": 2e-3}, show=["phi"])
+    command.run(options, model, tol={"phi": 2e-3}, show=["phi"], picture=pictures.beside(None))

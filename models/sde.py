@@ -14,8 +14,8 @@ from scipy import stats
 
 import numpyro_mismc as mismc
 
-from . import command
-from .exact import Truth, on_grid
+from .support import command
+from .support.exact import Truth, on_grid
 
 NOISE = 0.3
 

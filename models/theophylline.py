@@ -16,7 +16,7 @@ import numpyro.distributions as dist
 
 import numpyro_mismc as mismc
 
-from . import command
+from .support import command
 
 CSV = Path(__file__).parent / "data" / "theophylline.csv"
 PARAMETERS = ["elimination", "absorption", "clearance"]

@@ -9,7 +9,7 @@ from jax.lax.linalg import tridiagonal_solve
 
 import numpyro_mismc as mismc
 
-from . import command
+from .support import command, pictures
 
 POINTS = np.linspace(0.1, 1.0, 10)
 Y = np.array([0.1654, 0.068, -0.2581, 0.1839, 0.0922, -0.1046, 0.1187, 0.0748, 0.0599, 0.0057])
@@ -32,4 +32,8 @@ def solve(x: jax.typing.ArrayLike, cells: int) -> jax.Array:
 
 
 if __name__ == "__main__":
-    command.run(command.parser(__doc__, "toy_1d").parse_args(), model, Y, tol={"phi": 1e-4})
+    options = command.parser(__doc__, "toy_1d").parse_args()
+    picture = pictures.readings(POINTS, xlabel="z", ylabel="u")
+    command.run(
+        options, model, Y, tol={"phi": 1e-4}, picture=picture, extra_groups=pictures.REPLICATED
+    )

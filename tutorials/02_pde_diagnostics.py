@@ -31,7 +31,7 @@ import numpyro.distributions as dist
 
 import numpyro_mismc as mismc
 from models import elliptic_2d
-from models.truths import TRUTHS
+from models.support.truths import TRUTHS
 from tutorials.support import QUICK, show
 
 # %% [markdown]

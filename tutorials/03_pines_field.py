@@ -34,7 +34,7 @@ import numpy as np
 import numpyro
 
 import numpyro_mismc as mismc
-from models import pines
+from models.support import pines
 from tutorials.support import QUICK, show
 
 points = pines.read_points()  # scaled to the unit square

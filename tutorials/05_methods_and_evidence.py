@@ -34,7 +34,7 @@ from scipy import stats
 
 import numpyro_mismc as mismc
 from models import toy_1d
-from models.truths import TRUTHS
+from models.support.truths import TRUTHS
 from tutorials.support import QUICK, show
 
 # %% [markdown]
@@ -152,3 +152,5 @@ show(figure, "05_evidence")
 # The readings favour second order, by far more than the error of the computation. The evidence
 # depends on the prior as well: a wider range for $k$ would lower both values. If you write a
 # likelihood with `numpyro.factor`, keep its normalising constants, or the comparison is wrong.
+#
+# Next: [a hierarchical ODE model](06_hierarchical_ode.py).

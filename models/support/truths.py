@@ -5,7 +5,8 @@ docs/problems.md gives the methods. An entry is (value, its own error).
 
 from collections.abc import Callable
 
-from . import deblur, exact, membrane, sde
+from .. import deblur, membrane, sde
+from . import exact
 
 TRUTHS: dict[str, exact.Truth] = {
     "two_modes": exact.two_modes_truth(),
@@ -28,7 +29,7 @@ TRUTHS: dict[str, exact.Truth] = {
     "random_pde_3d": {"phi": (1.60275, 5e-5), "log_evidence": (0.0, 0.0)},
 }
 
-# The hard posteriors. Those after `membrane` are not in models/; benchmarks/field.py can load them.
+# The hard posteriors. benchmarks/field.py can load those that are not in models/.
 FIELD_TRUTHS: dict[str, Callable[[], exact.Truth]] = {
     "theophylline": lambda: {
         **{f"mu[{k}]": (v, 5e-4) for k, v in enumerate((-2.4583, 0.4746, -3.2263))},

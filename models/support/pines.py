@@ -5,12 +5,13 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpyro import handlers
 
 import numpyro_mismc as mismc
 
 from .csv_table import TableError, read_table
 
-CSV = Path(__file__).parent / "data" / "finnish_pines.csv"
+CSV = Path(__file__).parents[1] / "data" / "finnish_pines.csv"
 WINDOW = (-5.0, 5.0, -8.0, 2.0)  # x from, x to, y from, y to
 
 
@@ -50,3 +51,17 @@ def integral(values: Any, side: float = 1.0) -> jax.Array:
         nodes = np.linspace(0, 1, points)
         rules.append(((nodes < side) / 2 + ((nodes > 0) & (nodes <= side)) / 2) / (points - 1))
     return rules[0] @ values @ rules[1]
+
+
+def draw_field(
+    points: np.ndarray, spectrum: tuple[float, float, float], result: Any, ax: Any
+) -> None:
+    """The trees on the field's posterior mean, which is the field of its coefficients' means."""
+    levels = result["diagnostics"]["draws_level"].to_series().to_dict()
+    mean = result["posterior"]["xi"].mean(["chain", "draw"]).values
+    with mismc.at_level(**levels), handlers.substitute(data={"xi": mean}):
+        values = unit_square(field(*spectrum, start=0))
+    image = ax.imshow(values.T, origin="lower", extent=(0, 1, 0, 1), cmap="YlGn")
+    ax.figure.colorbar(image)
+    ax.scatter(*points.T, s=8, color="black", edgecolor="white", linewidth=0.4)
+    ax.set_title("Trees, and the mean log intensity")

@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 from scipy.special import exp1
 
-from . import (
+from .. import (
     deblur,
     elliptic_1d,
     elliptic_2d,
-    exact,
     heat_spde,
+    influenza,
     membrane,
-    pines,
     pines_cox,
     pines_density,
     pines_smooth,
@@ -24,6 +23,7 @@ from . import (
     theophylline,
     toy_1d,
 )
+from . import exact, pines
 
 
 def theis(
@@ -61,6 +61,7 @@ def problem(name: str) -> tuple[Callable[..., None], *tuple[Any, ...]]:
         "deblur": (deblur.model, deblur.simulated()),
         "deblur_signed": (deblur.model, deblur.simulated(), True),
         "membrane": (membrane.model, membrane.read_readings()),
+        "influenza": (influenza.model, influenza.IN_BED),
         "two_modes": (exact.two_modes,),
         "sharp_decay": (exact.sharp_decay,),
         "noisy_field": (exact.noisy_field,),

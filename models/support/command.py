@@ -5,8 +5,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import matplotlib.pyplot as plt
-
 import numpyro_mismc as mismc
 
 
@@ -18,28 +16,13 @@ def parser(description: str | None, name: str) -> argparse.ArgumentParser:
     return result
 
 
-def marginals(*names: str) -> Callable[[Any], Any]:
-    """A picture of these sites' posteriors beside the running estimate of the first."""
-
-    def draw(result: Any) -> Any:
-        figure, axes = plt.subplots(
-            1, len(names) + 1, figsize=(4 * len(names) + 4, 3.6), layout="constrained"
-        )
-        for name, ax in zip(names, axes, strict=False):
-            mismc.plot_marginal(result, name, ax=ax)
-        mismc.plot_history(result, names[0], ax=axes[-1])
-        return figure
-
-    return draw
-
-
 def run(
     options: argparse.Namespace,
     model: Callable[..., Any],
     *data: Any,
     tol: Any = None,
     show: list[str] | None = None,
-    picture: Callable[[Any], Any] | None = None,
+    picture: Callable[[Any], Any],
     **settings: Any,
 ) -> Any:
     """Fit, print the summary and save the picture. `tol` applies unless --tol is given."""
@@ -52,6 +35,6 @@ def run(
         raise SystemExit(f"error: {error}") from error
     table = mismc.summary(result, show and [*show, "log_evidence"])
     print(table.to_string(formatters={"mean": "{:.8g}".format}, float_format="{:.3g}".format))
-    (picture or marginals("phi"))(result).savefig(options.plot, dpi=130)
+    picture(result).savefig(options.plot, dpi=130)
     print(f"Saved {options.plot}")
     return result
