@@ -1,17 +1,21 @@
-"""What the tests share: a cheap model with a closed-form answer, and the statistical assertion."""
+"""What the tests share: a cheap model with a closed-form answer, and the assertions."""
 
 import warnings
+from pathlib import Path
 
+import arviz as az
 import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from hypothesis import settings
 from numpyro import handlers
 from scipy import stats
 
 import numpyro_mismc as mismc
 from numpyro_mismc.model.levels import recording
 
+STORED = Path(__file__).parent / "stored"
 Y = np.array([1.0, 2.0, 1.0])
 
 
@@ -79,3 +83,17 @@ def quadrature(grid, density, **quantities):
     """Posterior means and log evidence from an unnormalised density on a uniform grid."""
     means = {name: np.sum(values * density) / density.sum() for name, values in quantities.items()}
     return {**means, "log_evidence": np.log(density.sum() * (grid[1] - grid[0]))}
+
+
+def reloaded(result, folder):
+    result.to_netcdf(str(folder / "result.nc"))
+    return az.from_netcdf(str(folder / "result.nc"))
+
+
+def assert_same(found, expected):
+    for name in ("estimates", "evidence", "increments", "history"):
+        assert found[name].equals(expected[name]), name
+
+
+def seeded(examples):
+    return settings(max_examples=examples, derandomize=True, deadline=None, database=None)

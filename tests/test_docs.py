@@ -14,6 +14,8 @@ import pytest
 
 import numpyro_mismc as mismc
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 

@@ -1,0 +1,151 @@
+"""The parts of the chain route, each against a known value."""
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+import numpyro_mismc as mismc
+from numpyro_mismc.execution.session import running
+from numpyro_mismc.model.rescaling import straightened
+from numpyro_mismc.planning.start.rungs import Rung
+from numpyro_mismc.references.chains.annealing import survivors
+from numpyro_mismc.references.chains.bridge import solve_bridge
+from numpyro_mismc.references.chains.modes import group_chains
+from numpyro_mismc.references.chains.moves import CHAINS, Chains, Mode, advance
+from numpyro_mismc.references.chains.proposal import Proposal, Skew, fit_proposal
+from numpyro_mismc.references.chains.sampler import chosen_states
+from numpyro_mismc.references.chains.straightening import fit_rescaling
+from numpyro_mismc.references.chains.tuning import gain_from_length
+from numpyro_mismc.references.chains.warmup import autocorrelation_time, unreached_scale
+from numpyro_mismc.references.sampler import Request
+from numpyro_mismc.smc.kernels.hmc import HMC
+from numpyro_mismc.smc.metric import diagonal
+from numpyro_mismc.smc.target import Particles
+from tests.model.test_rescaling import layer
+
+
+def funnel_gradient(z):
+    """Of h ~ N(0, 1) and the other columns ~ N(0, exp(h)^2)."""
+    h, u = z[:, :1], z[:, 1:] * np.exp(-z[:, :1])
+    return np.hstack([(u**2 - 1).sum(axis=1, keepdims=True) - h, -u * np.exp(-h)])
+
+
+def test_the_rescaling_of_a_funnel_is_found_and_a_gaussian_needs_none(rng):
+    h, u = rng.standard_normal((500, 1)), rng.standard_normal((500, 9))
+    z = np.hstack([h, np.exp(h) * u])
+    (found,) = fit_rescaling(z, funnel_gradient(z), [3, 0], funnel_gradient)
+    np.testing.assert_allclose(found.rate, [0, *[1] * 9], atol=1e-5)
+    assert fit_rescaling(u, -u, [0, 1], np.negative) == ()
+
+
+def test_a_rescaling_learned_at_the_mouth_of_a_turned_funnel_holds_in_its_neck(rng):
+    """Only five oblique directions of twenty narrow with h."""
+    turn = np.eye(21)
+    turn[1:, 1:] = np.linalg.qr(rng.standard_normal((20, 20)))[0]
+
+    def gradient(z):
+        y = z @ turn
+        return np.hstack([funnel_gradient(y[:, :6]), -y[:, 6:]]) @ turn.T
+
+    def draws(middle):
+        y = rng.standard_normal((500, 21))
+        y[:, 0] = middle + 0.5 * y[:, 0]
+        y[:, 1:6] *= np.exp(y[:, :1])
+        return y @ turn.T
+
+    mouth, neck = draws(-1.0), draws(-8.0)
+    layers = fit_rescaling(mouth, gradient(mouth), [0], gradient)
+    spreads = [np.linalg.svdvals(straightened(layers, z)[0][:, 1:]) for z in (mouth, neck)]
+    np.testing.assert_allclose(spreads[1], spreads[0], rtol=0.2)
+
+
+@pytest.mark.parametrize(("lowest", "expected"), [(-np.inf, None), (-1.0, 0)])
+def test_chains_that_stop_short_of_the_neck_are_noticed(lowest, expected, rng):
+    h = stats.truncnorm(lowest, np.inf).rvs((48 * CHAINS, 1), rng)
+    z = np.hstack([h, np.exp(h) * rng.standard_normal((len(h), 9))])
+    states = Particles(z, None, None, None, None, funnel_gradient(z))
+    rescaling = fit_rescaling(z, states.gradient, [0], funnel_gradient)
+    assert unreached_scale(rescaling, states, CHAINS) == expected
+
+
+def test_a_skewed_proposal_is_normalised_and_is_chosen_for_skewed_points(rng):
+    skew = Skew(np.full(1, 0.7), np.ones(1), np.full(1, 0.5))
+    grid, step = np.linspace(-10, 20, 30_001, retstep=True)
+    density = np.exp(
+        Proposal(diagonal(np.zeros(1), np.ones(1)), (), skew).log_density(grid[:, None])
+    )
+    assert density.sum() * step == pytest.approx(1)
+    z = np.log(rng.exponential(size=(2000, 10)))
+    proposal = fit_proposal(z[:1500], 1 - np.exp(z[:1500]), z[1500:], ())
+    assert (proposal.skew.skew < 0).all()
+
+
+@pytest.mark.parametrize("proposals", [1, 8])
+def test_the_bridge_finds_a_known_constant(proposals, rng):
+    def log_ratio(x):
+        return 7.0 + stats.norm.logpdf(x, 1.0, 0.5) - stats.norm.logpdf(x)
+
+    draws, states = rng.standard_normal((4000, proposals)), rng.normal(1.0, 0.5, 4000)
+    log_evidence, overlap = solve_bridge(log_ratio(draws), log_ratio(states))
+    assert abs(log_evidence - 7) < 4 / np.sqrt(4000 * overlap) < 0.15
+
+
+def test_a_bridge_to_states_out_of_the_proposals_range_has_no_overlap():
+    assert solve_bridge(np.zeros((4, 1)), np.full(4, 1e300)) == pytest.approx((0.0, 0.0))
+
+
+def test_the_autocorrelation_time_of_an_autoregression(rng):
+    values = [rng.standard_normal((2000, 1))]
+    for _ in range(299):
+        values.append(0.6 * values[-1] + 0.8 * rng.standard_normal((2000, 1)))
+    assert autocorrelation_time(np.array(values))[0] == pytest.approx(4, rel=4 * (2 / 2000) ** 0.5)
+
+
+@pytest.mark.parametrize(("turn", "longer"), [(0.5, True), (3.6, False)])
+def test_trajectories_on_a_gaussian_lengthen_until_they_turn_back(turn, longer, rng):
+    x, v = rng.standard_normal((2, 4000, 1))
+    end, speed = x * np.cos(turn) + v * np.sin(turn), v * np.cos(turn) - x * np.sin(turn)
+    assert (gain_from_length(np.stack([x, end - x, turn * speed], axis=1)) > 1) == longer
+
+
+def test_a_narrow_mode_is_told_from_a_broad_one_beside_it(rng):
+    normals, scale = rng.standard_normal((4, 60, 3)), np.where(np.arange(60) < 10, 0.02, 1.0)
+    points = normals * scale[:, None] + 2.5 * (scale < 1)[:, None]
+    groups = group_chains(points, -normals / scale[:, None])
+    assert list(range(10)) in [rows.tolist() for rows in groups]
+    assert max(map(len, groups)) > 45
+
+
+def test_only_chains_far_behind_lose_weight():
+    weights = survivors(np.array([0.0, -1.0, -2.0, -100.0, -np.inf]), 4, 0.5, 1.0)
+    assert weights.tolist() == pytest.approx([1, 1, 1, 0, 0], abs=1e-12)
+
+
+@pytest.mark.parametrize("kernel", [HMC(), mismc.PCN(), mismc.RWM()], ids=lambda k: k.name)
+def test_moves_keep_the_posterior_under_ill_fitting_modes(kernel, rng):
+    def model():
+        numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal().expand([4])), 1), obs=2.0)
+
+    bent = (layer(rng),) if kernel.name == "hmc" else ()
+    metrics = [diagonal(np.full(4, mean), np.full(4, sd)) for mean, sd in ((0.5, 0.5), (1.5, 1.0))]
+    modes = tuple(Mode(metric, Proposal(metric, bent), 0.5, 3, 0.5) for metric in metrics)
+    with running(model, (), None, None, False) as runner:
+        chains = Chains(kernel, modes, rng.normal(1.0, 0.5**0.5, (4096, 4)))
+        moved, segment = advance(chains, Rung((), ()).target(runner), 12, rng)
+    assert (moved.z != chains.z).mean() > 0.95
+    assert (np.abs(moved.z.mean(axis=0) - 1) < 4 * (0.5 / 4096) ** 0.5).all()
+    assert (np.abs(moved.z.var(axis=0) - 0.5) < 4 * 0.5 * (2 / 4096) ** 0.5).all()
+    log_evidence, overlap = solve_bridge(segment.at_proposals[-1], segment.at_states[-1])
+    assert abs(log_evidence - 4 * stats.norm.logpdf(2, 0, 2**0.5)) < 4 / np.sqrt(4096 * overlap)
+
+
+@pytest.mark.parametrize(("done", "wanted"), [(0, 8), (8, 200), (100, 100), (64, 64 + 13 * CHAINS)])
+def test_an_order_gets_its_islands_however_the_round_is_cut(done, wanted):
+    request = Request(None, None, wanted, 1.0, done)
+    whole = chosen_states(request, 13, 0, 13)
+    parts = [chosen_states(request, 13, *cut) + cut[0] * CHAINS for cut in ((0, 5), (5, 1), (6, 7))]
+    np.testing.assert_array_equal(np.concatenate(parts), whole)
+    np.testing.assert_array_equal(whole % CHAINS, np.arange(done, wanted) % CHAINS)
+    assert len(set(whole)) == wanted - done

@@ -1,0 +1,48 @@
+"""Every registered kernel keeps its target, whatever its step and however poor its metric."""
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import numpyro_mismc as mismc
+from numpyro_mismc.execution.session import running
+from numpyro_mismc.smc.gaussian import Gaussian
+from numpyro_mismc.smc.kernels import KERNELS
+from numpyro_mismc.smc.kernels.base import Stage
+from numpyro_mismc.smc.target import CoupledTarget, single, unscaled
+from tests.support import seeded
+
+COUNT = 4000
+
+
+def model(y):
+    x = numpyro.sample("x", dist.Normal().expand([2]))
+    numpyro.sample("y", dist.Normal(x, 0.5), obs=y)
+
+
+@pytest.mark.parametrize("name", KERNELS)
+@seeded(5)
+@given(st.floats(0.2, 1.0), st.floats(0.4, 0.9), st.floats(0.4, 1.0), st.integers(0, 2**32))
+def test_exact_draws_stay_exact(name, temperature, step_size, width, seed):
+    rng, variance = np.random.default_rng(seed), 1 / (1 + 4 * temperature)
+    mean = 4 * temperature * variance * np.array([1.0, -0.5])
+    stage = Stage(
+        temperature, Gaussian(mean + 0.3, np.eye(2), np.array([width, 0.5])), step_size, 1
+    )
+    with running(model, (np.array([1.0, -0.5]),), None, None, False) as runner:
+        target = CoupledTarget(runner.problem, unscaled(runner.problem, ()), single(()))
+        first = particles = target.evaluate(rng.normal(mean, variance**0.5, (COUNT, 2)))
+        for _ in range(6):
+            particles = KERNELS[name]().move(target, particles, stage, rng).particles
+    standard = (particles.z - mean) / variance**0.5
+    assert (particles.z != first.z).mean() > 0.8
+    assert (np.abs(standard.mean(axis=0)) < 4 / COUNT**0.5).all()  # the metric's is 0.4 or more
+    assert (np.abs(standard.var(axis=0) - 1) < 4 * (2 / COUNT) ** 0.5).all()
+
+
+def test_a_step_that_has_no_meaning_is_refused():
+    with pytest.raises(mismc.MISMCError, match="of pcn is at most 1, not 2"):
+        mismc.PCN(step_size=2)
