@@ -40,7 +40,7 @@ class Estimate(NamedTuple):
 def ratio(totals: Array) -> Array:
     """pi(phi) = F(phi) / F(1), from the columns (F(1), F(phi), ...): equation 46.
 
-    A denominator at or below zero gives NaN, and is never clamped.
+    A denominator at or below zero gives NaN, where the paper puts a lower bound on it.
     """
     return totals[1:] / (totals[0] if totals[0] > 0 else np.nan)
 
@@ -73,7 +73,10 @@ def _islands_variance(
 def ratio_estimate(
     study: ConvergenceStudy, allocation: Allocation, term_stats: Mapping[Term, IslandStats]
 ) -> Estimate:
-    """The `ratio` of F = sum_alpha w_alpha F_alpha, which is equation 43, and its error."""
+    """The `ratio` of F = sum_alpha w_alpha F_alpha, and its error.
+
+    In equation 43, w_alpha = N_alpha / (N p_alpha). Each design has its own weights.
+    """
     groups, config = study.groups, study.plan.config
     parts = [term_stats[term] for term in allocation.terms]
     means = np.array([stats.mean for stats in parts])

@@ -130,6 +130,7 @@ def run_islands(
         weights = np.where(np.isfinite(top), np.exp(log_weights - top), 1.0)
         log_evidence += top[:, 0] + np.log(weights.mean(axis=1))
         lowest = np.minimum(lowest, weights.mean(axis=1) ** 2 / (weights**2).mean(axis=1))
+        particles = particles._replace(gradient=None)  # which was of the last temperature
         states = [particles.take(resample(weights, size, rng, systematic=schedule.recycle))]
         for _ in range(stage.moves):
             moved = effort.record(schedule.kernel.move(target, states[-1], stage, rng))

@@ -49,7 +49,7 @@ def single(level: Level) -> Term:
 def increment(index: Level, start: Level) -> Term:
     """The mixed difference at `index`: sum over r in {0, 1}^D of (-1)^|r| f_{index - r}.
 
-    Corners below the start level drop out.
+    These are equations 29 and 30. Corners below the start level drop out.
     """
     steps = [(0, 1) if value > low else (0,) for value, low in zip(index, start, strict=True)]
     corners = list(itertools.product(*steps))
@@ -60,7 +60,7 @@ def increment(index: Level, start: Level) -> Term:
 
 
 def coupled_log_likelihood(log_likelihoods: Array) -> Array:
-    """log max_k L_k, with the corners k on the leading axis. The target is prior x max_k L_k."""
+    """log max_k L_k over the leading axis. The target is prior x max_k L_k: equations 34 and 35."""
     return log_likelihoods.max(axis=0)
 
 

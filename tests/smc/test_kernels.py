@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 
 import numpyro_mismc as mismc
 from numpyro_mismc.execution.session import running
+from numpyro_mismc.smc.effort import Effort
 from numpyro_mismc.smc.gaussian import Gaussian
+from numpyro_mismc.smc.islands import Schedule, run_islands
 from numpyro_mismc.smc.kernels import KERNELS
 from numpyro_mismc.smc.kernels.base import Stage
 from numpyro_mismc.smc.target import CoupledTarget, single, unscaled
@@ -41,6 +43,19 @@ def test_exact_draws_stay_exact(name, temperature, step_size, width, seed):
     assert (particles.z != first.z).mean() > 0.8
     assert (np.abs(standard.mean(axis=0)) < 4 / COUNT**0.5).all()  # the metric's is 0.4 or more
     assert (np.abs(standard.var(axis=0) - 1) < 4 * (2 / COUNT) ** 0.5).all()
+
+
+@pytest.mark.parametrize("name", [name for name, kind in KERNELS.items() if kind.keeps_gradient])
+def test_no_gradient_outlives_its_temperature(name, rng):
+    y, metric = np.array([1.0, -0.5]), Gaussian(np.zeros(2), np.eye(2), np.full(2, 0.7))
+    schedule = Schedule(
+        KERNELS[name](), tuple(Stage(t, metric, 0.8, 1) for t in (0.2, 1.0)), 1000, False
+    )
+    with running(model, (y,), None, None, False) as runner:
+        target = CoupledTarget(runner.problem, unscaled(runner.problem, ()), single(()))
+        z = run_islands(target, schedule, 64, Effort(), rng)[0].z
+    squares = ((z - 0.8 * y) ** 2).reshape(64, -1).mean(axis=1)
+    assert abs(squares.mean() - 0.2) < 4 * squares.std() / 8 < 0.01
 
 
 def test_a_step_that_has_no_meaning_is_refused():

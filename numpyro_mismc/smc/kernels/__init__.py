@@ -1,4 +1,7 @@
-"""Markov kernels, one in each file. To add one, subclass `base.Kernel` and list it in KERNELS."""
+"""Markov kernels, one in each file. To add one, subclass `base.Kernel` and list it in KERNELS.
+
+HMC is not listed: it runs only in chains, where "auto" chooses it.
+"""
 
 from ...options import resolve
 from .base import Kernel

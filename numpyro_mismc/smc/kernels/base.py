@@ -3,6 +3,10 @@
 It works in the standard coordinates of `stage.metric`, a Gaussian fitted to the particles: `root`
 turns standard normals into a displacement, `inverse_root` undoes that, `centre` is its mean, and
 `whiten_gradient` carries a gradient over. `target.evaluate(z)` solves at the proposed rows of z.
+
+`target.evaluate(z, power)` also gives the gradient of log(prior x L^power) at the finest corner.
+With the temperature as the power, that is the target's own only for one level under the prior. It
+may always serve as a drift, since `metropolis` uses the exact density. `langevin.py` has a better.
 """
 
 from abc import ABC, abstractmethod
@@ -36,7 +40,7 @@ class Move(NamedTuple):
     particles: Particles
     chances: Array  # of acceptance, for each particle
     divergences: int = 0
-    solves: float = 1.0  # per particle, a gradient counted as several
+    solves: float = 1.0  # per particle; count GRADIENT_SOLVES for each gradient
     travel: Array | None = None  # particle x (position, jump, d jump / d log time) x coordinate
     scores: Array | None = None  # what the step size is tuned by, if not the chances
 
@@ -65,8 +69,10 @@ class Kernel(ABC):
 
     name: ClassVar[str]
     tuning: ClassVar[Tuning]
-    needs_gradient: ClassVar[bool] = False
-    keeps_gradient: ClassVar[bool] = False  # `move` uses `old.gradient`, and returns the new one
+    needs_gradient: ClassVar[bool] = False  # a model with none is then refused
+    # Whether `move` reuses `old.gradient`. That is None, or was taken at this temperature: by this
+    # kernel, or in chains with the temperature as the power.
+    keeps_gradient: ClassVar[bool] = False
     evaluations: ClassVar[float] = 1.0  # of the target or its gradient, in one move
     step_size: float | None = None
     moves: int | None = None
@@ -84,7 +90,10 @@ class Kernel(ABC):
         """One step of every particle. `stage.step_size` may be a column, with one for each."""
 
     def moves_to_cross(self, width: float, step_size: float, size: int) -> float:
-        """A target `width` sds wide in `size` dimensions: by diffusion, with half refused."""
+        """How many moves chains make between states, on a target `width` metric sds wide.
+
+        The default suits a diffusion whose step does not shrink with the dimension, `size`.
+        """
         return 2 * (width / step_size) ** 2
 
     @property
