@@ -3,6 +3,7 @@
 The multi-index estimator is a signed measure and cannot be resampled.
 """
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -67,12 +68,9 @@ def draws_in_time(study: ConvergenceStudy, draws: int, seconds: float, speed: Sp
     return draws if needed <= seconds else 4 * int(max(seconds, 0.0) / needed * draws / 4)
 
 
-def _bytes(problem: Problem, level: Level, draws: int) -> int:
-    return 8 * draws * sum(site.size for site in problem.at(level).structure.sites.values())
-
-
 def check_size(problem: Problem, level: Level, draws: int) -> None:
-    if (size := _bytes(problem, level, draws)) > MAX_DRAW_BYTES:
+    size = 8 * draws * sum(site.size for site in problem.at(level).structure.sites.values())
+    if size > MAX_DRAW_BYTES:
         raise MISMCError(
             f"{draws:,} draws at {problem.describe(level)} take {size / 2**30:.1f} GiB, and the "
             f"limit is {MAX_DRAW_BYTES / 2**30:.0f} GiB. Lower `draws`."
@@ -139,7 +137,10 @@ def posterior_draws(sampler: IslandSampler, run: Run, draws: int) -> Draws:
         run.design.seed,
     )
     chains, level = chain_count(draws), draw_level(run.study)
-    while level != start and _bytes(problem, level, draws) > MAX_DRAW_BYTES:
+    while level != start:
+        with suppress(MISMCError):  # a level that is too large, or fails, gives way to a coarser
+            check_size(problem, level, draws)
+            break
         level = tuple(max(value - 1, low) for value, low in zip(level, start, strict=True))
     source = run.plan.config._replace(cdf_points=()), run.plan.base.kernel, level, draws // chains
     own = [(pool, stream(seed, "draws", k)) for k, pool in enumerate(_pools(run, level, chains))]

@@ -9,7 +9,7 @@ A pool has one row for each particle: its log priority, its log weight, and its 
 
 import numpy as np
 
-from ..arrays import Array, Rng
+from ..arrays import Array, Rng, likelihood_ratio
 
 KEPT_ROWS = 2048  # twice the default number of draws
 KEPT_NUMBERS = 2**19  # 4 MB
@@ -32,5 +32,5 @@ def weight_cut_off(pool: Array) -> float:
 
     It bounds the total variation between the other rows' distribution and the target.
     """
-    excess = np.maximum(np.exp(pool[:-1, 1] - pool[-1, 0]) - 1, 0).sum()
+    excess = np.maximum(likelihood_ratio(pool[:-1, 1] - pool[-1, 0]) - 1, 0).sum()
     return float(excess / (len(pool) - 1 + excess))

@@ -22,10 +22,10 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
 
 
 def migrated(version: int, name: str, fields: dict[str, Any]) -> tuple[str, dict[str, Any]]:
-    if version < 4 and name in ("RWM", "PCN", "Langevin", "NUTS", "HMC"):  # a type for each kernel
+    if name in ("RWM", "PCN", "Langevin", "NUTS", "HMC"):  # each kernel once had a type
         return "Kernel", {"name": name.lower(), **fields}
     for later, added in ADDED.items():
-        if later > version:
+        if later >= version:
             fields = added.get(name, {}) | fields
     return name, fields
 

@@ -193,3 +193,21 @@ def test_a_result_has_all_that_format_1_had(fresh):
         for variable, values in stored[name].data_vars.items():
             assert fresh[name][variable].dims == values.dims
     assert set(stored["diagnostics"]["check"].values) <= set(fresh["diagnostics"]["check"].values)
+
+
+def test_draws_of_a_narrow_posterior_hold_none_of_the_priors():
+    def narrow():
+        numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal()), 0.005), obs=0.3)
+
+    x = fit(narrow, draws=500)["posterior"]["x"].values.ravel()
+    assert np.abs(x - 0.3).max() < 5 * 0.005
+    assert x.std() == pytest.approx(0.005, rel=4 / 1000**0.5)
+
+
+def test_draws_give_way_to_a_level_that_the_solver_can_reach():
+    def limited():
+        error = [2.0**-level for level in range(4)][mismc.level("z")]
+        numpyro.deterministic("phi", numpyro.sample("x", dist.Normal()) + 4 * error)
+
+    result = fit(limited, method=mismc.SMC(level=0), draws=40)
+    assert result["posterior"].attrs["level"] == "z=3"
