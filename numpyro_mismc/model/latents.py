@@ -102,6 +102,7 @@ class Latents(Scoped):
     A site that `layout` does not hold gets zeros, and `shapes` then tells the true layout.
     With `fresh = (key, keep)`, sites that are not standard normal in z are drawn from their
     prior wherever `keep` is False. With `audited`, each site records log |d value / dz|.
+    A NumPyro handler can return nothing, so what it finds stays in five fields for `Tracer`.
     """
 
     def __init__(

@@ -50,7 +50,6 @@ class Problem:
         self._first, self._solvers = first, {self.start: first}
         if model.correction and model.correction.level == self.start:
             self._solvers = {}  # the first trace does not know its level yet
-        self.has_data, self.is_black_box = bool(first.structure.factors), bool(first.program.calls)
         self.quantities = Layout({})
         finer = [self.at(level) for level in self.refinements(self.start).values()]
         if not first.layout.size:
@@ -65,6 +64,14 @@ class Problem:
                 f"The model's sites hold {self.quantities.size:,} numbers, and the limit is "
                 f"{MAX_QUANTITIES:,}. Make site {largest!r} smaller, or let it grow with a level."
             )
+
+    @property
+    def has_data(self) -> bool:
+        return bool(self._first.structure.factors)
+
+    @property
+    def is_black_box(self) -> bool:
+        return bool(self._first.program.calls)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Problem, (self.model,)
