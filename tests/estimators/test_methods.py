@@ -142,7 +142,7 @@ def test_the_evidence_is_unbiased_for_a_small_fixed_budget(allocation):
         numpyro.factor("f", np.log(1 + 0.5 * 4.0 ** -mismc.level("z")) + 0.1 * x)
 
     method = mismc.RMISMC(allocation=allocation, **FIXED)
-    fits = (fit_quietly(model, num_particles=64, method=method, rng_key=seed) for seed in range(40))
+    fits = (fit_quietly(model, num_particles=64, method=method, rng_key=seed) for seed in range(60))
     values = np.exp([result["evidence"]["log_evidence"].values[0] for result in fits])
     slack, exact = 4 * stats.sem(values), np.expm1(0.1) / 0.1
     assert abs(values.mean() - exact) < slack < 0.125 * exact  # stopping at level 1 would fail

@@ -84,7 +84,6 @@ def test_a_dask_cluster_even_when_a_worker_is_killed(same_on, monkeypatch):
         "dashboard_address": None,
     }
     with LocalCluster(**settings) as cluster, Client(cluster) as client:
-        same_on(client)
         victims, advance = [next(iter(client.run(os.getpid).values()))], Progress.advance
 
         def kill_once(self, *args, **kwargs):

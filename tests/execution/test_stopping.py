@@ -96,8 +96,8 @@ def test_a_black_box_repeats_few_solves_after_ctrl_c(tmp_path):
 
 def test_ctrl_c_during_the_draws_keeps_the_estimate(monkeypatch):
     interrupting(monkeypatch, lambda progress: progress.stage == "drawing")
-    with pytest.warns(mismc.MISMCWarning, match="lacks 400 of its 400 draws"):
-        result = fit(through(mismc.black_box(lambda x, v: gain(v) * x, ())), Y, draws=400)
+    with pytest.warns(mismc.MISMCWarning, match="lacks 4,000 of its 4,000 draws"):
+        result = fit(through(mismc.black_box(lambda x, v: gain(v) * x, ())), Y, draws=4000)
     assert_matches(result, LINEAR, unlike=LINEAR_COARSE)
 
 

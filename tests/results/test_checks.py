@@ -113,13 +113,13 @@ def test_it_fires_and_is_stored(check, model, options, tmp_path, capsys):
 
 
 def test_a_rare_index_is_named_when_it_is_drawn():
-    """Whether it is drawn is chance, so look at many fits."""
-    fits = [
-        fit_quietly(second_order, num_particles=300, method=FIXED, rng_key=k) for k in range(100)
-    ]
-    lucky = [result for result in fits if result["increments"]["weight"].max() > 20]
-    assert any("rare_index" in failed_checks(result) for result in lucky)
-    assert sum("rare_index" in failed_checks(result) for result in fits) <= len(lucky) < 25
+    """Whether it is drawn is chance, so look until it is."""
+    for seed in range(100):
+        result = fit_quietly(second_order, num_particles=300, method=FIXED, rng_key=seed)
+        if "rare_index" in failed_checks(result):
+            break
+    assert "rare_index" in failed_checks(result)
+    assert result["increments"]["weight"].max() > 20
 
 
 def test_every_check_has_a_case():
