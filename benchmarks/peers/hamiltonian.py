@@ -15,6 +15,7 @@ from .target import Target
 
 WARMUP, BLOCK = 500, 100  # steps of a NUTS chain
 NUTPIE_WARMUP = 400  # its default is as long or longer
+NUTPIE_NUMBERS = 10**7  # latents x draws at most, since it sets their memory aside beforehand
 ENSEMBLE, ENSEMBLE_WARMUP, ENSEMBLE_BLOCK = 8, 300, 25  # ChEES' chains on each core, and steps
 
 
@@ -83,7 +84,7 @@ def nutpie_nuts(target: Target, low_rank: bool) -> Steps:
     )
     sampler = nutpie.sample(
         model,
-        draws=10**6,
+        draws=NUTPIE_NUMBERS // max(target.size, 100),
         tune=NUTPIE_WARMUP,
         chains=CORES,
         seed=0,
