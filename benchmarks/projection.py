@@ -3,6 +3,7 @@
 import _thread
 import contextlib
 import re
+import signal
 from collections.abc import Iterator
 
 SECONDS = {"s": 1, "min": 60, "h": 3600, "days": 86400}
@@ -35,5 +36,10 @@ class Forecast:
 @contextlib.contextmanager
 def stopping_past(patience: float) -> Iterator[Forecast]:
     """Its `seconds` is the projected time if the fit inside was stopped, and otherwise 0."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # which a background job lacks
     with contextlib.redirect_stderr(forecast := Forecast(patience)):  # type: ignore[type-var]
-        yield forecast
+        try:
+            yield forecast
+        except KeyboardInterrupt:  # before there was any answer
+            if not forecast.seconds:
+                raise

@@ -73,6 +73,7 @@ def off_by(means: Row, task: Row, tol: float) -> float:
 
 
 def _patient_fit(patience: float, *args: Any, **options: Any) -> Row:
+    row: Row = {}
     with stopping_past(patience) as forecast:
         row = judged_fit(*args, **options, progress_bar=True)
     return row | {
