@@ -4,14 +4,14 @@ To first order, the error of F(phi) / F(1) is that of (F(phi) - ratio F(1)) / Z:
 Each term is measured in that form, with one column for each group: the evidence, then each site.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, Level
 from ..model.problem import Problem
-from ..smc.island_stats import Groups, IslandStats, bridged_evidence
+from ..smc.island_stats import SLOTS, Groups, IslandStats, bridged_evidence
 from ..smc.islands import Schedule
 from ..smc.sobol import points_each
 from ..smc.target import TargetConfig
@@ -21,6 +21,7 @@ ROUNDING = 1e-13  # relative error of a solve, under which an increment is no in
 CANCELLED = 0.1  # of the start level's value; a signed sum below that is mostly noise
 BEST_EXPONENT = 3.5  # scrambled Sobol points reach 3 on smooth integrands, and little more is noise
 LEAST_SHARE = 0.05  # a smaller effective share is too noisy to go by
+MOST_CORRELATION = 3.0  # the factor by which shared chains are believed to change a variance
 
 
 class Measured(NamedTuple):
@@ -89,6 +90,15 @@ class Scales(NamedTuple):
         between = groups.mean((own**2).sum(axis=0)) / mean[0] ** 2
         within = _posterior_variance(groups, mean)
         return np.nan_to_num(stats.islands * between / within * (self.sd > 0))
+
+    def correlation(self, terms: Iterable[IslandStats]) -> Array:
+        """By group, the variance of a sum of terms that share chains over the sum of variances."""
+        parts = np.array([self.errors(t) for t in terms if t.islands >= SLOTS])
+        if len(parts) < 2:
+            return np.ones(len(self.groups.names))
+        joint, apart = (parts.sum(axis=0) ** 2).sum(axis=0), (parts**2).sum(axis=(0, 1))
+        ratio = self.groups.mean(joint) / self.groups.mean(apart)
+        return np.clip(np.nan_to_num(ratio, nan=1.0), 1 / MOST_CORRELATION, MOST_CORRELATION)
 
 
 def posterior_scales(

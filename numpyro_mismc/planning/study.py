@@ -93,5 +93,7 @@ def study_of(
         moments.magnitude[beyond] = np.sqrt(moments.second_moment[beyond])
     moved = max([*run.values(), *stats.values()], key=lambda own: own.effort.moves)
     iact = scales.autocorrelation_time(moved) if plan.chains else np.zeros(len(tolerances))
+    if plan.chains:
+        moments = moments._replace(variance=moments.variance * scales.correlation(stats.values()))
     known = stats, measured, scales, tolerances
     return ConvergenceStudy(problem, plan, lattice, *known, costs, rates, moments, iact)
