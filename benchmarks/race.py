@@ -52,6 +52,7 @@ def best_level(tol: float, result: Any) -> Row:
         left = tol**2 - np.where(scalar, tails.sum(0) ** 2, (tails**2).sum(0))
         if left.min() > 0:
             options.append((2 ** (steps @ table["cost_rate"].values) / left.min(), steps, left))
+    draws = getattr(result, "posterior", {})  # a fit that was stopped may have none
     _, steps, left = min(options, key=lambda option: option[0])
     levels = (table["start"].values + steps).astype(int).tolist()
     return {
@@ -60,7 +61,7 @@ def best_level(tol: float, result: Any) -> Row:
         "sd": dict(zip(sites, sd, strict=True)),
         "means": {site: estimates[site].sel(stat="mean").values.tolist() for site in sites},
         "increments' work": float(work[depth.any(axis=1)].sum() / work.sum()),
-        "latents": sum(site[0, 0].size for site in result["posterior"].data_vars.values()),
+        "latents": sum(site[0, 0].size for site in draws.values()),
     }
 
 
