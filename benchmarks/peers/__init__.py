@@ -13,7 +13,6 @@ from .tempering import blackjax_smc
 
 # Each library with the settings that are tried. The fastest counts, and stops those after it.
 PEERS: dict[str, dict[str, Peer]] = {
-    "ChEES": {"diagonal": chees},
     "NUTS": {
         "dense": partial(numpyro_nuts, dense=True),
         "diagonal": partial(numpyro_nuts, dense=False),
@@ -22,6 +21,7 @@ PEERS: dict[str, dict[str, Peer]] = {
         "low rank": partial(nutpie_nuts, low_rank=True),
         "diagonal": partial(nutpie_nuts, low_rank=False),
     },
+    "ChEES": {"diagonal": chees},
     "BlackJAX SMC": {
         "Hamiltonian": partial(blackjax_smc, gradients=True),
         "random walk": partial(blackjax_smc, gradients=False),
