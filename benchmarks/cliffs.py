@@ -5,6 +5,7 @@ compilations but not for JAX's start.
 """
 
 import argparse
+import math
 from functools import partial
 
 from .field import TOL
@@ -22,7 +23,10 @@ SLOW = 60.0  # seconds, from which NUTS is asked to do better
 def one(seed: int) -> Row:
     generated = generate(seed)
     truth = {name: (value, 0.0) for name, value in generated.truth().items()}
-    row = judged_fit((generated.model,), truth, rng_key=seed, max_time=LIMIT)
+    try:
+        row = judged_fit((generated.model,), truth, rng_key=seed, max_time=LIMIT)
+    except TimeoutError:  # no answer yet
+        row = {"seconds": math.inf, "worst": math.inf, "warnings": [], "scores": {}}
     return {"problem": generated.describe(), **row}
 
 
@@ -45,7 +49,9 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, default=100)
     given = parser.parse_args()
     table = resumable("cliffs", zip(range(given.first, given.first + given.seeds)), one)
-    scores = table["scores"].map(lambda scores: list(scores.values())).explode().astype(float)
+    scores = (
+        table["scores"].map(lambda scores: list(scores.values())).explode().dropna().astype(float)
+    )
     print(table["reference"].value_counts(), table["seconds"].describe(), sep="\n")
     print("Within a minute:", (table["seconds"] < SLOW).sum())
     print("Within 4 standard errors:", (table["worst"] < 4).sum())
