@@ -22,7 +22,10 @@ FEW_ISLANDS = 32
 # Where nearly all scrambles put the same count of points across a jump, those drawn may all agree
 # and yet be off by a few points in all. This many are allowed for.
 UNSEEN_POINTS = 1.5
-ROUNDING = 1e-10  # relative, of a log evidence: a bridge to a Gaussian has no other error
+# A bridge to a Gaussian has no error but rounding: this much from its sums, and a few units in the
+# last place of the log evidence. A larger relative floor could exceed the goal, and never meet it.
+ROUNDING = 1e-10
+LAST_PLACES = 4
 
 
 class Estimate(NamedTuple):
@@ -98,7 +101,7 @@ def ratio_estimate(
         by_chain = np.tensordot(allocation.weights, errors, 1)
         by_chain[:, 0] += bridge_errors
         shared = (by_chain**2).sum(axis=0) - allocation.weights**2 @ shown
-        shared[0] += (ROUNDING * max(abs(config.offset), 1.0)) ** 2
+        shared[0] += (ROUNDING + LAST_PLACES * np.spacing(abs(config.offset))) ** 2
     if allocation.outcomes is None or allocation.loadings is None:
         drawn = allocation.coverage > 0
         selection = (allocation.coverage[drawn] - 1) ** 2 @ study.moments.mean_square[drawn]
