@@ -5,6 +5,7 @@ Each term is measured in that form, with one column for each group: the evidence
 """
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -84,6 +85,7 @@ class Scales(NamedTuple):
 
         For the evidence it is the variance that one state leaves in its logarithm.
         """
+        stats = replace(stats, control=0.0)  # which would hide how slowly they mix
         groups, mean = self.groups, stats.mean
         own = linearise(groups, mean[1 : groups.width] / mean[0], stats.deviations())
         own[:, 0] = bridged_evidence([stats])[1] * mean[0]

@@ -22,7 +22,7 @@ def chain_draws(sampler: ChainSampler, level: Level, draws: int, iact: float, rn
     """The draws chain after chain, so that any few blocks of them are nearly independent runs."""
     config, moves = sampler.config._replace(cdf_points=()), math.ceil(draws / CHAINS)
     spare = [sampler.kept[move] for move in sorted(sampler.kept)]
-    thinning = int(np.clip(math.ceil(iact), 1, MOST_THINNING))
+    thinning = int(np.clip(iact, 1, MOST_THINNING))
 
     def take(count: int) -> Array:
         """Move x chain x coordinate, from as far apart in the run as they can be."""

@@ -25,6 +25,7 @@ from .timing import TimeLimit
 
 FIRST_ROUND = 2e9  # cost: half a second, so a short fit has one round
 GROWTH = 6.0  # of the work, at most, on the strength of the variances so far
+CHAINS_GROWTH = 1.0  # one chain that sticks for a while can inflate those severalfold
 LEAST_SD = 0.3  # of the pilot's; a signed estimate can put a variance near zero by chance
 SPENT = 0.9  # of a budget of particles, whose counts come in steps
 TIGHTER, LOOSER = 0.85, 1.2  # steps of a tolerance that change the work by about 40%
@@ -172,7 +173,8 @@ def _next_allocation(run: Run, final: Allocation, aim: Array, affordable: float)
     plan, goal = run.plan, run.design.goal
     costs = plan.probe_costs(run.problem)
     pilot = sum(stats.islands * costs[index] for index, stats in plan.probes.items())
-    limit = max(FIRST_ROUND, GROWTH * max(run.spent, pilot / 2))
+    growth = CHAINS_GROWTH if plan.chains else GROWTH
+    limit = max(FIRST_ROUND, GROWTH * pilot / 2, growth * run.spent)
     if goal.num_particles is not None and goal.max_time is None:
         limit = math.inf  # one round from the pilot's figures alone keeps F unbiased
     return _within(run, final, aim, min(limit, affordable))

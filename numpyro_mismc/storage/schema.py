@@ -16,6 +16,7 @@ from ..estimators.allocation import Allocation
 from ..model.correction import Correction
 from ..model.rescaling import Layer
 from ..planning.plan import Plan
+from ..references.chains.control import Control
 from ..references.chains.moves import Chains, Mode
 from ..references.chains.proposal import Proposal, Skew
 from ..smc.gaussian import Gaussian
@@ -28,7 +29,7 @@ from ..smc.metric import Metric
 from ..smc.reference import Component, Reference
 from ..smc.target import TargetConfig, Term
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 RECORDS: dict[str, tuple[type, str]] = {
     "Plan": (
         Plan,
@@ -42,7 +43,8 @@ RECORDS: dict[str, tuple[type, str]] = {
     "Gaussian": (Gaussian, "mean basis scale"),
     "Schedule": (Schedule, "kernel stages size recycle quasi_random populations antithetic"),
     "Stage": (Stage, "temperature metric step_size moves rescaling"),
-    "Chains": (Chains, "kernel modes z proposals correction"),
+    "Chains": (Chains, "kernel modes z proposals correction control"),
+    "Control": (Control, "stage coefficients"),
     "Mode": (Mode, "metric proposal step_size steps mass"),
     "Metric": (Metric, "mean spread basis scale"),
     "Proposal": (Proposal, "gaussian rescaling skew"),
@@ -58,7 +60,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "Tally": (
         IslandStats,
         """sums counts squares peak energy=second_moment mass mass_squares stray_squares bridge pool
-        solves=effort.solves moves=effort.moves accepted=effort.accepted ess=effort.ess
+        control solves=effort.solves moves=effort.moves accepted=effort.accepted ess=effort.ess
         divergences=effort.divergences attempts=effort.attempts failures=effort.failures""",
     ),
 }

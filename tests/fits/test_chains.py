@@ -47,10 +47,10 @@ def hierarchy(finest=None):
     return scale
 
 
-def hierarchy_truth(factor=1.0, wall=200.0):
+def hierarchy_truth(factor=1.0, wall=200.0, power=0.0):
     scale = (np.arange(40_000) + 0.5) * wall / factor / 40_000
     variance = (factor * scale) ** 2 + 1
-    density = stats.halfnorm.pdf(scale, scale=20)
+    density = stats.halfnorm.pdf(scale, scale=20) * scale**power
     density *= stats.norm.pdf(READINGS, 0, np.sqrt(variance)[:, None]).prod(axis=1)
     values = {"scale": scale, "first": factor * scale**2 / variance * READINGS[0]}
     means = {name: np.average(v, weights=density) for name, v in values.items()}

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.stats import linregress
 
 from numpyro_mismc.model.layout import Layout
 from numpyro_mismc.smc.island_stats import SLOTS, Groups, summarise_islands
@@ -31,3 +32,18 @@ def test_the_error_is_that_of_students_t_over_the_slots(rng):
     assert error == pytest.approx(
         values.std(ddof=1) / SLOTS**0.5 * ((SLOTS - 1) / (SLOTS - 3)) ** 0.5
     )
+
+
+def test_a_control_variate_is_taken_off_by_its_regression_over_the_slots(rng):
+    control, rest = rng.normal(size=(2, SLOTS))
+    stats = summed(values := 5 + 3 * control + 0.1 * rest, np.arange(SLOTS))
+    stats.control = control[:, None]
+    line = linregress(control, values)
+    assert stats.mean[:2] == pytest.approx([1, line.intercept])
+    assert np.linalg.norm(stats.deviations()[:, 1]) == pytest.approx(line.intercept_stderr, 0.05)
+
+
+def test_a_few_slots_use_no_control_variate(rng):
+    stats = summed(values := rng.normal(size=3), np.arange(3))
+    stats.control = stats.sums[:, 1:2]
+    assert stats.mean[1] == pytest.approx(values.mean())

@@ -22,6 +22,7 @@ from ..costs import forecast
 from ..goal import Goal, Settings
 from .by_chains import RungSearch
 from .by_mixture import MixtureSearch, compile_candidate, particles_needed, polished
+from .controlling import with_control
 from .limits import StartLimits
 from .rungs import Rung, at_start
 
@@ -65,7 +66,8 @@ def _by_chains(runner: Runner, settings: Settings, first: Level, rng: Rng) -> Re
         return mixture
     if kernel is not None:
         warmup = under_kernel(warmup, kernel, target, rng)
-    warmup, states = better_bridge(warmup, target, rng), at_start(runner, rung, states)
+    warmup = better_bridge(with_control(warmup, target, settings.goal, rng), target, rng)
+    states = at_start(runner, rung, states)
     alive = np.isfinite(states.log_likelihood).astype(float)
     return found._replace(warmup=warmup, sample=Tempered(states, alive, (), warmup.log_evidence))
 

@@ -23,6 +23,7 @@ from ...smc.kernels.base import Kernel, Move, Stage
 from ...smc.kernels.hmc import HMC
 from ...smc.metric import Metric
 from ...smc.target import CoupledTarget, Particles, concatenate
+from .control import Control
 from .proposal import OUT_OF_RANGE, Proposal
 
 CHAINS = SLOTS  # one slot of the running sums for each
@@ -53,6 +54,7 @@ class Chains(NamedTuple):
     z: Array  # where each chain is
     proposals: int = 1  # for each move of a chain; those after the first serve the evidence alone
     correction: Correction | None = None  # of a coarser level, if they run there instead
+    control: Control | None = None
 
     def level(self, start: Level) -> Level:
         """The one whose solves move them."""
@@ -62,7 +64,12 @@ class Chains(NamedTuple):
     def solves(self) -> float:
         """In one move of one chain, a gradient counted as several."""
         steps = sum(mode.mass * math.ceil(mode.steps) for mode in self.modes)
-        return self.kernel.solves_each * (self.kernel.evaluations * steps + 1) + self.proposals - 1
+        return (
+            self.kernel.solves_each
+            * (self.kernel.evaluations * steps + 1 + (self.control is not None))
+            + self.proposals
+            - 1
+        )
 
     def cost(self, solve: float) -> float:
         """Of one move of one chain, given the cost of one solve."""

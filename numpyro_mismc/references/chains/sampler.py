@@ -91,6 +91,9 @@ class ChainSampler(IslandSampler):
             if len(own)
         }
         if 0 in term_stats:
+            if chains.control and len(requests[0].term.levels) == 1:
+                taken, slots = segment.states.take(rows[0]), rows[0] % CHAINS
+                term_stats[0].control = chains.control.sums(target, taken, slots, rng)
             term_stats[0] = _with_record(term_stats[0], segment, target)
         states = segment.states.z.reshape(length, CHAINS, -1)
         numbered = enumerate(states, start=self.moves + 1)

@@ -105,8 +105,6 @@ class ReferenceFitter:
         self.count = 2 ** round(np.log2(max(min(count, MOST, PARTICLE_BYTES / 8 / self.size), FEW)))
         many = self.size > MAX_RANK and self.problem.has_data
         self.gradients = many and self.problem.at(level).differentiation is not None
-        if self.gradients:
-            runner.prepare_gradient(level)
         self._moves_left, self._prior_share = TRIAL_MOVES if trial else np.inf, 0.0
         self._samples: list[Tempered] = []
 
@@ -257,6 +255,8 @@ class ReferenceFitter:
 
         Any `guess` but the prior was fitted to a like posterior, and is kept if it still works.
         """
+        if self.gradients:
+            self.runner.prepare_gradient(self.level)
         laplace = self.gradients and not guess.components
         # With many latents and no gradient, a short tempering helps only where data are weak.
         unguided = self._moves_left < np.inf and MAX_RANK < self.size <= DENSE_SIZE

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Rng
+from ...arrays import Array, Rng
 from ...model.leapfrog import Trajectory
 from ...model.rescaling import straightened
 from ..metric import Metric
@@ -35,32 +35,37 @@ class HMC(Kernel):
     evaluations = 0.75  # for each of those steps, on average
 
     def move(self, target: CoupledTarget, old: Particles, stage: Stage, rng: Rng) -> Move:
-        metric, noise = stage.metric, rng.standard_normal(old.z.shape)
-        assert isinstance(metric, Metric)
-        assert old.gradient is not None
+        noise = rng.standard_normal(old.z.shape)
         steps = int(rng.integers((stage.moves + 1) // 2, stage.moves + 1))
-        step_size = np.full((len(noise), 1), stage.step_size)
-        momentum = metric.colour_gradient(noise)
-        finite = np.where(np.isfinite(old.gradient), old.gradient, 0.0)
-        start, force, before = straightened(stage.rescaling, old.z, finite)
-        path = Trajectory(momentum, force, step_size, steps, metric.inverse_mass, stage.rescaling)
-        new, momentum = target.integrate(start, stage.temperature, path)
-        end, _, after = straightened(stage.rescaling, new.z)
-        cooling = half_square(noise) - half_square(metric.whiten_gradient(momentum))
-        move = metropolis(old, new, cooling + after - before, stage, rng)
-        moved = (move.particles.z != old.z).any(axis=1)[:, None, None]
-        sweep = steps * step_size * metric.inverse_mass.velocity(momentum)
-        travel = np.where(moved, np.stack([end, end - start, sweep], axis=1), 0.0)
-        travel[:, 0] = start
-        diverged = ~(cooling > -DIVERGENCE)
-        # No shorter step would have saved a sound trajectory that ends at zero likelihood.
-        walled = np.isneginf(new.log_likelihood) & ~diverged
-        return move._replace(
-            scores=np.where(walled, AT_A_WALL, move.chances - UNSTABLE * (move.chances < FAILED)),
-            divergences=int(diverged.sum()),
-            solves=GRADIENT_SOLVES * steps,
-            travel=travel,
-        )
+        return hamiltonian_move(target, old, stage._replace(moves=steps), noise, rng)[0]
 
     def moves_to_cross(self, width: float, step_size: float, size: int) -> float:
         return LONGEST * QUARTER_TURN * width / step_size
+
+
+def hamiltonian_move(
+    target: CoupledTarget, old: Particles, stage: Stage, noise: Array, rng: Rng
+) -> tuple[Move, Array, Array]:
+    """The move from this whitened momentum; and the straight points and gradients at its start."""
+    metric, steps = stage.metric, stage.moves
+    assert isinstance(metric, Metric)
+    assert old.gradient is not None
+    step_size = np.full((len(noise), 1), stage.step_size)
+    momentum = metric.colour_gradient(noise)
+    finite = np.where(np.isfinite(old.gradient), old.gradient, 0.0)
+    start, force, before = straightened(stage.rescaling, old.z, finite)
+    path = Trajectory(momentum, force, step_size, steps, metric.inverse_mass, stage.rescaling)
+    new, momentum = target.integrate(start, stage.temperature, path)
+    end, _, after = straightened(stage.rescaling, new.z)
+    cooling = half_square(noise) - half_square(metric.whiten_gradient(momentum))
+    move = metropolis(old, new, cooling + after - before, stage, rng)
+    moved = (move.particles.z != old.z).any(axis=1)[:, None, None]
+    sweep = steps * step_size * metric.inverse_mass.velocity(momentum)
+    travel = np.where(moved, np.stack([end, end - start, sweep], axis=1), 0.0)
+    travel[:, 0] = start
+    diverged = ~(cooling > -DIVERGENCE)
+    # No shorter step would have saved a sound trajectory that ends at zero likelihood.
+    walled = np.isneginf(new.log_likelihood) & ~diverged
+    scores = np.where(walled, AT_A_WALL, move.chances - UNSTABLE * (move.chances < FAILED))
+    effort = int(diverged.sum()), GRADIENT_SOLVES * steps
+    return Move(move.particles, move.chances, *effort, travel, scores), start, force

@@ -1,0 +1,46 @@
+"""Whole fits on chains whose gradients serve as control variates."""
+
+import shutil
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import pytest
+
+from numpyro_mismc.planning.start import choice
+from numpyro_mismc.references.chains import sampler as chain_sampler
+from numpyro_mismc.storage import records
+from tests.fits.test_chains import COARSE, TRUTH, by_chains, hierarchy, hierarchy_truth
+from tests.support import STORED, assert_matches
+
+pytestmark = pytest.mark.slow
+
+
+def states(result):
+    return int(result["increments"]["particles"].max())
+
+
+@pytest.mark.parametrize("method", ["rmismc", "smc"])
+def test_they_save_states_and_leave_the_answer_right(method, monkeypatch):
+    result = by_chains(hierarchy, tol={"scale": 0.04}, method=method)
+    assert_matches(result, TRUTH, unlike=COARSE)
+    monkeypatch.setattr(choice, "with_control", lambda warmup, *_: warmup)
+    assert states(by_chains(hierarchy, tol={"scale": 0.04}, method=method)) > 1.5 * states(result)
+
+
+def test_a_factor_that_the_gradient_misses_is_not_lost(tmp_path):
+    """The plain gradient as a control variate would pull the answer to that without that factor."""
+
+    def model():
+        numpyro.factor("hidden", 0.3 * jnp.log(jax.lax.stop_gradient(hierarchy())))
+
+    result = by_chains(model, tol={"scale": 0.04}, checkpoint=tmp_path)
+    assert records.read(tmp_path / "plan.npz").chains.control
+    assert_matches(result, hierarchy_truth(power=0.3), unlike={"scale": TRUTH["scale"]})
+
+
+def test_a_checkpoint_stored_in_format_5_resumes_without_new_work(tmp_path, monkeypatch):
+    folder = shutil.copytree(STORED / "checkpoint-5", tmp_path / "copy")
+    assert records.read(folder / "plan.npz").chains.control
+    monkeypatch.setattr(chain_sampler, "advance", None)
+    assert_matches(by_chains(hierarchy, checkpoint=folder, tol=0.04), TRUTH, unlike=COARSE)
