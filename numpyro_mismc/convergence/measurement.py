@@ -12,6 +12,7 @@ import numpy as np
 
 from ..arrays import Array, Level
 from ..model.problem import Problem
+from ..smc.control_sums import ControlSums
 from ..smc.island_stats import SLOTS, Groups, IslandStats, bridged_evidence
 from ..smc.islands import Schedule
 from ..smc.sobol import points_each
@@ -85,7 +86,7 @@ class Scales(NamedTuple):
 
         For the evidence it is the variance that one state leaves in its logarithm.
         """
-        stats = replace(stats, control=0.0)  # which would hide how slowly they mix
+        stats = replace(stats, control=ControlSums())  # which would hide how slowly they mix
         groups, mean = self.groups, stats.mean
         own = linearise(groups, mean[1 : groups.width] / mean[0], stats.deviations())
         own[:, 0] = bridged_evidence([stats])[1] * mean[0]

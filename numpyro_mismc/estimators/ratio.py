@@ -20,8 +20,7 @@ from .allocation import Allocation
 # this many, their variance is not taken below what the pilot and the coarser indices suggest.
 FEW_ISLANDS = 32
 # Where nearly all scrambles put the same count of points across a jump, those drawn may all agree
-# and yet be off by a few points in all. This many are allowed for, and as many of a control
-# variate's proposals refused at a jump that none has yet met.
+# and yet be off by a few points in all. This many are allowed for.
 UNSEEN_POINTS = 1.5
 # A bridge to a Gaussian has no error but rounding: this much from its sums, and a few units in the
 # last place of the log evidence. A larger relative floor could exceed the goal, and never meet it.
@@ -71,9 +70,6 @@ def _islands_variance(
             steps = np.broadcast_to(study.plan.discontinuities.sizes, len(study.sd))[owner]
             steps[study.groups.width :] = 1.0  # events
             variance[k] += (UNSEEN_POINTS * steps / stats.islands) ** 2
-        elif np.ndim(stats.control) and (chains := study.plan.chains) and chains.control:
-            unseen = UNSEEN_POINTS * chains.control.refusal / stats.islands
-            variance[k, 1 : study.groups.width] += unseen**2
     return variance * allocation.weights[:, None] ** 2
 
 

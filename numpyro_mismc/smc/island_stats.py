@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 
 from ..arrays import Array
 from ..model.layout import Layout
+from .control_sums import ControlSums
 from .effort import Effort
 from .priority import highest
 
@@ -58,7 +59,7 @@ class IslandStats:
     stray_squares: float = 0.0  # the part of mass_squares that only the prior's share reaches
     effort: Effort = field(default_factory=Effort)
     bridge: Array | float = 0.0  # slot x 2, of `bridge_terms`, where slots are chains
-    control: Array | float = 0.0  # slot x quantity, of the chains' control variates
+    control: ControlSums = field(default_factory=ControlSums)
     pool: Array | None = None  # of a dear solver's particles, kept for the draws; see `priority`
 
     def __add__(self, other: "IslandStats") -> "IslandStats":
@@ -75,28 +76,16 @@ class IslandStats:
         return int(self.counts.sum())
 
     @property
-    def _controlled(self) -> Array:
-        """The sums, less the multiple of each control variate that leaves the slots least apart."""
-        if np.ndim(self.control) == 0 or not self.counts.all():  # a few slots would overfit
-            return self.sums
-        control, share = np.zeros_like(self.sums), self.counts[:, None] / self.islands
-        control[:, 1 : 1 + np.shape(self.control)[1]] = self.control
-        own, other = (sums - share * sums.sum(0) for sums in (self.sums, control))
-        return self.sums - control * (own * other).sum(0) / np.maximum((other**2).sum(0), 1e-300)
-
-    @property
     def mean(self) -> Array:
         """The estimate of F_alpha, column by column."""
-        return self._controlled.sum(0) / self.islands
+        return self.control.taken_from(self.sums, self.counts)[0] / self.islands
 
     def deviations(self) -> Array:
         """Rows whose squares sum to the variance of `mean`, and of any linear map of it."""
         slots = int(np.count_nonzero(self.counts))
-        residual = self._controlled - self.counts[:, None] * self.mean
+        residual = self.control.taken_from(self.sums, self.counts)[1]
         # Dividing by slots - 3 gives the variance of Student's t, so that 1.96 mcse covers 95%.
-        # A fitted multiple takes one more degree of freedom, and its own error about as much.
-        freedom = slots - 3 - 2 * (self._controlled is not self.sums)
-        return residual * np.sqrt(slots / max(freedom, 1)) / self.islands
+        return residual * np.sqrt(slots / max(slots - 3, 1)) / self.islands
 
     @property
     def effective_share(self) -> float:

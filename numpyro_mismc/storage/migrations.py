@@ -18,7 +18,7 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "Plan": {"checked": None, "unreached": None},
     },
     4: {"Tally": {"pool": None}},
-    5: {"Chains": {"control": None}, "Tally": {"control": 0.0}},
+    5: {"Chains": {"control": None}, "Tally": {"control": 0.0, "unseen": 0.0}},
 }
 
 

@@ -60,8 +60,9 @@ RECORDS: dict[str, tuple[type, str]] = {
     "Tally": (
         IslandStats,
         """sums counts squares peak energy=second_moment mass mass_squares stray_squares bridge pool
-        control solves=effort.solves moves=effort.moves accepted=effort.accepted ess=effort.ess
-        divergences=effort.divergences attempts=effort.attempts failures=effort.failures""",
+        solves=effort.solves moves=effort.moves accepted=effort.accepted ess=effort.ess
+        divergences=effort.divergences attempts=effort.attempts failures=effort.failures
+        control=control.sums unseen=control.unseen""",
     ),
 }
 _KERNELS: dict[str, type[Kernel]] = {**KERNELS, HMC.name: HMC}

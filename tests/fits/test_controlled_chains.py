@@ -39,8 +39,16 @@ def test_a_factor_that_the_gradient_misses_is_not_lost(tmp_path):
     assert_matches(result, hierarchy_truth(power=0.3), unlike={"scale": TRUTH["scale"]})
 
 
+def test_a_site_that_only_rounding_moves_does_not_turn_them_off(tmp_path):
+    def model():
+        numpyro.deterministic("total", jax.nn.softmax(hierarchy(0) * jnp.arange(9) / 50).sum())
+
+    by_chains(model, checkpoint=tmp_path)
+    assert records.read(tmp_path / "plan.npz").chains.control
+
+
 def test_a_checkpoint_stored_in_format_5_resumes_without_new_work(tmp_path, monkeypatch):
     folder = shutil.copytree(STORED / "checkpoint-5", tmp_path / "copy")
     assert records.read(folder / "plan.npz").chains.control
     monkeypatch.setattr(chain_sampler, "advance", None)
-    assert_matches(by_chains(hierarchy, checkpoint=folder, tol=0.04), TRUTH, unlike=COARSE)
+    assert_matches(by_chains(hierarchy, checkpoint=folder), TRUTH, unlike=COARSE)

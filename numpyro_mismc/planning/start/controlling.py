@@ -4,38 +4,57 @@ import math
 
 import numpy as np
 
-from ...arrays import Rng
+from ...arrays import Array, Rng
+from ...convergence.measurement import ROUNDING
 from ...references.chains.control import STEP_SHARE, Control, regressed, scores
 from ...references.chains.moves import CHAINS, advance
 from ...references.chains.warmup import STATE_BYTES, Warmup
+from ...smc.island_stats import Groups
 from ...smc.kernels.hmc import HMC
 from ...smc.target import CoupledTarget, concatenate
 from ..goal import Goal
 
 # States for each coefficient. The fewest add half to the variance that is left; the most, 5%.
 FEWEST_STATES, MOST_STATES = 3, 20
-LEARNING = 0.05  # of the run, that more states may cost
-MOST_LEFT = 0.7  # of the hardest site's variance, as the scores add a fifth to a state's cost
+LEARNING, MOST_LEARNING = 0.05, 0.3  # of the run, that more states may cost, and the fewest
+MOST_LEFT = 0.7  # of the states needed without them, as the scores add a fifth to a state's cost
+
+
+def _variances(values: Array, groups: Groups) -> Array:
+    """By group. It is 0 for the evidence, and for a site that only rounding moves."""
+    variance = groups.mean(np.append(0.0, values.var(axis=0)))
+    rounding = ROUNDING**2 * groups.mean_square(np.append(0.0, values.mean(axis=0)))
+    return np.where(variance > rounding, variance, 0.0)
 
 
 def with_control(warmup: Warmup, target: CoupledTarget, goal: Goal, rng: Rng) -> Warmup:
     chains, states, groups, size = warmup.chains, warmup.states, target.groups, target.size
-    variance = groups.mean(states.difference.var(axis=0))  # 0 for the evidence, which gains nothing
-    demand = np.nan_to_num(variance / goal.tolerances(groups.names, np.sqrt(variance)) ** 2)
-    run = goal.num_particles or warmup.iact * demand.max()
-    fewest, most = FEWEST_STATES * size, STATE_BYTES / 8 / max(size, groups.width)
-    if not isinstance(chains.kernel, HMC) or fewest > min(run / FEWEST_STATES, most):
+    fewest, most = FEWEST_STATES * size, STATE_BYTES // 8 // max(size, groups.width)
+    if not isinstance(chains.kernel, HMC) or fewest > most:
         return warmup
-    wanted = np.clip(LEARNING * run, fewest, min(2 * MOST_STATES * size, most))
-    if (moves := math.ceil((wanted - len(states.z)) / CHAINS)) > 0:
-        chains, segment = advance(chains, target, moves, rng)
+    variance = _variances(states.difference[-most:, 1 : groups.width], groups)
+    precision = goal.tolerances(groups.names, np.sqrt(variance)) ** -2
+    draws = np.nanmax(variance * precision)  # independent ones, that would meet the goal
+    run = goal.num_particles or warmup.iact * draws
+    if not draws or fewest > MOST_LEARNING * run:
+        return warmup
+    plenty = fewest if goal.max_time else min(2 * MOST_STATES * size, most)
+    if (missing := np.clip(LEARNING * run, fewest, plenty) - len(states.z)) > 0:
+        chains, segment = advance(chains, target, math.ceil(missing / CHAINS), rng)
         states = concatenate([states, segment.states])
-    mode = max(chains.modes, key=lambda mode: mode.mass)
+    mode, states = (
+        max(chains.modes, key=lambda mode: mode.mass),
+        states.take(np.arange(len(states.z))[-most:]),
+    )
     stage = mode.stage._replace(step_size=STEP_SHARE * mode.step_size, moves=1)
-    table, values = scores(stage, target, states, rng), states.difference[:, 1 : groups.width]
-    best, control = MOST_LEFT * demand.max(), None
+    table, least = scores(stage, target, states, rng), MOST_LEFT * draws
     for columns in (size, 2 * size)[: len(table) // fewest]:
-        coefficients, left = regressed(table[:, :columns], values)
-        if (rest := np.nanmax(demand * groups.mean(np.append(0.0, left)) / variance)) < best:
-            best, control = rest, Control(stage, coefficients)
-    return warmup._replace(chains=chains._replace(control=control))
+        coefficients, left = regressed(table[:, :columns], states.difference[:, 1 : groups.width])
+        control = Control(stage, coefficients)
+        left, unseen = (
+            precision * groups.mean(np.append(0.0, v)) for v in (left, control.unseen**2)
+        )
+        # n states meet the goal where left / n + unseen / n^2 = 1.
+        if (needed := np.nanmax(left / 2 + np.sqrt(left**2 / 4 + unseen))) < least:
+            least, chains = needed, chains._replace(control=control)
+    return warmup._replace(chains=chains)
