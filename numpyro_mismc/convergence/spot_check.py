@@ -95,18 +95,14 @@ def _changes(problem: Problem, start: Level, z: Array, reached: Level) -> Change
         normal = problem.at(level).adds_only_normals(problem.at(start))
         return new if normal else problem.draw_prior(level, new, keep, rng)
 
-    def results(level: Level, z: Array) -> Array:
-        solves = problem.solve(level, z, None, len(z))
-        return np.column_stack([solves.log_likelihood, solves.quantities])
-
     z = lifted(z, base, reached)
-    at_reached = cache(lambda: results(reached, z))
+    at_reached = cache(lambda: problem.outputs(reached, z, len(z)))
 
     def change(level: Level) -> Array | None:
         try:
             if problem.at(level).bytes > MAX_SOLVE_BYTES:
                 return None
-            deep = results(level, lifted(z, problem.at(reached).layout, level))
+            deep = problem.outputs(level, lifted(z, problem.at(reached).layout, level), len(z))
             before = at_reached()
         except (MISMCError, MemoryError):  # a solver need not go where no one asked it to
             return None

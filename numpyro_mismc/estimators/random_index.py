@@ -42,9 +42,9 @@ class RandomIndex(Design):
 
     def per_draw(
         self, study: ConvergenceStudy, chance: Array, included: Array
-    ) -> tuple[float, float]:
-        """The expected cost and particles of one draw."""
-        return float(included @ study.costs.island), float(included @ study.costs.particles)
+    ) -> tuple[float, Array]:
+        """The expected cost of one draw, and by row the probability that it runs an island."""
+        return float(included @ study.costs.island), included
 
     def reaches_further(self, old: Allocation, new: Allocation) -> bool:
         return False
@@ -87,16 +87,12 @@ class RandomIndex(Design):
         terms = tuple(dict.fromkeys(term for run in runs for term in run))
         loadings = np.array([[run.get(term, 0.0) for term in terms] for run in runs])
         counts, present = outcomes[outcomes > 0], loadings != 0
-        cost, particles = self.per_draw(study, chance, included)
-        probability = self.term_probability(study, terms, chance, included)
+        cost, running = self.per_draw(study, chance, included)
+        particles = float(running @ study.costs.particles)
+        probability = running[[study.lattice.rows[term.top] for term in terms]]
         by_term = terms, counts @ present, counts @ loadings / draws, probability
         by_row = coverage, excluded, chance, outcomes
         return Allocation(*by_term, draws * cost, draws * particles, *by_row, loadings)
-
-    def term_probability(
-        self, study: ConvergenceStudy, terms: tuple[Term, ...], chance: Array, included: Array
-    ) -> Array:
-        return included[[study.lattice.rows[term.top] for term in terms]]
 
 
 class Multinomial(RandomIndex):

@@ -97,17 +97,8 @@ class Unbiased(RandomIndex):
 
     def per_draw(
         self, study: ConvergenceStudy, chance: Array, included: Array
-    ) -> tuple[float, float]:
-        cost, particles = super().per_draw(study, chance, included)
-        if self.method.coupled:
-            per_solve = study.costs.island[0] / study.costs.level[0]
-            return float(included @ study.costs.level * per_solve), float(
-                chance @ study.costs.particles
-            )
-        return cost, particles
-
-    def term_probability(
-        self, study: ConvergenceStudy, terms: tuple[Term, ...], chance: Array, included: Array
-    ) -> Array:
-        table = chance if self.method.coupled else included
-        return table[[study.lattice.rows[term.top] for term in terms]]
+    ) -> tuple[float, Array]:
+        if not self.method.coupled:
+            return super().per_draw(study, chance, included)
+        per_solve = study.costs.island[0] / study.costs.level[0]
+        return float(included @ study.costs.level * per_solve), chance

@@ -38,19 +38,14 @@ def refuse_outer_handlers(problem: Problem) -> None:
         )
 
 
-def _results(problem: Problem, level: Level, z: Array) -> Array:
-    solves = problem.solve(level, z)
-    return np.column_stack([solves.log_likelihood, solves.quantities])
-
-
 def solved_apart(runner: Runner, level: Level, z: Array) -> Array:
     """log L and the quantities, each row a task of its own."""
-    return np.concatenate(runner.gather([Task(_results, (level, row[None])) for row in z]))
+    return np.concatenate(runner.gather([Task(Problem.outputs, (level, row[None])) for row in z]))
 
 
 def solved_in_turn(runner: Runner, level: Level, z: Array) -> Array:
     """The same, one after another and in the opposite order."""
-    return runner.gather([Task(_results, (level, z[::-1]))])[0][::-1]
+    return runner.gather([Task(Problem.outputs, (level, z[::-1]))])[0][::-1]
 
 
 def _grossly_different(one: Array, other: Array) -> bool:

@@ -76,14 +76,18 @@ def _operation_cost(equation: Any) -> float:
     return touched * (10 if name in _SPECIAL or name.startswith(("cum", "tridiagonal")) else 1)
 
 
+def _repeats(equation: Any) -> Any:
+    loops = {"scan": equation.params.get("length"), "while": ASSUMED_ITERATIONS}
+    return loops.get(equation.primitive.name, 1)
+
+
 def _total(equations: Any) -> Footprint:
     cost, largest, opaque = 0.0, 0, False
     for equation in equations:
         name = equation.primitive.name
         inner = [_total(body.eqns) for body in _bodies(equation)]
         costs = [part.cost for part in inner] or [_operation_cost(equation)]
-        repeats = {"scan": equation.params.get("length"), "while": ASSUMED_ITERATIONS}.get(name, 1)
-        cost += sum(costs) * repeats
+        cost += sum(costs) * _repeats(equation)
         sizes = [8 * _size(variable) for variable in equation.outvars]
         largest = max([largest, *sizes, *(part.largest for part in inner)])
         opaque |= name in ("while", "pure_callback") or any(part.opaque for part in inner)
@@ -210,30 +214,25 @@ def identity(closed: Any) -> str:
     return known
 
 
-def identity_with_constants(closed: Any) -> str:
+def content_digest(*values: Any) -> str:
+    """Of arrays, settings and programs, with the values of those programs' constants."""
     out: list[Any] = []
-    _describe(closed, out)
+    _describe(values, out)
     return hashlib.blake2b(repr(out).encode(), digest_size=20).hexdigest()
 
 
 def output_marks(closed: Any) -> list[str]:
     """For each output, a digest of all that it is computed from, constants' values included."""
-    marks: dict[Any, str] = {}
-
-    def mark(*parts: Any) -> str:
-        out: list[Any] = []
-        _describe(parts, out)
-        return hashlib.blake2b(repr(out).encode(), digest_size=20).hexdigest()
+    marks = dict(zip(closed.jaxpr.constvars, map(content_digest, closed.consts), strict=True))
+    marks |= dict.fromkeys(closed.jaxpr.invars, "input")
 
     def of(variable: Any) -> str:
-        return mark(variable.val) if isinstance(variable, Literal) else marks[variable]
+        return content_digest(variable.val) if isinstance(variable, Literal) else marks[variable]
 
-    marks |= {
-        v: mark(value) for v, value in zip(closed.jaxpr.constvars, closed.consts, strict=True)
-    }
-    marks |= dict.fromkeys(closed.jaxpr.invars, "input")
     for equation in closed.eqns:
-        whole = mark(equation.primitive.name, _settings(equation), list(map(of, equation.invars)))
+        whole = content_digest(
+            equation.primitive.name, _settings(equation), *map(of, equation.invars)
+        )
         marks |= {variable: f"{whole}{k}" for k, variable in enumerate(equation.outvars)}
     return list(map(of, closed.jaxpr.outvars))
 
@@ -260,8 +259,4 @@ def length(closed: Any) -> int:
 
 def operations(closed: Any) -> float:
     """The number of equations that run one after another. A small batch pays for each in full."""
-    repeats = {"scan": lambda e: e.params["length"], "while": lambda _: ASSUMED_ITERATIONS}
-    return sum(
-        1 + repeats.get(e.primitive.name, lambda _: 1)(e) * sum(map(operations, _bodies(e)))
-        for e in closed.eqns
-    )
+    return sum(1 + _repeats(e) * sum(map(operations, _bodies(e))) for e in closed.eqns)

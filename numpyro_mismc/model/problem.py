@@ -129,6 +129,11 @@ class Problem:
         """Log likelihood and quantities of the rows of z; see `Solver.solve`."""
         return self.at(level).solve(z, tuple(self.quantities.shapes), power, workload)
 
+    def outputs(self, level: Level, z: Array, workload: float = math.inf) -> Array:
+        """log L and the quantities, as the columns of one table."""
+        solves = self.solve(level, z, None, workload)
+        return np.column_stack([solves.log_likelihood, solves.quantities])
+
     def integrate(self, level: Level, z: Array, power: float, path: Trajectory) -> Solves:
         """The same where Hamiltonian trajectories from z end; see `Solver.integrate`."""
         return self.at(level).integrate(z, tuple(self.quantities.shapes), power, path)

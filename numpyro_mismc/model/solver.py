@@ -266,7 +266,7 @@ class Solver:
                 traced = jax.make_jaxpr(derivative(of_z))(*arguments)
             except Exception:  # JAX reports a missing rule with many exception types
                 continue
-            return mode, jaxprs.identity_with_constants(traced)
+            return mode, jaxprs.content_digest(traced)
         return None, ""
 
     @property

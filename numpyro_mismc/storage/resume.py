@@ -166,15 +166,14 @@ def confirm_plan(checkpoint: Checkpoint, problem: Problem, plan: Plan) -> None:
     if not isinstance(checkpoint, Folder):
         return
     name, start = f"response-{plan_label(plan)}", plan.config.start
-    if (stored := checkpoint.load(name)) is None and plan.chains:
+    if (stored := checkpoint.load(name)) is not None:
+        z = stored["points"]
+    elif plan.chains:
         z = plan.chains.z[:POSTERIOR_POINTS]
-    elif stored is None:
+    else:
         target = CoupledTarget(problem, plan.config, single(start))
         z = target.draw(POSTERIOR_POINTS, stream(0, name))
-    else:
-        z = stored["points"]
-    solves = problem.solve(start, z)
-    response = {"model or data": np.column_stack([solves.log_likelihood, solves.quantities])}
+    response = {"model or data": problem.outputs(start, z)}
     if stored is None:
         checkpoint.save(name, {"points": z, **response})
     else:
