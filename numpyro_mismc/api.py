@@ -30,7 +30,7 @@ from .references.mixtures.centring import prefers_centred
 from .results import tables
 from .results.checks import findings
 from .results.diagnostics import diagnostics_group
-from .results.ending import Wanted, finish
+from .results.ending import finish
 from .results.labels import Labels
 from .results.samples import EXTRA_GROUPS, observed_data
 from .smc.kernels import resolve_kernel
@@ -144,7 +144,7 @@ def fit(
                 runner, int(digest(settings.seed, "run"), 16), store, plan_label(plan)
             )
             run_rounds(run, sampler, limit, draw_cost(run.study, draws))
-            ending = finish(run, sampler, limit, Wanted(draws, spot_check, extras), labels)
+            ending = finish(run, sampler, limit, labels, draws, spot_check, extras)
         groups = tables.of_run(run, labels) | ending.groups
         if structure.observed:
             groups["observed_data"] = observed_data(structure, labels)

@@ -1,7 +1,5 @@
 """From a method's options to its design."""
 
-from collections.abc import Callable
-
 from ..options import RMISMC
 from ..planning.goal import Settings
 from .allocation import Design
@@ -11,7 +9,7 @@ from .rmismc import Stratified
 from .single_level import Multilevel, SingleLevel
 from .umimc import Unbiased
 
-DESIGNS: dict[str, Callable[[Settings], Design]] = {
+DESIGNS: dict[str, type[Design]] = {
     "rmismc": Stratified,
     "mismc": Deterministic,
     "umimc": Unbiased,

@@ -119,23 +119,16 @@ def _chain(
 
 def _pools(run: Run, level: Level, chains: int) -> list[Array]:
     """The particles that the pilot and the run solved at this level, dealt out to the chains."""
-    probe = run.plan.probes[run.plan.config.start]
-    term_stats = [
-        run.term_stats.get(single(level)),
-        probe if level == run.plan.config.start else None,
-    ]
+    probe = run.plan.probes[level] if level == run.plan.config.start else None
+    term_stats = run.term_stats.get(single(level)), probe
     pools = [stats.pool for stats in term_stats if stats and stats.pool is not None]
     pool = highest([np.zeros((0, 2 + run.problem.at(level).layout.size)), *pools])
     return [pool[k::chains] for k in range(chains)]
 
 
 def posterior_draws(sampler: IslandSampler, run: Run, draws: int) -> Draws:
-    runner, problem, start, seed = (
-        sampler.runner,
-        run.problem,
-        run.plan.config.start,
-        run.design.seed,
-    )
+    runner, problem = sampler.runner, run.problem
+    start, seed = run.plan.config.start, run.design.seed
     chains, level = chain_count(draws), draw_level(run.study)
     while level != start:
         with suppress(MISMCError):  # a level that is too large, or fails, gives way to a coarser

@@ -54,7 +54,8 @@ def fixed_levels(study: ConvergenceStudy, columns: Array) -> list[FixedLevel]:
         return np.sqrt((errors**2).sum(axis=0) + tail**2)
 
     found = []
-    for row in np.flatnonzero((lattice.depth <= lattice.depth[rows].max(axis=0)).all(axis=1)):
+    reached = (lattice.depth <= lattice.depth[rows].max(axis=0)).all(axis=1)
+    for row in np.flatnonzero(reached)[:MOST_LEVELS]:
         box = lattice.box(lattice.levels[row])
         ratio, errors = _ratio(study, sums, deviations, box[rows].astype(float))
         difference = (ratio - whole, spread(errors - whole_errors, ~box))
@@ -62,6 +63,4 @@ def fixed_levels(study: ConvergenceStudy, columns: Array) -> list[FixedLevel]:
             errors[:, 0] += bridge_errors
         mcse = spread(errors, box)
         found.append(FixedLevel(lattice.levels[row], centre + ratio, mcse, *difference))
-        if len(found) == MOST_LEVELS:
-            break
     return found

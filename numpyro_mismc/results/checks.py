@@ -1,7 +1,7 @@
 """Diagnostics that run in every fit. Each yields a plain message with its remedy, or nothing."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -17,7 +17,6 @@ from ..references.chains.moves import CHAINS
 from ..smc.adaptive import STUCK
 from .guards import Guards
 
-Check = Callable[[Run], Iterator[str]]
 MATTERS = 0.3  # share of a quantity's variance from which a term's faults are worth a warning
 R_HAT_LIMIT = 1.1  # over 64 chains: about five effective draws in each
 LOOSE = 0.2  # error of the log evidence, past which its linearisation fails
@@ -41,8 +40,9 @@ def variance_decay(run: Run) -> Iterator[str]:
 
 
 def canonical_rate(run: Run) -> Iterator[str]:
+    truncated = run.allocation is not None and run.allocation.excluded.any()
     for direction, rates in zip(run.problem.directions, run.study.rates, strict=True):
-        if rates.decays and not rates.canonical and not rates.jumpy and _truncated(run):
+        if rates.decays and not rates.canonical and not rates.jumpy and truncated:
             yield (
                 f"Along level {direction.name!r} the variance falls at the rate "
                 f"{rates.variance_rate:.2f} +- {rates.variance_rate_se:.2f} and the cost grows at "
@@ -50,10 +50,6 @@ def canonical_rate(run: Run) -> Iterator[str]:
                 "too close to tell). The levels are truncated, and `bias` is what that leaves. A "
                 "solver of higher order would lift this."
             )
-
-
-def _truncated(run: Run) -> bool:
-    return run.allocation is not None and bool(run.allocation.excluded.any())
 
 
 def memory(run: Run) -> Iterator[str]:
@@ -307,7 +303,7 @@ def repeatable(run: Run, guards: Guards) -> Iterator[str]:
         )
 
 
-CHECKS: tuple[Check, ...] = (
+CHECKS = (
     variance_decay,
     canonical_rate,
     memory,

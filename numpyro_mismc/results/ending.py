@@ -24,19 +24,17 @@ class Ending(NamedTuple):
     notes: list[str]  # warnings of what the result lacks
 
 
-class Wanted(NamedTuple):
-    """The options of `fit` that bear on its ending alone."""
-
-    draws: int
-    spot_check: int | None
-    extras: Collection[str]
-
-
 def finish(
-    run: Run, sampler: IslandSampler, limit: TimeLimit, wanted: Wanted, labels: Labels
+    run: Run,
+    sampler: IslandSampler,
+    limit: TimeLimit,
+    labels: Labels,
+    draws: int,
+    spot_check: int | None,
+    extras: Collection[str],
 ) -> Ending:
     """The estimate stands already, so the deadline or Ctrl-C only leaves things out."""
-    runner, seed, (draws, spot_check, extras) = sampler.runner, run.design.seed, wanted
+    runner, seed = sampler.runner, run.design.seed
     interrupted = run.cut_short == "interrupt"
     runner.deadline = time.monotonic() + AFTER_INTERRUPT if interrupted else limit.hard
     guards, sample, groups = None, None, {}

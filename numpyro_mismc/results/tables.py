@@ -170,11 +170,8 @@ def run_increments(run: Run) -> xr.Dataset:
     table = _increments(
         run.study, run.term_stats, schedules, [*map(run.costs.get, allocation.terms)]
     )
-    table["probability"], table["weight"] = (
-        ("index", allocation.probability),
-        ("index", allocation.weights),
-    )
-    if not run.plan.chains:
-        return table
-    sites = np.arange(len(run.r_hat)) > 0
-    return table.assign(r_hat=("quantity", np.where(sites, run.r_hat, np.nan)))
+    table["probability"] = "index", allocation.probability
+    table["weight"] = "index", allocation.weights
+    if run.plan.chains:
+        table["r_hat"] = "quantity", np.append(np.nan, run.r_hat[1:])
+    return table

@@ -41,8 +41,8 @@ class Gaussian(NamedTuple):
         """Multiply by the symmetric square root of the covariance."""
         return self._stretch(v, self.scale, xp)
 
-    def inverse_root(self, v: Any, xp: Any = np) -> Any:
-        return self._stretch(v, 1 / self.scale, xp)
+    def inverse_root(self, v: Any) -> Any:
+        return self._stretch(v, 1 / self.scale, np)
 
     def whiten_gradient(self, gradient: Array) -> Array:
         """A gradient in standard coordinates."""

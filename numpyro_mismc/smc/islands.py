@@ -6,6 +6,8 @@ Nothing here adapts. Tuning on the particles that make the estimate would bias i
 """
 
 from dataclasses import replace
+from functools import reduce
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -175,16 +177,14 @@ def run_batch(target: CoupledTarget, schedule: Schedule, batch: Batch, seed: int
             sobol_points(seed, target.term, k, size, *batch[:2]) for k in range(*batch.scrambles)
         )
         points = np.concatenate(list(each))
-    total, step = None, _islands_at_once(target, schedule)
-    for first in range(0, len(slots), step):
+    step = _islands_at_once(target, schedule)
+
+    def run(first: int) -> IslandStats:
         part = slice(first, first + step)
         if schedule.stages:
-            stats = _temper(target, schedule, slots[part], rng)
-        else:
-            stats = _weigh(
-                target, schedule, slots[part], None if points is None else points[part], rng
-            )
-        total = stats if total is None else total + stats
-    assert total is not None
+            return _temper(target, schedule, slots[part], rng)
+        return _weigh(target, schedule, slots[part], None if points is None else points[part], rng)
+
+    total = reduce(add, map(run, range(0, len(slots), step)))
     total.effort += target.effort
     return total

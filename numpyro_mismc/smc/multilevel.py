@@ -29,8 +29,7 @@ def _run(
     """
     particles, evidence, lowest = run_islands(targets[0], schedule, 1, effort, rng)
     estimate, stage = particles.difference.mean(axis=0), schedule.stages[-1]
-    populations = (*schedule.populations, 0)
-    for coarse, fine, population in zip(targets, targets[1:], populations, strict=False):
+    for coarse, fine, population in zip(targets, targets[1:], schedule.populations, strict=False):
         level = coarse.term.top
         lifted = fine.evaluate(fine.extend(coarse.at_corner(particles.z, level), level, rng))
         effort.solves += len(lifted.z)

@@ -216,8 +216,6 @@ class CoupledTarget:
 
     def fill_from_prior(self, z: Array, keep: Array, rng: Rng) -> Array:
         """Turn the standard normals outside `keep` into prior draws, given the rest."""
-        if self.finest.structure.standard:
-            return z
         top = self.term.top
         keep = self.at_corner(np.broadcast_to(keep, z.shape), top)
         return self.from_finest(self.problem.draw_prior(top, self.at_corner(z, top), keep, rng))

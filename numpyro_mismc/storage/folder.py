@@ -34,7 +34,9 @@ class Folder(Checkpoint):
             return None
         try:
             return records.read(path)
-        except records.Damaged:
+        except (MISMCError, PermissionError):
+            raise
+        except Exception:  # zipfile, NumPy and json each have their own ways to fail
             self.damaged.append(str(path))
             return None
 

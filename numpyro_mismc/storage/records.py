@@ -13,10 +13,6 @@ from .migrations import migrated
 from .schema import FORMAT_VERSION, from_record, to_record
 
 
-class Damaged(Exception):
-    """A file fails its checksums or cannot be parsed."""
-
-
 def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     if isinstance(value, np.ndarray):
         name = f"array{len(arrays)}"
@@ -66,16 +62,11 @@ def write(path: Path, value: Any) -> None:
 
 
 def read(path: Path) -> Any:
-    try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
-            tree = json.loads(arrays["tree"].tobytes())
-            if tree["format_version"] > FORMAT_VERSION:
-                raise MISMCError(
-                    f"{path} has format version {tree['format_version']}, and this release reads "
-                    f"up to {FORMAT_VERSION}. Upgrade numpyro-mismc."
-                )
-            return _decode(tree["value"], arrays, tree["format_version"])
-    except (MISMCError, PermissionError):
-        raise
-    except Exception as error:  # zipfile, NumPy and json each have their own ways to fail
-        raise Damaged(str(error)) from error
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+        tree = json.loads(arrays["tree"].tobytes())
+        if tree["format_version"] > FORMAT_VERSION:
+            raise MISMCError(
+                f"{path} has format version {tree['format_version']}, and this release reads "
+                f"up to {FORMAT_VERSION}. Upgrade numpyro-mismc."
+            )
+        return _decode(tree["value"], arrays, tree["format_version"])

@@ -160,18 +160,15 @@ def _weighed(groups: list[Chains], target: CoupledTarget, rng: Rng) -> tuple[Cha
     return Chains(groups[0].kernel, tuple(modes), z[rng.permutation(CHAINS)]), bool(crowded)
 
 
-def _over_modes(groups: list[Chains], target: CoupledTarget, rng: Rng) -> tuple[Chains, bool]:
-    if len(groups) == 1:
-        return groups[0]._replace(z=_dealt(groups[0].z, CHAINS, rng)), False
-    return _weighed(groups, target, rng)
-
-
 def warm_up(
     kernel: Kernel, target: CoupledTarget, last: Population, geometry: Geometry, rng: Rng
 ) -> Warmup:
     """CHAINS chains in equilibrium, from an annealed population."""
     groups = sorted_into_groups(kernel, target, last, geometry, rng)
-    chains, crowded = _over_modes(groups, target, rng)
+    if len(groups) == 1:
+        chains, crowded = groups[0]._replace(z=_dealt(groups[0].z, CHAINS, rng)), False
+    else:
+        chains, crowded = _weighed(groups, target, rng)
     warmup = equilibrated(chains, target, rng, last=TRIAL_WINDOW)
     if not warmup.steady:
         chains, first = warmup.chains, 2 * TRIAL_WINDOW

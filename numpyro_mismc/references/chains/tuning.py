@@ -59,7 +59,14 @@ class Geometry(NamedTuple):
         return straightened(self.rescaling, z)[0]
 
     def width(self, z: Array) -> float:
-        return widest(self.metric, self.straight(z))
+        """The largest standard deviation of z in the metric's units, less its sampling noise."""
+        standard = self.metric.inverse_root(self.straight(z) - self.metric.mean)
+        standard = np.nan_to_num(np.clip(standard, -FARTHEST, FARTHEST))
+        standard -= standard.mean(axis=0)
+        count, size = standard.shape
+        gram = standard.T @ standard if size < count else standard @ standard.T
+        edge = 1 + math.sqrt(size / count)  # of the Marchenko-Pastur law
+        return max(math.sqrt(np.linalg.eigvalsh(gram)[-1] / count) / edge, 1.0)
 
 
 def refitted(
@@ -92,16 +99,6 @@ def hypers_for(kernel: Kernel, target: CoupledTarget, strained: bool) -> list[in
     """
     wanted = isinstance(kernel, HMC) and (strained or target.size <= DENSE_SIZE)
     return candidate_hypers(target.finest.layout) if wanted else []
-
-
-def widest(metric: Metric, z: Array) -> float:
-    """The largest standard deviation of z in the metric's units, less its sampling noise."""
-    standard = np.nan_to_num(np.clip(metric.inverse_root(z - metric.mean), -FARTHEST, FARTHEST))
-    standard -= standard.mean(axis=0)
-    count, size = standard.shape
-    gram = standard.T @ standard if size < count else standard @ standard.T
-    edge = 1 + math.sqrt(size / count)  # of the Marchenko-Pastur law
-    return max(math.sqrt(np.linalg.eigvalsh(gram)[-1] / count) / edge, 1.0)
 
 
 def gain_from_length(travel: Array) -> float:

@@ -172,11 +172,10 @@ def equilibrated(
     chains: Chains,
     target: CoupledTarget,
     rng: Rng,
-    first: int = FIRST_WINDOW,
+    moves: int = FIRST_WINDOW,
     last: int = LAST_WINDOW,
 ) -> Warmup:
-    """Run windows of doubling length, until one is long beside the chains' IACT."""
-    moves = first
+    """Run windows that double from `moves`, until one is long beside the chains' IACT."""
     while True:
         warmup = window(chains, target, moves, rng)
         if (warmup.steady and moves > FIRST_WINDOW) or moves >= last:
