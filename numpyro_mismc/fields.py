@@ -101,11 +101,8 @@ class Field:
         """
         values = self.coefficients
         matching = [modes - 1 for modes in values.shape]
-        for points, needed in zip(
-            _per_axis("shape", matching if shape is None else shape, values.ndim),
-            matching,
-            strict=True,
-        ):
+        shape = _per_axis("shape", matching if shape is None else shape, values.ndim)
+        for points, needed in zip(shape, matching, strict=True):
             require_count("shape", points)
             if points <= MATRIX_POINTS or points < needed:
                 values = jnp.tensordot(

@@ -212,10 +212,6 @@ def over_increments(
     rows, expected = np.flatnonzero(included), chance * islands
     coverage = np.where(included, 1 / np.maximum(chance, 1e-300), 0.0)
     particles, cost = expected * study.costs.particles, float(expected @ study.costs.island)
-    by_term = (
-        increments(study, rows),
-        islands[rows],
-        coverage[rows],
-        particles[rows] / particles.sum(),
-    )
+    shares = particles[rows] / particles.sum()
+    by_term = increments(study, rows), islands[rows], coverage[rows], shares
     return Allocation(*by_term, cost, float(particles.sum()), coverage, excluded, chance)

@@ -113,10 +113,8 @@ class Multilevel(SingleLevel):
             largest = min(LARGEST_POPULATION, POPULATION_BYTES // row)
             wanted = np.maximum(wanted * min(largest / wanted[0], 1.0), strata.fewest)
             populations = np.maximum.accumulate(wanted[::-1])[::-1].astype(int)
-        variance, cost = (
-            strata.variance_of(populations)[None],
-            np.array([populations @ strata.cost]),
-        )
+        variance = strata.variance_of(populations)[None]
+        cost = np.array([populations @ strata.cost])
         guess = Strata(
             variance, strata.exponent[:1], cost, np.array([self.method.runs]), np.zeros(1, bool)
         )

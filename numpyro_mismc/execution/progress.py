@@ -42,11 +42,8 @@ class Speed:
 
     def fade(self) -> None:
         """Let what has been timed so far count for less, as it included compilation."""
-        self._cost, self._seconds, self._mark = (
-            self._cost / FADE,
-            self._seconds / FADE,
-            time.monotonic(),
-        )
+        self._cost, self._seconds = self._cost / FADE, self._seconds / FADE
+        self._mark = time.monotonic()
 
 
 class Progress:
@@ -70,12 +67,8 @@ class Progress:
         return self.speed.seconds(self.total - self.done)
 
     def phase(self, name: str) -> None:
-        self.stage, self._stage_began, self.total, self.level = (
-            name,
-            time.monotonic(),
-            self.done,
-            "",
-        )
+        self.stage, self._stage_began = name, time.monotonic()
+        self.total, self.level = self.done, ""
 
     def expect(self, remaining: float, firm: bool, to_answer: float) -> None:
         """Begin a round, or a part of the pilot, with this much cost still to come, of which

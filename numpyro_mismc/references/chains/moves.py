@@ -64,12 +64,8 @@ class Chains(NamedTuple):
     def solves(self) -> float:
         """In one move of one chain, a gradient counted as several."""
         steps = sum(mode.mass * math.ceil(mode.steps) for mode in self.modes)
-        return (
-            self.kernel.solves_each
-            * (self.kernel.evaluations * steps + 1 + (self.control is not None))
-            + self.proposals
-            - 1
-        )
+        evaluations = self.kernel.evaluations * steps + 1 + (self.control is not None)
+        return self.kernel.solves_each * evaluations + self.proposals - 1
 
     def cost(self, solve: float) -> float:
         """Of one move of one chain, given the cost of one solve."""

@@ -87,10 +87,8 @@ def fit_proposal(
     z: Array, gradients: Array, held_out: Array, rescaling: Rescaling
 ) -> Proposal | None:
     """Of the candidates fitted to z, the one under which the held-out points are likeliest."""
-    (z, gradients, _), held_out = (
-        straightened(rescaling, z, gradients),
-        straightened(rescaling, held_out)[0],
-    )
+    z, gradients, _ = straightened(rescaling, z, gradients)
+    held_out = straightened(rescaling, held_out)[0]
     candidates = _fitted(z, gradients, None) + _fitted(z, gradients, fit_skew(z, gradients))
     scores = [candidate.log_density(held_out).mean() for candidate in candidates]
     return candidates[int(np.argmax(scores))]._replace(rescaling=rescaling) if candidates else None
