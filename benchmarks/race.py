@@ -7,6 +7,7 @@ already lost to another is stopped. Rows are kept as they are measured, so the s
 import argparse
 import importlib.util
 import itertools
+import math
 from functools import partial
 from typing import Any
 
@@ -120,7 +121,7 @@ class Race:
     def __init__(self, source: str | None, name: str, factor: float, patience: float) -> None:
         self.source, self.name, self.patience = source, name, patience
         self.tol = factor * OPTIONS.get(name, {}).get("tol", TOL)
-        self.best = PATIENCE
+        self.best = patience
         self.ours = self._kept("fit", self._ours)
         self.task = self.ours.get("task", {})
 
@@ -162,7 +163,9 @@ class Race:
             return "wrong"
         if not (stopped := [run["seconds"] for run in runs if run["stopped at"]]):
             return ""  # it does not apply
-        return f"> {self.best:.3g}" if self.best < PATIENCE else f"~ {min(stopped):.2g}"
+        if self.best < self.patience or min(stopped) == math.inf:  # it lost, or was warming up
+            return f"> {self.best:.3g}"
+        return f"~ {min(stopped):.2g}"
 
     def row(self, rivals: list[str]) -> Row:
         row: Row = {"fit": marked(ours := self.ours)}
@@ -174,6 +177,7 @@ class Race:
             row |= {"smc": marked(smc), "smc / fit": smc["seconds"] / ours["seconds"]}
         if peers := {peer: self.peer(peer) for peer in PEERS if peer in rivals}:
             row |= peers | {"best peer / fit": self.best / ours["seconds"]}
+            row["at least"] = self.best == self.patience  # no peer finished
         return row
 
 
@@ -184,7 +188,7 @@ if __name__ == "__main__":
     parser.add_argument("--problems", help="a Python file that defines CASES, as for `field`")
     parser.add_argument("--rivals", nargs="*", choices=everyone, default=everyone)
     parser.add_argument("--factors", nargs="+", type=float, default=[1.0, 0.1], help="on `tol`")
-    parser.add_argument("--patience", type=float, default=PATIENCE, help="with our own fits, in s")
+    parser.add_argument("--patience", type=float, default=PATIENCE, help="seconds for any one run")
     given = parser.parse_args()
     for factor in given.factors:
         races = (Race(given.problems, name, factor, given.patience) for name in given.cases)
