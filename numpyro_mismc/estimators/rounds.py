@@ -25,7 +25,9 @@ from .timing import TimeLimit
 
 FIRST_ROUND = 2e9  # cost: half a second, so a short fit has one round
 GROWTH = 6.0  # of the work, at most, on the strength of the variances so far
-CHAINS_GROWTH = 1.0  # one chain that sticks for a while can inflate those severalfold
+# One chain that sticks for a while can inflate those severalfold, so a long run only doubles. A
+# short one must not: it would stop most often before its chains have been into a tail.
+LONG_RUN_MOVES = 512
 LEAST_SD = 0.3  # of the pilot's; a signed estimate can put a variance near zero by chance
 SPENT = 0.9  # of a budget of particles, whose counts come in steps
 TIGHTER, LOOSER = 0.85, 1.2  # steps of a tolerance that change the work by about 40%
@@ -173,7 +175,7 @@ def _next_allocation(run: Run, final: Allocation, aim: Array, affordable: float)
     plan, goal = run.plan, run.design.goal
     costs = plan.probe_costs(run.problem)
     pilot = sum(stats.islands * costs[index] for index, stats in plan.probes.items())
-    growth = CHAINS_GROWTH if plan.chains else GROWTH
+    growth = 1.0 if plan.chains and run.history and run.moves > LONG_RUN_MOVES else GROWTH
     limit = max(FIRST_ROUND, GROWTH * pilot / 2, growth * run.spent)
     if goal.num_particles is not None and goal.max_time is None:
         limit = math.inf  # one round from the pilot's figures alone keeps F unbiased
