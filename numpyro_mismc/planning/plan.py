@@ -21,7 +21,7 @@ class Doubts(NamedTuple):
     """What the pilot could not mend, and the diagnostics must tell."""
 
     poor_fit: bool  # see `ReferenceFit.poor_fit`
-    crowded: bool = False  # the chains found more modes than they keep
+    crowded: bool = False  # the chains left out modes: too many, or some that they could not weigh
     unreached: int | None = None  # see `Warmup`
 
 

@@ -206,8 +206,9 @@ def failed_solves(run: Run) -> Iterator[str]:
 def missed_mode(run: Run) -> Iterator[str]:
     if run.plan.doubts.crowded:
         yield (
-            f"The posterior has more than {MOST_MODES} separate modes, and the rest are left out "
-            "of the means and the evidence. Remove any symmetry, as by ordering the components."
+            f"The posterior has more than {MOST_MODES} separate modes, or some that could not be "
+            "weighed. Those are left out of the means and the evidence. Remove any symmetry, as by "
+            "ordering the components."
         )
     for term, stats in run.term_stats.items():
         # Weights many times the mean, at points that only the prior's share of draws can reach.

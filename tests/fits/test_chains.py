@@ -74,6 +74,12 @@ def test_field_problem(name):
     assert result["increments"]["r_hat"].max() < 1.1
 
 
+def test_a_mode_whose_chains_start_under_the_other_modes_geometry_is_kept():
+    """With this key the first bridges to the negative amplitudes are low by hundreds of nats."""
+    result = by_chains(*problem("deblur_signed"), tol=0.1, rng_key=100)
+    assert_matches(result, FIELD_TRUTHS["deblur_signed"](), unlike={"amp": 1.287})
+
+
 def test_the_membrane_solver_gives_the_benchmarks_readings():
     theta = np.ones((8, 8))
     theta[1:3, 1:3], theta[5:7, 5:7] = 0.1, 10.0  # from which they were made, on a far finer mesh

@@ -1,5 +1,7 @@
 """The parts of the chain route, each against a known value."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -12,7 +14,7 @@ from numpyro_mismc.model.rescaling import straightened
 from numpyro_mismc.planning.start.rungs import Rung
 from numpyro_mismc.references.chains.annealing import survivors
 from numpyro_mismc.references.chains.bridge import solve_bridge
-from numpyro_mismc.references.chains.modes import group_chains
+from numpyro_mismc.references.chains.modes import group_chains, outweighs
 from numpyro_mismc.references.chains.moves import CHAINS, Chains, Mode, advance
 from numpyro_mismc.references.chains.proposal import Proposal, Skew, fit_proposal
 from numpyro_mismc.references.chains.sampler import chosen_states
@@ -116,6 +118,17 @@ def test_a_narrow_mode_is_told_from_a_broad_one_beside_it(rng):
     groups = group_chains(points, -normals / scale[:, None])
     assert list(range(10)) in [rows.tolist() for rows in groups]
     assert max(map(len, groups)) > 45
+
+
+@pytest.mark.parametrize(
+    ("height", "steady", "expected"), [(0.0, False, False), (-50.0, False, True), (0.0, True, True)]
+)
+def test_a_low_bridge_rules_a_mode_out_only_once_it_is_steady(height, steady, expected):
+    def mode(log_evidence, height, steady):
+        states = Particles(np.zeros((4, 30)), np.zeros(4), np.zeros(4), np.full(4, height), None)
+        return SimpleNamespace(states=states, log_evidence=log_evidence, steady=steady)
+
+    assert outweighs(mode(0.0, 0.0, True), mode(-300.0, height, steady)) == expected
 
 
 def test_only_chains_far_behind_lose_weight():

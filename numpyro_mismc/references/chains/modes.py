@@ -32,6 +32,9 @@ LOST_MASS = 0.002  # in the others, from which they are warned of: a tenth of th
 MOST_GROUPS = 64  # that are run to see whether they are modes
 MODE_CHAINS = 32  # that tune and weigh one mode
 MODE_WINDOWS = 4  # of a few moves each, which weigh a mode to a fraction of a nat
+MOST_MODE_WINDOWS = 16  # for a group that starts under another mode's geometry, and must retune
+LEAST_OVERLAP = 0.005  # under which a bridge can err low by hundreds of nats
+STEADY_WEIGHT = 2.0  # nats between two windows; chains that still spread show more mass each time
 NEGLIGIBLE = 10.0  # log mass below the heaviest mode's
 LEAST_SHARE = 0.02  # of the proposals, so that a light mode is still visited
 
@@ -120,6 +123,14 @@ def _same_mode(one: Warmup, other: Warmup) -> bool:
     return bool(level and distance < 2 * width + np.sqrt(len(direction) / 8))
 
 
+def outweighs(known: Warmup, new: Warmup) -> bool:
+    """By their bridges if both are `steady`; or else by height, with a nat for each latent."""
+    if known.steady and new.steady:
+        return new.log_evidence < known.log_evidence - NEGLIGIBLE
+    own, theirs = (np.median(mode.states.log_density(1.0)) for mode in (new, known))
+    return bool(own + new.states.z.shape[1] < theirs - NEGLIGIBLE)
+
+
 def _as_a_mode(
     group: Chains, found: list[Warmup], target: CoupledTarget, rng: Rng
 ) -> Warmup | None:
@@ -130,19 +141,20 @@ def _as_a_mode(
     hopeless = members.log_likelihood.max() + target.size < heaviest - 2 * NEGLIGIBLE
     if hopeless or any(_explains(mode, members) for mode in found):
         return None
-    chains = group._replace(z=_dealt(group.z, MODE_CHAINS, rng))
-    for number in range(MODE_WINDOWS):
+    chains, before = group._replace(z=_dealt(group.z, MODE_CHAINS, rng)), -np.inf
+    for number in range(1, MOST_MODE_WINDOWS + 1):
         mode = window(chains, target, SORTING_MOVES, rng, MOST_STEPS)
-        chains, slack = mode.chains, target.size * (number == 0)  # as the first proposal is rough
-        if mode.log_evidence + slack < heaviest - NEGLIGIBLE:
+        steady = mode.overlap > LEAST_OVERLAP and abs(mode.log_evidence - before) < STEADY_WEIGHT
+        mode, chains, before = mode._replace(steady=steady), mode.chains, mode.log_evidence
+        if any(outweighs(other, mode) or _same_mode(mode, other) for other in found):
             return None
-        if any(_same_mode(mode, other) for other in found):
-            return None
+        if steady and number >= MODE_WINDOWS:
+            break
     return mode
 
 
 def _weighed(groups: list[Chains], target: CoupledTarget, rng: Rng) -> tuple[Chains, bool]:
-    """Chains over the modes that matter, and whether others that do were left out."""
+    """Chains over the modes that matter, and whether others that may do were left out."""
     found: list[Warmup] = []
     for group in groups[:MOST_GROUPS]:
         if len(found) > 2 * MOST_MODES:
@@ -152,7 +164,12 @@ def _weighed(groups: list[Chains], target: CoupledTarget, rng: Rng) -> tuple[Cha
     found.sort(key=lambda mode: -mode.log_evidence)
     masses = softmax([mode.log_evidence for mode in found])
     kept = min(int((masses > np.exp(-NEGLIGIBLE)).sum()), MOST_MODES)
-    crowded, found, masses = masses[kept:].sum() > LOST_MASS, found[:kept], masses[:kept]
+    unweighed = not all(mode.steady for mode in found[kept:])
+    crowded, found, masses = (
+        unweighed or masses[kept:].sum() > LOST_MASS,
+        found[:kept],
+        masses[:kept],
+    )
     counts = np.bincount(resample(masses[None], CHAINS, rng), minlength=kept)
     shares = np.maximum(masses, LEAST_SHARE) / np.maximum(masses, LEAST_SHARE).sum()
     modes = (m.chains.modes[0]._replace(mass=float(s)) for m, s in zip(found, shares, strict=True))

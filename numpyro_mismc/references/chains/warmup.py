@@ -51,7 +51,7 @@ class Warmup(NamedTuple):
     labels: Array  # the mode of each state
     dead: Array  # some points near the posterior whose likelihood is zero
     steady: bool  # the window was long beside the IACT, and showed no drift
-    crowded: bool = False  # there were more modes than are kept
+    crowded: bool = False  # modes that may matter were left out
     unreached: int | None = None  # a scale whose range the chains have not covered
 
 
