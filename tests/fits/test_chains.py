@@ -74,9 +74,9 @@ def test_field_problem(name):
     assert result["increments"]["r_hat"].max() < 1.1
 
 
-def test_a_mode_whose_chains_start_under_the_other_modes_geometry_is_kept():
-    """With this key the first bridges to the negative amplitudes are low by hundreds of nats."""
-    result = by_chains(*problem("deblur_signed"), tol=0.1, rng_key=100)
+@pytest.mark.parametrize("key", [100, 122], ids=["first bridges far too low", "scattered"])
+def test_a_mode_that_the_other_modes_rescaling_misjudges_is_kept(key):
+    result = by_chains(*problem("deblur_signed"), tol=0.1, rng_key=key)
     assert_matches(result, FIELD_TRUTHS["deblur_signed"](), unlike={"amp": 1.287})
 
 

@@ -112,6 +112,10 @@ def _explains(mode: Warmup, members: Particles) -> bool:
 def _same_mode(one: Warmup, other: Warmup) -> bool:
     """Whether their latest states have about the same mean, and the same log density."""
     own, theirs = (mode.states.take(np.arange(-2 * MODE_CHAINS, 0)) for mode in (one, other))
+    # Far from its own mode a rescaling can scatter points so widely that no distance shows.
+    spread = np.hypot(own.z.std(axis=0), theirs.z.std(axis=0))
+    if (np.abs(own.z.mean(axis=0) - theirs.z.mean(axis=0)) > APART * spread).any():
+        return False
     geometry = geometry_of(other.chains.modes[0])
     middle = geometry.straight(theirs.z).mean(axis=0)
     offset = geometry.metric.inverse_root(geometry.straight(own.z) - middle)
