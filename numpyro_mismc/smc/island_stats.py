@@ -46,7 +46,8 @@ class IslandStats:
     """Islands fall into independent slots, whose spread gives the error.
 
     Without tempering an island is one particle, and with Sobol points a slot is one scramble.
-    With chains an island is one state, and a slot is one chain.
+    With chains an island is one state, and a slot is one chain. One record serves every
+    reference, so that batches add up and are stored alike.
     """
 
     sums: Array  # slot x column, of F(psi)

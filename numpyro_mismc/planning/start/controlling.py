@@ -42,18 +42,15 @@ def with_control(warmup: Warmup, target: CoupledTarget, goal: Goal, rng: Rng) ->
     if (missing := np.clip(LEARNING * run, fewest, plenty) - len(states.z)) > 0:
         chains, segment = advance(chains, target, math.ceil(missing / CHAINS), rng)
         states = concatenate([states, segment.states])
-    mode, states = (
-        max(chains.modes, key=lambda mode: mode.mass),
-        states.take(np.arange(len(states.z))[-most:]),
-    )
+    mode = max(chains.modes, key=lambda mode: mode.mass)
+    states = states.take(np.arange(len(states.z))[-most:])
     stage = mode.stage._replace(step_size=STEP_SHARE * mode.step_size, moves=1)
     table, least = scores(stage, target, states, rng), MOST_LEFT * draws
     for columns in (size, 2 * size)[: len(table) // fewest]:
         coefficients, left = regressed(table[:, :columns], states.difference[:, 1 : groups.width])
         control = Control(stage, coefficients)
-        left, unseen = (
-            precision * groups.mean(np.append(0.0, v)) for v in (left, control.unseen**2)
-        )
+        left = precision * groups.mean(np.append(0.0, left))
+        unseen = precision * groups.mean_square(np.append(0.0, control.unseen))
         # n states meet the goal where left / n + unseen / n^2 = 1.
         if (needed := np.nanmax(left / 2 + np.sqrt(left**2 / 4 + unseen))) < least:
             least, chains = needed, chains._replace(control=control)

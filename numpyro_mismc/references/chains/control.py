@@ -32,10 +32,9 @@ class Control(NamedTuple):
 
     @property
     def unseen(self) -> Array:
-        """By quantity, what those would add to the sum: each is a score of about 2 / step."""
-        return (
-            UNSEEN_REFUSALS * 2 / self.stage.step_size * np.linalg.norm(self.coefficients, axis=0)
-        )
+        """By quantity, what unseen refusals would add to the sum. Each scores about 2 / step."""
+        size = np.linalg.norm(self.coefficients, axis=0)
+        return UNSEEN_REFUSALS * 2 / self.stage.step_size * size
 
     def sums(self, target: CoupledTarget, states: Particles, slots: Array, rng: Rng) -> ControlSums:
         own = scores(self.stage, target, states, rng)[:, : len(self.coefficients)]

@@ -168,12 +168,8 @@ def _weighed(groups: list[Chains], target: CoupledTarget, rng: Rng) -> tuple[Cha
     found.sort(key=lambda mode: -mode.log_evidence)
     masses = softmax([mode.log_evidence for mode in found])
     kept = min(int((masses > np.exp(-NEGLIGIBLE)).sum()), MOST_MODES)
-    unweighed = not all(mode.steady for mode in found[kept:])
-    crowded, found, masses = (
-        unweighed or masses[kept:].sum() > LOST_MASS,
-        found[:kept],
-        masses[:kept],
-    )
+    crowded = masses[kept:].sum() > LOST_MASS or not all(mode.steady for mode in found[kept:])
+    found, masses = found[:kept], masses[:kept]
     counts = np.bincount(resample(masses[None], CHAINS, rng), minlength=kept)
     shares = np.maximum(masses, LEAST_SHARE) / np.maximum(masses, LEAST_SHARE).sum()
     modes = (m.chains.modes[0]._replace(mass=float(s)) for m, s in zip(found, shares, strict=True))
