@@ -76,8 +76,10 @@ def test_field_problem(name):
 
 @pytest.mark.parametrize("key", [100, 122], ids=["first bridges far too low", "scattered"])
 def test_a_mode_that_the_other_modes_rescaling_misjudges_is_kept(key):
-    result = by_chains(*problem("deblur_signed"), tol=0.1, rng_key=key)
-    assert_matches(result, FIELD_TRUTHS["deblur_signed"](), unlike={"amp": 1.287})
+    (model, *data), truth = problem("deblur_signed"), FIELD_TRUTHS["deblur_signed"]()
+    result = by_chains(model, *data, tol=0.1, rng_key=key)
+    assert_matches(result, truth, unlike={"amp": 1.287})
+    assert_matches(result, truth, unlike=start_level_answer(model, data, 0.1))
 
 
 def test_the_membrane_solver_gives_the_benchmarks_readings():

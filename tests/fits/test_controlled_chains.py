@@ -11,7 +11,7 @@ from numpyro_mismc.planning.start import choice
 from numpyro_mismc.references.chains import sampler as chain_sampler
 from numpyro_mismc.storage import records
 from tests.fits.test_chains import COARSE, TRUTH, by_chains, hierarchy, hierarchy_truth
-from tests.support import STORED, assert_matches
+from tests.support import STORED, assert_matches, gain
 
 pytestmark = pytest.mark.slow
 
@@ -37,6 +37,7 @@ def test_a_factor_that_the_gradient_misses_is_not_lost(tmp_path):
     result = by_chains(model, tol={"scale": 0.04}, checkpoint=tmp_path)
     assert records.read(tmp_path / "plan.npz").chains.control
     assert_matches(result, hierarchy_truth(power=0.3), unlike={"scale": TRUTH["scale"]})
+    assert_matches(result, hierarchy_truth(power=0.3), unlike=hierarchy_truth(gain(0), power=0.3))
 
 
 def test_a_site_that_only_rounding_moves_does_not_turn_them_off(tmp_path):
