@@ -6,13 +6,13 @@ Each term is measured in that form, with one column for each group: the evidence
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, Level
 from ..model.problem import Problem
-from ..smc.control_sums import ControlSums
+from ..smc.control_sums import ControlSums, islands_needed
 from ..smc.island_stats import SLOTS, Groups, IslandStats, bridged_evidence
 from ..smc.islands import Schedule
 from ..smc.sobol import points_each
@@ -62,7 +62,15 @@ class Scales(NamedTuple):
         errors[:, 0] += bridged_evidence([stats])[1]
         return errors
 
-    def measure(self, stats: IslandStats, schedule: Schedule) -> Measured:
+    def _controlled_variance(self, stats: IslandStats, tolerances: Array) -> Array:
+        """Of one island, at the count that meets the tolerances: `unseen` does not grow with it."""
+        seen = replace(stats, control=replace(stats.control, unseen=0 * stats.control.unseen))
+        whole, left = (self.groups.mean((self.errors(s) ** 2).sum(0)) for s in (stats, seen))
+        unseen = np.maximum(whole - left, 0.0) * stats.islands**2
+        needed = islands_needed(left * stats.islands / tolerances**2, unseen / tolerances**2)
+        return left * stats.islands + unseen / max(needed, stats.islands)
+
+    def measure(self, stats: IslandStats, schedule: Schedule, tolerances: Any = np.inf) -> Measured:
         groups, count = self.groups, stats.islands
         mean = linearise(groups, self.ratio, stats.mean) / self.evidence
         noise = (self.errors(stats) ** 2).sum(0)
@@ -77,6 +85,8 @@ class Scales(NamedTuple):
             variance = variance * points ** (exponent - 1)
         elif count < 2:
             variance = second_moment
+        elif np.ndim(stats.control.unseen):
+            variance = self._controlled_variance(stats, tolerances)
         effective = count * schedule.size * max(stats.effective_share, LEAST_SHARE)
         moments = map(np.nan_to_num, (mean, noise, variance, second_moment))
         return Measured._make((*moments, np.nan_to_num(exponent, nan=1.0), effective, count))

@@ -1,8 +1,9 @@
 """A correction that makes a coarse level's likelihood more like a finer level's.
 
-A coarse level's error is mostly smooth in the latents, so a few fine solves can learn it. It has
-two parts. A shift adds the mean error of the solver's output to each prediction of the data (Kaipio
-and Somersalo's approximation error). A tilt adds a linear function of the coordinates to log L.
+A coarse level's error is mostly smooth in the latents, so a few fine solves can learn it. A shift
+adds the mean error of the solver's output to each prediction of the data (Kaipio and Somersalo's
+approximation error). A trend adds how that error varies with each latent, and with the predictions
+themselves (as Kennedy and O'Hagan do). A tilt adds a linear function of the latents to log L.
 
 A corrected level only ever proposes points. They are weighted by the true likelihoods, so a wrong
 correction costs time and no accuracy.
@@ -17,10 +18,23 @@ import numpyro.distributions as dist
 from ..arrays import Array, Level
 
 REACH = 20.0  # nats at which the tilt levels off, so that it cannot outgrow a prior's tail
+SIGMOIDS = 3  # of each latent in a trend: enough for an effect that saturates, or that turns once
 _LOCATION_FAMILIES = (
     *(dist.Normal, dist.StudentT, dist.Laplace, dist.Cauchy, dist.Logistic),
     *(dist.MultivariateNormal, dist.LowRankMultivariateNormal, dist.MultivariateStudentT),
 )
+
+
+class Trend(NamedTuple):
+    """One site's error, as a sum of sigmoids. So it stays bounded far from where it was learned."""
+
+    centre: Array
+    scale: Array
+    slopes: Array  # sigmoid x prediction
+
+    def sigmoids(self, z: Any, predictions: Any, xp: Any = jnp) -> Any:
+        inputs = xp.concatenate([*[z] * SIGMOIDS, predictions], axis=-1)
+        return xp.tanh((inputs - self.centre) / self.scale)
 
 
 class Correction(NamedTuple):
@@ -29,6 +43,15 @@ class Correction(NamedTuple):
     centre: Array
     slope: Array
     constant: Array  # of shape (1,), as a plain number would be compiled into the program
+    trends: Mapping[str, Trend]  # by observed site, where one costs little beside a solve
+
+    def output_error(self, name: str, z: Any, distribution: Any) -> Any:
+        """What to add to an observed site's predictions."""
+        shift = self.shifts[name]
+        if (trend := self.trends.get(name)) is None:
+            return shift
+        predictions = jnp.broadcast_to(location(distribution), shift.shape).ravel()
+        return shift + (trend.sigmoids(z, predictions) @ trend.slopes).reshape(shift.shape)
 
     def tilt(self, z: Any, xp: Any = jnp) -> Any:
         return xp.sum(self.constant) + REACH * xp.tanh((z - self.centre) @ self.slope / REACH)

@@ -185,8 +185,8 @@ class Tracer:
                     if location(site["fn"]) is not None and _covers(data, site["fn"]):
                         found.located[name] = data.shape
                 if self._correction and name in self._correction.shifts:
-                    shift = self._correction.shifts[name]
-                    site = site | {"value": jnp.subtract(site["value"], shift)}
+                    error = self._correction.output_error(name, z, site["fn"])
+                    site = site | {"value": jnp.subtract(site["value"], error)}
                 factors[name] = _log_density(site).sum()
                 continue
             values[name] = _real_array(name, site["value"])

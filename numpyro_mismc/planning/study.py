@@ -79,7 +79,10 @@ def study_of(
     lattice, stats = lattice_of(start, problem.finest, endless), _largest_samples(plan, run)
     scales = posterior_scales(problem, plan.config, {k: own.mean for k, own in stats.items()})
     tolerances = goal.tolerances(scales.groups.names, scales.sd)
-    measured = {lattice.rows[k]: scales.measure(own, plan.schedule(k)) for k, own in stats.items()}
+    measured = {
+        lattice.rows[k]: scales.measure(own, plan.schedule(k), tolerances)
+        for k, own in stats.items()
+    }
     costs, rates, decay = lattice_costs(problem, plan, lattice, measured), [], []
     for axis, rows in enumerate(lattice.runs_among(measured)):
         points = [measured[row] for row in rows]

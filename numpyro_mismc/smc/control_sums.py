@@ -8,6 +8,11 @@ import numpy as np
 from ..arrays import Array
 
 
+def islands_needed(variance: Array, unseen: Array) -> float:
+    """The least n with variance / n + unseen / n^2 <= 1 in every group."""
+    return float(np.nanmax(variance / 2 + np.sqrt(variance**2 / 4 + unseen)))
+
+
 @dataclass(frozen=True)
 class ControlSums:
     sums: Array | float = 0.0  # slot x quantity, with mean zero

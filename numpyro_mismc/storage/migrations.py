@@ -19,6 +19,7 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
     },
     4: {"Tally": {"pool": None}},
     5: {"Chains": {"control": None}, "Tally": {"control": 0.0, "unseen": 0.0}},
+    6: {"Correction": {"trends": {}}},
 }
 
 

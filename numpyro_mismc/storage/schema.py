@@ -13,7 +13,7 @@ from operator import attrgetter
 from typing import Any
 
 from ..estimators.allocation import Allocation
-from ..model.correction import Correction
+from ..model.correction import Correction, Trend
 from ..model.rescaling import Layer
 from ..planning.plan import Plan
 from ..references.chains.control import Control
@@ -29,7 +29,7 @@ from ..smc.metric import Metric
 from ..smc.reference import Component, Reference
 from ..smc.target import TargetConfig, Term
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 RECORDS: dict[str, tuple[type, str]] = {
     "Plan": (
         Plan,
@@ -50,7 +50,8 @@ RECORDS: dict[str, tuple[type, str]] = {
     "Proposal": (Proposal, "gaussian rescaling skew"),
     "Skew": (Skew, "skew kink width"),
     "Layer": (Layer, "hub=hyper centre axes rate anchor bend side"),
-    "Correction": (Correction, "level shifts centre slope constant"),
+    "Correction": (Correction, "level shifts centre slope constant trends"),
+    "Trend": (Trend, "centre scale slopes"),
     "Term": (Term, "levels signs"),
     "Allocation": (
         Allocation,

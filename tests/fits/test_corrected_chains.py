@@ -17,6 +17,7 @@ from numpyro_mismc.execution.session import running
 from numpyro_mismc.planning.pilot import Pilot
 from numpyro_mismc.planning.start import rungs
 from numpyro_mismc.references.chains import sampler as chain_sampler
+from numpyro_mismc.storage import records
 from tests.fits.test_chains import READINGS, by_chains
 from tests.support import STORED, assert_matches, assert_same, fit
 
@@ -81,6 +82,57 @@ def test_a_wrong_correction_costs_time_and_no_accuracy(plans, monkeypatch):
     result = by_chains(offset, tol={"last": 0.02})
     assert_matches(result, offset_truth(), unlike=offset_truth(plans[-1].config.start[0]))
     assert result["history"]["cost"][-1] > 1.5 * right["history"]["cost"][-1]
+
+
+def stretched():
+    """The same ridge, through a solver whose error grows with what it predicts."""
+    factor = 1 + ERROR / 3 * 4.0 ** -mismc.level("z", cost_rate=3)
+    scale = numpyro.sample("scale", dist.HalfNormal(20))
+    effects = numpyro.sample("effects", dist.Normal().expand([8]))
+    numpyro.deterministic("last", scale * effects[-1])
+    numpyro.sample("y", dist.Normal(scale * effects * factor), obs=READINGS)
+
+
+def stretched_truth(level=np.inf):
+    scale, step = np.linspace(0, 200, 40_001, retstep=True)
+    factor = 1 + ERROR / 3 * 4.0**-level
+    variance = np.outer(scale, factor) ** 2 + 1
+    density = stats.norm.pdf(READINGS, 0, np.sqrt(variance)).prod(axis=1)
+    density *= stats.halfnorm.pdf(scale, scale=20)
+    means = {"scale": scale, "last": scale**2 * factor[-1] / variance[:, -1] * READINGS[-1]}
+    means = {name: np.average(values, weights=density) for name, values in means.items()}
+    return means | {"log_evidence": np.log(density.sum() * step)}
+
+
+@pytest.mark.parametrize("wrong_by", [0.0, 0.4])
+def test_chains_under_a_trend_give_the_true_answer_even_if_it_is_wrong(
+    wrong_by, plans, monkeypatch
+):
+    begin = Pilot.__init__
+
+    def spoiled(self, *args, **options):
+        begin(self, *args, **options)
+        chains = self.plan.chains
+        trend = chains.correction.trends["y"]
+        trends = {"y": trend._replace(slopes=(1 - wrong_by) * trend.slopes)}
+        wrong = chains._replace(correction=chains.correction._replace(trends=trends))
+        self.plan = self.plan._replace(chains=wrong)
+        self.sampler = self.plan.sampler(self.runner, 0)
+        self.sampler.more_states(8, 2, self.rng)
+
+    monkeypatch.setattr(Pilot, "__init__", spoiled)
+    result, (plan,) = by_chains(stretched, tol={"last": 0.01}), plans
+    assert plan.chains.correction.level < plan.config.start
+    assert plan.chains.correction.trends["y"].slopes.any()
+    assert_matches(result, stretched_truth(), unlike=stretched_truth(plan.config.start[0]))
+
+
+def test_a_checkpoint_stored_in_format_6_resumes_with_its_trend(tmp_path, monkeypatch):
+    monkeypatch.setattr(chain_sampler, "advance", None)
+    folder = shutil.copytree(STORED / "checkpoint-6", tmp_path / "copy")
+    result = by_chains(stretched, checkpoint=folder, tol=0.05)
+    assert_matches(result, stretched_truth(), unlike=stretched_truth(0))
+    assert records.read(folder / "plan.npz").chains.correction.trends["y"].slopes.any()
 
 
 def test_the_same_numbers_on_processes_and_from_a_checkpoint(plans, monkeypatch, tmp_path):

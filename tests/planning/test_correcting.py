@@ -8,9 +8,14 @@ import pytest
 
 import numpyro_mismc as mismc
 from numpyro_mismc.execution.session import running
-from numpyro_mismc.model.correction import Correction
 from numpyro_mismc.planning.start import rungs
-from numpyro_mismc.planning.start.correcting import blank, learned, shifted_by, with_tilt
+from numpyro_mismc.planning.start.correcting import (
+    blank,
+    learned,
+    points_to_learn,
+    regression,
+    with_tilt,
+)
 from tests.fits.test_corrected_chains import ERROR, offset
 
 
@@ -50,12 +55,66 @@ def test_a_tilt_is_bounded():
 
 
 def test_one_blow_up_of_the_solver_spoils_neither_shift_nor_tilt():
-    z = np.random.default_rng(0).standard_normal((96, 3))
-    errors, gaps = np.full((32, 2), 0.5), 0.3 * z[:, 0]
-    errors[5], gaps[-1] = 1e200, -1e30
-    plain = Correction((0,), {}, np.zeros(3), np.zeros(3), np.zeros(1))
-    np.testing.assert_allclose(shifted_by(plain, {"y": errors}).shifts["y"], 0.5)
-    np.testing.assert_allclose(with_tilt(plain, z, gaps).correction.slope, [0.3, 0, 0], atol=1e-9)
+    z = np.random.default_rng(0).standard_normal((96, 9))
+    errors, gaps = np.full((96, 2), 0.5), 0.3 * z[:, 0]
+    errors[5], errors[6], gaps[-1], gaps[0] = 1e200, np.nan, -1e30, -np.inf
+    np.testing.assert_allclose(regression(z, errors)[0], 0.5)
+    with running(offset, (), None, None, False) as own:
+        tilted = with_tilt(blank(own.problem, (0,)), z, gaps).correction
+    np.testing.assert_allclose(tilted.slope, 0.3 * np.eye(9)[0], atol=1e-9)
+
+
+def test_a_regression_has_slopes_only_where_held_out_points_bear_them_out():
+    x, noise = np.random.default_rng(0).standard_normal((2, 200, 20))
+    x, slopes = x * np.logspace(-4, 4, 20), np.eye(20, 2) * [3e4, 0.0]
+    mean, found = regression(x, 7 + x @ slopes)
+    np.testing.assert_allclose(mean, 7)
+    np.testing.assert_allclose(found, slopes, atol=1e-4)
+    assert not regression(x, noise)[1].any()
+    assert not regression(x[:60], x[:60] @ slopes)[1].any()  # too few to hold any out
+
+
+def saturating(size=4):
+    x = numpyro.sample("x", dist.Normal().expand([size]))
+    error = 0.1 * (jnp.tanh(x) + 0.5 * x[::-1]) * (1 - mismc.level("z", finest=1))
+    numpyro.sample("y", dist.Normal(jnp.sinh(x) + error, 0.5), obs=np.zeros(size))
+
+
+def test_a_trend_holds_at_new_points_where_a_shift_does_not():
+    correction = learned_on(saturating, 400)[0]
+    z = np.random.default_rng(1).standard_normal((400, 4))
+    with running(saturating, (), None, None, False) as own:
+        truth = own.solve((1,), z).log_likelihood
+        with_trend, without = (
+            np.abs(truth - own.corrected(form).solve((0,), z).log_likelihood).mean()
+            for form in (correction, correction._replace(trends={}))
+        )
+    assert with_trend < 0.05 * without
+
+
+def test_a_trend_is_bounded():
+    trend = learned_on(saturating, 400)[0].trends["y"]
+    assert np.abs(trend.sigmoids(np.full(4, 1e300), np.full(4, -np.inf), np)).max() == 1
+
+
+@pytest.mark.parametrize(("size", "has_trend", "points"), [(4, True, 48), (200, False, 600)])
+def test_a_trend_that_would_cost_as_much_as_a_solve_is_left_out(size, has_trend, points):
+    with running(saturating, (size,), None, None, False) as own:
+        form = blank(own.problem, (0,))
+    assert (bool(form.trends), points_to_learn(form)) == (has_trend, points)
+
+
+def test_the_start_rises_more_readily_above_a_trend_and_for_a_long_run():
+    def model():
+        x = numpyro.sample("x", dist.Normal().expand([4]))
+        mismc.level("z", cost_rate=1)
+        numpyro.sample("y", dist.Normal(jnp.sinh(x), 0.5), obs=np.zeros(4))
+
+    with running(model, (), None, None, False) as own:
+        plain, corrected = rungs.Rung((1,), (1,)), rungs.Rung((0,), (1,), blank(own.problem, (0,)))
+        cases = (plain, False), (plain, True), (corrected, False)
+        limits = [rungs.start_limit(own.problem, rung, (1,), (2,), long) for rung, long in cases]
+    assert limits == pytest.approx([0.25, 0.25 / 3, 0.05])
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ from ...references.chains.annealing import Population, anneal, from_prior
 from ...references.chains.modes import warm_up
 from ...references.chains.moves import CHAINS
 from ...references.chains.tuning import Geometry
-from ...references.chains.warmup import Warmup, carried_over
+from ...references.chains.warmup import Warmup, carried_over, with_states
 from ...references.mixtures.fitting import ReferenceFitter
 from ...smc.gaussian import effective_size, from_log
 from ...smc.kernels.base import Kernel
@@ -26,7 +26,7 @@ from ...smc.kernels.hmc import HMC
 from ...smc.kernels.pcn import PCN
 from ...smc.metric import LOW_RANK
 from . import rungs
-from .correcting import blank
+from .correcting import blank, points_to_learn
 from .limits import StartLimits
 from .rungs import COMPARED, Rung, Sample, lifted
 
@@ -35,8 +35,11 @@ REVIVAL = 2.0  # gain in tempered log L that marks a chain as held back by the c
 GUARD_DEPTH = 2  # levels above the chains' that are asked about those that fell behind
 GUARD_SHARE = 0.25  # of each stage's chains, the lowest first
 GUARD_SOLVES = 2**14  # at the chains' level, which the guard may cost in each direction
-MOST_CORRECTIONS = 2  # of one level; the first moves the chains, and so changes the second
+# Attempts to correct one level to another, as multiples of the points that the first needs. That
+# one moves the chains, and so changes the second.
+CORRECTIONS = (1, 3)
 NEAR = 2.5  # sd of the log weights to a rung whose modes and shape are still those of this one
+RETUNED = 1.0  # and from which the chains' Gaussians are too far off to be kept
 MUCH_DEARER = 4.0  # cost ratio from which it pays to warm up on the rung below a near one
 
 
@@ -134,32 +137,48 @@ def _suppresses(runner: Runner, rung: Rung, scouts: Annealed) -> bool:
 class RungSearch:
     """Rise until the next levels agree with the rung, on its posterior and on the way there.
 
-    Each step raises the level, which `limits` bounds, or counts toward MOST_CORRECTIONS.
+    Each step raises the level, which `limits` bounds, or uses up one of the CORRECTIONS.
     """
 
     def __init__(self, runner: Runner, limits: StartLimits, rng: Rng, corrects: bool) -> None:
         self.runner, self.limits, self.rng, self.corrects = runner, limits, rng, corrects
-        self.corrections: Counter[Level] = Counter()
+        self.corrections: Counter[tuple[Level, Level, bool]] = Counter()
 
-    def _next(self, rung: Rung, sample: Sample) -> Rung | None:
+    def _next(self, rung: Rung, sample: Sample, warmup: Warmup | None = None) -> Rung | None:
         """None if this one will do."""
         problem = self.runner.problem
         if not (path := rungs.levels_to_pass(self.runner, rung, sample, self.limits, self.rng)):
             return None
         coarse, fine = [rung.level, *path][-2:]
+        if sample.rough and self._worth_staying(rung, Rung(fine, fine), sample):
+            return None
         if not (self.corrects and rungs.may_correct(problem, rung.level, fine)):
             return Rung(fine, fine)
-        self.corrections[coarse] += 1
-        if self.corrections[coarse] <= MOST_CORRECTIONS and (
-            corrected := rungs.corrected_rung(self.runner, rung, path, sample.z)
-        ):
-            return corrected
+        self.corrections[attempt := (coarse, fine, sample.rough)] += 1
+        for multiple in CORRECTIONS[self.corrections[attempt] - 1 :][:1]:
+            if warmup and coarse == rung.level:
+                count = multiple * points_to_learn(blank(problem, coarse))
+                states = with_states(warmup, rung.target(self.runner), count, self.rng).states
+                sample = rungs.latest_of(states, problem.cost(coarse), count)
+            if corrected := rungs.corrected_rung(self.runner, rung, path, sample.z):
+                return corrected
         return Rung(fine, fine, blank(problem, fine))  # a later correction then compiles nothing
 
-    def _is_near(self, rung: Rung, other: Rung, sample: Sample) -> bool:
+    def _gap(self, rung: Rung, other: Rung, sample: Sample) -> float:
         problem = self.runner.problem
         same_latents = problem.at(rung.level).layout == problem.at(other.level).layout
-        return same_latents and rungs.gap_to(self.runner, other, sample) < NEAR
+        return rungs.gap_to(self.runner, other, sample) if same_latents else np.inf
+
+    def _much_dearer(self, rung: Rung, other: Rung) -> bool:
+        cost = self.runner.problem.cost
+        return cost(other.level) > MUCH_DEARER * cost(rung.level)
+
+    def _worth_staying(self, rung: Rung, other: Rung, sample: Sample) -> bool:
+        """Whether to warm up below a near rung: it is dear, or warm chains may learn a trend."""
+        problem = self.runner.problem
+        learns = self.corrects and rungs.may_correct(problem, rung.level, other.start)
+        learns = learns and bool(blank(problem, rung.level).trends)
+        return (learns or self._much_dearer(rung, other)) and self._gap(rung, other, sample) < NEAR
 
     def _compile_ahead(self, rung: Rung, kernel: Kernel) -> None:
         """Let the other cores compile the levels that will judge a rung, beside its gradient."""
@@ -170,13 +189,9 @@ class RungSearch:
 
     def _annealed(self, here: Annealed) -> Annealed:
         """Up to a rung that is worth warming up on."""
-        runner, cost = self.runner, self.runner.problem.cost
+        runner = self.runner
         while True:
-            sample = rungs.best_of(here.trail[-1])
-            if (higher := self._next(here.rung, sample)) and not (
-                cost(higher.level) > MUCH_DEARER * cost(here.rung.level)
-                and self._is_near(here.rung, higher, sample)
-            ):
+            if higher := self._next(here.rung, rungs.best_of(here.trail[-1])):
                 self._compile_ahead(higher, here.kernel)
                 here = _resumed(runner, here, higher, self.rng)
             elif rival := _disputing(runner, here, self.limits, self.rng):
@@ -195,12 +210,13 @@ class RungSearch:
             rung = here.rung
             warmup = warm_up(here.kernel, rung.target(runner), here.trail[-1], here.geometry, rng)
             while True:
-                sample = rungs.latest_of(warmup.states, runner.problem.cost(rung.level))
-                if (higher := self._next(rung, sample)) is None:
+                sample = rungs.latest_of(warmup.states, runner.problem.cost(rung.start))
+                if (higher := self._next(rung, sample, warmup)) is None:
                     chains = warmup.chains._replace(correction=rung.correction)
                     return rung, warmup._replace(chains=chains)
                 self._compile_ahead(higher, here.kernel)
-                if not self._is_near(rung, higher, sample):
+                if (gap := self._gap(rung, higher, sample)) >= NEAR:
                     break
-                rung, warmup = higher, carried_over(warmup, higher.target(runner), rng)
+                retune = gap > RETUNED and not self._much_dearer(rung, higher)
+                rung, warmup = higher, carried_over(warmup, higher.target(runner), retune, rng)
             here = _resumed(runner, here, higher, rng)

@@ -28,7 +28,7 @@ from .rungs import Rung, at_start
 
 LONG_CHAINS = 2 * COMPILE_COST  # a run from which it pays to look for a mixture again
 NEARLY_GAUSSIAN = 0.3  # overlap, of at most 0.5, from which a mixture may weight well
-TIGHT = 1e5  # effective draws, from which chains take far longer than more trials of a mixture
+TIGHT = 1e5  # effective draws, from which chains take far longer than any more of the pilot
 RETRIALS = 3  # one trial in three can fail where a mixture would do
 
 
@@ -56,7 +56,8 @@ def _mixture_after_all(
 
 
 def _by_chains(runner: Runner, settings: Settings, first: Level, rng: Rng) -> ReferenceFit:
-    kernel, limits = settings.kernel, StartLimits(runner.problem, settings.method)
+    kernel, long_run = settings.kernel, settings.goal.typical_draws > TIGHT
+    limits = StartLimits(runner.problem, settings.method, long_run)
     # A named kernel may differentiate the model itself, and so cannot run on a corrected level.
     rung, warmup = RungSearch(runner, limits, rng, corrects=kernel is None).run(first)
     target, states = rung.target(runner), warmup.states._replace(gradient=None)

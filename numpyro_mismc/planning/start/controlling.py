@@ -1,17 +1,15 @@
 """Learn the chains' control variates (`references.chains.control`), where they pay."""
 
-import math
-
 import numpy as np
 
 from ...arrays import Array, Rng
 from ...convergence.measurement import ROUNDING
 from ...references.chains.control import STEP_SHARE, Control, regressed, scores
-from ...references.chains.moves import CHAINS, advance
-from ...references.chains.warmup import STATE_BYTES, Warmup
+from ...references.chains.warmup import STATE_BYTES, Warmup, with_states
+from ...smc.control_sums import islands_needed
 from ...smc.island_stats import Groups
 from ...smc.kernels.hmc import HMC
-from ...smc.target import CoupledTarget, concatenate
+from ...smc.target import CoupledTarget
 from ..goal import Goal
 
 # States for each coefficient. The fewest add half to the variance that is left; the most, 5%.
@@ -39,9 +37,8 @@ def with_control(warmup: Warmup, target: CoupledTarget, goal: Goal, rng: Rng) ->
     if not draws or fewest > MOST_LEARNING * run:
         return warmup
     plenty = fewest if goal.max_time else min(2 * MOST_STATES * size, most)
-    if (missing := np.clip(LEARNING * run, fewest, plenty) - len(states.z)) > 0:
-        chains, segment = advance(chains, target, math.ceil(missing / CHAINS), rng)
-        states = concatenate([states, segment.states])
+    warmup = with_states(warmup, target, np.clip(LEARNING * run, fewest, plenty), rng)
+    chains, states = warmup.chains, warmup.states
     mode = max(chains.modes, key=lambda mode: mode.mass)
     states = states.take(np.arange(len(states.z))[-most:])
     stage = mode.stage._replace(step_size=STEP_SHARE * mode.step_size, moves=1)
@@ -51,7 +48,6 @@ def with_control(warmup: Warmup, target: CoupledTarget, goal: Goal, rng: Rng) ->
         control = Control(stage, coefficients)
         left = precision * groups.mean(np.append(0.0, left))
         unseen = precision * groups.mean_square(np.append(0.0, control.unseen))
-        # n states meet the goal where left / n + unseen / n^2 = 1.
-        if (needed := np.nanmax(left / 2 + np.sqrt(left**2 / 4 + unseen))) < least:
+        if (needed := islands_needed(left, unseen)) < least:
             least, chains = needed, chains._replace(control=control)
     return warmup._replace(chains=chains)

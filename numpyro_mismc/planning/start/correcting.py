@@ -1,25 +1,30 @@
 """Learn the correction (`model.correction`) under which a coarse level stands in for a finer one.
 
 A chain takes some thirty solves for each state, and a weight takes one. So where the start level is
-dear, the chains run one level lower, corrected, and every state is weighted up to the start.
+dear, the chains run on a lower one, corrected, and every state is weighted up to the start.
 """
 
+import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import trim_mean
 
 from ...arrays import Array, Level, finite
 from ...execution.runner import Runner, Task
-from ...model.correction import Correction
+from ...model.correction import SIGMOIDS, Correction, Trend
 from ...model.problem import Problem
 
 SHIFT_POINTS = 32  # fine solves; the error of their mean adds 1/32 to the variance that is left
-HELD_OUT = 0.25  # share of the points, on which a tilt is judged
-POINTS_PER_SLOPE = 2.5  # that a tilt needs, or its own noise is more than it removes
-CLOSER = 0.9  # factor on the spread of the log weights that a tilt must gain
-TRIMMED = 0.1  # share of the output errors left out at each end, where a solver may have blown up
-WILD = 10.0  # spreads from the median, and nats besides, beyond which a gap is such a blow-up
+MOST_REGRESSORS = 1024  # more would take more states than a pilot has
+POINTS_PER_REGRESSOR = 3  # the noise of the slopes then adds at most half to the variance left
+KNOT = 1.5  # standard deviations from a latent's mean to its outer sigmoids
+PREDICTION_SCALE = 4.0  # standard deviations, so that a prediction's one sigmoid is nearly straight
+HELD_OUT = 0.25  # share of the points, which choose a regression's penalty
+FEWEST_HELD_OUT = 16  # with fewer, that choice would be chance
+PENALTIES = 10.0 ** np.arange(-12, 1, 0.5)  # of a ridge regression, over its largest eigenvalue
+CLOSER = 0.9  # factor on the held-out error that any slopes must gain
+WILD = 10.0  # times the size of nine points in ten, beyond which a solver has blown up
 
 
 class Learned(NamedTuple):
@@ -31,22 +36,23 @@ def _locations(problem: Problem, level: Level, z: Array) -> dict[str, Array]:
     return problem.at(level).locations(z)
 
 
-def output_errors(runner: Runner, coarse: Level, fine: Level, z: Array) -> dict[str, Array]:
-    """By observed site, how much more the fine level predicts, with a row for each point."""
-    sites = runner.problem.at(coarse).structure.located
-    if not sites or sites != runner.problem.at(fine).structure.located:
-        return {}
-    z = z[:: max(len(z) // SHIFT_POINTS, 1)][:SHIFT_POINTS]
-    low, high = runner.gather([Task(_locations, (level, z)) for level in (coarse, fine)])
-    return {name: np.nan_to_num(high[name] - low[name], posinf=0.0, neginf=0.0) for name in sites}
-
-
 def blank(problem: Problem, level: Level) -> Correction:
     """It changes nothing, but has the arrays of any other, which can then reuse its programs."""
-    solver = problem.at(level)
+    solver, trends = problem.at(level), {}
     shifts = {name: np.zeros(shape) for name, shape in solver.structure.located.items()}
+    for name, shift in shifts.items():
+        size = SIGMOIDS * solver.layout.size + shift.size
+        # A product costs a quarter of a unit, so all trends add at most a quarter to a solve.
+        if size <= MOST_REGRESSORS and size * shift.size * len(shifts) <= problem.cost(level):
+            trends[name] = Trend(np.zeros(size), np.ones(size), np.zeros((size, shift.size)))
     centre, slope = np.zeros((2, solver.layout.size))  # one array twice would be one constant
-    return Correction(level, shifts, centre, slope, np.zeros(1))
+    return Correction(level, shifts, centre, slope, np.zeros(1), trends)
+
+
+def points_to_learn(form: Correction) -> int:
+    """Fine solves for the largest of a correction's regressions."""
+    sizes = [len(form.slope), *(len(trend.centre) for trend in form.trends.values())]
+    return POINTS_PER_REGRESSOR * max(sizes) * (max(sizes) <= MOST_REGRESSORS)
 
 
 def spread(gaps: Array) -> float:
@@ -55,39 +61,84 @@ def spread(gaps: Array) -> float:
     return float(high - low) / 2.56  # the standard deviations between those of a normal
 
 
-def _slope(offsets: Array, gaps: Array) -> Array:
-    return np.linalg.lstsq(np.column_stack([offsets, np.ones(len(gaps))]), gaps)[0][:-1]
+def _sound(values: Array) -> Array:
+    """The rows where no solve has failed or blown up."""
+    if not (rows := np.isfinite(values).all(axis=1)).any():
+        return rows
+    sizes = np.abs(values - np.median(values[rows], axis=0)).max(axis=1)
+    return sizes <= WILD * np.quantile(sizes[rows], 0.9, method="lower")
+
+
+def _scale(columns: Array) -> Array:
+    return np.where((sd := columns.std(axis=0)) > 0, sd, 1.0)
+
+
+def _ridge(regressors: Array, values: Array, penalties: Array) -> Iterator[Array]:
+    """The slopes under each penalty."""
+    scale = _scale(regressors)
+    offsets = (regressors - regressors.mean(axis=0)) / scale
+    squares, axes = np.linalg.eigh(offsets.T @ offsets)
+    along = axes.T @ (offsets.T @ (values - values.mean(axis=0)))
+    for penalty in penalties:
+        yield (
+            axes
+            @ (along / np.maximum(squares + penalty * squares[-1], 1e-300)[:, None])
+            / scale[:, None]
+        )
+
+
+def regression(regressors: Array, values: Array) -> tuple[Array, Array]:
+    """Intercepts and slopes. The slopes are zero unless those of the first rows suit the last."""
+    x, y = regressors[rows := _sound(values)], values[rows]
+    slopes, held = np.zeros((x.shape[1], y.shape[1])), math.floor(HELD_OUT * len(x))
+    if held >= FEWEST_HELD_OUT and 0 < len(slopes) <= MOST_REGRESSORS:
+        fits, last = _ridge(x[:-held], y[:-held], PENALTIES), np.s_[-held:]
+        misses = [(y[last] - x[last] @ fit).var(axis=0).sum() for fit in fits]
+        if min(misses) < CLOSER**2 * y[last].var(axis=0).sum():
+            (slopes,) = _ridge(x, y, PENALTIES[[np.argmin(misses)]])
+    return (y - x @ slopes).sum(axis=0) / max(len(y), 1), slopes
+
+
+def _with_knots(trend: Trend, z: Array, predictions: Array) -> Trend:
+    knots = z.mean(axis=0) + np.linspace(-KNOT, KNOT, SIGMOIDS)[:, None] * _scale(z)
+    scale = np.append(np.tile(_scale(z), SIGMOIDS), PREDICTION_SCALE * _scale(predictions))
+    return trend._replace(centre=np.append(knots, predictions.mean(axis=0)), scale=scale)
+
+
+def with_output_errors(runner: Runner, form: Correction, fine: Level, z: Array) -> Correction:
+    """Learn the shifts and the trends of a blank correction."""
+    sites = runner.problem.at(form.level).structure.located
+    if not sites or sites != runner.problem.at(fine).structure.located:
+        return form
+    z = z if form.trends else z[:: max(len(z) // SHIFT_POINTS, 1)][:SHIFT_POINTS]
+    low, high = runner.gather([Task(_locations, (level, z)) for level in (form.level, fine)])
+    shifts, trends = {}, {}
+    for name, shift in form.shifts.items():
+        coarse, errors = (own.reshape(len(z), -1) for own in (low[name], high[name] - low[name]))
+        if name in form.trends and (rows := _sound(errors)).any():
+            trend = _with_knots(form.trends[name], z[rows], coarse[rows])
+            mean, slopes = regression(trend.sigmoids(z, coarse, np), errors)
+            trends[name] = trend._replace(slopes=slopes)
+        else:
+            mean = regression(z[:, :0], errors)[0]
+        shifts[name] = mean.reshape(shift.shape)
+    return form._replace(shifts=shifts, trends={**form.trends, **trends})
 
 
 def with_tilt(correction: Correction, z: Array, gaps: Array) -> Learned:
-    """Add a tilt if, fitted to the first rows, it narrows the gaps in log L at the last ones."""
-    usable = np.isfinite(gaps)
-    if usable.any():
-        usable &= np.abs(gaps - np.median(gaps[usable])) < WILD * (spread(gaps[usable]) + 1)
-    first = usable & (np.arange(len(z)) < (1 - HELD_OUT) * len(z))
-    last, offsets = usable & ~first, z - correction.centre
-    if not last.any():
+    """Regress on z the gaps in log L that the correction leaves."""
+    if not (rows := np.isfinite(gaps)).any():
         return Learned(correction, np.inf)
-    left = spread(gaps[usable])  # a shift is one mean, which hardly overfits its few points
-    if first.sum() >= POINTS_PER_SLOPE * (z.shape[1] + 1):
-        tilted = spread(gaps[last] - offsets[last] @ _slope(offsets[first], gaps[first]))
-        if tilted < CLOSER * spread(gaps[last]):
-            correction = correction._replace(slope=_slope(offsets[usable], gaps[usable]))
-            left = tilted
-    constant = np.median((gaps - correction.tilt(z, np))[usable], keepdims=True)
-    return Learned(correction._replace(constant=constant), left)
-
-
-def shifted_by(correction: Correction, errors: dict[str, Array]) -> Correction:
-    means = {name: trim_mean(error, TRIMMED) for name, error in errors.items()}
-    return correction._replace(shifts={**correction.shifts, **means})
+    z, gaps = z[rows], gaps[rows]
+    slope = regression(z, gaps[:, None])[1][:, 0]
+    correction = correction._replace(centre=np.median(z, axis=0), slope=slope)
+    left = gaps - correction.tilt(z, np)
+    return Learned(correction._replace(constant=np.median(left, keepdims=True)), spread(left))
 
 
 def learned(runner: Runner, coarse: Level, fine: Level, z: Array, truth: Array) -> Learned:
-    """The best of a shift, a tilt, both and neither. `truth` is the fine level's log L at z."""
-    forms = [blank(runner.problem, coarse)._replace(centre=np.median(z, axis=0))]
-    if errors := output_errors(runner, coarse, fine, z):
-        forms.append(shifted_by(forms[0], errors))
+    """With or without the outputs' errors, whichever is better. `truth` is the fine log L at z."""
+    forms = [form := blank(runner.problem, coarse), with_output_errors(runner, form, fine, z)]
     gaps = (truth - runner.corrected(form).solve(coarse, z).log_likelihood for form in forms)
     fits = (with_tilt(form, z, own) for form, own in zip(forms, gaps, strict=True))
     return min(fits, key=lambda fit: fit.spread)

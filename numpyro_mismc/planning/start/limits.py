@@ -38,8 +38,8 @@ def given_level(problem: Problem, method: Method) -> Level | None:
 class StartLimits:
     """Bounds every loop that raises the start: by level, cost, memory and lack of progress."""
 
-    def __init__(self, problem: Problem, method: Method) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, method: Method, long_run: bool = False) -> None:
+        self.problem, self.long_run = problem, long_run
         given = given_level(problem, method) or problem.finest
         self.cap = given if method.raise_start else problem.start
         self._dearest = MAX_GROWTH * max(problem.cost(problem.start), CHEAPEST)

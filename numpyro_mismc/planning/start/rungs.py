@@ -16,9 +16,9 @@ from ...model.correction import Correction
 from ...model.nesting import check_nested
 from ...model.problem import Problem
 from ...references.chains.annealing import Population
-from ...references.chains.moves import CHAINS
+from ...references.chains.moves import CHAINS, MOVE_COST
 from ...smc.target import CoupledTarget, Particles, single, unscaled
-from .correcting import blank, learned, output_errors, shifted_by, spread
+from .correcting import blank, learned, spread, with_output_errors
 from .limits import StartLimits
 
 CHEAP_SOLVE = 1e4  # cost, up to which a whole run of chains takes less than compiling their level
@@ -26,9 +26,12 @@ DEAR_SOLVE = 1e5  # cost, from which fewer chains anneal, and fewer states judge
 COMPARED = 1024  # solves expected at a level that is only compared, so it is not optimised
 MOVES, FEW_MOVES = 12, 4  # whose states do; enough to show a share of MOST_DROPPED
 # Weights of relative variance V lengthen the chains by about 4 V, with the finer increments and the
-# tails that a small sample misses. So a level that costs c times more pays from V = (c - 1) / 4. It
+# tails that a small sample misses. So a state that costs c times more pays from V = (c - 1) / 4. It
 # is held between limits, as a small V is not worth a compilation and a large one is unsafe.
 LENGTHENING, VARIANCE_LIMITS = 4, (0.25, 0.6)
+LEAST_VARIANCE = 0.05  # the lower limit where no gradient must be compiled, or that is nothing
+RARE_WEIGHTS = 3  # factor on V, for those so rare and heavy that only a long run meets them
+MOVE_SOLVES = 30  # about as many as one move of a chain costs
 DROPPED, MOST_DROPPED = 4.0, 0.005  # a fall in log L, and the share of states that may have it
 OUTLYING = 4.0  # sds of the changes in log L, beyond which such a fall is no part of their bulk
 LIGHTEST_MODE = 0.01  # share of the states; less than one chain of 64
@@ -67,9 +70,10 @@ def best_of(population: Population) -> Sample:
     return Sample(population.z[best], population.log_likelihood[best], True)
 
 
-def latest_of(states: Particles, solve_cost: float) -> Sample:
+def latest_of(states: Particles, solve_cost: float, fewest: int = 0) -> Sample:
     """Chain after chain, so that the last rows are independent of the first."""
-    count = min((FEW_MOVES if solve_cost > DEAR_SOLVE else MOVES) * CHAINS, len(states.z))
+    moves = max(FEW_MOVES if solve_cost > DEAR_SOLVE else MOVES, -(-fewest // CHAINS))
+    count = min(moves * CHAINS, len(states.z))
     rows = np.arange(-count, 0).reshape(-1, CHAINS).T.ravel()
     return Sample(states.z[rows], states.log_likelihood[rows], False)
 
@@ -94,33 +98,46 @@ def _bulk(change: Array) -> Array:
     return middle + (high - low) / NORMAL_IQR * ndtri((np.arange(len(change)) + 0.5) / len(change))
 
 
-def too_far(change: Array, cost_ratio: float) -> bool:
-    """Whether an increment with these changes in log L costs more than rising does."""
+def too_far(change: Array, limit: float) -> bool:
+    """Whether these changes in log L give weights whose relative variance is past the limit."""
     ratio = likelihood_ratio(change)
     variance = np.mean((ratio - 1) ** 2) / ratio.mean() ** 2
     # Where the finer level all but drops some states, it has as much mass where no state goes.
     lost = np.mean((change < np.median(change) - DROPPED) & (change > -HUGE))
-    return lost > MOST_DROPPED or not variance < np.clip(
-        (cost_ratio - 1) / LENGTHENING, *VARIANCE_LIMITS
-    )
+    return lost > MOST_DROPPED or not variance < limit
 
 
-def _leap(
-    runner: Runner, start: Level, sample: Sample, limits: StartLimits, rng: Rng
-) -> list[Level]:
-    """The levels above `start`, up to the one to anneal at next.
+def variance_limit(cost_ratio: float, least: float = VARIANCE_LIMITS[0]) -> float:
+    """From which an increment costs more than rising to states that are this much dearer."""
+    return float(np.clip((cost_ratio - 1) / LENGTHENING, least, VARIANCE_LIMITS[1]))
+
+
+def start_limit(problem: Problem, rung: Rung, level: Level, fine: Level, long_run: bool) -> float:
+    """The same for raising the start of warm chains from `level` to `fine`."""
+    cost, ratio = problem.cost, problem.cost(fine) / problem.cost(level)
+    if rung.level != rung.start and rung.correction and rung.correction.trends:
+        # The chains stay where they are, and their trend takes up most of the increment.
+        move = MOVE_COST + MOVE_SOLVES * cost(rung.level)
+        return variance_limit((move + cost(fine)) / (move + cost(level)), LEAST_VARIANCE)
+    if long_run and problem.at(level).layout == problem.at(fine).layout:
+        return variance_limit(ratio, LEAST_VARIANCE) / RARE_WEIGHTS
+    return variance_limit(ratio)
+
+
+def _leap(runner: Runner, rung: Rung, sample: Sample, limits: StartLimits, rng: Rng) -> list[Level]:
+    """The levels above the rung's start, up to the one to anneal at next.
 
     Each level tried costs a compilation, so those that will plainly fail too are passed over. They
     are judged on the present chains, which overstates their gaps.
     """
-    problem, level, path = runner.problem, start, []
+    problem, level, path = runner.problem, rung.start, []
     for _ in range(LONGEST_LEAP):
         steps, higher = limits.steps(level), level
         runner.prepare(dict.fromkeys(steps.values(), COMPARED))
         for axis, fine in steps.items():
             change = sample.change_to(lifted(runner, sample.z, level, fine, rng)[1])
-            rises = too_far(change, problem.cost(fine) / problem.cost(level))
-            if level != start and problem.cost(fine) > CHEAP_SOLVE:
+            rises = too_far(change, start_limit(problem, rung, level, fine, limits.long_run))
+            if level != rung.start and problem.cost(fine) > CHEAP_SOLVE:
                 rises &= change.std() > HOPELESS_GAP
             if rises:
                 limits.record(level, axis, float(np.sqrt(np.mean(change**2))))
@@ -138,14 +155,14 @@ def levels_to_pass(
 ) -> list[Level]:
     """The levels above the rung's, up to the start that its chains call for; none if it will do."""
     if rung.start == rung.level:
-        return _leap(runner, rung.level, sample, limits, rng)
+        return _leap(runner, rung, sample, limits, rng)
     true = _log_likelihood(runner, rung.start, sample.z)
     change = sample.change_to(true)
     scale = logsumexp(change) - np.log(len(change))  # a constant factor does no harm here
     ratio = runner.problem.cost(rung.start) / runner.problem.cost(rung.level)
-    if too_far(change - scale, ratio):
+    if too_far(change - scale, variance_limit(ratio)):
         return [rung.start]
-    return _leap(runner, rung.start, sample._replace(log_likelihood=true), limits, rng)[-1:]
+    return _leap(runner, rung, sample._replace(log_likelihood=true), limits, rng)[-1:]
 
 
 def may_correct(problem: Problem, level: Level, fine: Level) -> bool:
@@ -156,8 +173,7 @@ def corrected_rung(runner: Runner, rung: Rung, path: list[Level], z: Array) -> R
     """The level before the path's end, corrected to stand for it; None if that gains little."""
     problem, (coarse, fine) = runner.problem, [rung.level, *path][-2:]
     if coarse != rung.level:  # these chains fit the data too badly to judge it by, so just try
-        errors = output_errors(runner, coarse, fine, z)
-        return Rung(coarse, fine, shifted_by(blank(problem, coarse), errors))
+        return Rung(coarse, fine, with_output_errors(runner, blank(problem, coarse), fine, z))
     truth, plain = (_log_likelihood(runner, level, z) for level in (fine, coarse))
     correction, left = learned(runner, coarse, fine, z, truth)
     most = (1 - LEAST_GAIN * problem.cost(coarse) / problem.cost(fine)) * spread(truth - plain)

@@ -141,10 +141,11 @@ class ChainSampler(IslandSampler):
 
     def more_states(self, moves: int, thinning: int, rng: Rng) -> list[Array]:
         """Run on outside the estimate, for the states of every `thinning`-th move."""
-        target, states = self.own_target(), []
+        target, states, chains = self.own_target(), [], self.chains._replace(proposals=1)
         for _ in range(moves):
-            self.chains = advance(self.chains, target, thinning, rng)[0]
-            states.append(self.chains.z)
+            chains = advance(chains, target, thinning, rng)[0]
+            states.append(chains.z)
+        self.chains = self.chains._replace(z=chains.z)
         return states
 
 

@@ -4,6 +4,7 @@ They run in windows of doubling length. Within a window the step size and the le
 adapt, and after it each mode's metric and proposal are fitted again.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -183,12 +184,26 @@ def equilibrated(
         chains, moves = warmup.chains, 2 * moves
 
 
-def carried_over(warmup: Warmup, target: CoupledTarget, rng: Rng) -> Warmup:
-    """The same chains, burnt in on a target so like their own that their settings still suit it."""
+def with_states(warmup: Warmup, target: CoupledTarget, count: float, rng: Rng) -> Warmup:
+    """Run on, with nothing tuned, until it holds at least this many."""
+    if (moves := math.ceil((count - len(warmup.labels)) / CHAINS)) <= 0:
+        return warmup
+    chains, more = advance(warmup.chains, target, moves, rng)
+    states, labels = (
+        concatenate([warmup.states, more.states]),
+        np.append(warmup.labels, more.labels),
+    )
+    return warmup._replace(chains=chains, states=states, labels=labels)
+
+
+def carried_over(warmup: Warmup, target: CoupledTarget, retune: bool, rng: Rng) -> Warmup:
+    """The same chains, burnt in on a target much like their own; with `retune`, fitted to it."""
     bursts = np.clip(BURN_IN * warmup.iact, FIRST_WINDOW, LAST_WINDOW) // BURST
     moved = window(warmup.chains, target, BURST * int(bursts), rng)
-    if moved.unreached is not None and warmup.unreached is None:  # this target's funnel is deeper
-        return equilibrated(moved.chains, target, rng)._replace(crowded=warmup.crowded)
+    deeper_funnel = moved.unreached is not None and warmup.unreached is None
+    if retune or deeper_funnel:
+        again = equilibrated(moved.chains, target, rng, 2 * FIRST_WINDOW)
+        return again._replace(crowded=warmup.crowded)
     chains = warmup.chains._replace(z=moved.chains.z)
     return moved._replace(chains=chains, crowded=warmup.crowded, unreached=warmup.unreached)
 
