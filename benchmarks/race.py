@@ -175,7 +175,7 @@ class Race:
         if "smc" in rivals and self.task["levels"]:
             smc = self.single_level()
             row |= {"smc": marked(smc), "smc / fit": smc["seconds"] / ours["seconds"]}
-        if peers := {peer: self.peer(peer) for peer in PEERS if peer in rivals}:
+        if peers := {peer: self.peer(peer) for peer in rivals if peer in PEERS}:
             row |= peers | {"best peer / fit": self.best / ours["seconds"]}
             row["at least"] = self.best == self.patience  # no peer finished
         return row
@@ -186,7 +186,9 @@ if __name__ == "__main__":
     everyone = ["smc", *PEERS]
     parser.add_argument("--cases", nargs="+", default=PAPERS + OWN)
     parser.add_argument("--problems", help="a Python file that defines CASES, as for `field`")
-    parser.add_argument("--rivals", nargs="*", choices=everyone, default=everyone)
+    parser.add_argument(
+        "--rivals", nargs="*", choices=everyone, default=everyone, help="in this order"
+    )
     parser.add_argument("--factors", nargs="+", type=float, default=[1.0, 0.1], help="on `tol`")
     parser.add_argument("--patience", type=float, default=PATIENCE, help="seconds for any one run")
     given = parser.parse_args()

@@ -63,7 +63,7 @@ class Scales(NamedTuple):
         return errors
 
     def _controlled_variance(self, stats: IslandStats, tolerances: Array) -> Array:
-        """Of one island, at the count that meets the tolerances: `unseen` does not grow with it."""
+        """Of one island of the n that meet the tolerances. The unseen part falls as 1 / n."""
         seen = replace(stats, control=replace(stats.control, unseen=0 * stats.control.unseen))
         whole, left = (self.groups.mean((self.errors(s) ** 2).sum(0)) for s in (stats, seen))
         unseen = np.maximum(whole - left, 0.0) * stats.islands**2

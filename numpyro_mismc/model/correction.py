@@ -26,14 +26,18 @@ _LOCATION_FAMILIES = (
 
 
 class Trend(NamedTuple):
-    """One site's error, as a sum of sigmoids. So it stays bounded far from where it was learned."""
+    """One site's error, as a sum of sigmoids of the latents and of the site's predictions.
+
+    So it stays bounded far from where it was learned.
+    """
 
     centre: Array
     scale: Array
-    slopes: Array  # sigmoid x prediction
+    slopes: Array  # a row for each sigmoid, and a column for each prediction
 
     def sigmoids(self, z: Any, predictions: Any, xp: Any = jnp) -> Any:
-        inputs = xp.concatenate([*[z] * SIGMOIDS, predictions], axis=-1)
+        known = xp.where(xp.isfinite(predictions), predictions, 0.0)  # a masked one may be NaN
+        inputs = xp.concatenate([*[z] * SIGMOIDS, known], axis=-1)
         return xp.tanh((inputs - self.centre) / self.scale)
 
 

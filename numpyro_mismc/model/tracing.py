@@ -166,6 +166,7 @@ class Tracer:
             )
         found = Structure(directions, layout, frozenset(priors), latents.hierarchical)
         found.foreign = frozenset(latents.foreign)
+        settled = layout == self.structure.layout  # or else z is of a wrong guess's size
         values, factors = {}, {name: value.sum() for name, value in excess.items()}
         for name, site in sites.items():
             refuse_unsupported(site)
@@ -184,7 +185,7 @@ class Tracer:
                     found.counted[name] = _counted(site)
                     if location(site["fn"]) is not None and _covers(data, site["fn"]):
                         found.located[name] = data.shape
-                if self._correction and name in self._correction.shifts:
+                if self._correction and name in self._correction.shifts and settled:
                     error = self._correction.output_error(name, z, site["fn"])
                     site = site | {"value": jnp.subtract(site["value"], error)}
                 factors[name] = _log_density(site).sum()
@@ -193,8 +194,8 @@ class Tracer:
             found.sites[name] = jax.ShapeDtypeStruct(values[name].shape, values[name].dtype)
             found.plates[name] = _plate_axes(site)
         found.factors = tuple(factors)
-        known, self.structure = self.structure.layout, found
-        if known != layout:
+        self.structure = found
+        if not settled:
             return {}
         if self._correction:
             factors[Mark.ANY] = self._correction.tilt(z)

@@ -20,11 +20,12 @@ def test_the_islands_needed_are_those_of_the_hardest_group():
 
 
 def test_the_allowance_for_unseen_refusals_falls_as_one_over_the_count():
-    """These control variates are exact, so the error of n islands is UNSEEN / n alone."""
+    """These control variates are all but exact, so the error of n islands is UNSEEN / n alone."""
     x, groups = np.random.default_rng(0).standard_normal(4 * SLOTS), Groups(Layout({"x": ()}))
     psi, slots = np.column_stack([x**0, x, x**2]), np.arange(len(x)) % SLOTS
     stats = summarise_islands(groups, slots, x**0, psi, groups.mean_square(psi))
-    stats = replace(stats, control=ControlSums(stats.sums[:, 1:2], np.array([UNSEEN])))
+    sums = stats.sums[:, 1:2].round(4)
+    stats = replace(stats, control=ControlSums(sums, np.array([UNSEEN])))
     scales, tol = Scales(groups, 1.0, np.zeros(1), np.ones(2), np.zeros(2)), 0.01
     planned = scales.measure(stats, Schedule(HMC()), np.array([0.05, tol])).variance[1] / tol**2
     assert planned == pytest.approx(UNSEEN / tol, rel=0.03)

@@ -97,7 +97,7 @@ def test_a_trend_is_bounded():
     assert np.abs(trend.sigmoids(np.full(4, 1e300), np.full(4, -np.inf), np)).max() == 1
 
 
-@pytest.mark.parametrize(("size", "has_trend", "points"), [(4, True, 48), (200, False, 600)])
+@pytest.mark.parametrize(("size", "has_trend", "points"), [(4, True, 48), (200, False, 0)])
 def test_a_trend_that_would_cost_as_much_as_a_solve_is_left_out(size, has_trend, points):
     with running(saturating, (size,), None, None, False) as own:
         form = blank(own.problem, (0,))
@@ -111,10 +111,43 @@ def test_the_start_rises_more_readily_above_a_trend_and_for_a_long_run():
         numpyro.sample("y", dist.Normal(jnp.sinh(x), 0.5), obs=np.zeros(4))
 
     with running(model, (), None, None, False) as own:
-        plain, corrected = rungs.Rung((1,), (1,)), rungs.Rung((0,), (1,), blank(own.problem, (0,)))
-        cases = (plain, False), (plain, True), (corrected, False)
-        limits = [rungs.start_limit(own.problem, rung, (1,), (2,), long) for rung, long in cases]
-    assert limits == pytest.approx([0.25, 0.25 / 3, 0.05])
+        empty = blank(own.problem, (0,))
+        trend = empty.trends["y"]._replace(slopes=np.ones((16, 4)))
+        forms = (
+            (None, False),
+            (None, True),
+            (empty, False),
+            (empty._replace(trends={"y": trend}), False),
+        )
+        limits = [
+            rungs.start_limit(own.problem, rungs.Rung((0,), (1,), form), (1,), (2,), long_run)
+            for form, long_run in forms
+        ]
+    assert limits == pytest.approx([0.25, 0.25 / 3, 0.25, 0.05])
+
+
+def test_a_trend_on_a_level_with_more_latents_than_the_first():
+    def model():
+        x = numpyro.sample("x", dist.Normal().expand([2 + 2 * min(mismc.level("z"), 1)]))
+        numpyro.sample("y", dist.Normal(jnp.sinh(x).sum(), 0.5), obs=0.0)
+
+    with running(model, (), None, None, False) as own:
+        form, z = blank(own.problem, (1,)), np.ones((1, 4))
+        assert form.trends
+        both = (runner.solve((1,), z).log_likelihood for runner in (own, own.corrected(form)))
+        np.testing.assert_allclose(*both)
+
+
+def test_a_masked_prediction_that_is_nan_spoils_no_trend():
+    def model():
+        x = numpyro.sample("x", dist.Normal().expand([4]))
+        predicted = jnp.sinh(x) + 0.1 * jnp.tanh(x) * mismc.level("z") + np.array([0, 0, 0, np.nan])
+        noise = dist.Normal(predicted, 0.5, validate_args=False).mask(np.arange(4) < 3)
+        numpyro.sample("y", noise, obs=np.zeros(4))
+
+    correction, _, gaps = learned_on(model, 400)
+    assert correction.trends["y"].slopes.any()
+    assert np.abs(gaps).mean() < 0.02  # about 1 with no correction
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,9 @@ GUARD_SOLVES = 2**14  # at the chains' level, which the guard may cost in each d
 # one moves the chains, and so changes the second.
 CORRECTIONS = (1, 3)
 NEAR = 2.5  # sd of the log weights to a rung whose modes and shape are still those of this one
-RETUNED = 1.0  # and from which the chains' Gaussians are too far off to be kept
+RETUNED = (
+    1.0  # sd of those log weights, from which the chains' Gaussians are too far off to be kept
+)
 MUCH_DEARER = 4.0  # cost ratio from which it pays to warm up on the rung below a near one
 
 
@@ -154,10 +156,11 @@ class RungSearch:
             return None
         if not (self.corrects and rungs.may_correct(problem, rung.level, fine)):
             return Rung(fine, fine)
-        self.corrections[attempt := (coarse, fine, sample.rough)] += 1
-        for multiple in CORRECTIONS[self.corrections[attempt] - 1 :][:1]:
+        tried = self.corrections[attempt := (coarse, fine, sample.rough)]
+        self.corrections[attempt] += 1
+        if tried < len(CORRECTIONS):
             if warmup and coarse == rung.level:
-                count = multiple * points_to_learn(blank(problem, coarse))
+                count = CORRECTIONS[tried] * points_to_learn(blank(problem, coarse))
                 states = with_states(warmup, rung.target(self.runner), count, self.rng).states
                 sample = rungs.latest_of(states, problem.cost(coarse), count)
             if corrected := rungs.corrected_rung(self.runner, rung, path, sample.z):

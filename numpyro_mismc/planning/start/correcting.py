@@ -40,7 +40,8 @@ def blank(problem: Problem, level: Level) -> Correction:
     """It changes nothing, but has the arrays of any other, which can then reuse its programs."""
     solver, trends = problem.at(level), {}
     shifts = {name: np.zeros(shape) for name, shape in solver.structure.located.items()}
-    for name, shift in shifts.items():
+    # A trend takes hundreds of fine solves, which for a black box may be hours.
+    for name, shift in ({} if problem.is_black_box else shifts).items():
         size = SIGMOIDS * solver.layout.size + shift.size
         # A product costs a quarter of a unit, so all trends add at most a quarter to a solve.
         if size <= MOST_REGRESSORS and size * shift.size * len(shifts) <= problem.cost(level):
@@ -50,9 +51,8 @@ def blank(problem: Problem, level: Level) -> Correction:
 
 
 def points_to_learn(form: Correction) -> int:
-    """Fine solves for the largest of a correction's regressions."""
-    sizes = [len(form.slope), *(len(trend.centre) for trend in form.trends.values())]
-    return POINTS_PER_REGRESSOR * max(sizes) * (max(sizes) <= MOST_REGRESSORS)
+    """Fine solves for the largest of a correction's trends."""
+    return POINTS_PER_REGRESSOR * max((len(own.centre) for own in form.trends.values()), default=0)
 
 
 def spread(gaps: Array) -> float:
@@ -63,7 +63,8 @@ def spread(gaps: Array) -> float:
 
 def _sound(values: Array) -> Array:
     """The rows where no solve has failed or blown up."""
-    if not (rows := np.isfinite(values).all(axis=1)).any():
+    rows: Array = np.all(np.isfinite(values), axis=1)
+    if not rows.any():
         return rows
     sizes = np.abs(values - np.median(values[rows], axis=0)).max(axis=1)
     return sizes <= WILD * np.quantile(sizes[rows], 0.9, method="lower")
@@ -80,11 +81,8 @@ def _ridge(regressors: Array, values: Array, penalties: Array) -> Iterator[Array
     squares, axes = np.linalg.eigh(offsets.T @ offsets)
     along = axes.T @ (offsets.T @ (values - values.mean(axis=0)))
     for penalty in penalties:
-        yield (
-            axes
-            @ (along / np.maximum(squares + penalty * squares[-1], 1e-300)[:, None])
-            / scale[:, None]
-        )
+        shrunk = np.maximum(squares + penalty * squares[-1], 1e-300)
+        yield axes @ (along / shrunk[:, None]) / scale[:, None]
 
 
 def regression(regressors: Array, values: Array) -> tuple[Array, Array]:
@@ -115,6 +113,8 @@ def with_output_errors(runner: Runner, form: Correction, fine: Level, z: Array) 
     shifts, trends = {}, {}
     for name, shift in form.shifts.items():
         coarse, errors = (own.reshape(len(z), -1) for own in (low[name], high[name] - low[name]))
+        masked = ~np.isfinite(errors).any(axis=0)
+        coarse, errors = np.where(masked, 0.0, [coarse, errors])
         if name in form.trends and (rows := _sound(errors)).any():
             trend = _with_knots(form.trends[name], z[rows], coarse[rows])
             mean, slopes = regression(trend.sigmoids(z, coarse, np), errors)
@@ -138,7 +138,9 @@ def with_tilt(correction: Correction, z: Array, gaps: Array) -> Learned:
 
 def learned(runner: Runner, coarse: Level, fine: Level, z: Array, truth: Array) -> Learned:
     """With or without the outputs' errors, whichever is better. `truth` is the fine log L at z."""
-    forms = [form := blank(runner.problem, coarse), with_output_errors(runner, form, fine, z)]
+    forms = [blank(runner.problem, coarse)]
+    if forms[0].shifts:
+        forms.append(with_output_errors(runner, forms[0], fine, z))
     gaps = (truth - runner.corrected(form).solve(coarse, z).log_likelihood for form in forms)
     fits = (with_tilt(form, z, own) for form, own in zip(forms, gaps, strict=True))
     return min(fits, key=lambda fit: fit.spread)

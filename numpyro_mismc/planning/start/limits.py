@@ -43,7 +43,7 @@ class StartLimits:
         given = given_level(problem, method) or problem.finest
         self.cap = given if method.raise_start else problem.start
         self._dearest = MAX_GROWTH * max(problem.cost(problem.start), CHEAPEST)
-        self._gaps: list[list[float]] = [[] for _ in self.cap]
+        self._gaps: list[dict[int, float]] = [{} for _ in self.cap]  # by direction and level
 
     def allows(self, level: Level) -> bool:
         return (
@@ -67,8 +67,8 @@ class StartLimits:
         endless = problem.directions[axis].finest is None
         if grows and endless and problem.has_data and not self._gaps[axis]:
             check_meaning(problem, levels, self.allows, stream(0, "nesting"))
-        self._gaps[axis].append(gap)
+        self._gaps[axis][level[axis]] = gap
 
     def _stalled(self, axis: int) -> bool:
-        gaps = self._gaps[axis]
+        gaps = list(self._gaps[axis].values())
         return len(gaps) > PATIENCE and min(gaps[-PATIENCE:]) > max(gaps) / 2

@@ -29,7 +29,7 @@ MOVES, FEW_MOVES = 12, 4  # whose states do; enough to show a share of MOST_DROP
 # tails that a small sample misses. So a state that costs c times more pays from V = (c - 1) / 4. It
 # is held between limits, as a small V is not worth a compilation and a large one is unsafe.
 LENGTHENING, VARIANCE_LIMITS = 4, (0.25, 0.6)
-LEAST_VARIANCE = 0.05  # the lower limit where no gradient must be compiled, or that is nothing
+LEAST_VARIANCE = 0.05  # the lower limit where a compilation is not needed, or counts for little
 RARE_WEIGHTS = 3  # factor on V, for those so rare and heavy that only a long run meets them
 MOVE_SOLVES = 30  # about as many as one move of a chain costs
 DROPPED, MOST_DROPPED = 4.0, 0.005  # a fall in log L, and the share of states that may have it
@@ -113,9 +113,9 @@ def variance_limit(cost_ratio: float, least: float = VARIANCE_LIMITS[0]) -> floa
 
 
 def start_limit(problem: Problem, rung: Rung, level: Level, fine: Level, long_run: bool) -> float:
-    """The same for raising the start of warm chains from `level` to `fine`."""
+    """The weights' relative variance from which the start should rise from `level` to `fine`."""
     cost, ratio = problem.cost, problem.cost(fine) / problem.cost(level)
-    if rung.level != rung.start and rung.correction and rung.correction.trends:
+    if rung.correction and any(own.slopes.any() for own in rung.correction.trends.values()):
         # The chains stay where they are, and their trend takes up most of the increment.
         move = MOVE_COST + MOVE_SOLVES * cost(rung.level)
         return variance_limit((move + cost(fine)) / (move + cost(level)), LEAST_VARIANCE)
