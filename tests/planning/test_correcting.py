@@ -9,13 +9,8 @@ import pytest
 import numpyro_mismc as mismc
 from numpyro_mismc.execution.session import running
 from numpyro_mismc.planning.start import rungs
-from numpyro_mismc.planning.start.correcting import (
-    blank,
-    learned,
-    points_to_learn,
-    regression,
-    with_tilt,
-)
+from numpyro_mismc.planning.start.correcting import blank, learned, points_to_learn, with_tilt
+from numpyro_mismc.planning.start.regression import regression
 from tests.fits.test_corrected_chains import ERROR, offset
 
 

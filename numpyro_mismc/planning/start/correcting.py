@@ -4,8 +4,6 @@ A chain takes some thirty solves for each state, and a weight takes one. So wher
 dear, the chains run on a lower one, corrected, and every state is weighted up to the start.
 """
 
-import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,17 +12,12 @@ from ...arrays import Array, Level, finite
 from ...execution.runner import Runner, Task
 from ...model.correction import SIGMOIDS, Correction, Trend
 from ...model.problem import Problem
+from .regression import MOST_REGRESSORS, column_scales, regression, sound_rows
 
 SHIFT_POINTS = 32  # fine solves; the error of their mean adds 1/32 to the variance that is left
-MOST_REGRESSORS = 1024  # more would take more states than a pilot has
 POINTS_PER_REGRESSOR = 3  # the noise of the slopes then adds at most half to the variance left
 KNOT = 1.5  # standard deviations from a latent's mean to its outer sigmoids
 PREDICTION_SCALE = 4.0  # standard deviations, so that a prediction's one sigmoid is nearly straight
-HELD_OUT = 0.25  # share of the points, which choose a regression's penalty
-FEWEST_HELD_OUT = 16  # with fewer, that choice would be chance
-PENALTIES = 10.0 ** np.arange(-12, 1, 0.5)  # of a ridge regression, over its largest eigenvalue
-CLOSER = 0.9  # factor on the held-out error that any slopes must gain
-WILD = 10.0  # times the size of nine points in ten, beyond which a solver has blown up
 
 
 class Learned(NamedTuple):
@@ -61,45 +54,11 @@ def spread(gaps: Array) -> float:
     return float(high - low) / 2.56  # the standard deviations between those of a normal
 
 
-def _sound(values: Array) -> Array:
-    """The rows where no solve has failed or blown up."""
-    rows: Array = np.all(np.isfinite(values), axis=1)
-    if not rows.any():
-        return rows
-    sizes = np.abs(values - np.median(values[rows], axis=0)).max(axis=1)
-    return sizes <= WILD * np.quantile(sizes[rows], 0.9, method="lower")
-
-
-def _scale(columns: Array) -> Array:
-    return np.where((sd := columns.std(axis=0)) > 0, sd, 1.0)
-
-
-def _ridge(regressors: Array, values: Array, penalties: Array) -> Iterator[Array]:
-    """The slopes under each penalty."""
-    scale = _scale(regressors)
-    offsets = (regressors - regressors.mean(axis=0)) / scale
-    squares, axes = np.linalg.eigh(offsets.T @ offsets)
-    along = axes.T @ (offsets.T @ (values - values.mean(axis=0)))
-    for penalty in penalties:
-        shrunk = np.maximum(squares + penalty * squares[-1], 1e-300)
-        yield axes @ (along / shrunk[:, None]) / scale[:, None]
-
-
-def regression(regressors: Array, values: Array) -> tuple[Array, Array]:
-    """Intercepts and slopes. The slopes are zero unless those of the first rows suit the last."""
-    x, y = regressors[rows := _sound(values)], values[rows]
-    slopes, held = np.zeros((x.shape[1], y.shape[1])), math.floor(HELD_OUT * len(x))
-    if held >= FEWEST_HELD_OUT and 0 < len(slopes) <= MOST_REGRESSORS:
-        fits, last = _ridge(x[:-held], y[:-held], PENALTIES), np.s_[-held:]
-        misses = [(y[last] - x[last] @ fit).var(axis=0).sum() for fit in fits]
-        if min(misses) < CLOSER**2 * y[last].var(axis=0).sum():
-            (slopes,) = _ridge(x, y, PENALTIES[[np.argmin(misses)]])
-    return (y - x @ slopes).sum(axis=0) / max(len(y), 1), slopes
-
-
 def _with_knots(trend: Trend, z: Array, predictions: Array) -> Trend:
-    knots = z.mean(axis=0) + np.linspace(-KNOT, KNOT, SIGMOIDS)[:, None] * _scale(z)
-    scale = np.append(np.tile(_scale(z), SIGMOIDS), PREDICTION_SCALE * _scale(predictions))
+    knots = z.mean(axis=0) + np.linspace(-KNOT, KNOT, SIGMOIDS)[:, None] * column_scales(z)
+    scale = np.append(
+        np.tile(column_scales(z), SIGMOIDS), PREDICTION_SCALE * column_scales(predictions)
+    )
     return trend._replace(centre=np.append(knots, predictions.mean(axis=0)), scale=scale)
 
 
@@ -115,7 +74,7 @@ def with_output_errors(runner: Runner, form: Correction, fine: Level, z: Array) 
         coarse, errors = (own.reshape(len(z), -1) for own in (low[name], high[name] - low[name]))
         masked = ~np.isfinite(errors).any(axis=0)
         coarse, errors = np.where(masked, 0.0, [coarse, errors])
-        if name in form.trends and (rows := _sound(errors)).any():
+        if name in form.trends and (rows := sound_rows(errors)).any():
             trend = _with_knots(form.trends[name], z[rows], coarse[rows])
             mean, slopes = regression(trend.sigmoids(z, coarse, np), errors)
             trends[name] = trend._replace(slopes=slopes)
