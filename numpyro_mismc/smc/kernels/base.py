@@ -6,7 +6,8 @@ turns standard normals into a displacement, `inverse_root` undoes that, `centre`
 
 `target.evaluate(z, power)` also gives the gradient of log(prior x L^power) at the finest corner.
 With the temperature as the power, that is the target's own only for one level under the prior. It
-may always serve as a drift, since `metropolis` uses the exact density. `langevin.py` has a better.
+may always serve as a drift, since `metropolis` uses the exact density. It can be NaN or infinite
+where a solve fails. `langevin.py` cleans it, and makes a better drift of it.
 """
 
 from abc import ABC, abstractmethod
