@@ -14,7 +14,7 @@ from numpyro_mismc.model.rescaling import straightened
 from numpyro_mismc.planning.start.rungs import Rung
 from numpyro_mismc.references.chains.annealing import survivors
 from numpyro_mismc.references.chains.bridge import solve_bridge
-from numpyro_mismc.references.chains.modes import group_chains, outweighs
+from numpyro_mismc.references.chains.modes import Trial, group_chains, outweighs
 from numpyro_mismc.references.chains.moves import CHAINS, Chains, Mode, advance
 from numpyro_mismc.references.chains.proposal import Proposal, Skew, fit_proposal
 from numpyro_mismc.references.chains.sampler import chosen_states
@@ -121,14 +121,15 @@ def test_a_narrow_mode_is_told_from_a_broad_one_beside_it(rng):
 
 
 @pytest.mark.parametrize(
-    ("height", "steady", "expected"), [(0.0, False, False), (-50.0, False, True), (0.0, True, True)]
+    ("height", "weighed", "expected"),
+    [(0.0, False, False), (-50.0, False, True), (0.0, True, True)],
 )
-def test_a_low_bridge_rules_a_mode_out_only_once_it_is_steady(height, steady, expected):
-    def mode(log_evidence, height, steady):
+def test_a_low_bridge_rules_a_mode_out_only_once_it_is_weighed(height, weighed, expected):
+    def mode(log_evidence, height, weighed):
         states = Particles(np.zeros((4, 30)), np.zeros(4), np.zeros(4), np.full(4, height), None)
-        return SimpleNamespace(states=states, log_evidence=log_evidence, steady=steady)
+        return Trial(SimpleNamespace(states=states, log_evidence=log_evidence), weighed)
 
-    assert outweighs(mode(0.0, 0.0, True), mode(-300.0, height, steady)) == expected
+    assert outweighs(mode(0.0, 0.0, True), mode(-300.0, height, weighed)) == expected
 
 
 def test_only_chains_far_behind_lose_weight():

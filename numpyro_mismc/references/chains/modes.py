@@ -4,6 +4,8 @@ Chains that never meet are taken to be in separate modes. A false split only cos
 are found to be one when they are run, or else the jumps between them keep their masses right.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import squareform
@@ -37,6 +39,13 @@ LEAST_OVERLAP = 0.005  # under which a bridge can err low by hundreds of nats
 STEADY_WEIGHT = 2.0  # nats between two windows; chains that still spread show more mass each time
 NEGLIGIBLE = 10.0  # log mass below the heaviest mode's
 LEAST_SHARE = 0.02  # of the proposals, so that a light mode is still visited
+
+
+class Trial(NamedTuple):
+    """One group of chains, run on its own as a mode."""
+
+    mode: Warmup
+    weighed: bool  # its bridge overlaps, and has settled from one window to the next
 
 
 def group_chains(points: Array, gradients: Array | None) -> list[Array]:
@@ -127,49 +136,45 @@ def _same_mode(one: Warmup, other: Warmup) -> bool:
     return bool(level and distance < 2 * width + np.sqrt(len(direction) / 8))
 
 
-def outweighs(known: Warmup, new: Warmup) -> bool:
-    """By their bridges if both are `steady`; or else by height, with a nat for each latent."""
-    if known.steady and new.steady:
-        return new.log_evidence < known.log_evidence - NEGLIGIBLE
-    own, theirs = (np.median(mode.states.log_density(1.0)) for mode in (new, known))
-    return bool(own + new.states.z.shape[1] < theirs - NEGLIGIBLE)
+def outweighs(known: Trial, new: Trial) -> bool:
+    """By their bridges if both are weighed; or else by height, with a nat for each latent."""
+    if known.weighed and new.weighed:
+        return new.mode.log_evidence < known.mode.log_evidence - NEGLIGIBLE
+    own, theirs = (np.median(mode.states.log_density(1.0)) for mode, _ in (new, known))
+    return bool(own + new.mode.states.z.shape[1] < theirs - NEGLIGIBLE)
 
 
-def _as_a_mode(
-    group: Chains, found: list[Warmup], target: CoupledTarget, rng: Rng
-) -> Warmup | None:
+def _as_a_mode(group: Chains, found: list[Trial], target: CoupledTarget, rng: Rng) -> Trial | None:
     """The group, tuned and weighed; None if it is part of a known mode, or too light to matter."""
     members = target.evaluate(group.z[:MODE_CHAINS], gradient_power(group.kernel))
-    heaviest = max((mode.log_evidence for mode in found), default=-np.inf)
+    heaviest = max((mode.log_evidence for mode, _ in found), default=-np.inf)
     # A mode's mass is at most its highest likelihood, which is within `size` of its chains'.
     hopeless = members.log_likelihood.max() + target.size < heaviest - 2 * NEGLIGIBLE
-    if hopeless or any(_explains(mode, members) for mode in found):
+    if hopeless or any(_explains(mode, members) for mode, _ in found):
         return None
     chains, before = group._replace(z=_dealt(group.z, MODE_CHAINS, rng)), -np.inf
     for number in range(1, MOST_MODE_WINDOWS + 1):
         mode = window(chains, target, SORTING_MOVES, rng, MOST_STEPS)
-        steady = mode.overlap > LEAST_OVERLAP and abs(mode.log_evidence - before) < STEADY_WEIGHT
-        mode, chains, before = mode._replace(steady=steady), mode.chains, mode.log_evidence
-        if any(outweighs(other, mode) or _same_mode(mode, other) for other in found):
+        weighed = mode.overlap > LEAST_OVERLAP and abs(mode.log_evidence - before) < STEADY_WEIGHT
+        trial, chains, before = Trial(mode, weighed), mode.chains, mode.log_evidence
+        if any(outweighs(other, trial) or _same_mode(mode, other.mode) for other in found):
             return None
-        if steady and number >= MODE_WINDOWS:
+        if weighed and number >= MODE_WINDOWS:
             break
-    return mode
+    return trial
 
 
 def _weighed(groups: list[Chains], target: CoupledTarget, rng: Rng) -> tuple[Chains, bool]:
     """Chains over the modes that matter, and whether others that may do were left out."""
-    found: list[Warmup] = []
+    trials: list[Trial] = []
     for group in groups[:MOST_GROUPS]:
-        if len(found) > 2 * MOST_MODES:
-            break
-        if (mode := _as_a_mode(group, found, target, rng)) is not None:
-            found.append(mode)
-    found.sort(key=lambda mode: -mode.log_evidence)
-    masses = softmax([mode.log_evidence for mode in found])
+        if len(trials) <= 2 * MOST_MODES and (trial := _as_a_mode(group, trials, target, rng)):
+            trials.append(trial)
+    trials.sort(key=lambda trial: -trial.mode.log_evidence)
+    masses = softmax([mode.log_evidence for mode, _ in trials])
     kept = min(int((masses > np.exp(-NEGLIGIBLE)).sum()), MOST_MODES)
-    crowded = masses[kept:].sum() > LOST_MASS or not all(mode.steady for mode in found[kept:])
-    found, masses = found[:kept], masses[:kept]
+    crowded = masses[kept:].sum() > LOST_MASS or not all(own.weighed for own in trials[kept:])
+    found, masses = [mode for mode, _ in trials[:kept]], masses[:kept]
     counts = np.bincount(resample(masses[None], CHAINS, rng), minlength=kept)
     shares = np.maximum(masses, LEAST_SHARE) / np.maximum(masses, LEAST_SHARE).sum()
     modes = (m.chains.modes[0]._replace(mass=float(s)) for m, s in zip(found, shares, strict=True))

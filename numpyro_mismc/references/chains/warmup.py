@@ -51,7 +51,7 @@ class Warmup(NamedTuple):
     iact: float  # the longest autocorrelation time, in moves
     labels: Array  # the mode of each state
     dead: Array  # some points near the posterior whose likelihood is zero
-    steady: bool  # long beside the IACT, with no drift; for one mode on trial, its weight settled
+    steady: bool  # long beside the IACT, with no drift
     crowded: bool = False  # modes that may matter were left out
     unreached: int | None = None  # a scale whose range the chains have not covered
 
