@@ -23,7 +23,7 @@ FEW_ISLANDS = 32
 # and yet be off by a few points in all. This many are allowed for.
 UNSEEN_POINTS = 1.5
 # A bridge to a Gaussian has no error but rounding: this much from its sums, and a few units in the
-# last place of the log evidence. A larger relative floor could exceed the goal, and never meet it.
+# last place of the log evidence.
 ROUNDING = 1e-10
 LAST_PLACES = 4
 
@@ -46,6 +46,12 @@ def ratio(totals: Array) -> Array:
     A denominator at or below zero gives NaN, where the paper puts a lower bound on it.
     """
     return totals[1:] / (totals[0] if totals[0] > 0 else np.nan)
+
+
+def rounding_error(study: ConvergenceStudy) -> float:
+    """The part of the log evidence's mcse that no number of islands lowers."""
+    floor = ROUNDING + LAST_PLACES * np.spacing(abs(study.plan.config.offset))
+    return float(floor) if study.plan.chains else 0.0
 
 
 def _islands_variance(
@@ -101,7 +107,7 @@ def ratio_estimate(
         by_chain = np.tensordot(allocation.weights, errors, 1)
         by_chain[:, 0] += bridge_errors
         shared = (by_chain**2).sum(axis=0) - allocation.weights**2 @ shown
-        shared[0] += (ROUNDING + LAST_PLACES * np.spacing(abs(config.offset))) ** 2
+        shared[0] += rounding_error(study) ** 2
     if allocation.outcomes is None or allocation.loadings is None:
         drawn = allocation.coverage > 0
         selection = (allocation.coverage[drawn] - 1) ** 2 @ study.moments.mean_square[drawn]

@@ -20,7 +20,7 @@ from ..references.sampler import IslandSampler, Request
 from ..smc.island_stats import IslandStats
 from ..smc.target import Term
 from .allocation import LONGEST_IACT, Allocation, Design, Round, states_to_mix, threshold
-from .ratio import Estimate, ratio_estimate
+from .ratio import Estimate, ratio_estimate, rounding_error
 from .timing import TimeLimit
 
 FIRST_ROUND = 2e9  # cost: half a second, so a short fit has one round
@@ -93,6 +93,7 @@ class Run:
     def precise_enough(self) -> bool:
         """Whether the variance is within what the present bias leaves for it."""
         budget = self.design.variance_budget(self.tolerances, self.by_group(self.estimate.bias))
+        budget[0] = max(budget[0], 2 * rounding_error(self.study) ** 2)  # or it would never end
         excess = self.by_group(self.estimate.mcse) ** 2 > budget
         assert self.allocation is not None
         mixed = not self.plan.chains or self.allocation.islands.max() >= states_to_mix(self.study)

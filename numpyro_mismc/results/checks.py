@@ -251,7 +251,7 @@ def unmet_tolerance(run: Run) -> Iterator[str]:
     why = {
         "max_time": "`max_time` ran out. Allow more time",
         "interrupt": "the fit was interrupted. With `checkpoint`, the same call resumes it",
-        "": "see `bias`. Loosen `tol`",
+        "": "what is left is `bias` or rounding. Loosen `tol`",
     }[run.cut_short]
     if run.design.goal.num_particles is not None:
         if run.cut_short:

@@ -66,6 +66,16 @@ def by_chains(model, *data, **options):
     return result
 
 
+def test_a_goal_under_the_rounding_error_ends_with_a_warning():
+    def model():
+        hierarchy()
+        numpyro.factor("constant", -1e14)  # whose last place is 0.016, beside a goal of 0.05
+
+    with pytest.warns(mismc.MISMCWarning, match="`tol` is unmet.*'log_evidence'.*rounding"):
+        result = by_chains(model, max_time=120)
+    assert_matches(result, {"scale": TRUTH["scale"]}, unlike={"scale": COARSE["scale"]})
+
+
 @pytest.mark.parametrize("name", ["theophylline", "sde", "deblur", "deblur_signed"])
 def test_field_problem(name):
     model, *data = problem(name)
