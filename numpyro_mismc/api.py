@@ -113,7 +113,6 @@ def fit(
     began = time.monotonic()
     goal = Goal(tol, num_particles, max_time, quantiles or {}, exceedance or {})
     settings = Settings(resolve_method(method), resolve_kernel(kernel), goal, _seed(rng_key))
-
     require_count("draws", draws, least=0)
     if spot_check is not None:
         require_count("spot_check", spot_check, least=0)

@@ -12,6 +12,7 @@ Rng = np.random.Generator
 Level = tuple[int, ...]  # one entry for each direction of refinement
 Workload = Mapping[Level, float]  # solves wanted at each level, which decide how it is compiled
 NORMAL_IQR = 1.35  # standard deviations between the quartiles
+TINY = 1e-290  # stands for zero in a divisor or under a logarithm
 HUGE = 1e100  # stands for an infinite change in log L, and can still be squared
 
 

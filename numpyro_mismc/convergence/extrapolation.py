@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import TINY, Array
 from ..smc.sobol import REPLICATES
 from .lattice import Lattice
-from .measurement import TINY, Measured, Scales
+from .measurement import Measured, Scales
 from .rates import RESOLVED
 
 SLACK = 2.0  # bits by which a measurement may undercut the extrapolation from the level before

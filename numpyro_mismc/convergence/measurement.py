@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Level
+from ..arrays import TINY, Array, Level
 from ..model.problem import Problem
 from ..smc.control_sums import ControlSums, islands_needed
 from ..smc.island_stats import SLOTS, Groups, IslandStats, bridged_evidence
@@ -18,7 +18,6 @@ from ..smc.islands import Schedule
 from ..smc.sobol import points_each
 from ..smc.target import TargetConfig
 
-TINY = 1e-290  # stands for zero where a logarithm is taken
 ROUNDING = 1e-13  # relative error of a solve, under which an increment is no increment
 CANCELLED = 0.1  # of the start level's value; a signed sum below that is mostly noise
 BEST_EXPONENT = 3.5  # scrambled Sobol points reach 3 on smooth integrands, and little more is noise
@@ -78,9 +77,7 @@ class Scales(NamedTuple):
         variance, exponent = groups.mean(noise) * count, np.ones(len(groups.names))
         if schedule.quasi_random and (points := points_each(count)) > 1:
             plain = (stats.squares / count - groups.mean_square(stats.mean)) / self.evidence**2
-            gain = np.log(
-                np.maximum(np.maximum(plain, variance), TINY) / np.maximum(variance, TINY)
-            )
+            gain = np.log(np.maximum(plain / np.maximum(variance, TINY), 1.0))
             exponent = np.minimum(1 + gain / np.log(points), BEST_EXPONENT)
             variance = variance * points ** (exponent - 1)
         elif count < 2:

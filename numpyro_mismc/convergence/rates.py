@@ -13,6 +13,7 @@ from ..arrays import Array
 from .measurement import Measured, Scales
 
 DRIFT = 0.15  # bits by which a level strays from the asymptotic line, for each level it lies back
+BEST_KNOWN = 0.01  # bits, so that an increment with no noise cannot take all the weight
 NO_DECAY = 0.25  # beta, under which the increments cannot be told from steady ones
 MARGIN = 0.1  # of beta over gamma; any closer, and the canonical rate sets in too late to help
 SLOW = 1.0  # of beta over gamma, under which an unbiased tail takes much of the work
@@ -39,7 +40,7 @@ def fit_decay(log2_values: Array, variance: Array) -> tuple[Array, Array]:
     x = np.arange(len(log2_values), dtype=float)[:, None]
     usable = np.isfinite(variance) & np.isfinite(log2_values)
     back = np.where(usable, x, 0.0).max(axis=0) - x
-    weight = np.where(usable, 1 / (variance + (DRIFT * back) ** 2 + 1e-4), 0.0)
+    weight = np.where(usable, 1 / (variance + (DRIFT * back) ** 2 + BEST_KNOWN**2), 0.0)
     y = np.where(usable, log2_values, 0.0)
     x = x - (weight * x).sum(0) / weight.sum(0)
     y = y - (weight * y).sum(0) / weight.sum(0)
@@ -87,13 +88,9 @@ class Rates(NamedTuple):
     @property
     def clear(self) -> bool:
         """Whether more levels are unlikely to change `canonical`."""
-        if (
-            self.jumpy
-            or self.variance_rate - SURE * self.variance_rate_se > self.cost_rate + MARGIN
-        ):
-            return True
+        sure = self.variance_rate - SURE * self.variance_rate_se > self.cost_rate + MARGIN
         precise = self.depth >= CLEAR_DEPTH and self.variance_rate_se < CLEAR_SE
-        return precise and self.variance_rate > 2 * NO_DECAY
+        return self.jumpy or sure or (precise and self.variance_rate > 2 * NO_DECAY)
 
 
 def _cautious(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import TINY, Array
 from ..planning.goal import Settings
 from ..planning.plan import Plan
 from ..planning.study import ConvergenceStudy
@@ -134,7 +134,7 @@ class Design(ABC):
 
 
 def threshold(enough: Callable[[float], bool], span: float = 250.0, steps: int = 15) -> float:
-    """The least x in [2^-span, 2^span] with `enough(x)`, by bisection in the logarithm."""
+    """The least x in [2^-span, 2^span] with `enough(x)`, to within 2 span / 2^steps bits."""
     low, high = -span, span
     for _ in range(steps):
         middle = (low + high) / 2
@@ -210,7 +210,7 @@ def over_increments(
 ) -> Allocation:
     """Each included index, weighted by one over the chance that it was (Horvitz-Thompson)."""
     rows, expected = np.flatnonzero(included), chance * islands
-    coverage = np.where(included, 1 / np.maximum(chance, 1e-300), 0.0)
+    coverage = np.where(included, 1 / np.maximum(chance, TINY), 0.0)
     particles, cost = expected * study.costs.particles, float(expected @ study.costs.island)
     shares = particles[rows] / particles.sum()
     by_term = increments(study, rows), islands[rows], coverage[rows], shares

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.optimize import brentq
 
-from ..arrays import Array
+from ..arrays import TINY, Array
 from ..planning.study import ConvergenceStudy
 from .ratio import Estimate
 
@@ -39,7 +39,7 @@ def quantiles(study: ConvergenceStudy, estimate: Estimate, name: str, shares: Ar
 
     def inverse(share: float) -> float:
         share = float(np.clip(share, below[0], below[-1]))
-        return brentq(lambda x: float(curve(x)) - share, cdf_points[0], cdf_points[-1], xtol=1e-300)
+        return brentq(lambda x: float(curve(x)) - share, cdf_points[0], cdf_points[-1], xtol=TINY)
 
     for k, share in enumerate(shares):
         if below[0] < share < below[-1]:

@@ -96,7 +96,6 @@ def _by_priority(target: CoupledTarget, pool: Array, count: int, rng: Rng) -> Ar
 def _by_tempering(target: CoupledTarget, kernel: Kernel, count: int, rng: Rng) -> Array:
     """Adaptive SMC, moved on until no two particles are the same."""
     candidates = int(np.clip(count, FEWEST_CANDIDATES, MOST_CANDIDATES))
-
     population = max(count, candidates)
     first = living_draws(lambda: target.sample(candidates, rng), SMALLEST_ISLAND, MOST_SWEEPS)
     particles, _, stages, _ = temper(kernel, target, first, population, rng)

@@ -55,9 +55,8 @@ class RandomIndex(Design):
             variance = np.nan_to_num(this.variance) * done
         else:
             likely = included > UNLIKELY
-            variance = (1 / included[likely]) @ (
-                study.moments.variance + study.moments.mean_square
-            )[likely]
+            moment = study.moments.variance + study.moments.mean_square
+            variance = (1 / included[likely]) @ moment[likely]
             variance[0] += 1 / included[0] - 1
         budget = HEADROOM * self.variance_budget(this.tolerances, study.left_out(excluded))
         fewest = self.fewest_islands(study)[0] / included[0]

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, digest
+from ..arrays import TINY, Array, digest
 from ..execution.runner import OutOfTime
 from ..model.problem import Problem
 from ..planning.plan import Plan
@@ -198,7 +198,7 @@ def _rounds(run: Run, sampler: IslandSampler, limit: TimeLimit, reserve: float) 
             seconds = limit.next_round(draws) if limit.seconds < math.inf else math.inf
             if run.history and not seconds:
                 raise OutOfTime
-            allocation = _next_allocation(run, *target, seconds / (speed.seconds(1.0) or 1e-300))
+            allocation = _next_allocation(run, *target, seconds / (speed.seconds(1.0) or TINY))
             done = run.allocation.cost if run.allocation else 0.0
             runner.progress.expect(target[0].cost - done, bool(run.history), allocation.cost - done)
             checkpoint.save(name, allocation)

@@ -57,9 +57,8 @@ class SingleLevel(Design):
 
     def allocate(self, this: Round) -> Allocation:
         study, level = this.study, self._level(this)
-        cost = study.costs.level[[study.lattice.rows.get(level, -1)]] * study.plan.solves(
-            study.plan.base
-        )
+        row = study.lattice.rows.get(level, -1)
+        cost = study.costs.level[[row]] * study.plan.solves(study.plan.base)
         guess = this.strata(np.array([0]), self.fewest_islands(study))
         guess = guess._replace(cost=cost + study.plan.move_cost(study.problem), shared=False)
         return self._allocation(this, level, guess)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Level, Workload
+from ..arrays import TINY, Array, Level, Workload
 from ..model.correction import Correction
 from ..model.leapfrog import Trajectory
 from ..model.problem import Problem
@@ -84,7 +84,7 @@ class Runner:
     def map(self, tasks: Sequence[Task]) -> Iterator[tuple[int, Any]]:
         """Yield (position, result) as tasks finish."""
         costs = np.array([task.cost for task in tasks])
-        places = (np.cumsum(costs) - costs / 2) / max(costs.sum(), 1e-300)
+        places = (np.cumsum(costs) - costs / 2) / max(costs.sum(), TINY)
         workers = self._backend.workers()
         # Deal the tasks out so that every part of the load, and so every worker, starts at once.
         waiting = list(np.argsort(places * workers % 1, kind="stable")[::-1])

@@ -18,6 +18,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 ASSUMED_ITERATIONS = 20  # of a while loop, whose trip count the program does not show
+SLOW_COST = 10  # of a special function, or of a step that waits for the one before
 _FREE = {"reshape", "broadcast_in_dim", "squeeze", "convert_element_type", "stop_gradient"}
 _SPECIAL = {"exp", "log", "log1p", "expm1", "sin", "cos", "tan", "tanh", "erf", "erfc", "pow"}
 _CUBIC = {"cholesky": 0.3, "lu": 0.5, "qr": 1.0, "eigh": 5.0, "svd": 10.0, "eig": 15.0}
@@ -73,7 +74,7 @@ def _operation_cost(equation: Any) -> float:
     if name in ("slice", "dynamic_slice", "gather"):
         return written
     touched = max(written, max(map(_size, equation.invars), default=0))
-    return touched * (10 if name in _SPECIAL or name.startswith(("cum", "tridiagonal")) else 1)
+    return touched * (SLOW_COST if name in _SPECIAL or name.startswith(("cum", "tridiag")) else 1)
 
 
 def _repeats(equation: Any) -> Any:

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import TINY, Array
 
 MOST_LAYERS = 6  # a straight and a bent one for each of three scales
 
@@ -36,7 +36,7 @@ class Layer(NamedTuple):
     def time(self, z: Any, xp: Any = np) -> tuple[Any, Any]:
         """How long each point flows, and the derivative of that in h, as columns."""
         h = ((z - self.centre) * self.hyper).sum(axis=1, keepdims=True)
-        arc = xp.sqrt(h * h + self.bend**2 + 1e-300)
+        arc = xp.sqrt(h * h + self.bend**2 + TINY)
         bent, pace = arc - self.bend + self.side * h, h / arc + self.side
         return xp.where(self.bend > 0, bent, h), xp.where(self.bend > 0, pace, 1.0)
 

@@ -18,6 +18,7 @@ ATOM = 0.02  # share of distinct particles with one value, which a continuous qu
 APART = 10  # mean spacings of the other values, that make the gap beside an atom a jump
 FEW_VALUES = 16  # distinct ones, under which a quantity is discrete
 EXAMINED = 16  # elements of an array, or dead points: enough to find the site at fault
+CONSTANT = 1e-9  # sd over the jump, under which a quantity varies by rounding alone
 WALL_SD = 0.5  # that a wall gives the evidence at most, as for an indicator
 
 
@@ -35,9 +36,8 @@ def _gap(values: Array) -> float:
     if len(distinct) == 1:
         return np.nan
     gap = np.partition(np.abs(distinct - distinct[counts.argmax()]), 1)[1]
-    apart = (
-        gap > APART * np.ptp(distinct) / (len(values) - counts.max()) or len(distinct) < FEW_VALUES
-    )
+    spacing = np.ptp(distinct) / (len(values) - counts.max())
+    apart = gap > APART * spacing or len(distinct) < FEW_VALUES
     return float(gap) if counts.max() > max(ATOM * len(values), 2) and apart else 0.0
 
 
@@ -77,4 +77,4 @@ def find_discontinuities(problem: Problem, found: ReferenceFit) -> Discontinuiti
     for axis, level in problem.refinements(found.level).items():
         marks = problem.at(level).marks
         moving[axis] = sizes({name for name in marks if here.marks.get(name) != marks[name]})
-    return Discontinuities(sizes({*walls, *layout.shapes}) * (sd > 1e-9 * own), moving)
+    return Discontinuities(sizes({*walls, *layout.shapes}) * (sd > CONSTANT * own), moving)

@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Level, digest, shifted, stream
+from ..arrays import TINY, Level, digest, shifted, stream
 from ..convergence.rates import CLEAR_DEPTH
 from ..convergence.spot_check import POINTS
 from ..errors import OptionError
@@ -131,7 +131,7 @@ class Pilot:
         schedule = schedule._replace(recycle=self.settings.method.recycle)
         while True:
             (stats,) = self._sample(self._request(index, schedule))
-            spread = stats.islands * stats.mass_squares / max(stats.mass**2, 1e-300) - 1
+            spread = stats.islands * stats.mass_squares / max(stats.mass**2, TINY) - 1
             steady = stats.mass > 0 and spread < STEADY_EVIDENCE
             if steady or not schedule.stages or schedule.size >= MAX_ISLAND:
                 return schedule, stats
@@ -154,7 +154,7 @@ class Pilot:
         study, points = self.study(), self.plan.probes[self.start].islands / REPLICATES
         plain = study.moments.variance[0] / study.tolerances**2
         sobol = plain * points ** (1 - study.moments.exponent[0])
-        return float(plain.max() / max(sobol.max(), 1e-300))
+        return float(plain.max() / max(sobol.max(), TINY))
 
     def _neighbours(self) -> list[Level]:
         """Every index within two steps of the start."""

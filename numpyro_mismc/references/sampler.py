@@ -71,7 +71,6 @@ def _run(
 ) -> IslandStats:
     if schedule.populations:
         return run_ladders(CoupledTarget(problem, config, term), schedule, batch, seed)
-
     target = CoupledTarget(problem, config, term, within(problem.solve, workload))
     return run_batch(target, schedule, batch, seed)
 

@@ -175,9 +175,8 @@ def overlap(run: Run) -> Iterator[str]:
             "Raise the budget, or reparameterise to make the posterior more nearly Gaussian."
         )
     for term, stats in run.term_stats.items():
-        if stats.islands >= CHAINS and stats.effective_share < max(
-            FEW_WEIGHTS, FEWEST_WEIGHTS / stats.islands
-        ):
+        least = max(FEW_WEIGHTS, FEWEST_WEIGHTS / max(stats.islands, 1))
+        if stats.islands >= CHAINS and stats.effective_share < least:
             yield (
                 f"The posterior at {run.problem.describe(term.top)} is far from the start level's: "
                 f"its importance weights have an effective share of {stats.effective_share:.1%}, "

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from ..arrays import Array
+from ..arrays import TINY, Array
 from ..errors import MISMCError, OptionError
 from ..storage.result import group
 from .comparison import by_level
@@ -73,7 +73,7 @@ def plot_lattice(result: Any, quantity: str | None = None, axes: Any = None) -> 
     pairs = list(itertools.combinations(range(len(names)), 2))
     axes = _axes(axes, max(len(pairs), 1), 2)
     for column, (title, values) in zip(axes.T, panels.items(), strict=True):
-        shares = values / max(values.sum(), 1e-300)
+        shares = values / max(values.sum(), TINY)
         column[0].set_title(title)
         if not pairs:
             column[0].bar(levels[:, 0], shares)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from ..arrays import Array, Rng
+from ..arrays import TINY, Array, Rng
 from ..errors import MISMCError
 from ..limits import MAX_STAGES
 from ..model.leapfrog import DENSE_SIZE
@@ -62,7 +62,7 @@ def _correlation(before: Array, after: Array) -> float:
     """Mean over columns; a constant column counts as uncorrelated."""
     before, after = before - before.mean(0), after - after.mean(0)
     spread = np.sqrt((before**2).sum(0) * (after**2).sum(0))
-    return float(np.mean((before * after).sum(0) / np.maximum(spread, 1e-300)))
+    return float(np.mean((before * after).sum(0) / np.maximum(spread, TINY)))
 
 
 def _mixed(first: Particles, last: Particles, metric: Gaussian | Metric, moves: int) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import TINY, Array
 
 
 def islands_needed(variance: Array, unseen: Array) -> float:
@@ -34,7 +34,7 @@ class ControlSums:
         slope = np.nan_to_num((own * control).sum(0) / (control**2).sum(0), posinf=0, neginf=0)
         sums[columns] -= slope * self.sums
         residual = centred(sums)
-        shown = np.maximum((residual[columns] ** 2).sum(0), 1e-300)
+        shown = np.maximum((residual[columns] ** 2).sum(0), TINY)
         # The slope takes one degree of freedom, and its own error as much again.
         residual[columns] *= np.sqrt(1 + 2 / len(counts) + (slope * self.unseen) ** 2 / shown)
         return sums.sum(0), residual

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import TINY, Array
 
 LOG_2PI = math.log(2 * math.pi)
 FEW_LATENTS = 8  # up to which every fitted scale is believed
@@ -59,7 +59,7 @@ def standard(size: int) -> Gaussian:
 
 def effective_size(weights: Array) -> float:
     """(sum w)^2 / sum w^2, and 0 if all weights are."""
-    return float(weights.sum() ** 2 / max(weights @ weights, 1e-300))
+    return float(weights.sum() ** 2 / max(weights @ weights, TINY))
 
 
 def from_log(log_weights: Array) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..arrays import Array
+from ..arrays import TINY, Array
 from ..model.layout import Layout
 from .control_sums import ControlSums
 from .effort import Effort
@@ -93,7 +93,7 @@ class IslandStats:
         """The lowest effective sample size along the way, as a share of the particles."""
         if self.effort.moves:
             return self.effort.ess / self.islands
-        return self.mass**2 / max(self.islands * self.mass_squares, 1e-300)
+        return self.mass**2 / max(self.islands * self.mass_squares, TINY)
 
 
 def bridged_evidence(term_stats: Iterable[IslandStats]) -> tuple[float, Array]:
@@ -104,9 +104,9 @@ def bridged_evidence(term_stats: Iterable[IslandStats]) -> tuple[float, Array]:
     sums = sum(stats.bridge for stats in term_stats)
     if np.ndim(sums) == 0:
         return 0.0, np.zeros(SLOTS)
-    totals = np.maximum(np.sum(sums, axis=0), 1e-300)
+    totals = np.maximum(np.sum(sums, axis=0), TINY)
     # A side with no overlap at all would otherwise show no error.
-    shares = np.where(totals > 1e-300, sums / totals, np.eye(SLOTS, 2))
+    shares = np.where(totals > TINY, sums / totals, np.eye(SLOTS, 2))
     deviations = (shares[:, 0] - shares[:, 1]) * np.sqrt(SLOTS / (SLOTS - 3))
     return float(np.log(totals[0] / totals[1])), deviations
 
@@ -126,8 +126,6 @@ def summarise_islands(
     count, share = len(slots), scale * evidence
     sums = csr_array((share, (slots, np.arange(count))), shape=(SLOTS, count)) @ difference
     squares = (share * evidence)[:, None] * groups.mean_square(difference)
-    counts, masses = (
-        np.bincount(slots, minlength=SLOTS),
-        (float(share.sum()), float(share @ evidence)),
-    )
+    counts = np.bincount(slots, minlength=SLOTS)
+    masses = float(share.sum()), float(share @ evidence)
     return IslandStats(sums, counts, squares.sum(0), squares.max(0), share @ second_moment, *masses)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Rng, stream
+from ..arrays import TINY, Array, Rng, stream
 from .effort import Effort
 from .island_stats import SLOTS, IslandStats, summarise_islands
 from .kernels.base import Kernel, Stage
@@ -83,7 +83,7 @@ def paired(
         twins = target.evaluate(target.mirrored(z, level), origins=origins)
         theirs = np.exp(twins.log_ratio - log_divisor)
         weights = (weights + theirs) / 2
-        share = (theirs / np.maximum(2 * weights, 1e-300))[:, None]
+        share = (theirs / np.maximum(2 * weights, TINY))[:, None]
         psi = psi + share * (twins.difference - psi)
         second_moment += share * (target.groups.mean_square(twins.difference) - second_moment)
     return weights, psi, second_moment, particles

@@ -61,11 +61,10 @@ class Queue:
             self._sent[outcome] = self._since[outcome] = time.monotonic()
         threading.Thread(target=run, daemon=True).start()  # abandoned if no answer comes
         try:
-            while not wait(
-                [outcome], max(self._since[outcome] + timeout - time.monotonic(), 0)
-            ).done:
-                if time.monotonic() >= self._since[outcome] + timeout:
+            while not outcome.done():
+                if (left := self._since[outcome] + timeout - time.monotonic()) <= 0:
                     raise Lost(f"no answer in {timeout:g} s")
+                wait([outcome], left)
             return outcome.result()
         finally:
             with self._lock:

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import numpyro
 
-from ..arrays import Array, Level, digest, stream
+from ..arrays import TINY, Array, Level, digest, stream
 from ..errors import MISMCError, OptionError
 from ..execution.checkpoint import Checkpoint
 from ..execution.journal import Journal
@@ -115,7 +115,7 @@ def _compare(stored: dict[str, Any], identity: dict[str, Any], folder: object) -
         if isinstance(value, str):
             same, detail = old == value, f" ({old}, not {value})"
         else:
-            close = partial(np.allclose, rtol=ROUNDING, atol=1e-300, equal_nan=True)
+            close = partial(np.allclose, rtol=ROUNDING, atol=TINY, equal_nan=True)
             same, detail = old.shape == value.shape and close(old, value), ""
         if not same:
             raise MISMCError(

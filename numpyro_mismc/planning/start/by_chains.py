@@ -39,9 +39,7 @@ GUARD_SOLVES = 2**14  # at the chains' level, which the guard may cost in each d
 # one moves the chains, and so changes the second.
 CORRECTIONS = (1, 3)
 NEAR = 2.5  # sd of the log weights to a rung whose modes and shape are still those of this one
-RETUNED = (
-    1.0  # sd of those log weights, from which the chains' Gaussians are too far off to be kept
-)
+RETUNED = 1.0  # sd of those log weights, from which the chains' Gaussians must be fitted again
 MUCH_DEARER = 4.0  # cost ratio from which it pays to warm up on the rung below a near one
 
 

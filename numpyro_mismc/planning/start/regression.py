@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import TINY, Array
 
 MOST_REGRESSORS = 1024  # more would take more states than a pilot has
 HELD_OUT = 0.25  # share of the points, which choose a regression's penalty
@@ -38,7 +38,7 @@ def _ridge(regressors: Array, values: Array, penalties: Array) -> Iterator[Array
     squares, axes = np.linalg.eigh(offsets.T @ offsets)
     along = axes.T @ (offsets.T @ (values - values.mean(axis=0)))
     for penalty in penalties:
-        shrunk = np.maximum(squares + penalty * squares[-1], 1e-300)
+        shrunk = np.maximum(squares + penalty * squares[-1], TINY)
         yield axes @ (along / shrunk[:, None]) / scale[:, None]
 
 

@@ -132,9 +132,8 @@ class ChainSampler(IslandSampler):
                 self._bridge = self._bridge + np.atleast_2d(stats.bridge).sum(0)
                 totals[term] = totals[term] + stats if term in totals else stats
             cost = sum(len(own) * request.cost for request, own in zip(requests, rows, strict=True))
-            self.runner.progress.advance(
-                cost * (not self.prefix), computed
-            )  # the pilot's are counted
+            # The runner has counted the pilot's solves already.
+            self.runner.progress.advance(0.0 if self.prefix else cost, computed)
         for stats in totals.values():
             check_levels(self.runner.problem, stats)
         return {own.term: totals[own.term] for own in requests if own.term in totals}

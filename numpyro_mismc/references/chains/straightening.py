@@ -19,7 +19,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from ...arrays import Array
+from ...arrays import TINY, Array
 from ...model.layout import Layout
 from ...model.leapfrog import DENSE_SIZE
 from ...model.rescaling import MOST_LAYERS, Layer, Rescaling, restored, straightened
@@ -50,7 +50,7 @@ def _regress(columns: Array, values: Array, weights: Array | None = None) -> tup
     root = np.ones(len(values)) if weights is None else np.sqrt(weights)
     columns = root[:, None] * (columns - np.average(columns, 0, weights))
     values = root * (values - np.average(values, 0, weights))
-    sizes = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    sizes = np.maximum(np.linalg.norm(columns, axis=0), TINY)
     columns = columns / sizes
     factor = cho_factor(columns.T @ columns + RIDGE * np.eye(len(sizes)))
     coefficients = cho_solve(factor, columns.T @ values)
@@ -95,7 +95,7 @@ def _followers(gradients: Array, hyper: int) -> Array:
 
 def _neck(h: Array, gradients: Array) -> float:
     """The sign of h toward which the other latents narrow, or 0 if neither."""
-    correlation = np.corrcoef(h, np.log(np.linalg.norm(gradients, axis=1) + 1e-300))[0, 1]
+    correlation = np.corrcoef(h, np.log(np.linalg.norm(gradients, axis=1) + TINY))[0, 1]
     return float(np.sign(correlation)) if abs(correlation) > NECK else 0.0
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, Rng
+from ...arrays import TINY, Array, Rng
 from ...model.leapfrog import DENSE_SIZE
 from ...model.rescaling import Rescaling, straightened
 from ...smc.kernels.base import Kernel
@@ -62,7 +62,7 @@ def autocorrelation_time(values: Array) -> Array:
     It cannot exceed the number of moves, which it reaches where the chains do not move at all.
     """
     between, total = values.mean(axis=0).var(axis=0, ddof=1), values.var(axis=(0, 1))
-    return len(values) * between / np.maximum(total, 1e-300)
+    return len(values) * between / np.maximum(total, TINY)
 
 
 def unreached_scale(rescaling: Rescaling, states: Particles, count: int) -> int | None:
@@ -189,10 +189,8 @@ def with_states(warmup: Warmup, target: CoupledTarget, count: float, rng: Rng) -
     if (moves := math.ceil((count - len(warmup.labels)) / CHAINS)) <= 0:
         return warmup
     chains, more = advance(warmup.chains, target, moves, rng)
-    states, labels = (
-        concatenate([warmup.states, more.states]),
-        np.append(warmup.labels, more.labels),
-    )
+    states = concatenate([warmup.states, more.states])
+    labels = np.append(warmup.labels, more.labels)
     return warmup._replace(chains=chains, states=states, labels=labels)
 
 
@@ -237,9 +235,8 @@ def under_kernel(warmup: Warmup, kernel: Kernel, target: CoupledTarget, rng: Rng
     for k, mode in enumerate(warmup.chains.modes):
         metric = mode.metric
         if mode.proposal.rescaling:  # which only Hamiltonian moves can use
-            near = propose(
-                (mode._replace(mass=1.0),), STATES_PER_LATENT * target.size + CHAINS, rng
-            )
+            count = STATES_PER_LATENT * target.size + CHAINS
+            near = propose((mode._replace(mass=1.0),), count, rng)
             own = warmup.states.take(warmup.labels == k)
             own = own if len(own.z) > len(near) else target.evaluate(near, 1.0)
             metric = refitted(target, own, Geometry(metric), []).metric

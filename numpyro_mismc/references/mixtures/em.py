@@ -18,6 +18,7 @@ GOOD_ENOUGH = 0.75  # effective share at which no more components are tried
 COMPONENTS = (1, 2, 4, 8, 16)  # tried in turn, while more fit better
 PENALTY = 0.08  # in log effective share for each doubling of those, as each costs time
 EM_STEPS, EM_POINTS = 20, 4096  # a reference need not be the best fit, only a good one
+EMPTY, WEIGHTLESS = 1e-3, 1e-6  # of one point's weight: a component, and a point, that are dropped
 FLATTEN = 0.6  # over the root of the rank: how far below 1 the power of the fitted density is
 MOST_WEIGHT = 0.01  # of the whole, that one flattened point may have
 WIDE_MASS = 0.04  # of a component twice as wide as the whole sample, which covers the gaps
@@ -35,7 +36,7 @@ def _responsibilities(points: Array, count: int, rng: Rng) -> Array:
         distances.append(((points - seed) ** 2).sum(1))
     shares = (np.argmin(distances, axis=0) == np.arange(len(distances))[:, None]).astype(float)
     for _ in range(EM_STEPS):
-        shares = shares[shares.sum(axis=1) > 1e-3]
+        shares = shares[shares.sum(axis=1) > EMPTY]
         mass = shares.sum(axis=1)
         offsets = points.T - (shares @ points / mass[:, None])[..., None]
         scatter = (offsets * shares[:, None]) @ offsets.swapaxes(1, 2)
@@ -75,7 +76,7 @@ def mismatch(reference: Reference, sample: Tempered) -> float:
 def pooled(samples: list[Tempered]) -> Tempered:
     """Samples of one target together, each counting by its size, less weightless points."""
     weights = np.concatenate([sample.weights / sample.weights.mean() for sample in samples])
-    kept = np.flatnonzero(weights > 1e-6)
+    kept = np.flatnonzero(weights > WEIGHTLESS)
     lean = [s.particles._replace(difference=s.particles.difference[:, :1]) for s in samples]
     trust = [effective_size(s.weights) / (1 + STAGE_VARIANCE * len(s.stages)) for s in samples]
     log_evidence = float(np.average([sample.log_evidence for sample in samples], weights=trust))

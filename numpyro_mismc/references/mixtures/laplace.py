@@ -22,6 +22,8 @@ NEGLIGIBLE = 0.03  # eigenvalue, which changes a width by 1.5%
 LEFT_OUT = 0.03  # variance of the log weights, from all the directions that are dropped
 FLATTEST = 0.1  # curvature that is believed, over the prior's
 DIFFERENCE_STEP = 1e-5  # near the cube root of rounding error
+PATIENCE = 300  # iterations of a climb, after which a new curvature helps more
+FLAT, NO_RISE = 1e-2, 1e-13  # end a climb: a slope in nats per sd, or a rise lost in rounding
 SAME_MODE = 3  # standard deviations, within which two climbs have met
 TOO_LOW, TOO_LIGHT = 30, 1e-8  # nats below the highest mode, and share of the heaviest
 RESTARTS, SETTLED = 3, 0.1  # of a climb under a new curvature, and the nats that end them
@@ -47,7 +49,7 @@ def _climb(
         value, gradient = _gradients(target, (origin + metric.root(w))[None])
         return min(-value[0], HUGE), -metric.root(gradient[0])
 
-    options = {"maxiter": patience, "maxfun": 2 * patience, "ftol": 1e-13, "gtol": 1e-2}
+    options = {"maxiter": patience, "maxfun": 2 * patience, "ftol": NO_RISE, "gtol": FLAT}
     result = minimize(objective, 0 * origin, jac=True, method="L-BFGS-B", options=options)
     return origin + metric.root(result.x), -float(result.fun)
 
@@ -93,7 +95,7 @@ def _curvature(target: CoupledTarget, mode: Array, rng: Rng) -> Gaussian:
 
 
 def laplace_modes(
-    target: CoupledTarget, origins: Array, rng: Rng, patience: int = 300
+    target: CoupledTarget, origins: Array, rng: Rng, patience: int = PATIENCE
 ) -> tuple[list[Gaussian], Array]:
     """A Gaussian at each distinct mode reached from the origins, and the modes' masses.
 
