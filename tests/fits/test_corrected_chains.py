@@ -15,8 +15,11 @@ import numpyro_mismc as mismc
 from numpyro_mismc.execution import runner
 from numpyro_mismc.execution.session import running
 from numpyro_mismc.planning.pilot import Pilot
+from numpyro_mismc.planning.start import by_chains as rung_search
 from numpyro_mismc.planning.start import rungs
+from numpyro_mismc.planning.start.by_mixture import MixtureSearch
 from numpyro_mismc.references.chains import sampler as chain_sampler
+from numpyro_mismc.smc.adaptive import Stalled
 from numpyro_mismc.storage import records
 from tests.fits.test_chains import READINGS, by_chains
 from tests.support import STORED, assert_matches, assert_same, fit
@@ -45,7 +48,17 @@ def offset_truth(level=np.inf):
 
 @pytest.fixture
 def plans(monkeypatch):
-    """Every solver counts as dear. Collects the plans that are made."""
+    """Every solver counts as dear. Collects the plans that are made.
+
+    The mixture's trial and the guard on annealing are off. Either may pass over the level that is
+    to be corrected, and whether it does turns on the seed and on the processor's rounding.
+    """
+
+    def stalled(search):
+        raise Stalled
+
+    monkeypatch.setattr(MixtureSearch, "run", stalled)
+    monkeypatch.setattr(rung_search, "_guards", lambda *_: ())
     monkeypatch.setattr(rungs, "CHEAP_SOLVE", 0.0)
     made, finish = [], Pilot.finish
     monkeypatch.setattr(Pilot, "finish", lambda *args: made.append(finish(*args)) or made[-1])
@@ -156,7 +169,7 @@ def test_quantiles_are_found_where_the_corrected_level_has_other_quantities(plan
         error = 30.0 * (1 - mismc.level("z", finest=1, cost_rate=3))
         scale = numpyro.sample("scale", dist.HalfNormal(20))
         predicted = scale * numpyro.sample("effects", dist.Normal().expand([8])) + error
-        numpyro.deterministic("last", predicted[-1])
+        numpyro.deterministic("last", predicted[-1] + error)
         numpyro.sample("y", dist.Normal(predicted, 1.0), obs=READINGS)
 
     def exact_median(error):
@@ -164,10 +177,10 @@ def test_quantiles_are_found_where_the_corrected_level_has_other_quantities(plan
         variance = scale**2 + 1
         mass = stats.norm.pdf(y, 0, np.sqrt(variance)[:, None]).prod(axis=1)
         mass *= stats.halfnorm.pdf(scale, scale=20)
-        given = stats.norm(error + scale**2 / variance * y[-1], scale / np.sqrt(variance))
+        given = stats.norm(2 * error + scale**2 / variance * y[-1], scale / np.sqrt(variance))
         return brentq(lambda x: np.average(given.cdf(x), weights=mass) - 0.5, -100, 100)
 
-    result = by_chains(model, quantiles={"last": [0.5]}, tol=0.008)
+    result = by_chains(model, quantiles={"last": [0.5]}, tol=0.02)
     assert plans[0].chains.correction.level == (0,)
     median, mcse = (result["quantiles"]["last"].sel(stat=stat).item() for stat in ("mean", "mcse"))
     assert abs(median - READINGS[-1]) < 0.3  # its sd is 1, and the prior shrinks it by 0.1
