@@ -11,6 +11,30 @@ import pytest
 matplotlib.use("Agg")
 gc.set_threshold(50_000)  # JAX's caches fill a worker with objects that each collection would walk
 
+# Dear cases of what another test, or a benchmark, also checks. Without them CI stays under 20
+# minutes on two slow cores. `pytest -m long` runs them.
+LONG = {
+    "test_a_dask_cluster_even_when_a_worker_is_killed[black box]",
+    "test_a_feature_that_the_coarse_levels_miss_is_found[rain_burst]",
+    "test_a_named_kernel_moves_the_chains[rwm]",
+    "test_a_named_kernel_really_runs[prior-nuts]",
+    "test_a_short_study[noisy_field-20-0.8]",
+    "test_a_short_study[sharp_decay-20-0.8]",
+    "test_a_short_study[two_modes-20-0.8]",
+    "test_arviz_summary_and_plots[reloaded]",
+    "test_field_problem[deblur]",
+    "test_problem[elliptic_1d]",
+    "test_problem[pines_density]",
+    "test_problem[pines_smooth]",
+    "test_random_pde_3d",
+    "test_scikit_fem",
+    "test_tempered_islands[nuts-fitted-interior]",
+    "test_tempered_islands[nuts-prior-edge]",
+    "test_tempered_islands[nuts-prior-interior]",
+    "test_the_evidence_is_unbiased_for_a_small_fixed_budget[multinomial]",
+    "test_the_theophylline_command",
+}
+
 
 def pytest_configure(config):
     """The workers, and the processes that tests start, share the programs that they compile."""
@@ -34,5 +58,7 @@ def rng():
 def pytest_collection_modifyitems(items):
     """A module that runs whole fits is left out of the quick set."""
     for item in items:
-        if {"fit", "fit_quietly"} & set(vars(item.module)):
+        if item.name in LONG:
+            item.add_marker(pytest.mark.long)
+        if item.name in LONG or {"fit", "fit_quietly"} & set(vars(item.module)):
             item.add_marker(pytest.mark.slow)
