@@ -13,6 +13,7 @@ from .results.comparison import by_level, compare
 from .results.diagnostics import diagnose
 from .results.plots import (
     plot_by_level,
+    plot_emulator,
     plot_history,
     plot_lattice,
     plot_marginal,
@@ -52,6 +53,7 @@ __all__ = [
     "fit",
     "level",
     "plot_by_level",
+    "plot_emulator",
     "plot_history",
     "plot_lattice",
     "plot_marginal",

@@ -14,29 +14,27 @@ import jax
 import numpy as np
 import xarray as xr
 
-from .arrays import digest
 from .errors import MISMCWarning, OptionError
-from .estimators.designs import design_for
-from .estimators.draws import check_size, draw_cost
-from .estimators.rounds import Run, run_rounds
+from .estimators.draws import check_size
 from .estimators.timing import TimeLimit
 from .execution.session import checked, running
 from .limits import MAX_STUDY_DEPTH
-from .options import RMISMC, Method, require_count, resolve_method
+from .model.opened import CannotEmulate
+from .options import RMISMC, Method, require_choice, require_count, resolve_method
 from .planning.goal import Goal, Settings
 from .planning.pilot import Pilot
 from .planning.start.limits import given_level
 from .references.mixtures.centring import prefers_centred
 from .results import tables
-from .results.checks import findings
 from .results.diagnostics import diagnostics_group
-from .results.ending import finish
+from .results.ending import Wanted
 from .results.labels import Labels
 from .results.samples import EXTRA_GROUPS, observed_data
+from .routes import by_emulator, by_solves
 from .smc.kernels import resolve_kernel
 from .smc.kernels.base import Kernel
 from .storage.result import FORMAT_VERSION, assemble
-from .storage.resume import journalled, open_checkpoint, plan_label, planned
+from .storage.resume import open_checkpoint
 from .version import __version__
 
 
@@ -78,6 +76,7 @@ def fit(
     coords: Mapping[str, Any] | None = None,
     dims: Mapping[str, Sequence[str]] | None = None,
     spot_check: int | None = None,
+    emulate: bool = True,
 ) -> Any:
     """Estimate the posterior expectations and the evidence of a model's continuum limit.
 
@@ -106,6 +105,8 @@ def fit(
         spot_check: How many levels beyond the run's deepest to solve a few posterior points at,
             in case the levels so far all miss something. By default as many as 5% of the work
             allows; 0 for none.
+        emulate: Whether black boxes are emulated, so that a few true solves are enough. False
+            samples with true solves alone, which is quicker only if a solve takes microseconds.
 
     Returns:
         `arviz.InferenceData` under ArviZ 0.23, and `xarray.DataTree` under ArviZ 1.x.
@@ -114,6 +115,7 @@ def fit(
     goal = Goal(tol, num_particles, max_time, quantiles or {}, exceedance or {})
     settings = Settings(resolve_method(method), resolve_kernel(kernel), goal, _seed(rng_key))
     require_count("draws", draws, least=0)
+    require_choice("emulate", emulate, (True, False))
     if spot_check is not None:
         require_count("spot_check", spot_check, least=0)
     extras = [extra_groups] if isinstance(extra_groups, str) else list(extra_groups)
@@ -135,19 +137,22 @@ def fit(
         labels = Labels(structure, coords, dims)
         runner = checked(runner, executor is not None)
         store = open_checkpoint(checkpoint, runner.problem, settings)
-        with closing(store), journalled(runner, store):
-            runner, plan = planned(runner, store, settings, limit.soft, spot_check)
-            runner.progress.phase("sampling")
-            run = Run(runner.problem, plan, design_for(settings))
-            sampler = plan.sampler(
-                runner, int(digest(settings.seed, "run"), 16), store, plan_label(plan)
+        wanted = Wanted(labels, draws, extras, spot_check)
+        answer, unemulated = None, "it was turned off"
+        with closing(store):
+            if emulate and problem.is_black_box:
+                try:
+                    answer = by_emulator(runner, store, settings, limit, wanted)
+                except CannotEmulate as reason:
+                    unemulated, runner.deadline = str(reason), limit.hard
+            groups, ending, found, moves = answer or by_solves(
+                runner, store, settings, limit, wanted
             )
-            run_rounds(run, sampler, limit, draw_cost(run.study, draws))
-            ending = finish(run, sampler, limit, labels, draws, spot_check, extras)
-        groups = tables.of_run(run, labels) | ending.groups
+        groups |= ending.groups
         if structure.observed:
             groups["observed_data"] = observed_data(structure, labels)
-        found = findings(run, settings.method, ending.draws, ending.guards)
+        if problem.is_black_box:
+            groups["solves"] = tables.solves(problem, "" if answer else unemulated)
         runner.progress.phase("done")
 
     notes = list(ending.notes)
@@ -157,7 +162,7 @@ def fit(
         warnings.warn(message, MISMCWarning, stacklevel=2)
     checks = dict(zip(problem.named(problem.start), ending.guards.spot_checks, strict=True))
     groups["diagnostics"] = diagnostics_group(found, checks, ending.draws and ending.draws.level)
-    attrs = {"method": settings.method.name, "kernel": plan.base.kernel.name}
+    attrs = {"method": settings.method.name, "kernel": moves}
     return assemble({name: _stamped(dataset, **attrs) for name, dataset in groups.items()})
 
 

@@ -40,6 +40,9 @@ class Draws(NamedTuple):
     level: Level
     z: Array  # chain x draw x coordinate
     sites: dict[str, Array]  # chain x draw x ...
+    source: str = "solves"  # or "emulator"
+    outputs: Array | None = None  # of the black boxes, a row for each draw, if they are known
+    prior_level: Level | None = None  # a cheaper one, for the prior's draws
 
 
 Source = tuple[TargetConfig, Kernel, Level, int]  # of one chain, and how many draws it makes

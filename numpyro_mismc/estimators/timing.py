@@ -10,6 +10,7 @@ GRACE_SECONDS, GRACE_SHARE = 2.0, 0.1
 DRAWS_SHARE = 0.15  # of the limit, at most
 ROUND_SHARE = 0.6  # of the time left, as a round that overruns is lost whole
 LAST_SHARE = 0.02  # of the limit; with less left, no round is begun
+EMULATOR_SHARE = 0.3  # of the time left
 AFTER_INTERRUPT = 1.0  # seconds for the draws
 
 
@@ -25,6 +26,11 @@ class TimeLimit(NamedTuple):
     @property
     def hard(self) -> float:
         return self.soft + max(GRACE_SECONDS, GRACE_SHARE * self.seconds)
+
+    def for_emulator(self) -> "TimeLimit":
+        """For the run on an emulator, which must leave time to correct it."""
+        now = time.monotonic()
+        return TimeLimit(now, EMULATOR_SHARE * max(self.soft - now, 0.0))
 
     def for_rounds(self, draws: float) -> float:
         """When the rounds must end, if the draws are predicted to take this long."""

@@ -12,10 +12,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..model.solver import Solves
 from .checkpoint import Checkpoint
 
-PREFIX = "journal-"
+PREFIX, SOLVES_PREFIX = "journal-", "solves-"  # the second is an emulator's, and is kept
 UNSAVED_SHARE = 0.02  # of all the solves so far, from which they are written
 SHORTEST_INTERVAL = 0.02  # seconds between files, which spares a quick solver most of them
 MOST_UNSAVED = 0.04  # the share that is written however soon, and so the most that a crash loses
@@ -29,33 +28,42 @@ def entry_name(arguments: tuple[Any, ...]) -> str:
 
 
 class Journal:
-    def __init__(self, checkpoint: Checkpoint) -> None:
+    def __init__(self, checkpoint: Checkpoint, prefix: str = PREFIX) -> None:
+        self._prefix = prefix
         self._checkpoint, self._unsaved, self._saved_at = checkpoint, dict[str, Any](), 0.0
         self._known: dict[str, Any] = {}
-        for name in checkpoint.names(PREFIX):
+        for name in checkpoint.names(prefix):
             self._known |= checkpoint.load(name) or {}
         self._rows = self._unsaved_rows = 0
 
-    def find(self, name: str) -> Solves | None:
-        if (found := self._known.pop(name, None)) is None:
-            return None
-        self._rows += len(found[0])
-        return Solves._make(found)
+    def find(self, name: str) -> tuple[Any, ...] | None:
+        """An entry's first field has one number for each solve."""
+        if (found := self._known.pop(name, None)) is not None:
+            self._rows += np.size(found[0])
+        return found
 
-    def add(self, name: str, solves: Solves) -> None:
-        self._unsaved[name] = tuple(solves)
-        self._rows += len(solves.log_likelihood)
-        self._unsaved_rows += len(solves.log_likelihood)
+    def entries(self) -> list[tuple[Any, ...]]:
+        return [self._known[name] for name in sorted(self._known)]
+
+    def take(self, spared: str | None) -> list[tuple[Any, ...]]:
+        """The entries that no one has asked for, but those whose names begin with `spared`."""
+        names = [name for name in self._known if not (spared and name.startswith(spared))]
+        return [self._known.pop(name) for name in names]
+
+    def add(self, name: str, entry: tuple[Any, ...]) -> None:
+        self._unsaved[name] = tuple(entry)
+        self._rows += np.size(entry[0])
+        self._unsaved_rows += np.size(entry[0])
         due = time.monotonic() - self._saved_at > SHORTEST_INTERVAL
         if self._unsaved_rows > (UNSAVED_SHARE if due else MOST_UNSAVED) * self._rows:
             self.flush()
 
     def flush(self) -> None:
         if self._unsaved:
-            self._checkpoint.save(PREFIX + uuid.uuid4().hex, self._unsaved)
+            self._checkpoint.save(self._prefix + uuid.uuid4().hex, self._unsaved)
         self._unsaved, self._unsaved_rows, self._saved_at = {}, 0, time.monotonic()
 
     def clear(self) -> None:
         """The work has a record of its own now."""
         self._known, self._unsaved, self._unsaved_rows = {}, {}, 0
-        self._checkpoint.discard(PREFIX)
+        self._checkpoint.discard(self._prefix)

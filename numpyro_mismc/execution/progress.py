@@ -40,6 +40,10 @@ class Speed:
             self._cost, self._seconds = self._cost + cost, self._seconds + now - self._mark
         self._mark = now
 
+    def resume(self) -> None:
+        """Leave out the time since the last cost was added."""
+        self._mark = time.monotonic()
+
     def fade(self) -> None:
         """Let what has been timed so far count for less, as it included compilation."""
         self._cost, self._seconds = self._cost / FADE, self._seconds / FADE

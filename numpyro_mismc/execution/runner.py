@@ -6,6 +6,7 @@ import queue
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import wait
+from contextlib import closing, contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,6 +60,14 @@ class Runner:
         other.problem = problem
         return other
 
+    @contextmanager
+    def beside(self) -> Iterator["Runner"]:
+        """A silent runner on this process's own threads, for work that takes no true solve."""
+        with closing(Threads()) as backend:
+            other = Runner(self.problem, backend, Progress())
+            other.deadline = self.deadline
+            yield other
+
     def corrected(self, correction: Correction | None) -> "Runner":
         return self if correction is None else self.on(self.problem.corrected(correction))
 
@@ -109,6 +118,8 @@ class Runner:
                         continue
                     reply = running.pop(number).result()
                     self._heard.add(reply.worker)
+                    if reply.solves:
+                        self.problem.model.ledger.add(reply.solves)
                     if reply.missing:
                         submit(number, in_full=True)
                     else:
@@ -164,7 +175,7 @@ class Runner:
 
         for number, name in enumerate(names):
             if journal and (part := journal.find(name)) is not None:
-                note(number, part, False)
+                note(number, Solves._make(part), False)
         todo = [number for number in range(len(calls)) if number not in parts]
         if len(calls) == len(todo) == 1 and not self.problem.is_black_box:
             note(0, function(self.problem, *calls[0]), True)

@@ -31,6 +31,7 @@ class Reply(NamedTuple):
     worker: tuple[str, int, int]
     value: Any = None
     missing: bool = False  # the worker has not seen a parcel's content yet
+    solves: Any = None  # what another process's `Ledger` has counted
 
 
 @contextmanager
@@ -86,4 +87,5 @@ def run_remotely(function: Callable[..., Any], *args: Any) -> Reply:
         opened = [_open(arg) if isinstance(arg, Parcel) else arg for arg in args]
         if any(isinstance(arg, Parcel) for arg in opened):
             return run_here(lambda: None)._replace(missing=True)
-        return run_here(function, *opened)
+        reply = run_here(function, *opened)
+        return reply._replace(solves=opened[0].model.ledger.taken())  # the first is the problem

@@ -2,14 +2,16 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ..errors import OptionError
 from .correction import Correction
+from .ledger import Ledger
 from .levels import at_level, pinned_levels
+from .opened import StandIn
 
 
 def as_array(value: Any) -> Any:
@@ -36,6 +38,8 @@ class BoundModel:
     centred: bool = False  # whether priors that depend on other latents keep their own coordinates
     general: frozenset[str] = frozenset()  # latents of which only `log_prob` is to be trusted
     correction: Correction | None = None
+    stand_in: StandIn | None = None  # for its black boxes
+    ledger: Ledger = field(default_factory=Ledger)
 
     def __call__(self) -> Any:
         return self.function(*self.args, **self.kwargs)

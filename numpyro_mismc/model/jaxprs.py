@@ -97,8 +97,13 @@ def _total(equations: Any) -> Footprint:
 
 def varying(closed: Any) -> tuple[list[Any], set[Any]]:
     """The equations and variables that depend on the inputs. A batch runs the others once."""
-    variables, equations = set(closed.jaxpr.invars), []
-    for equation in closed.jaxpr.eqns:
+    return downstream(closed.jaxpr, closed.jaxpr.invars)
+
+
+def downstream(jaxpr: Any, sources: Any) -> tuple[list[Any], set[Any]]:
+    """The equations and variables that depend on some variables."""
+    variables, equations = set(sources), []
+    for equation in jaxpr.eqns:
         if any(not isinstance(v, Literal) and v in variables for v in equation.invars):
             variables.update(equation.outvars)
             equations.append(equation)

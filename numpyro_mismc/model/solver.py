@@ -21,6 +21,7 @@ from . import jaxprs
 from .data import BoundModel
 from .layout import Layout
 from .leapfrog import DENSE_SIZE, Trajectory, leapfrog, settings, standing_still
+from .opened import Opened
 from .programs import Job, Optimisation, Program, by_row
 from .tracing import Tracer
 
@@ -246,10 +247,19 @@ class Solver:
         """By coordinate."""
         return self._select("prior", itemgetter("prior"), z, CHECK)
 
+    @cached_property
+    def opened(self) -> Opened:
+        return Opened(self.program)
+
+    @property
+    def predictor(self) -> Program:
+        with naming_level(self.label, False):
+            return self._tracer.predictor
+
     def predict(self, z: Array, rng: Rng) -> dict[str, dict[str, Array]]:
         """Replicated data and pointwise log likelihoods."""
         seeds = rng.integers(2**62, size=len(z))
-        return self._other(lambda: self._tracer.predictor, math.inf, z, seeds)
+        return self._other(lambda: self.predictor, math.inf, z, seeds)
 
     @cached_property
     def _derivative(self) -> tuple[str | None, str]:

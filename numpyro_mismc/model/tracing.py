@@ -4,7 +4,7 @@ import math
 import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -22,6 +22,7 @@ from .data import BoundModel
 from .latents import Latents, Mark, Scoped, refuse_unsupported
 from .layout import Layout
 from .levels import Direction, recording
+from .opened import Opened, StandIn
 from .programs import Program
 
 _HANDLER_STACK = threading.RLock()  # NumPyro keeps one handler stack for all threads
@@ -126,6 +127,13 @@ def unsteady_levels(one: tuple[Direction, ...], other: tuple[Direction, ...]) ->
     )
 
 
+def _emulated_density(stand_in: StandIn, density: Program, z: jax.Array) -> dict[str, Any]:
+    out, log_chance = stand_in.run(Opened(density), z)
+    return out | {
+        "factors": {Mark.ANY: stand_in.flattened(sum(out["factors"].values(), log_chance))}
+    }
+
+
 class Tracer:
     """Traces one model at one level. `guess` spares a second trace if the layout is right."""
 
@@ -140,13 +148,18 @@ class Tracer:
             self.density = self._trace(self._density)
             if self.structure.directions != declared:
                 raise unsteady_levels(declared, self.structure.directions)
+        if model.stand_in:
+            self.density = self._trace(partial(_emulated_density, model.stand_in, self.density))
 
     def _trace(self, function: Callable[..., Any], *extra: jax.ShapeDtypeStruct) -> Program:
         z = jax.ShapeDtypeStruct((self.structure.layout.size,), np.float64)
         with _HANDLER_STACK:
             # A new function each time, or JAX would hand back the previous trace.
             jaxpr, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(z, *extra)
-        return Program(jaxpr, jax.tree.structure(shapes))
+        program = Program(jaxpr, jax.tree.structure(shapes))
+        for call in program.calls:
+            call.count = partial(self._model.ledger.note, dict(self._levels))
+        return program
 
     def _run(self, latents: Latents) -> tuple[Sites, tuple[Direction, ...]]:
         with recording(self._levels) as declared, handlers.trace() as sites, latents:

@@ -26,18 +26,24 @@ UNBRIDGEABLE = 8.0
 UNLIKE = 0.5  # mean square of an increment's psi, from which its levels have little in common
 
 
+def matters(tolerances: Array, sd: Array) -> Array:
+    """By group, the change at a point from which the answer may be outside its tolerance."""
+    # A change in log L moves a mean by up to as many of its standard deviations.
+    relative = np.min(tolerances / np.where(sd > 0, sd, 1.0))
+    return np.maximum(np.minimum(relative, 1.0) / 2, NEGLIGIBLE) * sd
+
+
 def expectation(study: ConvergenceStudy, tolerances: Array, axis: int) -> Expectation:
     rows = study.lattice.axes[axis]
     last = max(k for k, row in enumerate(rows) if row in study.measured)
     change = np.sqrt(study.moments.second_moment[rows[last + 1 :]]).sum(axis=0)
-    # A change in log L moves a mean by up to as many of its standard deviations.
-    relative = np.min(tolerances / np.where(study.sd > 0, study.sd, 1.0))
-    matters = np.maximum(np.minimum(relative, 1.0) / 2, NEGLIGIBLE) * study.sd
     watched = (
         (study.sd > 0) & (study.plan.discontinuities.moving[axis] == 0) & study.rates[axis].decays
     )
     reached = study.lattice.levels[rows[last]]
-    return Expectation(axis, reached, change, np.where(watched, matters, np.inf))
+    return Expectation(
+        axis, reached, change, np.where(watched, matters(tolerances, study.sd), np.inf)
+    )
 
 
 def spot_checks(
@@ -50,8 +56,8 @@ def spot_checks(
 
 def _from_the_start(expected: Expectation, start: Level) -> Expectation:
     """The same direction, judged against the start level itself by the likelihood alone."""
-    matters = np.append(UNBRIDGEABLE, np.full(len(expected.matters) - 1, np.inf))
-    return Expectation(expected.axis, start, np.zeros(len(matters)), matters)
+    least = np.append(UNBRIDGEABLE, np.full(len(expected.matters) - 1, np.inf))
+    return Expectation(expected.axis, start, np.zeros(len(least)), least)
 
 
 def deep_enough(

@@ -77,7 +77,10 @@ def _first_plan(problem: Problem, found: ReferenceFit, settings: Settings) -> Pl
 
 
 class Pilot:
-    """It starts no coarser than `lowest`, and fills in the plan's schedules and probes."""
+    """It starts no coarser than `lowest`, and fills in the plan's schedules and probes.
+
+    `found` spares it the search for a start level and a reference.
+    """
 
     def __init__(
         self,
@@ -85,6 +88,7 @@ class Pilot:
         settings: Settings,
         checkpoint: Checkpoint | None = None,
         lowest: Level | None = None,
+        found: ReferenceFit | None = None,
     ) -> None:
         self.runner, self.problem, self.settings = runner, runner.problem, settings
         method, kernel, goal, seed = settings
@@ -94,7 +98,7 @@ class Pilot:
                 f"kernel={kernel.name!r} needs gradients, and the likelihood has none: it calls a "
                 "black box without `vjp`, or a while loop. Use 'auto', 'pcn' or 'rwm'."
             )
-        found = choose_start(runner, settings, lowest or self.problem.start)
+        found = found or choose_start(runner, settings, lowest or self.problem.start)
         self.start, self.kernel = found.level, kernel or found.kernel
         self.plan, self.rng = _first_plan(self.problem, found, settings), stream(seed, "pilot")
         label = digest(goal.tol, goal.num_particles, float(self.plan.config.offset).hex())

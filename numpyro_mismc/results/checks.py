@@ -11,10 +11,12 @@ from ..estimators import rmismc
 from ..estimators.allocation import LONGEST_IACT
 from ..estimators.draws import BIAS_SHARE, Draws
 from ..estimators.rounds import Run
+from ..model.problem import Problem
 from ..options import SMC, Method
 from ..references.chains.modes import MOST_MODES
 from ..references.chains.moves import CHAINS
 from ..smc.adaptive import STUCK
+from ..smc.island_stats import Groups
 from .guards import Guards
 
 MATTERS = 0.3  # share of a quantity's variance from which a term's faults are worth a warning
@@ -191,15 +193,16 @@ def failed_solves(run: Run) -> Iterator[str]:
     attempts: Counter[Level] = sum((stats.effort.attempts for stats in term_stats), Counter())
     if failures:
         worst = [level for level, _ in failures.most_common(3)]
-        shares = ", ".join(
-            f"{failures[level] / attempts[level]:.2%} at {run.problem.describe(level)}"
-            for level in worst
-        )
-        raised = run.problem.at(worst[0]).last_failures()
-        yield (
-            f"Some solves failed, giving a NaN likelihood: {shares}.{raised} They count as zero "
-            "likelihood. If those parameters are plausible, mend the solver."
-        )
+        shares = {level: failures[level] / attempts[level] for level in worst}
+        yield some_failed(run.problem, shares, run.problem.at(worst[0]).last_failures())
+
+
+def some_failed(problem: Problem, shares: dict[Level, float], raised: str) -> str:
+    where = ", ".join(f"{share:.2%} at {problem.describe(k)}" for k, share in shares.items())
+    return (
+        f"Some solves failed, giving a NaN likelihood{': ' * bool(where)}{where}.{raised} They "
+        "count as zero likelihood. If those parameters are plausible, mend the solver."
+    )
 
 
 def missed_mode(run: Run) -> Iterator[str]:
@@ -281,10 +284,10 @@ def draws_disagree(run: Run, draws: Draws) -> Iterator[str]:
             return
 
 
-def deep_levels(run: Run, guards: Guards) -> Iterator[str]:
-    for direction, check in zip(run.problem.directions, guards.spot_checks, strict=True):
+def deep_levels(problem: Problem, guards: Guards) -> Iterator[str]:
+    for direction, check in zip(problem.directions, guards.spot_checks, strict=True):
         if check.group is not None:
-            name = run.study.groups.names[check.group]
+            name = Groups(problem.quantities).names[check.group]
             yield (
                 f"The levels of {direction.name!r} agree up to {check.reached}, but at "
                 f"{check.checked} {repr(name) if check.group else 'the log likelihood'} differs by "
@@ -294,7 +297,7 @@ def deep_levels(run: Run, guards: Guards) -> Iterator[str]:
             )
 
 
-def repeatable(run: Run, guards: Guards) -> Iterator[str]:
+def repeatable(guards: Guards) -> Iterator[str]:
     if guards.repeat_gap > NEGLIGIBLE:
         yield (
             "A black box gave different answers to the same input, by "
@@ -325,7 +328,8 @@ CHECKS = (
 def findings(run: Run, method: Method, draws: Draws | None, guards: Guards) -> dict[str, str]:
     """Every check's message by its name, empty where it passed."""
     found = {check.__name__: " ".join(check(run)) for check in CHECKS}
-    found |= {check.__name__: " ".join(check(run, guards)) for check in (deep_levels, repeatable)}
+    found["deep_levels"] = " ".join(deep_levels(run.problem, guards))
+    found["repeatable"] = " ".join(repeatable(guards))
     if method.name not in ("rmismc", "umimc"):  # the others truncate by design
         found["canonical_rate"] = ""
     given = isinstance(method, SMC) and method.level is not None

@@ -8,7 +8,7 @@ import xarray as xr
 
 from ..arrays import TINY, Array
 from ..errors import MISMCError, OptionError
-from ..storage.result import group
+from ..storage.result import group, optional_group
 from .comparison import by_level
 from .labels import element_names
 from .summary import summary
@@ -201,6 +201,31 @@ def plot_tempering(result: Any, axes: Any = None) -> Array:
         ax.set(title=title, ylim=(0, 1.03), xlabel=_text(", ".join(table["direction"].values)))
     if np.isnan(table["acceptance"]).all():
         axes[2].text(0.5, 0.5, "no moves were needed", ha="center", transform=axes[2].transAxes)
+    return axes
+
+
+def plot_emulator(result: Any, axes: Any = None) -> Array:
+    """Emulated against solved values, at points that the emulator had not learned from.
+
+    For a finer level, the emulated value is the level below plus the emulated difference.
+    """
+    if (table := optional_group(result, "emulator")) is None:
+        solves = optional_group(result, "solves")
+        why = "the model has no black box" if solves is None else solves.attrs["emulator"]
+        raise MISMCError(f"This result has no emulator ({why}).")
+    left, right = axes = _axes(axes, 1, 2)[0]
+    left.plot(*(table[f"{own}_outputs"].values.ravel() for own in ("solved", "emulated")), ".")
+    solved, emulated = (table[f"{own}_log_likelihood"].values for own in ("solved", "emulated"))
+    for index, level in enumerate(table["level"].values):
+        rows = (table["point_index"].values == index) & np.isfinite(solved + emulated)
+        name = f"level {','.join(map(str, level))}: " if len(level) else ""
+        label = f"{name}weights' sd {table['weight_sd'].values[index]:.2g}"
+        right.plot(solved[rows], emulated[rows], "os^vDP"[index % 6], label=label, alpha=0.6)
+    for ax, title in ((left, "Outputs"), (right, "Log likelihood")):
+        low = min(ax.dataLim.x0, ax.dataLim.y0) if np.isfinite(ax.dataLim.x0) else 0.0
+        ax.axline((low, low), slope=1, color="0.5", lw=1, zorder=0)
+        ax.set(title=f"{title} at held-out points", xlabel="solved", ylabel="emulated")
+    right.legend(fontsize="small")
     return axes
 
 

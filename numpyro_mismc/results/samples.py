@@ -10,6 +10,7 @@ import xarray as xr
 from ..arrays import Array, Level, stream
 from ..estimators.draws import Draws, in_pieces
 from ..execution.runner import Runner, Task
+from ..model.given import predict
 from ..model.problem import Problem
 from ..model.tracing import Structure
 from ..storage.result import group
@@ -57,11 +58,10 @@ def sample_groups(
     problem, rng = runner.problem, stream(seed, "groups")
     found: dict[str, dict[str, Array]] = {"posterior": draws.sites}
     counted: dict[str, Array] = {}
+    prior_level = draws.prior_level or draws.level
 
-    def spread(function: Callable[..., Any], z: Array) -> Any:
-        tasks = [
-            Task(function, (draws.level, p, rng.integers(2**62))) for p in in_pieces(problem, z)
-        ]
+    def spread(function: Callable[..., Any], z: Array, level: Level = prior_level) -> Any:
+        tasks = [Task(function, (level, p, rng.integers(2**62))) for p in in_pieces(problem, z)]
         parts = runner.gather(tasks)
         return jax.tree.map(lambda *column: np.concatenate(column), *parts)
 
@@ -70,17 +70,20 @@ def sample_groups(
         return {n: v.reshape(chains, count, *(v.shape[1:] or least)) for n, v in values.items()}
 
     if {"posterior_predictive", "log_likelihood"} & set(extras):
-        predicted = spread(_predict, draws.z.reshape(-1, size))
+        z = draws.z.reshape(-1, size)
+        if draws.outputs is None:
+            predicted = spread(_predict, z, draws.level)
+        else:
+            predicted = predict(problem, z, draws.outputs, rng)
         found["posterior_predictive"] = chained(predicted["predictive"], (1,))
         found["log_likelihood"] = chained(predicted["log_likelihood"], (1,))
         counted = {name: np.atleast_1d(v.any(axis=0)) for name, v in predicted["counted"].items()}
     if {"prior", "prior_predictive"} & set(extras):
         z = rng.standard_normal((chains * count, size))
-        z = problem.draw_prior(draws.level, z, np.zeros(size, bool), rng)
+        z = problem.draw_prior(prior_level, z, np.zeros(size, bool), rng)
         found["prior"] = chained(spread(_sites, z))
         if "prior_predictive" in extras:
             found["prior_predictive"] = chained(spread(_predict, z)["predictive"], (1,))
-    level = ", ".join(f"{k}={v}" for k, v in problem.named(draws.level).items())
     groups = {
         name: labels.dataset(values, {"chain": np.arange(chains), "draw": np.arange(count)})
         for name, values in found.items()
@@ -90,7 +93,11 @@ def sample_groups(
         pointwise, masks = groups["log_likelihood"], {stored_name(n): m for n, m in counted.items()}
         kept = {n: _without_masked(pointwise[n], mask) for n, mask in masks.items() if mask.any()}
         groups["log_likelihood"] = xr.Dataset(kept)
-    return {name: dataset.assign_attrs(level=level) for name, dataset in groups.items()}
+    for name, dataset in groups.items():
+        level, source = (prior_level, "solves") if "prior" in name else (draws.level, draws.source)
+        named = ", ".join(f"{k}={v}" for k, v in problem.named(level).items())
+        dataset.attrs.update(level=named, source=source)
+    return groups
 
 
 def posterior_samples(result: Any) -> dict[str, Array]:

@@ -1,12 +1,16 @@
 """The groups that describe the estimator: estimates, evidence, increments and history."""
 
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ..arrays import Array, Level
 from ..estimators import distribution
-from ..estimators.fixed_levels import fixed_levels
+from ..estimators.fixed_levels import FixedLevel, fixed_levels
 from ..estimators.rounds import Run
 from ..model.layout import Layout
 from ..model.problem import Problem
@@ -23,14 +27,15 @@ MAX_HISTORY = 64  # numbers in a site whose running estimate is kept
 
 
 def of_run(run: Run, labels: Labels) -> dict[str, xr.Dataset]:
-    return {
-        "estimates": estimates(run, labels),
-        "evidence": evidence(run),
-        "increments": run_increments(run),
-        "history": history(run),
-        **({"levels": levels(run)} if run.problem.directions else {}),
-        **distribution_tables(run),
-    }
+    groups = of_estimates(run, labels) | {"increments": run_increments(run)}
+    if run.problem.directions:
+        groups["levels"] = levels(run.problem, partial(fixed_levels, run.study))
+    return groups
+
+
+def of_estimates(run: Run, labels: Labels) -> dict[str, xr.Dataset]:
+    groups = {"estimates": estimates(run, labels), "evidence": evidence(run)}
+    return groups | {"history": history(run)} | distribution_tables(run)
 
 
 def estimates(run: Run, labels: Labels) -> xr.Dataset:
@@ -77,19 +82,34 @@ def _small_elements(layout: Layout) -> tuple[list[str], list[int]]:
     return names, columns
 
 
-def _indices(problem: Problem, rows: list[Any]) -> dict[str, Any]:
+def indices(problem: Problem, rows: int) -> dict[str, Any]:
     directions = np.array([direction.name for direction in problem.directions], str)
-    return {"index": np.arange(len(rows)), "direction": directions}
+    return {"index": np.arange(rows), "direction": directions}
 
 
-def levels(run: Run) -> xr.Dataset:
+def levels(problem: Problem, of_columns: Callable[[Array], list[FixedLevel]]) -> xr.Dataset:
     """The estimate that each fixed level would have given."""
-    names, columns = _small_elements(run.problem.quantities)
-    found = fixed_levels(run.study, np.array(columns))
+    names, columns = _small_elements(problem.quantities)
+    found = of_columns(np.array(columns))
     level = (("index", "direction"), np.array([row.level for row in found], int))
     estimate = (("index", "stat", "element"), np.array([row[1:] for row in found]))
     coords = {"stat": ["mean", "mcse", "error", "error_mcse"], "element": names}
-    return xr.Dataset({"level": level, "estimate": estimate}, _indices(run.problem, found) | coords)
+    return xr.Dataset({"level": level, "estimate": estimate}, indices(problem, len(found)) | coords)
+
+
+def solves(problem: Problem, unemulated: str) -> xr.Dataset:
+    """Every call of a black box that this fit made. `unemulated` says why it had no emulator."""
+    counts = Counter[tuple[Level, bool]]()
+    for (named, adjoint), count in problem.model.ledger.taken().items():
+        counts[tuple((problem.named(problem.start) | dict(named)).values()), adjoint] += count
+    rows = sorted({level for level, _ in counts})
+    table = {
+        "level": (("index", "direction"), np.reshape(rows, (len(rows), len(problem.start)))),
+        "solves": ("index", [counts[level, False] for level in rows]),
+        "adjoints": ("index", [counts[level, True] for level in rows]),
+    }
+    note = f"not used: {unemulated}" if unemulated else "used"
+    return xr.Dataset(table, indices(problem, len(rows)), {"emulator": note}).astype(int)
 
 
 def history(run: Run) -> xr.Dataset:
@@ -151,7 +171,7 @@ def _increments(
             **{name: (("index", "quantity"), np.array(v)) for name, v in per_quantity.items()},
             **{name: ("direction", values) for name, values in per_direction.items()},
         },
-        _indices(problem, rows) | {"quantity": [stored_name(name) for name in groups.names]},
+        indices(problem, len(rows)) | {"quantity": [stored_name(name) for name in groups.names]},
         {"kernel": study.plan.base.kernel.name, "reference": study.plan.reference_name},
     )
 

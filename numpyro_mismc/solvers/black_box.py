@@ -90,18 +90,10 @@ class BlackBox:
         parameters = jnp.asarray(parameters, float)
         given = self.shape(*levels) if callable(self.shape) else self.shape
         shape, inner = tuple(int(n) for n in np.atleast_1d(given)), parameters.shape
-        call = Call(self, levels)
-
-        def forward(rows: Array) -> Array:
-            return call.solve(self.function, [rows.reshape(-1, *inner)], shape)
-
-        def backward(rows: Array, cotangents: Array) -> Array:
-            assert self.vjp is not None
-            inputs = [rows.reshape(-1, *inner), cotangents.reshape(-1, *shape)]
-            return call.solve(self.vjp, inputs, inner)
+        call = Call(self, levels, inner, shape)
 
         def solve(flat: jax.Array) -> jax.Array:
-            return _on_host(forward, math.prod(shape), flat)
+            return _on_host(call.forward, math.prod(shape), flat)
 
         if self.vjp is None:
             # The integer words would otherwise pass for a zero gradient.
@@ -111,9 +103,10 @@ class BlackBox:
             wrapped = jax.custom_vjp(solve)
             wrapped.defvjp(
                 lambda flat: (solve(flat), flat),
-                lambda flat, cotangent: (_on_host(backward, flat.size, flat, cotangent),),
+                lambda flat, cotangent: (_on_host(call.backward, flat.size, flat, cotangent),),
             )
-        return checkpoint_name(wrapped(parameters.ravel()), call.name).reshape(shape)
+        flat = parameters.reshape(-1, 1).ravel()  # a true reshape, which puts any vmap's axis first
+        return checkpoint_name(wrapped(flat), call.name).reshape(shape)
 
     def _no_gradient(self, primals: Any, tangents: Any) -> Any:
         raise MISMCError(f"Black box {self.name!r} has no gradient. Give it a `vjp`.")
@@ -122,8 +115,10 @@ class BlackBox:
 class Call:
     """One use of a black box in one traced program. Its failures are those of that level alone."""
 
-    def __init__(self, box: BlackBox, levels: tuple[Any, ...]) -> None:
+    def __init__(self, box: BlackBox, levels: tuple[Any, ...], *shapes: tuple[int, ...]) -> None:
         self.box, self.levels, self.name = box, levels, f"mismc_call_{next(_numbers)}"
+        self.input_shape, self.output_shape = shapes
+        self.count: Callable[[bool, int], None] = lambda adjoint, solves: None  # `fit` sets it
         self.last_failure, self.seconds = "", 0.0  # of the last solve that ended
         self.pending: list[BaseException] = []
         self._runs: list[threading.Event | None] = []
@@ -148,6 +143,7 @@ class Call:
             with nullcontext() if box.concurrent else _one_at_a_time:
                 if any(halted and halted.is_set() for halted in self._runs):
                     raise CancelledError
+                self.count(len(inputs) > 1, len(inputs[0]) if box.batched else 1)
                 began = time.monotonic()
                 value = function(inputs[0], *self.levels, *inputs[1:])
                 self.seconds = time.monotonic() - began
@@ -172,7 +168,16 @@ class Call:
             return None
         return value
 
-    def solve(
+    def forward(self, rows: Array) -> Array:
+        inputs = [rows.reshape(-1, *self.input_shape)]
+        return self._solve(self.box.function, inputs, self.output_shape)
+
+    def backward(self, rows: Array, cotangents: Array) -> Array:
+        assert self.box.vjp is not None
+        inputs = [rows.reshape(-1, *self.input_shape), cotangents.reshape(-1, *self.output_shape)]
+        return self._solve(self.box.vjp, inputs, self.input_shape)
+
+    def _solve(
         self, function: Callable[..., Any], inputs: list[Array], shape: tuple[int, ...]
     ) -> Array:
         """Solve the finite rows. The others are padding or follow a failure, and come back NaN."""

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
+from statistics import mode
 from typing import Any
 
 import jax
@@ -14,11 +15,13 @@ import numpyro
 from ..arrays import TINY, Array, Level, digest, stream
 from ..errors import MISMCError, OptionError
 from ..execution.checkpoint import Checkpoint
-from ..execution.journal import Journal
-from ..execution.runner import Runner
+from ..execution.journal import PREFIX, SOLVES_PREFIX, Journal
+from ..execution.runner import Runner, Task
+from ..model.given import solve_boxes
 from ..model.jaxprs import numbers
 from ..model.problem import Problem
 from ..planning.deepening import deep_enough
+from ..planning.emulation.solves import Ladder
 from ..planning.goal import Settings
 from ..planning.pilot import PILOT_RECORDS
 from ..planning.plan import Plan
@@ -124,19 +127,51 @@ def _compare(stored: dict[str, Any], identity: dict[str, Any], folder: object) -
 
 
 @contextmanager
-def journalled(runner: Runner, checkpoint: Checkpoint) -> Iterator[None]:
-    """Keep the solves that no other record holds, until the fit is complete."""
-    if not isinstance(checkpoint, Folder):
-        yield
-        return
-    journal = runner.journal = Journal(checkpoint)
+def _saved_on_error(journal: Journal) -> Iterator[None]:
     try:
         yield
     except BaseException:
         with suppress(MISMCError):  # a full disk, which may be why the fit is ending
             journal.flush()
         raise
+
+
+@contextmanager
+def journalled(runner: Runner, checkpoint: Checkpoint) -> Iterator[None]:
+    """Keep the solves that no other record holds, until the fit is complete."""
+    if not isinstance(checkpoint, Folder):
+        yield
+        return
+    journal = runner.journal = Journal(checkpoint)
+    with _saved_on_error(journal):
+        yield
     journal.clear()
+
+
+def began_unemulated(checkpoint: Checkpoint) -> bool:
+    return any(map(checkpoint.names, ("plan", PREFIX, PILOT_RECORDS)))
+
+
+@contextmanager
+def kept_solves(runner: Runner, checkpoint: Checkpoint) -> Iterator[Journal | None]:
+    """An emulated fit stores nothing but its solves, and resumes by running through them again."""
+    if not isinstance(checkpoint, Folder):
+        yield None
+        return
+    journal = Journal(checkpoint, SOLVES_PREFIX)
+    if entries := journal.entries():  # is it the same solver, where the posterior lies too?
+        depth = mode(entry[0] for entry in entries)
+        own = [entry[1:] for entry in entries if entry[0] == depth][:POSTERIOR_POINTS]
+        level, (z, _, stored) = (
+            Ladder(runner.problem).level(depth),
+            map(np.array, zip(*own, strict=True)),
+        )
+        solved = runner.gather([Task(solve_boxes, (level, row[None])) for row in z])
+        outputs = np.concatenate([outputs for _, outputs, _ in solved])
+        _compare({"model or data": stored}, {"model or data": outputs}, checkpoint.path)
+    with _saved_on_error(journal):
+        yield journal
+    journal.flush()
 
 
 def planned(

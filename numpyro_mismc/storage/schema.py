@@ -29,7 +29,7 @@ from ..smc.metric import Metric
 from ..smc.reference import Component, Reference
 from ..smc.target import TargetConfig, Term
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 RECORDS: dict[str, tuple[type, str]] = {
     "Plan": (
         Plan,

@@ -25,6 +25,7 @@ from ...smc.kernels.base import Kernel
 from ...smc.kernels.hmc import HMC
 from ...smc.kernels.pcn import PCN
 from ...smc.metric import LOW_RANK
+from ...smc.target import CoupledTarget
 from . import rungs
 from .correcting import blank, points_to_learn
 from .limits import StartLimits
@@ -55,16 +56,24 @@ def _population_size(runner: Runner, level: Level) -> int:
     return CHAINS if runner.problem.cost(level) > rungs.DEAR_SOLVE else 2 * CHAINS
 
 
-def annealed_from_prior(runner: Runner, rung: Rung, rng: Rng) -> Annealed:
-    target, count = rung.target(runner), _population_size(runner, rung.level)
+def first_population(
+    runner: Runner, target: CoupledTarget, count: int, rng: Rng
+) -> tuple[Kernel, Population]:
+    """Draws of the prior, and the kernel that suits the target's gradient there."""
     kernel: Kernel = PCN()
     power = None if target.finest.differentiation is None else 1.0
-    draws = ReferenceFitter(runner, rung.level, rng).draw(target, count, power)
+    draws = ReferenceFitter(runner, target.config.start, rng).draw(target, count, power)
     if draws.gradient is not None:
         alive = draws.gradient[np.isfinite(draws.log_likelihood)]
         # A gradient that is mostly NaN, as from an unguarded jnp.where, is as good as none.
         kernel = HMC() if np.isfinite(alive).all(axis=1).mean() > 1 / 2 else kernel
-    return Annealed(rung, kernel, *anneal(kernel, target, from_prior(kernel, draws, count), rng))
+    return kernel, from_prior(kernel, draws, count)
+
+
+def annealed_from_prior(runner: Runner, rung: Rung, rng: Rng) -> Annealed:
+    target, count = rung.target(runner), _population_size(runner, rung.level)
+    kernel, first = first_population(runner, target, count, rng)
+    return Annealed(rung, kernel, *anneal(kernel, target, first, rng))
 
 
 def _held_back(stage: Population, rows: Array, finer: Array, temperature: float) -> bool:

@@ -13,7 +13,7 @@ from ...execution.runner import Runner
 from ...model.leapfrog import DENSE_SIZE
 from ...model.nesting import check_nested
 from ...model.programs import COMPILE_COST
-from ...references.chains.warmup import better_bridge, under_kernel
+from ...references.chains.warmup import Warmup, better_bridge, under_kernel
 from ...references.mixtures.em import mismatch
 from ...references.mixtures.fitting import ONE_STEP_SHARE, ReferenceFit, ReferenceFitter
 from ...smc.adaptive import Stalled, Tempered
@@ -60,13 +60,20 @@ def _by_chains(runner: Runner, settings: Settings, first: Level, rng: Rng) -> Re
     limits = StartLimits(runner.problem, settings.method, long_run)
     # A named kernel may differentiate the model itself, and so cannot run on a corrected level.
     rung, warmup = RungSearch(runner, limits, rng, corrects=kernel is None).run(first)
+    return from_warm_chains(runner, settings, rung, warmup, rng)
+
+
+def from_warm_chains(
+    runner: Runner, settings: Settings, rung: Rung, warmup: Warmup, rng: Rng
+) -> ReferenceFit:
+    """The chains with their control variates and their bridge, or a mixture if that is better."""
     target, states = rung.target(runner), warmup.states._replace(gradient=None)
     sample = Tempered(states, np.ones(len(states.z)), (), warmup.log_evidence)
     found = ReferenceFit(rung.start, PRIOR, 1.0, sample, warmup.chains.kernel, warmup.dead)
     if mixture := _mixture_after_all(runner, settings, found._replace(warmup=warmup), rung, rng):
         return mixture
-    if kernel is not None:
-        warmup = under_kernel(warmup, kernel, target, rng)
+    if settings.kernel is not None:
+        warmup = under_kernel(warmup, settings.kernel, target, rng)
     warmup = better_bridge(with_control(warmup, target, settings.goal, rng), target, rng)
     states = at_start(runner, rung, states)
     alive = np.isfinite(states.log_likelihood).astype(float)

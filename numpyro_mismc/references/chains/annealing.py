@@ -62,25 +62,26 @@ def from_prior(kernel: Kernel, draws: Particles, count: int) -> Population:
     return Population(0.0, draws.z[rows], draws.log_likelihood[rows], step_sizes)
 
 
-def anneal(
-    kernel: Kernel, target: CoupledTarget, first: Population, rng: Rng, count: int | None = None
-) -> tuple[list[Population], Geometry]:
-    """The population after each stage, and the geometry of the last."""
-    trail, waits = [first], 0
-    geometry = Geometry(_spread_of(first.z[np.isfinite(first.log_likelihood)]))
-    recent: list[Particles] = []
-    for _ in range(MAX_STAGES):
-        before, z, log_likelihood, step_sizes = trail[-1]
-        temperature = before
-        if not waits and before < 1:
-            temperature = min(max(next_temperature(log_likelihood, before), GROWTH * before), 1.0)
-        weights = survivors(log_likelihood, target.size, before, temperature)
-        rows = resample(weights[None], count or len(z), rng)
-        here = target.evaluate(z[rows], gradient_power(kernel, temperature))
-        step_sizes, states = step_sizes[rows], []
+class Annealer:
+    """Takes a population through one stage at a time, and learns its geometry on the way."""
+
+    def __init__(
+        self, kernel: Kernel, first: Population, rng: Rng, count: int | None = None
+    ) -> None:
+        self.kernel, self.rng, self.count = kernel, rng, count or len(first.z)
+        self.geometry = Geometry(_spread_of(first.z[np.isfinite(first.log_likelihood)]))
+        self.climbing = False  # whether the chains had yet to catch up with the last stage
+        self._recent: list[Particles] = []
+
+    def stage(self, target: CoupledTarget, last: Population, temperature: float) -> Population:
+        kernel, recent, rng = self.kernel, self._recent, self.rng
+        weights = survivors(last.log_likelihood, target.size, last.temperature, temperature)
+        rows = resample(weights[None], self.count, rng)
+        here = target.evaluate(last.z[rows], gradient_power(kernel, temperature))
+        step_sizes, states = last.step_sizes[rows], []
         if not recent and here.gradient is not None:
-            geometry = refitted(target, here, geometry, [])
-        width, (metric, rescaling) = geometry.width(here.z), geometry
+            self.geometry = refitted(target, here, self.geometry, [])
+        width, (metric, rescaling) = self.geometry.width(here.z), self.geometry
         for _ in range(MOVES):
             steps = steps_needed(kernel, np.median(step_sizes), width, target.size, MOST_STEPS)
             stage = Stage(temperature, metric, step_sizes, steps, rescaling)
@@ -92,13 +93,37 @@ def anneal(
         hypers = hypers_for(kernel, target, True) if bent else []
         while sum(len(part.z) for part in recent[1:]) > points_to_refit(target.size, bool(hypers)):
             del recent[0]
-        geometry = refitted(target, concatenate(recent), geometry, hypers, temperature)
-        if len(geometry.rescaling) > len(rescaling):
+        self.geometry = refitted(target, concatenate(recent), self.geometry, hypers, temperature)
+        if len(self.geometry.rescaling) > len(rescaling):
             step_sizes = np.maximum(step_sizes, SHORT_STEP)
-        trail.append(Population(temperature, here.z, here.log_likelihood, step_sizes))
-        waits = (waits + 1) % MOST_WAITS if _still_climbing(states, temperature) else 0
-        if temperature == 1 and not waits:
-            return trail, geometry
+        self.climbing = _still_climbing(states, temperature)
+        return Population(temperature, here.z, here.log_likelihood, step_sizes)
+
+
+def hotter(last: Population, highest: float = 1.0) -> float:
+    """The temperature of the next stage."""
+    before = last.temperature
+    return min(max(next_temperature(last.log_likelihood, before), GROWTH * before), highest)
+
+
+def anneal(
+    kernel: Kernel,
+    target: CoupledTarget,
+    first: Population,
+    rng: Rng,
+    count: int | None = None,
+    highest: float = 1.0,
+) -> tuple[list[Population], Geometry]:
+    """The population after each stage, and the geometry of the last."""
+    trail, waits, annealer = [first], 0, Annealer(kernel, first, rng, count)
+    for _ in range(MAX_STAGES):
+        temperature = trail[-1].temperature
+        if not waits and temperature < highest:
+            temperature = hotter(trail[-1], highest)
+        trail.append(annealer.stage(target, trail[-1], temperature))
+        waits = (waits + 1) % MOST_WAITS if annealer.climbing else 0
+        if temperature == highest and not waits:
+            return trail, annealer.geometry
     raise too_many_stages(target, trail[-1].temperature)
 
 

@@ -1,0 +1,48 @@
+"""Kernel ridge regression, which is the mean of a Gaussian process, with a linear trend.
+
+All outputs share one kernel, so one factorisation serves any number of them.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+
+
+def closeness(a: Any, b: Any, xp: Any = np) -> Any:
+    """1 / (1 + squared distance), from each row of `a` to each row of `b`."""
+    squares = (a * a).sum(-1)[..., None] + (b * b).sum(-1) - 2 * (a @ b.T)
+    return 1 / (1 + xp.maximum(squares, 0.0))
+
+
+def correlation(a: Any, b: Any, xp: Any = np) -> Any:
+    """The rational quadratic kernel: smooth, a mixture of many lengths, and needs no `exp`."""
+    near = closeness(a, b, xp)
+    return near * near * near
+
+
+class Regression(NamedTuple):
+    """A fitted function, for NumPy or for JAX. Far from its points only the trend is left."""
+
+    centre: Array
+    metric: Array  # takes offsets from the centre to where the kernel's length is 1
+    points: Array  # in those coordinates
+    weights: Array  # point x output
+    mean: Array
+    slope: Array  # input x output
+
+    def __call__(self, inputs: Any, xp: Any = np) -> Any:
+        offsets = inputs - self.centre
+        curved = correlation(offsets @ self.metric, self.points, xp) @ self.weights
+        return self.mean + offsets @ self.slope + curved
+
+    def padded(self, size: int) -> "Regression":
+        """The same function with `size` points, so that it can reuse a compiled program."""
+        rows = ((0, size - len(self.points)), (0, 0))
+        return self._replace(points=np.pad(self.points, rows), weights=np.pad(self.weights, rows))
+
+
+def zero(inputs: int, outputs: int, points: int = 0) -> Regression:
+    shapes = inputs, (inputs, inputs), (points, inputs), (points, outputs), outputs
+    return Regression._make(np.zeros(shape) for shape in (*shapes, (inputs, outputs)))

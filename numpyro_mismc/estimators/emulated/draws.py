@@ -1,0 +1,62 @@
+"""Posterior draws: the emulator's own if its measured bias allows, and else weighted by solves."""
+
+import numpy as np
+
+from ...arrays import Array, finite, stream
+from ...model.given import given
+from ...planning.emulation.needs import needs_of
+from ...smc.priority import highest, pool_of, weight_cut_off
+from ..chain_draws import CUT_OFF, LARGEST_POOL
+from ..draws import BIAS_SHARE, Draws, chain_count, posterior_draws
+from .correction import POOL_PER_SOLVE, compared, drawn, pools
+from .rounds import EmulatedRun
+
+SURE = 2.0  # standard errors that are added to the emulator's measured bias
+
+
+def emulator_bias(run: EmulatedRun) -> float:
+    """The most that the correction moved a site's mean or its sd, in posterior sds."""
+    base, true, sd = run.base, run.latest.estimate, run.base.study.sd[1:]
+    changes = true.mean - base.estimate.mean, np.append(0.0, true.sd - base.estimate.sd)
+    error = np.sqrt((run.latest.variances / run.counts[:, None]).sum(axis=0))
+    moved = np.maximum(*map(base.by_group, changes)) + SURE * error
+    return float(np.nan_to_num(moved[1:] / np.where(sd > 0, sd, np.inf)).max(initial=0.0))
+
+
+def _weighted_by_solves(run: EmulatedRun, count: int) -> tuple[Array, Array]:
+    """Points and their outputs, by priority sampling. Only the coarsest level is solved."""
+    emulated, rng = run.emulated, stream(run.settings.seed, "draws")
+    kept, made = list[Array](), 0
+    for pool in pools(run.sampler.runner, emulated, run.warmup, rng):
+        chances = needs_of(emulated, pool, run.tolerances, rng).chances[0]
+        rows = drawn(chances, len(chances) // POOL_PER_SOLVE, rng)
+        (batch,) = run.solves.solve([(pool.points.z[rows], emulated.needs(0))])
+        points, fine, coarse, outputs = compared(emulated, 0, pool.points.take(rows), batch)
+        logs = finite(fine.log_likelihood - coarse.log_likelihood)
+        logs = np.where(fine.failed, -np.inf, logs + np.log(pool.weights[rows] / chances[rows]))
+        new = pool_of(np.hstack([points.z, outputs]), logs, rng)
+        kept, made = [highest([*kept, new], count + 1)], made + len(rows)
+        enough = len(kept[0]) > count and weight_cut_off(kept[0]) < CUT_OFF
+        if enough or made > LARGEST_POOL * count:
+            break
+    chosen = kept[0][np.resize(rng.permutation(min(count, len(kept[0]))), count), 2:]
+    return chosen[:, : points.z.shape[1]], chosen[:, points.z.shape[1] :]
+
+
+def emulated_draws(run: EmulatedRun, count: int) -> Draws:
+    problem, ladder, depths = run.emulated.problem, run.solves.ladder, run.emulated.depths
+    shape = (chains := chain_count(count), count // chains)
+    if free := emulator_bias(run) < BIAS_SHARE:
+        _, z, sites, *_ = posterior_draws(run.sampler, run.base, count)
+        outputs = run.emulated.at(z.reshape(count, -1)).outputs
+    else:
+        z, outputs = _weighted_by_solves(run, count)
+        flat = given(problem, z, outputs).quantities.reshape(*shape, -1)
+        types = problem.at(problem.start).structure.sites
+        names = problem.quantities.shapes
+        sites = {
+            name: problem.quantities.site(flat, name).astype(types[name].dtype) for name in names
+        }
+    source = "emulator" if free else "solves"
+    top, start = ladder.level(depths[-1]), ladder.level(depths[0])
+    return Draws(top, z.reshape(*shape, -1), sites, source, outputs, start)

@@ -1,0 +1,109 @@
+"""A traced program with its black boxes cut out, so that anything can supply their outputs.
+
+The cut program takes those outputs as further inputs, and returns the boxes' inputs besides its
+own results. Solved outputs give the model's true values, and emulated ones its stand-in.
+"""
+
+import math
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ..arrays import Array
+from ..emulator.box import BoxFunction
+from ..solvers.black_box import Call, call_named
+from . import jaxprs
+from .programs import Program
+
+
+class CannotEmulate(Exception):
+    """The message says why, as a clause. The fit goes on with true solves alone."""
+
+
+class Port(NamedTuple):
+    """One call of a black box. Under `jax.vmap` its shapes have leading axes."""
+
+    call: Call
+    input_shape: tuple[int, ...]
+    output_shape: tuple[int, ...]
+    inputs: slice  # among those of all the calls
+    outputs: slice
+
+
+def _slices(shapes: Sequence[tuple[int, ...]]) -> list[slice]:
+    return [slice(*ends) for ends in pairwise([0, *accumulate(map(math.prod, shapes))])]
+
+
+class Opened:
+    def __init__(self, program: Program) -> None:
+        jaxpr = program.closed.jaxpr
+        names = [e for e in jaxpr.eqns if e.primitive.name == "name"]
+        names = [e for e in names if call_named(e.params["name"])]
+        makers = {variable: e for e in jaxpr.eqns for variable in e.outvars}
+        solves = [makers[name.invars[0]] for name in names]
+        if len(names) < len(program.calls) or not all(map(jaxprs.has_rules, solves)):
+            raise CannotEmulate("a black box is called under jit, grad, scan or cond")
+        if program.own_callbacks:
+            raise CannotEmulate("the model has a callback of its own")
+        inputs, outputs = [e.invars[-1] for e in solves], [e.outvars[0] for e in names]
+        cut = set(map(id, [*names, *solves]))
+        self.program, self._jaxpr = (
+            program,
+            jaxpr.replace(
+                invars=[*jaxpr.invars, *outputs],
+                outvars=[*jaxpr.outvars, *inputs],
+                eqns=[e for e in jaxpr.eqns if id(e) not in cut],
+            ),
+        )
+        shapes = [[v.aval.shape for v in variables] for variables in (inputs, outputs)]
+        calls = [call_named(e.params["name"]) for e in names]
+        self.ports = tuple(map(Port._make, zip(calls, *shapes, *map(_slices, shapes), strict=True)))
+        self.key = (jaxprs.identity(self._jaxpr), program.tree)
+
+    @property
+    def digest(self) -> str:
+        """The same at two levels only if nothing but the black boxes tells them apart."""
+        return jaxprs.content_digest(self.key[0], tuple(self.program.closed.consts))
+
+    def depends_on_outputs(self, name: str) -> bool:
+        """Whether the program's result of this name does."""
+        jaxpr, count = self._jaxpr, len(self.ports)
+        result = self.program.tree.unflatten(jaxpr.outvars[:-count])[name]
+        return any(result is own for own in jaxprs.downstream(jaxpr, jaxpr.invars[-count:])[1])
+
+    @property
+    def output_size(self) -> int:
+        return self.ports[-1].outputs.stop
+
+    def __call__(self, constants: Any, outputs: Any, *arguments: Any) -> tuple[Any, jax.Array]:
+        """The program's results, and the flat inputs of all calls, given their flat outputs."""
+        given = [outputs[port.outputs].reshape(port.output_shape) for port in self.ports]
+        values = jax.core.eval_jaxpr(self._jaxpr, constants, *arguments, *given)
+        results, inputs = values[: -len(given)], values[-len(given) :]
+        return self.program.tree.unflatten(results), jnp.concatenate(list(map(jnp.ravel, inputs)))
+
+
+class StandIn(NamedTuple):
+    """Emulators that answer for a model's black boxes, in the order of their calls."""
+
+    boxes: tuple[BoxFunction, ...]
+    # (power, offset): the likelihood L becomes L + exp(offset) L^power, whose tails are wider.
+    flattening: Array
+
+    def run(self, opened: Opened, z: jax.Array) -> tuple[Any, Any]:
+        """The program's results under the emulators, and the log chance that every solve works."""
+        constants, log_chance = opened.program.constants, 0.0
+        coarse = fine = jnp.zeros(opened.output_size)
+        for box, port in zip(self.boxes, opened.ports, strict=True):
+            # A box that feeds on another has learned from that one's coarsest outputs.
+            low, high, chance = box(opened(constants, coarse, z)[1][port.inputs], jnp)
+            coarse, fine = coarse.at[port.outputs].set(low), fine.at[port.outputs].set(high)
+            log_chance += chance
+        return opened(constants, fine, z)[0], log_chance
+
+    def flattened(self, log_likelihood: Any, xp: Any = jnp) -> Any:
+        power, offset = xp.asarray(self.flattening)
+        return xp.logaddexp(log_likelihood, power * log_likelihood + offset)

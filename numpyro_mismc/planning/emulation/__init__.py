@@ -1,0 +1,1 @@
+"""The pilot of a model with black boxes: learn an emulator where the posterior lies."""

@@ -1,0 +1,291 @@
+"""Learn the emulator: solve a batch, refit, temper as far as that can be trusted, and repeat.
+
+It stops when another batch would cost more than it saves of the correction. Nothing that is solved
+here enters the estimate.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Array, Rng
+from ...emulator.box import MOST_POINTS, Solved, TooFewSolves, learn_box
+from ...emulator.extrapolation import SLOWEST_DECAY
+from ...emulator.scales import input_scale
+from ...errors import MISMCError
+from ...execution.runner import Runner
+from ...model.given import given, sensitivity
+from ...model.opened import CannotEmulate
+from ...smc.island_stats import Groups
+from ..goal import Settings
+from .emulated import Emulated, Points, weighted
+from .followers import Followers
+from .needs import BIAS_SHARE, EMULATOR_SHARE, cheapest_counts, most_telling, needs_of
+from .solves import Batch, Solves, at_depths
+from .tangents import Tangents
+
+MOST_INPUTS = 256  # independent ones of a call; a metric has their number squared
+PRIOR_DRAWS = 2 * MOST_INPUTS  # that show the inputs' scales and their rank
+BATCH_STEP = 8  # batches are multiples of this, whatever the executor, to fill its workers
+GROWTH = 0.25  # of the solves so far, in one batch
+LARGEST_BATCH, CANDIDATES = 256, 3  # and the points that each of its solves is chosen among
+FEWEST_CANDIDATES, CANDIDATES_PER_INPUT = 256, 4  # which also show the cloud's shape
+LATEST = 64  # solves that show which outputs matter
+# The weights' variance falls about as this power of the solves, so learning pays until the
+# correction takes this many times fewer than there have been.
+LEARNING_RATE = 1.5
+FEWEST_CORRECTING = 16, 8  # solves of the coarsest level's term and of the others, for an error bar
+MOST_SOLVES, MOST_PER_INPUT = 1000, 100  # to learn from, before the emulator is given up
+HOPELESS = 3.0  # variance of the weights, past which they cannot be trusted to correct it
+PATIENCE = 4  # levels in a row whose differences do not fall, after which none is added
+MOST_DEPTH = 24  # levels; a first-order solver has gained seven digits by then
+SCOUT_AGAIN = 1.5  # growth of the solves after which the emulator is searched anew
+RETRIED = 2  # failed points in each batch of the next level, in case it works there
+REVIVED = 5.0  # nats below the chains' median log L, for a solve that a coarser level failed
+
+
+def batch_size(wanted: float) -> int:
+    return min(BATCH_STEP * math.ceil(wanted / BATCH_STEP), LARGEST_BATCH)
+
+
+def fewest_correcting(levels: int) -> Array:
+    return np.array([FEWEST_CORRECTING[level > 0] for level in range(levels)])
+
+
+def converges(emulated: Emulated) -> bool:
+    recent = [box.extrapolation.decays[-PATIENCE:] for box in emulated.boxes]
+    return all(len(own) < PATIENCE or np.prod(own) < SLOWEST_DECAY**PATIENCE for own in recent)
+
+
+def plausible_failures(emulated: Emulated, batches: list[Batch], usual: Array) -> Array:
+    """Where the coarsest level failed, but the emulator's log L is near these; the best first."""
+    depth, size = emulated.depths[0], emulated.problem.at(emulated.problem.start).layout.size
+    own = (b.z[~np.isfinite(b.outputs[depth]).all(axis=1)] for b in batches if depth in b.outputs)
+    if not len(z := np.concatenate([np.zeros((0, size)), *own])):
+        return z
+    values = emulated.at(z).values.log_likelihood
+    best = np.argsort(-values)
+    return z[best[values[best] > np.median(usual) - REVIVED]]
+
+
+class Wish(NamedTuple):
+    """For more solves at one level of the ladder, which may be the next one."""
+
+    level: int
+    sizes: Array  # of the error at each point of the cloud
+
+
+class Learner:
+    """`local` runs the emulator, and `solves` the black boxes."""
+
+    def __init__(self, solves: Solves, local: Runner, settings: Settings, rng: Rng) -> None:
+        self.solves, self.settings, self.rng = solves, settings, rng
+        problem = self.problem = solves.runner.problem
+        self.ports, self.batches = problem.at(problem.start).opened.ports, solves.spare()
+        self.depths, self._searched = range(1), 0
+        size = problem.at(problem.start).layout.size
+        z = rng.standard_normal((PRIOR_DRAWS, size))
+        z = problem.draw_prior(problem.start, z, np.zeros(size, bool), rng)
+        inputs = self._prior_inputs(z, np.ones((1, self.ports[-1].outputs.stop)))
+        count = batch_size(max(2 * self.size, 2 * BATCH_STEP))
+        solves.runner.progress.expect(solves.ladder.cost([0]) * self._typical, True, 0.0)
+        self.batches += solves.solve([(z[:count], [0])])
+        outputs = at_depths(self.batches, [0])[2][0]
+        inputs = self._prior_inputs(z, outputs[np.isfinite(outputs).all(axis=1)])
+        self.tangents = Tangents(solves, [scale.basis.shape[1] for scale in self.scales])
+        self.emulated = self._trained(inputs, np.zeros(problem.quantities.size), None)
+        self.followers = Followers(local, self.emulated, rng)
+
+    def _prior_inputs(self, z: Array, outputs: Array) -> Array:
+        """Set the inputs' scales. Those of a box that feeds on another rest on these outputs."""
+        inputs = given(self.problem, z, np.resize(outputs, (len(z), outputs.shape[1]))).inputs
+        inputs = inputs[np.isfinite(inputs).all(axis=1)]
+        if not len(outputs) or len(inputs) < 2:
+            raise CannotEmulate("nearly every solve failed")
+        self.scales = [input_scale(inputs[:, port.inputs]) for port in self.ports]
+        self.size = max(scale.basis.shape[1] for scale in self.scales)
+        if self.size > MOST_INPUTS:
+            raise CannotEmulate(f"a black box has more than {MOST_INPUTS} independent inputs")
+        return inputs
+
+    @property
+    def _typical(self) -> float:
+        """Solves of a whole fit, for the forecast."""
+        return 40.0 * self.size * max(self.settings.goal.typical_draws / 2500, 1.0) ** 0.5
+
+    def count(self, level: int) -> int:
+        """Of the points that a level's increment learns from."""
+        needed = set(self.depths[: level + 1][-3:])
+        return sum(len(own.z) for own in self.batches if needed <= set(own.outputs))
+
+    def _trained(self, cloud: Array, precision: Array, old: Emulated | None) -> Emulated:
+        """`cloud` holds the calls' inputs, and `precision` is 1 over each quantity's scale."""
+        solved = [
+            at_depths(self.batches, self.depths[: k + 1][-3:]) for k in range(len(self.depths))
+        ]
+        z, outputs = solved[0][0][-LATEST:], solved[0][2][0, -LATEST:]
+        factors = precision * self.rng.standard_normal((len(z), len(precision)))
+        slopes, boxes = sensitivity(self.problem, z, outputs, factors), []
+        outlook = self.solves.ladder.outlook(self.depths)
+        for call, port in enumerate(self.ports):
+            own = [
+                Solved(inputs[:, port.inputs], values[..., port.outputs], np.zeros(len(inputs)))
+                for _, inputs, values in solved
+            ]
+            own[0] = self.tangents.added_to(own[0], call, self.depths[0])
+            latest = outputs[:, port.outputs], slopes[:, port.outputs]
+            arguments = self.scales[call], cloud[:, port.inputs], own, latest, outlook
+            try:
+                boxes.append(learn_box(*arguments, old and old.boxes[call], self.rng))
+            except TooFewSolves as error:
+                raise self._blame(self.depths[error.args[0]]) from None
+        return Emulated(self.problem, tuple(boxes), self.depths)
+
+    def _blame(self, depth: int) -> Exception:
+        solves = self.solves
+        if depth == self.depths[0] or solves.failures[depth] < solves.attempts[depth]:
+            return CannotEmulate("nearly every solve failed")
+        return MISMCError(
+            f"Every solve failed at {self.problem.describe(solves.ladder.level(depth))}, where "
+            f"other levels work.{solves.raised.get(depth, '')} If the solver cannot go this far, "
+            "set `finest` in mismc.level."
+        )
+
+    def _start_is_too_coarse(self) -> bool:
+        """Whether the first increment saves no work, or the start fails where the next level fits.
+
+        As in multilevel Monte Carlo, a level pays if sqrt(V0 C0) + sqrt(V1 C1) < sqrt(V0 C1).
+        """
+        if len(self.depths) < 2 or not self.settings.method.raise_start:
+            return False
+        cost = self.solves.ladder.cost
+        least = 1 - math.sqrt(cost(self.depths[:1]) / cost(self.depths[:2]))
+        z, _, outputs = at_depths(self.batches, self.depths[:2])
+        coarse, fine = (given(self.problem, z, own) for own in outputs)
+        usual = np.median(self.followers.population.log_likelihood)
+        revived = coarse.failed & (fine.log_likelihood > usual - REVIVED)
+        return bool(revived.any()) or max(box.gain for box in self.emulated.boxes) > least
+
+    def _refit(self) -> None:
+        self.batches += self.solves.spare()
+        cloud, groups = self.emulated.at(self.followers.cloud), Groups(self.problem.quantities)
+        sd = weighted(self.problem, cloud, 0 * cloud.log_chance).sd
+        precision = groups.spread(np.where(sd > 0, 1 / sd, 0.0) / np.sqrt(groups.sizes))[1:]
+        self.emulated = self._trained(cloud.inputs, precision, self.emulated)
+        while self._start_is_too_coarse():
+            self.depths = self.depths[1:]
+            kept = tuple(box.without_coarsest() for box in self.emulated.boxes)
+            self.emulated = self._trained(
+                cloud.inputs, precision, self.emulated._replace(boxes=kept)
+            )
+
+    @property
+    def _may_deepen(self) -> bool:
+        left = self.solves.ladder.outlook(self.depths)[1]
+        return left > 0 and self.depths[-1] < MOST_DEPTH and converges(self.emulated)
+
+    def _follow(self) -> None:
+        z, _, outputs = at_depths(self.batches, self.depths[:1])
+        points = self.emulated.at(z)
+        truth = self.emulated.corrected(0, points, {self.depths[0]: outputs[0]})
+        truth = given(self.problem, z, truth).log_likelihood
+        self.followers.follow(self.emulated, points, truth, self._may_deepen)
+
+    def _batch(self, level: int) -> int:
+        if level == len(self.depths):
+            return BATCH_STEP
+        return batch_size(max(GROWTH * self.count(level), 1 if level else self.size))
+
+    def _to_go_on(self, cloud: Points) -> list[Wish]:
+        """What keeps the chains from the flattened posterior."""
+        followers, levels = self.followers, len(self.depths)
+        shares, beyond = followers.errors(cloud)
+        beyond = (beyond if levels > 1 else np.inf) if self._may_deepen else 0.0
+        if followers.arrived and not followers.contradicted and shares.sum() + beyond < 1:
+            return []
+        totals = shares.sum(axis=1)
+        if beyond > max(totals.sum(), 1 / 2):
+            return [Wish(levels, np.sqrt(shares[-1]))]
+        worst = np.flatnonzero(totals >= totals.max() / 2) if totals.sum() > 1 / 2 else [0]
+        return [Wish(int(level), np.sqrt(shares[level])) for level in worst]
+
+    def _to_save_work(self, cloud: Points) -> list[Wish]:
+        """What would make the correction cheaper, or bring its bias within `tol`."""
+        emulated, levels = self.emulated, range(len(self.depths))
+        sample = weighted(
+            self.problem, cloud, (1 - self.followers.temperature) * cloud.log_likelihood
+        )
+        tolerances = self.settings.goal.tolerances(sample.groups.names, sample.sd)
+        needs = needs_of(emulated, sample, tolerances, self.rng)
+        sizes = np.sqrt(sample.weights) * needs.sizes
+        bias = np.sqrt(sample.groups.mean_square(needs.bias)) / tolerances
+        if self._may_deepen and (len(levels) < 3 or bias.max() > BIAS_SHARE):
+            return [Wish(len(levels), sizes[-1])]
+        costs = np.array([self.solves.ladder.cost(emulated.needs(level)) for level in levels])
+        budget = (1 - EMULATOR_SHARE**2 - min(bias.max(), BIAS_SHARE) ** 2) * tolerances**2
+        counts = cheapest_counts(needs.variances, costs, budget)
+        known = np.array([self.count(level) for level in levels])
+        pays = counts > np.maximum(known / LEARNING_RATE, fewest_correcting(len(levels)))
+        wishes = [Wish(k, sizes[k]) for k in levels if pays[k] and self.has_room(k)]
+        if not wishes and needs.variances[:, 0].sum() > HOPELESS:
+            raise CannotEmulate(self._unlearned)
+        return wishes
+
+    def has_room(self, level: int) -> bool:
+        """Whether more solves could still improve a level's regression."""
+        near = max(box.fits[level].attention.sum() for box in self.emulated.boxes)
+        return near < 0.9 * MOST_POINTS and self.count(level) < self._most_solves
+
+    @property
+    def _most_solves(self) -> int:
+        return MOST_SOLVES + MOST_PER_INPUT * self.size
+
+    @property
+    def _unlearned(self) -> str:
+        return f"it was still too rough after {self.solves.attempts.total():,} solves"
+
+    def _solve(self, cloud: Points, wishes: list[Wish]) -> None:
+        """A point that is solved at a level is solved at those below too, which cost little."""
+        requests = []
+        for level, sizes in wishes:
+            correlation = self.emulated.error_correlation(cloud, min(level, len(self.depths) - 1))
+            count = self._batch(level) if level else self.tangents.solves_for(self._batch(0))
+            z = cloud.z[most_telling(correlation, sizes, count)]
+            if level == 1:
+                alone = [own for own in self.batches if max(own.outputs) == self.depths[0]]
+                failed = plausible_failures(self.emulated, alone, cloud.log_likelihood)
+                z = np.concatenate([z, failed[:RETRIED]])
+            requests.append((z, range(self.depths[0], self.depths[0] + level + 1)))
+        self.depths = range(self.depths[0], max(self.depths[-1], *(r[-1] for _, r in requests)) + 1)
+        self.batches += (new := self.solves.solve(requests))
+        if wishes[0].level == 0:
+            self.tangents.touch(new[0], self.depths[0], self._batch(0), cloud.inputs, self.rng)
+
+    def _cloud(self) -> Points:
+        count = max(
+            FEWEST_CANDIDATES, CANDIDATES_PER_INPUT * self.size, CANDIDATES * self._batch(0)
+        )
+        return self.followers.gather(count)
+
+    def learn(self, more: list[Batch] | None = None) -> Emulated:
+        """Until it is worth freezing. `more` are solves that found the last emulator wanting."""
+        if more:
+            self.batches += more
+            self._refit()
+        self._follow()
+        while True:
+            self.solves.runner.check_time()
+            cloud = self._cloud()
+            if wishes := self._to_go_on(cloud):
+                if not all(k == len(self.depths) or self.has_room(k) for k, _ in wishes):
+                    raise CannotEmulate(self._unlearned)
+            elif not (wishes := self._to_save_work(cloud)):
+                if self.count(0) < SCOUT_AGAIN * self._searched:
+                    return self.emulated
+                self._searched = self.count(0)
+                self.followers.search_again()
+                continue
+            self._solve(cloud, wishes)
+            self._refit()
+            self._follow()
