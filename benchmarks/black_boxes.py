@@ -103,7 +103,8 @@ def _proposal(draws: np.ndarray) -> list[tuple[float, Any]]:
 def _by_importance(box: Box) -> Row:
     """A fit shapes the proposal, whose density is known. Only true solves enter the weights."""
     model, rng = box.pinned(box.wrapped()), np.random.default_rng(0)
-    sites = numpyro.handlers.trace(numpyro.handlers.seed(model, 0)).get_trace()
+    with numpyro.validation_enabled(False):  # a solve may fail
+        sites = numpyro.handlers.trace(numpyro.handlers.seed(model, 0)).get_trace()
     latents = {
         n: s["value"] for n, s in sites.items() if s["type"] == "sample" and not s["is_observed"]
     }
@@ -116,7 +117,7 @@ def _by_importance(box: Box) -> Row:
     values = {
         n: c.reshape(-1, *v.shape) for (n, v), c in zip(latents.items(), columns, strict=True)
     }
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), numpyro.validation_enabled(False):
         joint = jax.vmap(lambda own: numpyro.infer.util.log_density(model, (), {}, own)[0])(values)
     logs = np.nan_to_num(np.asarray(joint), nan=-np.inf)
     logs -= logsumexp([np.log(weight) + law.logpdf(x) for weight, law in parts], axis=0)
@@ -131,7 +132,7 @@ def _by_importance(box: Box) -> Row:
 
 
 def truth(source: str | None, name: str) -> Row:
-    """At the fixed level, with standard errors. A JAX solver is fitted as such, with no emulator."""
+    """At the fixed level, with standard errors. A JAX solver is fitted as such."""
     box = box_named(source, name)
     if box.truth_solves:
         return {"truth": _by_importance(box)}

@@ -96,8 +96,8 @@ def _total(equations: Any) -> Footprint:
 
 
 def varying(closed: Any) -> tuple[list[Any], set[Any]]:
-    """The equations and variables that depend on the inputs. A batch runs the others once."""
-    return downstream(closed.jaxpr, closed.jaxpr.invars)
+    """The equations and variables that depend on the last input, z. A batch runs others once."""
+    return downstream(closed.jaxpr, closed.jaxpr.invars[-1:])
 
 
 def downstream(jaxpr: Any, sources: Any) -> tuple[list[Any], set[Any]]:

@@ -105,5 +105,5 @@ class StandIn(NamedTuple):
         return opened(constants, fine, z)[0], log_chance
 
     def flattened(self, log_likelihood: Any, xp: Any = jnp) -> Any:
-        power, offset = xp.asarray(self.flattening)
+        power, offset = self.flattening
         return xp.logaddexp(log_likelihood, power * log_likelihood + offset)

@@ -2,9 +2,11 @@
 
 import math
 import threading
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..arrays import Array, Level, Rng, shifted
@@ -14,6 +16,9 @@ from .correction import Correction
 from .data import BoundModel
 from .layout import Layout
 from .leapfrog import Trajectory
+from .levels import at_level
+from .opened import StandIn
+from .programs import Program
 from .solver import Solver, Solves, describe
 from .tracing import unsteady_levels
 
@@ -88,6 +93,22 @@ class Problem:
                 vars(other).update(vars(self), model=replace(self.model, correction=correction))
                 other._solvers = {k: v for k, v in self._solvers.items() if k != correction.level}
             return self._corrected[id(correction)]
+
+    def with_stand_in(self, stand_in: StandIn) -> "Problem":
+        """A JAX problem with no levels, in which emulators answer for the black boxes.
+
+        From one such problem, another whose arrays have the same shapes needs no new trace.
+        """
+        old, model = self.model.stand_in, replace(self.model, stand_in=stand_in)
+        if old is None or jax.tree.map(np.shape, old) != jax.tree.map(np.shape, stand_in):
+            pinned = at_level(model.function, **self.named(self.start))
+            return Problem(replace(model, function=pinned), self.stopped)
+        other, solver = Problem.__new__(Problem), copy(self._first)
+        solver.program = Program(
+            solver.program.closed, solver.program.tree, jax.tree.leaves(stand_in)
+        )
+        vars(other).update(vars(self), model=model, _first=solver, _solvers={(): solver})
+        return other
 
     def named(self, level: Level) -> dict[str, int]:
         return {d.name: value for d, value in zip(self.directions, level, strict=True)}

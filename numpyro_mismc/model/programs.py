@@ -42,9 +42,12 @@ class Optimisation(enum.IntEnum):
 
 
 class Program:
-    """A pure function of one particle. Its constants are explicit, as the first argument."""
+    """A pure function of one particle. Its constants are explicit, as the first argument.
 
-    def __init__(self, closed: Any, tree: Any) -> None:
+    `settings` are its leading inputs. They join the constants, and can be changed without a trace.
+    """
+
+    def __init__(self, closed: Any, tree: Any, settings: Sequence[Array] = ()) -> None:
         self.closed, self.tree = closed, tree
         every = list(jaxprs.equations(closed))
         named = (call_named(e.params["name"]) for e in every if e.primitive.name == "name")
@@ -52,12 +55,14 @@ class Program:
         self.own_callbacks = sum("callback" in e.primitive.name for e in every) > len(self.calls)
         # Copied, so that changing an array in place cannot reach a fit that is under way.
         self.constants = [
-            jax.device_put(c if isinstance(c, jax.Array) else np.array(c)) for c in closed.consts
+            jax.device_put(c if isinstance(c, jax.Array) else np.array(c))
+            for c in (*closed.consts, *settings)
         ]
         self.key = (jaxprs.identity(closed), tree)
 
     def __call__(self, constants: Sequence[Any], *inputs: Any) -> Any:
-        return self.tree.unflatten(jax.core.eval_jaxpr(self.closed.jaxpr, constants, *inputs))
+        own, settings = constants[: len(self.closed.consts)], constants[len(self.closed.consts) :]
+        return self.tree.unflatten(jax.core.eval_jaxpr(self.closed.jaxpr, own, *settings, *inputs))
 
 
 def _with_options(lowered: Any, optimisation: Optimisation) -> Any:

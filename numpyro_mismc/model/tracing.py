@@ -127,11 +127,16 @@ def unsteady_levels(one: tuple[Direction, ...], other: tuple[Direction, ...]) ->
     )
 
 
-def _emulated_density(stand_in: StandIn, density: Program, z: jax.Array) -> dict[str, Any]:
-    out, log_chance = stand_in.run(Opened(density), z)
-    return out | {
-        "factors": {Mark.ANY: stand_in.flattened(sum(out["factors"].values(), log_chance))}
-    }
+def _emulated(density: Program, stand_in: StandIn, size: int) -> Program:
+    """The density with emulators for its black boxes. Their arrays are its `settings`."""
+
+    def run(stand_in: StandIn, z: jax.Array) -> dict[str, Any]:
+        out, log_chance = stand_in.run(Opened(density), z)
+        whole = stand_in.flattened(sum(out["factors"].values(), log_chance))
+        return out | {"factors": {Mark.ANY: whole}}
+
+    jaxpr, shapes = jax.make_jaxpr(run, return_shape=True)(stand_in, np.zeros(size))
+    return Program(jaxpr, jax.tree.structure(shapes), jax.tree.leaves(stand_in))
 
 
 class Tracer:
@@ -149,7 +154,7 @@ class Tracer:
             if self.structure.directions != declared:
                 raise unsteady_levels(declared, self.structure.directions)
         if model.stand_in:
-            self.density = self._trace(partial(_emulated_density, model.stand_in, self.density))
+            self.density = _emulated(self.density, model.stand_in, self.structure.layout.size)
 
     def _trace(self, function: Callable[..., Any], *extra: jax.ShapeDtypeStruct) -> Program:
         z = jax.ShapeDtypeStruct((self.structure.layout.size,), np.float64)

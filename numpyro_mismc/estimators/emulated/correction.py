@@ -36,9 +36,8 @@ def pools(local: Runner, emulated: Emulated, warmup: Warmup, rng: Rng) -> Iterat
     logs = warmup.states.log_likelihood
     power = flat_power(logs)
     offset = np.log(len(logs)) - logsumexp((power - 1) * logs)  # about equal masses
-    problem = emulated.stand_in(np.array([power, offset]))
-    stand_in = problem.model.stand_in
-    assert stand_in is not None
+    stand_in = emulated.stand_in(np.array([power, offset]))
+    problem = local.problem.with_stand_in(stand_in)
     target, chains = Rung((), ()).target(local.on(problem)), warmup.chains._replace(proposals=1)
     burn_in = int(np.clip(2 * BURN_IN * warmup.iact, 2 * FIRST_WINDOW, LAST_WINDOW))
     chains = advance(chains, target, burn_in, rng)[0]

@@ -6,7 +6,6 @@ say how far to temper, where to solve next, and how many solves a correction wil
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +13,6 @@ import numpy as np
 from ...arrays import TINY, Array, Rng, finite
 from ...emulator.box import BoxEmulator
 from ...model.given import Given, given
-from ...model.ledger import Ledger
-from ...model.levels import at_level
 from ...model.opened import Port, StandIn
 from ...model.problem import Problem
 from ...smc.gaussian import from_log
@@ -52,12 +49,8 @@ class Emulated(NamedTuple):
     def _parts(self) -> Iterator[tuple[BoxEmulator, Port]]:
         return zip(self.boxes, self.problem.at(self.problem.start).opened.ports, strict=True)
 
-    def stand_in(self, flattening: Array = UNFLATTENED) -> Problem:
-        """A JAX problem with no levels, on which any sampler runs."""
-        problem, boxes = self.problem, tuple(box.function.padded() for box in self.boxes)
-        pinned = at_level(problem.model.function, **problem.named(problem.start))
-        changes = {"function": pinned, "stand_in": StandIn(boxes, flattening), "ledger": Ledger()}
-        return Problem(replace(problem.model, **changes), problem.stopped)  # type: ignore[arg-type]
+    def stand_in(self, flattening: Array = UNFLATTENED) -> StandIn:
+        return StandIn(tuple(box.function.padded() for box in self.boxes), flattening)
 
     def needs(self, level: int) -> range:
         """The depths to solve for a level's increment, which is one of extrapolated levels."""

@@ -7,16 +7,20 @@ import numpy as np
 from ...arrays import Array, Rng, distinct_rows, finite
 from ...emulator.training import cloud_of
 from ...execution.runner import Runner
-from ...references.chains.annealing import LAG, Annealer, Population, anneal, hotter
+from ...model.opened import CannotEmulate
+from ...model.problem import Problem
+from ...references.chains.annealing import LAG, Annealer, Population, anneal, from_prior, hotter
 from ...references.chains.moves import CHAINS
 from ...smc.gaussian import from_log
+from ...smc.kernels.base import Kernel
 from ...smc.target import CoupledTarget
-from ..start.by_chains import first_population
+from ..start.by_chains import kernel_for
 from ..start.rungs import Rung
 from .emulated import REPLICATES, Emulated, Points
 from .needs import flat_power
 
 POPULATION = 2 * CHAINS
+PRIOR_CANDIDATES, FEWEST_ALIVE = 4 * POPULATION, 8  # draws, and those with a positive likelihood
 # The error of tempered log L that is trusted: enough to move on, and too little to lose a mode.
 TRUSTED = 2.0
 TRUSTED_PER_SPREAD = 0.5  # or, with many latents, this share of its spread over the chains
@@ -29,17 +33,30 @@ REMOTE = 2.0  # remoteness from which a good solve shows a region that the chain
 MOST_SEEDS = POPULATION // 8  # such solves that become chains
 
 
+def prior_draws(problem: Problem, count: int, rng: Rng) -> Array:
+    z = rng.standard_normal((count, problem.at(problem.start).layout.size))
+    return problem.draw_prior(problem.start, z, np.zeros(z.shape[1], bool), rng)
+
+
 class Followers:
     def __init__(self, local: Runner, emulated: Emulated, rng: Rng) -> None:
-        self._local, self.rng = local, rng
+        self.runner, self.rng = local, rng
         self._use(emulated)
-        self.kernel, self.population = first_population(self.runner, self.target, POPULATION, rng)
+        self.kernel, self.population = self._from_prior()
         self.annealer = Annealer(self.kernel, self.population, rng, POPULATION)
         self.cloud, self.contradicted = self.population.z, False
 
     def _use(self, emulated: Emulated) -> None:
-        self.emulated, self.runner = emulated, self._local.on(emulated.stand_in())
+        problem = self.runner.problem.with_stand_in(emulated.stand_in())
+        self.emulated, self.runner = emulated, self.runner.on(problem)
         self.target: CoupledTarget = Rung((), ()).target(self.runner)
+
+    def _from_prior(self) -> tuple[Kernel, Population]:
+        z = prior_draws(self.emulated.problem, PRIOR_CANDIDATES, self.rng)
+        draws = self.target.evaluate(z, None if self.target.finest.differentiation is None else 1.0)
+        if np.isfinite(draws.log_likelihood).sum() < FEWEST_ALIVE:
+            raise CannotEmulate("the likelihood is zero on nearly all of the prior")
+        return (kernel := kernel_for(draws)), from_prior(kernel, draws, POPULATION)
 
     @property
     def temperature(self) -> float:
@@ -151,6 +168,6 @@ class Followers:
 
     def search_again(self) -> None:
         """Add chains that have come from the prior on the present emulator alone."""
-        first = first_population(self.runner, self.target, POPULATION, self.rng)[1]
+        first = self._from_prior()[1]
         last = anneal(self.kernel, self.target, first, self.rng, None, self.temperature)[0][-1]
         self._join(last.z, last.step_sizes)

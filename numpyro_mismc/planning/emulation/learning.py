@@ -20,7 +20,7 @@ from ...model.opened import CannotEmulate
 from ...smc.island_stats import Groups
 from ..goal import Settings
 from .emulated import Emulated, Points, weighted
-from .followers import Followers
+from .followers import Followers, prior_draws
 from .needs import BIAS_SHARE, EMULATOR_SHARE, cheapest_counts, most_telling, needs_of
 from .solves import Batch, Solves, at_depths
 from .tangents import Tangents
@@ -84,9 +84,7 @@ class Learner:
         problem = self.problem = solves.runner.problem
         self.ports, self.batches = problem.at(problem.start).opened.ports, solves.spare()
         self.depths, self._searched = range(1), 0
-        size = problem.at(problem.start).layout.size
-        z = rng.standard_normal((PRIOR_DRAWS, size))
-        z = problem.draw_prior(problem.start, z, np.zeros(size, bool), rng)
+        z = prior_draws(problem, PRIOR_DRAWS, rng)
         inputs = self._prior_inputs(z, np.ones((1, self.ports[-1].outputs.stop)))
         count = batch_size(max(2 * self.size, 2 * BATCH_STEP))
         solves.runner.progress.expect(solves.ladder.cost([0]) * self._typical, True, 0.0)

@@ -25,7 +25,7 @@ from ...smc.kernels.base import Kernel
 from ...smc.kernels.hmc import HMC
 from ...smc.kernels.pcn import PCN
 from ...smc.metric import LOW_RANK
-from ...smc.target import CoupledTarget
+from ...smc.target import Particles
 from . import rungs
 from .correcting import blank, points_to_learn
 from .limits import StartLimits
@@ -56,24 +56,20 @@ def _population_size(runner: Runner, level: Level) -> int:
     return CHAINS if runner.problem.cost(level) > rungs.DEAR_SOLVE else 2 * CHAINS
 
 
-def first_population(
-    runner: Runner, target: CoupledTarget, count: int, rng: Rng
-) -> tuple[Kernel, Population]:
-    """Draws of the prior, and the kernel that suits the target's gradient there."""
-    kernel: Kernel = PCN()
-    power = None if target.finest.differentiation is None else 1.0
-    draws = ReferenceFitter(runner, target.config.start, rng).draw(target, count, power)
-    if draws.gradient is not None:
-        alive = draws.gradient[np.isfinite(draws.log_likelihood)]
-        # A gradient that is mostly NaN, as from an unguarded jnp.where, is as good as none.
-        kernel = HMC() if np.isfinite(alive).all(axis=1).mean() > 1 / 2 else kernel
-    return kernel, from_prior(kernel, draws, count)
+def kernel_for(draws: Particles) -> Kernel:
+    if draws.gradient is None:
+        return PCN()
+    alive = draws.gradient[np.isfinite(draws.log_likelihood)]
+    # A gradient that is mostly NaN, as from an unguarded jnp.where, is as good as none.
+    return HMC() if np.isfinite(alive).all(axis=1).mean() > 1 / 2 else PCN()
 
 
 def annealed_from_prior(runner: Runner, rung: Rung, rng: Rng) -> Annealed:
     target, count = rung.target(runner), _population_size(runner, rung.level)
-    kernel, first = first_population(runner, target, count, rng)
-    return Annealed(rung, kernel, *anneal(kernel, target, first, rng))
+    power = None if target.finest.differentiation is None else 1.0
+    draws = ReferenceFitter(runner, rung.level, rng).draw(target, count, power)
+    kernel = kernel_for(draws)
+    return Annealed(rung, kernel, *anneal(kernel, target, from_prior(kernel, draws, count), rng))
 
 
 def _held_back(stage: Population, rows: Array, finer: Array, temperature: float) -> bool:
