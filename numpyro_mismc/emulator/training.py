@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, lapack, solve_triangular
-from scipy.optimize import minimize
+from scipy.optimize import Bounds, minimize
 from scipy.spatial.distance import cdist
 
 from ..arrays import TINY, Array, Rng
@@ -29,6 +29,8 @@ ATTENTION = 2  # the power of remoteness by which a point's own error counts les
 # power of remoteness in the last. Then their bounds.
 FIRST_SETTINGS = np.array([0.0, 0.0, -14.0, -14.0, 4.0])
 BOUNDS = ((-2.0, 2.0), (-6.0, 8.0), (-23.0, 0.0), (-23.0, 0.0), (2.0, 8.0))
+# Changes of those that are tried first, since a nugget that is far too small has no gradient.
+LEAPS = [(0, 0, 0, 0, 0), (0, 0, 5, 0, 0), (0, 0, -5, 0, 0), (0, 0, 0, 6, 0), (0, 0, 0, -4, 0)]
 
 
 class Cloud(NamedTuple):
@@ -173,13 +175,16 @@ def tuned(kernel: Kernel, cloud: Cloud, examples: Examples, rng: Rng) -> Kernel:
     values = few.values - np.average(few.values, 0, few.attention)
     if not values.any():
         return first
+    arguments = first, cloud, few._replace(values=values / np.abs(values).max())
+    steps = (np.append(first.settings + leap, np.zeros(size**2)) for leap in LEAPS)
+    lower, upper = np.transpose([*BOUNDS, *[(-np.inf, np.inf)] * size**2])
     found = minimize(
         _loss,
-        np.append(first.settings, np.zeros(size**2)),
-        (first, cloud, few._replace(values=values / np.abs(values).max())),
+        min((step.clip(lower, upper) for step in steps), key=lambda s: _loss(s, *arguments)[0]),
+        arguments,
         "L-BFGS-B",
         jac=True,
-        bounds=[*BOUNDS, *[(None, None)] * size**2],
+        bounds=Bounds(lower, upper),
         options={"maxiter": ITERATIONS, "maxfun": 2 * ITERATIONS},
     )
     return _changed(first, found.x)

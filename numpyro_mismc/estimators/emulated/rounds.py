@@ -23,7 +23,7 @@ from ...planning.emulation.needs import EMULATOR_SHARE, Needs, cheapest_counts, 
 from ...planning.emulation.solves import Batch, Solves
 from ...planning.goal import Goal, Settings
 from ...planning.pilot import Pilot
-from ...planning.start.choice import from_warm_chains
+from ...planning.start.choice import ready_chains
 from ...planning.start.rungs import Rung
 from ...references.chains.annealing import anneal
 from ...references.chains.modes import warm_up
@@ -148,7 +148,10 @@ def _emulator_goal(goal: Goal, sample: Sample) -> Goal:
 
 
 def _frozen(learner: Learner, limit: TimeLimit, attempt: int) -> EmulatedRun:
-    """The usual pilot and run on the emulator, from the chains that followed its learning."""
+    """The usual pilot and run on the emulator, from the chains that followed its learning.
+
+    A mixture would also draw where the emulator has not learned, and no correction goes there.
+    """
     followers, emulated, settings = learner.followers, learner.emulated, learner.settings
     runner, target, rng = (
         followers.runner,
@@ -160,7 +163,7 @@ def _frozen(learner: Learner, limit: TimeLimit, attempt: int) -> EmulatedRun:
     states = emulated.at(warmup.states.z[-HELD_OUT:])
     goal = _emulator_goal(settings.goal, weighted(emulated.problem, states, 0 * states.log_chance))
     own = settings._replace(goal=goal)
-    found = from_warm_chains(runner, own, Rung((), ()), warmup, rng)
+    found = ready_chains(runner, own, Rung((), ()), warmup, rng)
     plan = Pilot(runner, own, found=found).finish()
     base = Run(runner.problem, plan, design_for(own))
     sampler = plan.sampler(runner, int(digest(settings.seed, "run", attempt), 16))
@@ -209,11 +212,11 @@ def run_emulated(
     solves: Solves, local: Runner, settings: Settings, limit: TimeLimit
 ) -> EmulatedRun:
     """Raises `CannotEmulate` if that proves not to work. `local` runs the emulator."""
-    progress, more, attempt = solves.runner.progress, list[Batch](), 0
+    progress, attempt = solves.runner.progress, 0
     progress.phase("pilot")
     learner = Learner(solves, local, settings, stream(settings.seed, "learning"))
+    learner.learn()
     while True:
-        learner.learn(more)
         progress.phase("sampling the emulator")
         run = _frozen(learner, limit, attempt)
         progress.phase("sampling")
@@ -227,3 +230,4 @@ def run_emulated(
             return run
         attempt += 1
         progress.phase("pilot")
+        learner.relearn(more)

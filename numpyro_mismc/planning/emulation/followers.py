@@ -3,13 +3,14 @@
 import math
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from ...arrays import Array, Rng, distinct_rows, finite
 from ...emulator.training import cloud_of
 from ...execution.runner import Runner
 from ...model.opened import CannotEmulate
 from ...model.problem import Problem
-from ...references.chains.annealing import LAG, Annealer, Population, anneal, from_prior, hotter
+from ...references.chains.annealing import LAG, Annealer, Population, from_prior, hotter
 from ...references.chains.moves import CHAINS
 from ...smc.gaussian import from_log
 from ...smc.kernels.base import Kernel
@@ -20,7 +21,7 @@ from .emulated import REPLICATES, Emulated, Points
 from .needs import flat_power
 
 POPULATION = 2 * CHAINS
-PRIOR_CANDIDATES, FEWEST_ALIVE = 4 * POPULATION, 8  # draws, and those with a positive likelihood
+PRIOR_CANDIDATES, FEWEST_ALIVE = 8 * POPULATION, 8  # draws, and those with a positive likelihood
 # The error of tempered log L that is trusted: enough to move on, and too little to lose a mode.
 TRUSTED = 2.0
 TRUSTED_PER_SPREAD = 0.5  # or, with many latents, this share of its spread over the chains
@@ -29,8 +30,9 @@ LOST = 2.0  # times the trusted error, from which the chains wait for solves bef
 CONTRADICTION = 2.0  # times it, by which a solve must beat the emulator to stop the tempering
 MOST_STAGES = 12  # between two batches of solves
 SETTLED = 0.8  # of the flattened posterior's power, from which the chains have arrived
-REMOTE = 2.0  # remoteness from which a good solve shows a region that the chains have left
-MOST_SEEDS = POPULATION // 8  # such solves that become chains
+NEIGHBOURS = 8  # whose offsets show a cloud's shape within its modes
+APART = 4.0  # standard deviations in one direction, beyond the usual gap between a cloud's points
+COPIES, MOST_STRAYS = 8, POPULATION // 4  # chains that start from each such solve, and from all
 
 
 def prior_draws(problem: Problem, count: int, rng: Rng) -> Array:
@@ -38,22 +40,50 @@ def prior_draws(problem: Problem, count: int, rng: Rng) -> Array:
     return problem.draw_prior(problem.start, z, np.zeros(z.shape[1], bool), rng)
 
 
+def abreast(population: Population) -> Population:
+    """With equal likelihoods, so that the next stage keeps every chain that has any."""
+    alive = np.isfinite(population.log_likelihood)
+    return population._replace(log_likelihood=np.where(alive, 0.0, -np.inf))
+
+
+def farthest_first(z: Array) -> Array:
+    """The rows in an order in which each is the farthest from those before it."""
+    gaps, order = cdist(z, z, "seuclidean"), [0]
+    nearest = gaps[0]
+    for _ in z[1:]:
+        order.append(int(np.argmax(nearest)))
+        nearest = np.minimum(nearest, gaps[order[-1]])
+    return z[order]
+
+
+def apart_from(cloud: Array, points: Array) -> Array:
+    """Which points are too far from the cloud to be of it, however many modes it has."""
+    whiten = cloud_of(cloud).whiten
+    for _ in range(2):  # the first neighbours are by a metric that the modes' distances distort
+        gaps = cdist(cloud @ whiten, cloud @ whiten, "sqeuclidean")
+        near = np.argsort(gaps, axis=1)[:, 1 : NEIGHBOURS + 1]
+        whiten = cloud_of(np.concatenate(cloud[near] - cloud[:, None])).whiten
+    within, beyond = (cdist(own @ whiten, cloud @ whiten, "sqeuclidean") for own in (cloud, points))
+    usual = np.quantile(np.sort(within, axis=1)[:, min(2, len(cloud) - 1)], 0.95)
+    return beyond.min(axis=1) > usual * (1 + APART**2 / cloud.shape[1])
+
+
 class Followers:
     def __init__(self, local: Runner, emulated: Emulated, rng: Rng) -> None:
-        self.runner, self.rng = local, rng
-        self._use(emulated)
-        self.kernel, self.population = self._from_prior()
+        self.runner, self.emulated, self.rng = local, emulated, rng
+        self.runner, self.target = self.on(emulated)
+        self.kernel, self.population = self.from_prior(self.target)
         self.annealer = Annealer(self.kernel, self.population, rng, POPULATION)
         self.cloud, self.contradicted = self.population.z, False
 
-    def _use(self, emulated: Emulated) -> None:
-        problem = self.runner.problem.with_stand_in(emulated.stand_in())
-        self.emulated, self.runner = emulated, self.runner.on(problem)
-        self.target: CoupledTarget = Rung((), ()).target(self.runner)
+    def on(self, emulated: Emulated) -> tuple[Runner, CoupledTarget]:
+        runner = self.runner.on(self.runner.problem.with_stand_in(emulated.stand_in()))
+        return runner, Rung((), ()).target(runner)
 
-    def _from_prior(self) -> tuple[Kernel, Population]:
-        z = prior_draws(self.emulated.problem, PRIOR_CANDIDATES, self.rng)
-        draws = self.target.evaluate(z, None if self.target.finest.differentiation is None else 1.0)
+    def from_prior(self, target: CoupledTarget) -> tuple[Kernel, Population]:
+        """The draws that lie farthest apart, since a mode may lie in the prior's tail."""
+        z = farthest_first(prior_draws(self.emulated.problem, PRIOR_CANDIDATES, self.rng))
+        draws = target.evaluate(z, None if target.finest.differentiation is None else 1.0)
         if np.isfinite(draws.log_likelihood).sum() < FEWEST_ALIVE:
             raise CannotEmulate("the likelihood is zero on nearly all of the prior")
         return (kernel := kernel_for(draws)), from_prior(kernel, draws, POPULATION)
@@ -102,59 +132,64 @@ class Followers:
         beyond = finite(emulated.shifted(points, emulated.remainder).log_likelihood - own)
         return np.array(shares) / REPLICATES, float(squared(beyond - np.median(beyond)).sum())
 
-    def _error(self) -> float:
+    def _error(self, may_deepen: bool) -> float:
         shares, beyond = self.errors(self.emulated.at(self.population.z))
-        return math.sqrt(shares.sum() + beyond * self._may_deepen)
+        return math.sqrt(shares.sum() + beyond * may_deepen)
 
     def _stage(self, temperature: float) -> None:
         self.population = self.annealer.stage(self.target, self.population, temperature)
 
-    def _join(self, z: Array, step_sizes: Array | None = None) -> None:
-        """Add chains. The next stage drops those that lag, and brings back the usual number."""
-        old = self.population
-        steps = (
-            np.full((len(z), 1), np.median(old.step_sizes)) if step_sizes is None else step_sizes
-        )
-        z = np.concatenate([old.z, z])
-        values = self.target.evaluate(z).log_likelihood
-        self.population = Population(old.temperature, z, values, np.r_[old.step_sizes, steps])
+    def least_height(self) -> float:
+        """The tempered log density from which a point is as good as the chains."""
+        heights = self.target.evaluate(self.population.z).log_density(self.temperature)
+        return np.quantile(finite(heights), 0.75) - LAG * math.sqrt(self.target.size / 2 + 2)
 
-    def _hear(self, solved: Points, truth: Array) -> None:
-        """Solves that are as good as the chains must be among them, and so in the emulator."""
-        z, temperature = self.population.z, self.temperature
-        both = self.target.evaluate(np.concatenate([z, solved.z]))
-        heights = both.log_prior + temperature * np.append(both.log_likelihood[: len(z)], truth)
-        least = np.quantile(heights[: len(z)], 0.75) - LAG * math.sqrt(z.shape[1] / 2 + 2)
-        good = heights[len(z) :] > least
-        gain = temperature * finite(truth - both.log_likelihood[len(z) :])
-        self.contradicted = bool((good & (gain > CONTRADICTION * self.trusted)).any())
-        here, there = (
-            self.emulated.scaled_inputs(p.inputs) for p in (self.emulated.at(self.cloud), solved)
-        )
-        remoteness = np.max(
-            [cloud_of(a).remoteness(b) for a, b in zip(here, there, strict=True)], 0
-        )
-        rows = np.flatnonzero(good & (remoteness > REMOTE) & np.isfinite(gain))
-        self._join(solved.z[rows[np.argsort(-heights[len(z) :][rows])[:MOST_SEEDS]]])
+    def apart(self, points: Points, found: Array | None = None) -> Array:
+        """Which points lie away from the cloud and from those `found`, in some call's inputs."""
+        known = self.emulated.at(self.cloud if found is None else np.vstack([self.cloud, found]))
+        here, there = (self.emulated.scaled_inputs(own.inputs) for own in (known, points))
+        return np.any(list(map(apart_from, here, there)), axis=0)
+
+    def strays(self, solved: Points, truth: Array) -> tuple[Array, bool]:
+        """Of the solves that are as good as the chains: those that lie apart from them, and
+        whether the emulator makes any much worse than its true log L.
+        """
+        emulated, temperature = self.target.evaluate(solved.z), self.temperature
+        good = emulated.log_prior + temperature * truth > self.least_height()
+        gain = temperature * finite(truth - emulated.log_likelihood)
+        contradicted = good & (gain > CONTRADICTION * self.trusted)
+        return solved.z[good & self.apart(solved)], bool(contradicted.any())
+
+    def _join(self, z: Array) -> None:
+        """Add chains. The next stage drops those that lag, and brings back the usual number."""
+        temperature, old, _, step_sizes = self.population
+        step_sizes = np.vstack([step_sizes, np.full((len(z), 1), np.median(step_sizes))])
+        z = np.concatenate([old, z])
+        values = self.target.evaluate(z).log_likelihood
+        if not np.isfinite(values).any():
+            raise CannotEmulate("it lost the region where the likelihood is positive")
+        self.population = Population(temperature, z, values, step_sizes)
 
     def follow(self, emulated: Emulated, solved: Points, truth: Array, may_deepen: bool) -> None:
         """Take up a new emulator. `truth` is the true log L of the points `solved` so far."""
-        self._use(emulated)
-        self._may_deepen = may_deepen
-        self._join(self.population.z[:0])
+        self.emulated, (self.runner, self.target) = emulated, self.on(emulated)
+        self._join(self.cloud[:0])
         if self.temperature:
-            self._hear(solved, truth)
-        error = self._error()
+            strays, self.contradicted = self.strays(solved, truth)
+            self._join(np.tile(self.rng.permutation(strays), (COPIES, 1))[:MOST_STRAYS])
+        error = self._error(may_deepen)
         if self.temperature and error < LOST:
+            # Each mode has moved a little, and its chains must catch up before any is dropped.
+            self.population = abreast(self.population)
             self._stage(self.temperature)
-            error = self._error()
+            error = self._error(may_deepen)
         for _ in range(MOST_STAGES):
             if self.temperature and (error > 1 or self.contradicted):
                 break
             if self.arrived and not self.annealer.climbing:
                 break
             self._stage(self.temperature if self.annealer.climbing else self.aim)
-            error = self._error()
+            error = self._error(may_deepen)
 
     def gather(self, count: int) -> Points:
         """At least this many distinct points, if the chains move at all; they become the cloud."""
@@ -165,9 +200,3 @@ class Followers:
         z = np.concatenate(parts)
         self.cloud = z[np.sort(distinct_rows(z))]
         return self.emulated.at(self.cloud)
-
-    def search_again(self) -> None:
-        """Add chains that have come from the prior on the present emulator alone."""
-        first = self._from_prior()[1]
-        last = anneal(self.kernel, self.target, first, self.rng, None, self.temperature)[0][-1]
-        self._join(last.z, last.step_sizes)

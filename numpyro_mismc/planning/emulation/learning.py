@@ -12,16 +12,17 @@ import numpy as np
 from ...arrays import Array, Rng
 from ...emulator.box import MOST_POINTS, Solved, TooFewSolves, learn_box
 from ...emulator.extrapolation import SLOWEST_DECAY
+from ...emulator.regression import correlation
 from ...emulator.scales import input_scale
 from ...errors import MISMCError
 from ...execution.runner import Runner
 from ...model.given import given, sensitivity
 from ...model.opened import CannotEmulate
-from ...smc.island_stats import Groups
 from ..goal import Settings
 from .emulated import Emulated, Points, weighted
 from .followers import Followers, prior_draws
 from .needs import BIAS_SHARE, EMULATOR_SHARE, cheapest_counts, most_telling, needs_of
+from .scouts import doubtful, least_known
 from .solves import Batch, Solves, at_depths
 from .tangents import Tangents
 
@@ -40,7 +41,9 @@ MOST_SOLVES, MOST_PER_INPUT = 1000, 100  # to learn from, before the emulator is
 HOPELESS = 3.0  # variance of the weights, past which they cannot be trusted to correct it
 PATIENCE = 4  # levels in a row whose differences do not fall, after which none is added
 MOST_DEPTH = 24  # levels; a first-order solver has gained seven digits by then
-SCOUT_AGAIN = 1.5  # growth of the solves after which the emulator is searched anew
+# A search for other modes takes at most this many solves, or this share of those so far.
+SCOUT_SOLVES, SCOUT_SHARE, SCOUT_ROUNDS = 64, 0.25, 4
+UNGUIDED = 16  # of those, which test the emulator over the whole prior
 RETRIED = 2  # failed points in each batch of the next level, in case it works there
 REVIVED = 5.0  # nats below the chains' median log L, for a solve that a coarser level failed
 
@@ -83,29 +86,38 @@ class Learner:
         self.solves, self.settings, self.rng = solves, settings, rng
         problem = self.problem = solves.runner.problem
         self.ports, self.batches = problem.at(problem.start).opened.ports, solves.spare()
-        self.depths, self._searched = range(1), 0
+        self.depths = range(1)
         z = prior_draws(problem, PRIOR_DRAWS, rng)
         inputs = self._prior_inputs(z, np.ones((1, self.ports[-1].outputs.stop)))
         count = batch_size(max(2 * self.size, 2 * BATCH_STEP))
         solves.runner.progress.expect(solves.ladder.cost([0]) * self._typical, True, 0.0)
-        self.batches += solves.solve([(z[:count], [0])])
+        self.batches += solves.solve([(z[self._spread_out(inputs, count)], [0])])
         outputs = at_depths(self.batches, [0])[2][0]
         inputs = self._prior_inputs(z, outputs[np.isfinite(outputs).all(axis=1)])
+        usable = np.isfinite(inputs).all(axis=1)
+        self._prior, self._prior_cloud = z[usable], inputs[usable]
         self.tangents = Tangents(solves, [scale.basis.shape[1] for scale in self.scales])
-        self.emulated = self._trained(inputs, np.zeros(problem.quantities.size), None)
+        self.emulated = self._trained(inputs[usable], np.zeros(problem.quantities.size), None)
         self.followers = Followers(local, self.emulated, rng)
 
     def _prior_inputs(self, z: Array, outputs: Array) -> Array:
         """Set the inputs' scales. Those of a box that feeds on another rest on these outputs."""
         inputs = given(self.problem, z, np.resize(outputs, (len(z), outputs.shape[1]))).inputs
-        inputs = inputs[np.isfinite(inputs).all(axis=1)]
-        if not len(outputs) or len(inputs) < 2:
+        finite = inputs[np.isfinite(inputs).all(axis=1)]
+        if not len(outputs) or len(finite) < 2:
             raise CannotEmulate("nearly every solve failed")
-        self.scales = [input_scale(inputs[:, port.inputs]) for port in self.ports]
+        self.scales = [input_scale(finite[:, port.inputs]) for port in self.ports]
         self.size = max(scale.basis.shape[1] for scale in self.scales)
         if self.size > MOST_INPUTS:
             raise CannotEmulate(f"a black box has more than {MOST_INPUTS} independent inputs")
         return inputs
+
+    def _spread_out(self, inputs: Array, count: int) -> Array:
+        """Rows that cover the prior more evenly than chance would."""
+        parts = zip(self.scales, self.ports, strict=True)
+        points = np.nan_to_num(np.hstack([scale(inputs[:, port.inputs]) for scale, port in parts]))
+        points /= 2 * math.sqrt(points.shape[1])  # a kernel as long as the prior is wide
+        return most_telling(correlation(points, points), np.ones(len(points)), count)
 
     @property
     def _typical(self) -> float:
@@ -165,11 +177,17 @@ class Learner:
         revived = coarse.failed & (fine.log_likelihood > usual - REVIVED)
         return bool(revived.any()) or max(box.gain for box in self.emulated.boxes) > least
 
+    def _precision(self, cloud: Points) -> Array:
+        sample = weighted(self.problem, cloud, 0 * cloud.log_chance)
+        sd, groups = sample.sd, sample.groups
+        return groups.spread(np.where(sd > 0, 1 / sd, 0.0) / np.sqrt(groups.sizes))[1:]
+
     def _refit(self) -> None:
+        """For the chains' cloud, and for any good solve that lies apart from it."""
         self.batches += self.solves.spare()
-        cloud, groups = self.emulated.at(self.followers.cloud), Groups(self.problem.quantities)
-        sd = weighted(self.problem, cloud, 0 * cloud.log_chance).sd
-        precision = groups.spread(np.where(sd > 0, 1 / sd, 0.0) / np.sqrt(groups.sizes))[1:]
+        strays = self.followers.strays(*self._judged(self.emulated, self.batches))[0]
+        cloud = self.emulated.at(np.vstack([self.followers.cloud, strays]))
+        precision = self._precision(cloud)
         self.emulated = self._trained(cloud.inputs, precision, self.emulated)
         while self._start_is_too_coarse():
             self.depths = self.depths[1:]
@@ -183,12 +201,34 @@ class Learner:
         left = self.solves.ladder.outlook(self.depths)[1]
         return left > 0 and self.depths[-1] < MOST_DEPTH and converges(self.emulated)
 
+    def _judged(self, emulated: Emulated, batches: list[Batch]) -> tuple[Points, Array]:
+        """Solved points as the emulator sees them, and their true log L."""
+        z, _, outputs = at_depths(batches, self.depths[:1])
+        points = emulated.at(z)
+        truth = emulated.corrected(0, points, {self.depths[0]: outputs[0]})
+        return points, given(self.problem, z, truth).log_likelihood
+
     def _follow(self) -> None:
-        z, _, outputs = at_depths(self.batches, self.depths[:1])
-        points = self.emulated.at(z)
-        truth = self.emulated.corrected(0, points, {self.depths[0]: outputs[0]})
-        truth = given(self.problem, z, truth).log_likelihood
-        self.followers.follow(self.emulated, points, truth, self._may_deepen)
+        solved = self._judged(self.emulated, self.batches)
+        self.followers.follow(self.emulated, *solved, self._may_deepen)
+
+    def _search(self, cloud: Points) -> Array:
+        """Solve where the scouts are in doubt, until they are not, or have used up their share.
+
+        Returns the solved points that are as good as the chains, and lie apart from them.
+        """
+        followers, precision, found = self.followers, self._precision(cloud), cloud.z[:0]
+        share = max(SCOUT_SOLVES, SCOUT_SHARE * self.count(0))
+        most, wide = self.count(0) + share, self._trained(self._prior_cloud, precision, None)
+        z = least_known(wide, self._prior, UNGUIDED)
+        while len(z):
+            self.batches += (new := self.solves.solve([(z, self.depths[:1])]))
+            found = np.vstack([found, followers.strays(*self._judged(wide, new))[0]])
+            if self.count(0) >= most:
+                break
+            wide = self._trained(self._prior_cloud, precision, wide)
+            z = doubtful(followers, wide, found, batch_size(share / SCOUT_ROUNDS))
+        return found
 
     def _batch(self, level: int) -> int:
         if level == len(self.depths):
@@ -247,9 +287,9 @@ class Learner:
         """A point that is solved at a level is solved at those below too, which cost little."""
         requests = []
         for level, sizes in wishes:
-            correlation = self.emulated.error_correlation(cloud, min(level, len(self.depths) - 1))
+            related = self.emulated.error_correlation(cloud, min(level, len(self.depths) - 1))
             count = self._batch(level) if level else self.tangents.solves_for(self._batch(0))
-            z = cloud.z[most_telling(correlation, sizes, count)]
+            z = cloud.z[most_telling(related, sizes, count)]
             if level == 1:
                 alone = [own for own in self.batches if max(own.outputs) == self.depths[0]]
                 failed = plausible_failures(self.emulated, alone, cloud.log_likelihood)
@@ -266,24 +306,34 @@ class Learner:
         )
         return self.followers.gather(count)
 
-    def learn(self, more: list[Batch] | None = None) -> Emulated:
-        """Until it is worth freezing. `more` are solves that found the last emulator wanting."""
-        if more:
-            self.batches += more
-            self._refit()
-        self._follow()
+    def _settle(self) -> Points:
+        """Learn until another batch would not pay. Returns the last cloud."""
         while True:
-            self.solves.runner.check_time()
+            self._follow()
             cloud = self._cloud()
             if wishes := self._to_go_on(cloud):
                 if not all(k == len(self.depths) or self.has_room(k) for k, _ in wishes):
                     raise CannotEmulate(self._unlearned)
             elif not (wishes := self._to_save_work(cloud)):
-                if self.count(0) < SCOUT_AGAIN * self._searched:
-                    return self.emulated
-                self._searched = self.count(0)
-                self.followers.search_again()
-                continue
+                return cloud
             self._solve(cloud, wishes)
             self._refit()
-            self._follow()
+
+    def learn(self) -> None:
+        """Until the emulator is worth freezing, and a search finds no mode that it lacks."""
+        cloud = self._settle()
+        while True:
+            found = self._search(cloud)
+            self._refit()
+            cloud = self._settle()
+            # If the chains that began at those points have left, they were only in a tail.
+            if not len(found) or self.followers.apart(self.emulated.at(found)).all():
+                return
+            if not self.has_room(0):
+                raise CannotEmulate("the search kept finding new modes")
+
+    def relearn(self, batches: list[Batch]) -> None:
+        """From solves that found the frozen emulator wanting."""
+        self.batches += batches
+        self._refit()
+        self._settle()

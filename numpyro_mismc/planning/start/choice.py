@@ -60,22 +60,25 @@ def _by_chains(runner: Runner, settings: Settings, first: Level, rng: Rng) -> Re
     limits = StartLimits(runner.problem, settings.method, long_run)
     # A named kernel may differentiate the model itself, and so cannot run on a corrected level.
     rung, warmup = RungSearch(runner, limits, rng, corrects=kernel is None).run(first)
-    return from_warm_chains(runner, settings, rung, warmup, rng)
+    mixture = _mixture_after_all(runner, settings, _as_reference(rung, warmup), rung, rng)
+    return mixture or ready_chains(runner, settings, rung, warmup, rng)
 
 
-def from_warm_chains(
+def _as_reference(rung: Rung, warmup: Warmup) -> ReferenceFit:
+    states, kernel = warmup.states._replace(gradient=None), warmup.chains.kernel
+    sample = Tempered(states, np.ones(len(states.z)), (), warmup.log_evidence)
+    return ReferenceFit(rung.start, PRIOR, 1.0, sample, kernel, warmup.dead, warmup=warmup)
+
+
+def ready_chains(
     runner: Runner, settings: Settings, rung: Rung, warmup: Warmup, rng: Rng
 ) -> ReferenceFit:
-    """The chains with their control variates and their bridge, or a mixture if that is better."""
-    target, states = rung.target(runner), warmup.states._replace(gradient=None)
-    sample = Tempered(states, np.ones(len(states.z)), (), warmup.log_evidence)
-    found = ReferenceFit(rung.start, PRIOR, 1.0, sample, warmup.chains.kernel, warmup.dead)
-    if mixture := _mixture_after_all(runner, settings, found._replace(warmup=warmup), rung, rng):
-        return mixture
+    """Warm chains as the reference, with their control variates and their bridge."""
+    found, target = _as_reference(rung, warmup), rung.target(runner)
     if settings.kernel is not None:
         warmup = under_kernel(warmup, settings.kernel, target, rng)
     warmup = better_bridge(with_control(warmup, target, settings.goal, rng), target, rng)
-    states = at_start(runner, rung, states)
+    states = at_start(runner, rung, found.sample.particles)
     alive = np.isfinite(states.log_likelihood).astype(float)
     return found._replace(warmup=warmup, sample=Tempered(states, alive, (), warmup.log_evidence))
 

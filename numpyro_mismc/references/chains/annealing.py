@@ -107,22 +107,17 @@ def hotter(last: Population, highest: float = 1.0) -> float:
 
 
 def anneal(
-    kernel: Kernel,
-    target: CoupledTarget,
-    first: Population,
-    rng: Rng,
-    count: int | None = None,
-    highest: float = 1.0,
+    kernel: Kernel, target: CoupledTarget, first: Population, rng: Rng, count: int | None = None
 ) -> tuple[list[Population], Geometry]:
     """The population after each stage, and the geometry of the last."""
     trail, waits, annealer = [first], 0, Annealer(kernel, first, rng, count)
     for _ in range(MAX_STAGES):
         temperature = trail[-1].temperature
-        if not waits and temperature < highest:
-            temperature = hotter(trail[-1], highest)
+        if not waits and temperature < 1:
+            temperature = hotter(trail[-1])
         trail.append(annealer.stage(target, trail[-1], temperature))
         waits = (waits + 1) % MOST_WAITS if annealer.climbing else 0
-        if temperature == highest and not waits:
+        if temperature == 1 and not waits:
             return trail, annealer.geometry
     raise too_many_stages(target, trail[-1].temperature)
 

@@ -1,0 +1,107 @@
+"""The regression, its scales and its classifier, on functions that are known."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import approx_fprime
+
+from numpyro_mismc.emulator import training
+from numpyro_mismc.emulator.failures import failures_of
+from numpyro_mismc.emulator.scales import input_scale, output_scale, with_components
+from numpyro_mismc.emulator.training import cloud_of, examples_of, first_kernel, trained, tuned
+
+
+def ridge(x):
+    """It bends along one oblique direction, and is linear in the others."""
+    along = x.sum(axis=1, keepdims=True) / x.shape[1] ** 0.5
+    return np.hstack([np.sin(1.5 * along), x[:, :1] + along**2])
+
+
+def learned(rng, x, values, rounds=3):
+    cloud = cloud_of(rng.standard_normal((256, x.shape[1])))
+    examples = examples_of(cloud, x, values, np.ones(len(x), bool), len(x))
+    kernel = first_kernel(cloud)
+    for _ in range(rounds):
+        kernel = tuned(kernel, cloud, examples, rng)
+    return trained(kernel, cloud, examples), examples
+
+
+def error(fit, x):
+    return np.sqrt(np.mean((fit.regression(x) - ridge(x)) ** 2))
+
+
+def test_the_metric_finds_the_direction_that_bends(rng):
+    x, new = rng.standard_normal((2, 150, 10))
+    round_, found = (error(learned(rng, x, ridge(x), rounds)[0], new) for rounds in (0, 3))
+    assert found < round_ / 5
+
+
+def test_the_gradient_of_the_loss(rng):
+    x = rng.standard_normal((30, 2)) * np.linspace(1, 4, 30)[:, None]
+    fit, examples = learned(rng, x, ridge(x), rounds=0)
+    step = np.r_[0.5, 0.3, -4.0, -6.0, 3.0, 0.1 * rng.standard_normal(4)]
+
+    def loss(step):
+        return training._loss(step, fit.kernel, fit.cloud, examples)
+
+    differences = approx_fprime(step, lambda step: loss(step)[0], 1e-6)
+    np.testing.assert_allclose(loss(step)[1], differences, rtol=1e-3, atol=1e-5)
+
+
+def test_leave_one_out_errors_are_those_of_a_fit_without_the_point(rng):
+    x = rng.standard_normal((20, 2)) / 2
+    fit, examples = learned(rng, x, ridge(x), rounds=0)
+    errors = training.leave_one_out(fit.kernel, fit.cloud, examples)
+    without = trained(fit.kernel, fit.cloud, examples.take(np.arange(1, 20)))
+    direct = examples.values[0] - without.regression(examples.offsets[0] + fit.cloud.centre)
+    np.testing.assert_allclose(errors[0], direct, rtol=0.02)
+
+
+def test_the_predicted_errors_are_of_the_right_size(rng):
+    x, new = rng.standard_normal((2, 100, 6))
+    fit = learned(rng, x, ridge(x))[0]
+    simulated = fit.spread(new)[:, None] * fit.typical_residuals(len(new), rng)
+    ratio = np.median(np.abs(fit.regression(new) - ridge(new))) / np.median(np.abs(simulated))
+    assert 1 / 3 < ratio < 3
+
+
+def test_wild_values_far_from_the_cloud_do_not_spoil_it(rng):
+    x, new = rng.standard_normal((2, 60, 2))
+    far = 15 * np.column_stack([np.cos(np.arange(20)), np.sin(np.arange(20))])
+    values = np.vstack([ridge(x), 1e3 * rng.standard_normal((20, 2))])
+    assert error(learned(rng, np.vstack([x, far]), values)[0], new) < 0.1
+
+
+def test_a_padded_regression_is_the_same_in_jax(rng):
+    x = rng.standard_normal((20, 2))
+    regression = learned(rng, x, ridge(x), rounds=0)[0].regression
+    with jax.enable_x64(True):
+        found = regression.padded(64)(jnp.asarray(x[0] / 2), jnp)
+    np.testing.assert_allclose(found, regression(x[:1] / 2)[0], atol=1e-8)
+
+
+def test_a_field_of_few_latents_has_as_few_inputs(rng):
+    latents = rng.standard_normal((512, 3))
+    scale = input_scale(field := np.exp(latents @ (1 + rng.random((3, 200)))))
+    assert scale.logs.all()
+    np.testing.assert_allclose(np.cov(scale(field).T, bias=True), np.eye(3), atol=1e-9)
+    assert not input_scale(np.column_stack([latents + 20, np.ones(512)])).logs.any()
+
+
+@pytest.mark.parametrize("size", [5, 1000])
+def test_outputs_come_back_from_their_scale(size, rng):
+    outputs = np.exp(rng.standard_normal((40, 4)) @ rng.standard_normal((4, size)))
+    scale = output_scale(outputs, np.ones(40), np.arange(size) % 2 == 0, rng.random(size))
+    scale = with_components(scale, changes := scale.plain(outputs) - scale.centre)
+    assert scale.encoded(changes).shape[1] == min(size, 128)
+    np.testing.assert_allclose(scale.outputs(scale.encoded(changes)), outputs, 1e-6, 1e-6)
+    assert (scale.moved(-outputs, 0 * outputs) == -outputs).all()
+
+
+def test_the_edge_of_a_failing_region_is_learned(rng):
+    x = rng.standard_normal((400, 2))
+    assert failures_of(cloud_of(x), x, np.ones(400, bool)) is None
+    failures = failures_of(cloud_of(x), x, x[:, 0] < 0.5)
+    chances = np.exp(failures.log_chance(np.array([[-1.0, 0], [0.3, 0], [0.7, 0], [1.5, 0]])))
+    np.testing.assert_allclose(chances, [1, 1, 0, 0], atol=0.02)
