@@ -78,7 +78,7 @@ BOXES: dict[str, Callable[[], Box]] = {
     ),
     "two_modes": lambda: Box(two_modes, reflections, 5, {}),
     "battery": lambda: Box(
-        partial(battery.model, battery.VOLTS), battery.voltage, 32, {"mesh": 1}, 20_000
+        partial(battery.model, battery.VOLTS), battery.voltage, 32, {"mesh": 1}, 6000
     ),
 }
 

@@ -28,8 +28,7 @@ from .training import (
 
 MOST_POINTS = 2048  # of one regression; its factorisation then takes a fraction of a second
 FEWEST_POINTS = 4  # that worked, for leave-one-out errors to mean anything
-# Regressions are padded to these sizes, or twice, four times, ... as each size needs compiling.
-BASE_SIZE, INCREMENT_SIZE = 128, 64
+LEAST_SIZE = 128  # to which a regression is padded, or twice that, ... as each size needs compiling
 MOST_SURPRISE = 4.0  # factor by which held-out errors may raise the predicted ones
 COMPARED_POINTS = 256  # that choose between an output and its log
 
@@ -67,12 +66,11 @@ class BoxFunction(NamedTuple):
         return self.outputs.outputs(parts[0], xp), self.outputs.outputs(sum(parts), xp), chance
 
     def padded(self) -> "BoxFunction":
-        def size(parts: Sequence[Regression], least: int) -> int:
-            return 2 ** (max([least, *(len(part.points) for part in parts)]) - 1).bit_length()
-
-        base, *finer = self.increments
-        parts = (part.padded(size(finer, INCREMENT_SIZE)) for part in finer)
-        return self._replace(increments=(base.padded(size([base], BASE_SIZE)), *parts))
+        parts = (
+            part.padded(2 ** (max(len(part.points), LEAST_SIZE) - 1).bit_length())
+            for part in self.increments
+        )
+        return self._replace(increments=tuple(parts))
 
 
 class BoxEmulator(NamedTuple):
@@ -149,12 +147,11 @@ def _surprise(old: BoxEmulator, level: int, solved: Solved) -> float:
     new = Solved(solved.inputs[rows], solved.outputs[:, rows], solved.touching[rows])
     scale, fit = old.function.outputs, old.fits[level]
     values = scale.encoded(_combined(scale, old.extrapolation.increments[level], level, new))
-    rows = np.isfinite(values).all(axis=1)
-    if rows.sum() < FEWEST_POINTS:
+    worked = np.isfinite(values).all(axis=1)
+    if worked.sum() < FEWEST_POINTS:
         return old.surprises[level]
-    errors = (values[rows] - fit.regression(new.inputs[rows])) / fit.spread(new.inputs[rows])[
-        :, None
-    ]
+    inputs = new.inputs[worked]
+    errors = (values[worked] - fit.regression(inputs)) / fit.spread(inputs)[:, None]
     ratio = _typical_size(errors) / _typical_size(fit.residuals, fit.attention)
     return float(np.clip(ratio, 1.0, MOST_SURPRISE))
 

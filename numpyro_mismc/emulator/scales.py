@@ -30,7 +30,7 @@ class InputScale(NamedTuple):
 
 def input_scale(inputs: Array) -> InputScale:
     """From draws of the prior, which cost no solves."""
-    positive = (inputs > 0).all(axis=0)
+    positive = inputs.min(axis=0) > 0
     logged = _logged(inputs, positive, np)
     narrowed = logged.std(axis=0) * np.exp(np.where(positive, logged.mean(axis=0), 0.0))
     logs = positive & (narrowed < LOG_GAIN * inputs.std(axis=0))

@@ -45,10 +45,9 @@ def _deep_checks(run: EmulatedRun, depth: int | None, elapsed: float) -> list[Sp
     if (depth is None and leap > seconds) or not converges(emulated):
         return _unchecked(run).spot_checks
     own, plain = pool.points.values, fixed_levels.at_level(run, len(emulated.depths) - 1)
-    change = sum(
-        np.sqrt(pool.weights @ pool.groups.mean_square(finite(other.table - own.table)))
-        for other in (plain, emulated.shifted(pool.points, emulated.remainder))
-    )
+    others = plain, emulated.shifted(pool.points, emulated.remainder)
+    squares = [pool.groups.mean_square(finite(other.table - own.table)) for other in others]
+    change = np.sqrt(pool.weights @ np.array(squares)).sum(axis=0)
     sd, reached = run.base.study.sd, solves.ladder.level(top)
     least = np.where(sd > 0, matters(run.tolerances, sd), np.inf)
     expected = [Expectation(axis, reached, change, least) for axis in range(len(reached))]

@@ -58,11 +58,7 @@ class Emulated(NamedTuple):
 
     def at(self, z: Array) -> Points:
         size = self.problem.at(self.problem.start).opened.output_size
-        coarse, outputs, log_chance = (
-            np.zeros((len(z), size)),
-            np.zeros((len(z), size)),
-            0 * z[:, 0],
-        )
+        (coarse, outputs), log_chance = np.zeros((2, len(z), size)), np.zeros(len(z))
         for box, port in self._parts:
             inputs = given(self.problem, z, coarse).inputs
             own = box.function(inputs[:, port.inputs])
@@ -143,7 +139,7 @@ class Sample(NamedTuple):
     def squares(self, emulated: Emulated, level: int, rng: Rng) -> Array:
         """Point x group: the mean square that a level's term of the correction would have."""
         simulated = emulated.simulated(self.points, level, rng)
-        squares = sum(self.groups.mean_square(self._term(own)) for own in simulated) / REPLICATES
+        squares = np.mean([self.groups.mean_square(self._term(own)) for own in simulated], axis=0)
         if level > 0:
             return squares
         chance = np.exp(np.minimum(self.points.log_chance, 0.0))[:, None]

@@ -126,8 +126,7 @@ class Learner:
 
     def count(self, level: int) -> int:
         """Of the points that a level's increment learns from."""
-        needed = set(self.depths[: level + 1][-3:])
-        return sum(len(own.z) for own in self.batches if needed <= set(own.outputs))
+        return len(at_depths(self.batches, self.depths[: level + 1][-3:])[0])
 
     def _trained(self, cloud: Array, precision: Array, old: Emulated | None) -> Emulated:
         """`cloud` holds the calls' inputs, and `precision` is 1 over each quantity's scale."""

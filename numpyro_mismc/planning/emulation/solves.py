@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, Level
+from ...arrays import Array, Level, distinct_rows
 from ...execution.journal import Journal, entry_name
 from ...execution.runner import BLACK_BOX_PIECE, Runner, Task
 from ...model.given import solve_boxes
@@ -59,11 +59,15 @@ class Batch(NamedTuple):
 
 
 def at_depths(batches: Sequence[Batch], depths: Sequence[int]) -> tuple[Array, Array, Array]:
-    """Of the points solved at all of these: z, the inputs, and depth x point x output."""
+    """Of the points solved at all of these: z, the inputs, and depth x point x output.
+
+    A point that two batches share comes once, or its twin would hide its leave-one-out error.
+    """
     own = [batch for batch in batches if set(depths) <= set(batch.outputs)]
     outputs = [np.concatenate([batch.outputs[depth] for batch in own]) for depth in depths]
     z, inputs = (np.concatenate([batch[field] for batch in own]) for field in (0, 1))
-    return z, inputs, np.array(outputs)
+    rows = np.sort(distinct_rows(z))
+    return z[rows], inputs[rows], np.array(outputs)[:, rows]
 
 
 def _timed(problem: Problem, level: Level, z: Array) -> tuple[Array, Array, str, float]:
