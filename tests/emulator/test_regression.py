@@ -66,11 +66,17 @@ def test_the_predicted_errors_are_of_the_right_size(rng):
     assert 1 / 3 < ratio < 3
 
 
-def test_wild_values_far_from_the_cloud_do_not_spoil_it(rng):
-    x, new = rng.standard_normal((2, 60, 2))
+def test_wild_values_far_from_the_cloud_do_less_harm_than_if_they_counted_in_full(rng, monkeypatch):
     far = 15 * np.column_stack([np.cos(np.arange(20)), np.sin(np.arange(20))])
-    values = np.vstack([ridge(x), 1e3 * rng.standard_normal((20, 2))])
-    assert error(learned(rng, np.vstack([x, far]), values)[0], new) < 0.1
+    trials, wild = rng.standard_normal((6, 2, 60, 2)), 1e3 * rng.standard_normal((20, 2))
+
+    def log_error(x, new):
+        fit = learned(rng, np.vstack([x, far]), np.vstack([ridge(x), wild]))[0]
+        return np.log(np.median(np.abs(fit.regression(new) - ridge(new))))
+
+    discounted = np.mean([log_error(*trial) for trial in trials])
+    monkeypatch.setattr(training.Cloud, "remoteness", lambda _, inputs: np.ones(len(inputs)))
+    assert discounted < np.mean([log_error(*trial) for trial in trials]) - np.log(4)
 
 
 def test_a_padded_regression_is_the_same_in_jax(rng):

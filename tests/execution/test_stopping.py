@@ -4,6 +4,7 @@ import os
 import re
 import threading
 import time
+from functools import partial
 
 import numpyro
 import numpyro.distributions as dist
@@ -33,10 +34,15 @@ def test_max_time_ends_the_pilot_and_says_how_long_an_answer_takes(capsys, monke
     with pytest.raises(
         mismc.MISMCError, match=r"no answer yet.*roughly ([2-9]\d s|1\d\d s|\d min)"
     ):
-        fit(through(mismc.black_box(slow, ())), Y, max_time=3, progress_bar=True)
+        fit(through(mismc.black_box(slow, ())), Y, max_time=3, progress_bar=True, emulate=False)
     lines = capsys.readouterr().err.splitlines()
     assert lines[0] == "mismc: tracing, 0 solves, 0 s"
     assert any(re.match(r"mismc: pilot at level z=0, \d+ solves.*left", line) for line in lines)
+
+
+def test_max_time_ends_an_emulators_learning_too():
+    with pytest.raises(mismc.MISMCError, match=r"no answer yet.*roughly"):
+        fit(through(mismc.black_box(slow, ())), Y, max_time=1.5)
 
 
 def test_a_dear_solver_with_many_latents_is_warned_of_in_the_pilot():
@@ -47,7 +53,7 @@ def test_a_dear_solver_with_many_latents_is_warned_of_in_the_pilot():
         numpyro.sample("y", dist.Normal(box(x), 0.1), obs=1.0)
 
     with pytest.raises(mismc.MISMCWarning, match=r"predicted to take about \d+ h"):
-        fit(model, tol=0.002)
+        fit(model, tol=0.002, emulate=False)
 
 
 def interrupting(monkeypatch, when):
@@ -84,20 +90,21 @@ def test_a_black_box_repeats_few_solves_after_ctrl_c(tmp_path):
             raise KeyboardInterrupt
         return gain(level) * x
 
-    model = through(mismc.black_box(solver, ()))
-    unbroken, total = fit(model, Y, spot_check=0), len(calls)
+    run = partial(fit, through(mismc.black_box(solver, ())), Y, spot_check=0, emulate=False)
+    unbroken, total = run(), len(calls)
     calls.clear()
     stop[0] = 500
     with pytest.raises(KeyboardInterrupt):
-        fit(model, Y, checkpoint=tmp_path, spot_check=0)
-    assert_same(fit(model, Y, checkpoint=tmp_path, spot_check=0), unbroken)
+        run(checkpoint=tmp_path)
+    assert_same(run(checkpoint=tmp_path), unbroken)
     assert len(calls) < total + 200
 
 
 def test_ctrl_c_during_the_draws_keeps_the_estimate(monkeypatch):
     interrupting(monkeypatch, lambda progress: progress.stage == "drawing")
     with pytest.warns(mismc.MISMCWarning, match="lacks 4,000 of its 4,000 draws"):
-        result = fit(through(mismc.black_box(lambda x, v: gain(v) * x, ())), Y, draws=4000)
+        model = through(mismc.black_box(lambda x, v: gain(v) * x, ()))
+        result = fit(model, Y, draws=4000, emulate=False)
     assert_matches(result, LINEAR, unlike=LINEAR_COARSE)
 
 

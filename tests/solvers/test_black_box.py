@@ -40,7 +40,7 @@ def test_a_numpy_solver_in_float64_with_no_solve_spent_on_padding(batched):
         calls.extend((level, value) for value in np.ravel(x))
         return scale(x, level)
 
-    result = fit(through(mismc.black_box(solver, (), batched=batched)), Y)
+    result = fit(through(mismc.black_box(solver, (), batched=batched)), Y, emulate=False)
     assert_matches(result, LINEAR, unlike=LINEAR_COARSE)
     values = np.array([value for _, value in calls])
     assert (values != values.astype(np.float32)).mean() > 0.99
@@ -53,6 +53,7 @@ def test_draws_reuse_the_solves_of_the_run():
     calls = []
     box = mismc.black_box(lambda x, level: calls.append(x) or x, ())
     model, options = through(box, finest=0), {"method": mismc.RMISMC(quasi_random=False)}
+    options["emulate"] = False
     fit(model, Y, **options)
     without = len(calls)
     x = fit(model, Y, draws=1000, **options)["posterior"]["x"].values.ravel()
@@ -84,7 +85,7 @@ def test_many_parameters_without_a_gradient():
         numpyro.sample("y", dist.Normal(box(x), 0.2), obs=2.0)
 
     truth = {"x[0]": 2 / 2.04, "x[9]": 0.0, "log_evidence": stats.norm.logpdf(2, 0, 2.04**0.5)}
-    assert_matches(fit(model, tol=0.05), truth, unlike={"x[0]": 0.0})
+    assert_matches(fit(model, tol=0.05, emulate=False), truth, unlike={"x[0]": 0.0})
 
 
 def brittle(x, level):

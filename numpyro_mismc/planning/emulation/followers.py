@@ -144,9 +144,9 @@ class Followers:
         heights = self.target.evaluate(self.population.z).log_density(self.temperature)
         return np.quantile(finite(heights), 0.75) - LAG * math.sqrt(self.target.size / 2 + 2)
 
-    def apart(self, points: Points, found: Array | None = None) -> Array:
-        """Which points lie away from the cloud and from those `found`, in some call's inputs."""
-        known = self.emulated.at(self.cloud if found is None else np.vstack([self.cloud, found]))
+    def apart(self, points: Points, cloud: Array) -> Array:
+        """Which points lie away from a cloud, in some call's inputs."""
+        known = self.emulated.at(cloud)
         here, there = (self.emulated.scaled_inputs(own.inputs) for own in (known, points))
         return np.any(list(map(apart_from, here, there)), axis=0)
 
@@ -158,7 +158,7 @@ class Followers:
         good = emulated.log_prior + temperature * truth > self.least_height()
         gain = temperature * finite(truth - emulated.log_likelihood)
         contradicted = good & (gain > CONTRADICTION * self.trusted)
-        return solved.z[good & self.apart(solved)], bool(contradicted.any())
+        return solved.z[good & self.apart(solved, self.cloud)], bool(contradicted.any())
 
     def _join(self, z: Array) -> None:
         """Add chains. The next stage drops those that lag, and brings back the usual number."""

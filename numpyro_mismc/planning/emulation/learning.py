@@ -43,6 +43,8 @@ PATIENCE = 4  # levels in a row whose differences do not fall, after which none 
 MOST_DEPTH = 24  # levels; a first-order solver has gained seven digits by then
 # A search for other modes takes at most this many solves, or this share of those so far.
 SCOUT_SOLVES, SCOUT_SHARE, SCOUT_ROUNDS = 64, 0.25, 4
+# The share of the chains in a new place from which it is made again; half as many may be by chance.
+NEW_MODE = 0.1
 UNGUIDED = 16  # of those, which test the emulator over the whole prior
 RETRIED = 2  # failed points in each batch of the next level, in case it works there
 REVIVED = 5.0  # nats below the chains' median log L, for a solve that a coarser level failed
@@ -220,13 +222,15 @@ class Learner:
         share = max(SCOUT_SOLVES, SCOUT_SHARE * self.count(0))
         most, wide = self.count(0) + share, self._trained(self._prior_cloud, precision, None)
         z = least_known(wide, self._prior, UNGUIDED)
-        while len(z):
+        for _ in range(2 * SCOUT_ROUNDS):
             self.batches += (new := self.solves.solve([(z, self.depths[:1])]))
             found = np.vstack([found, followers.strays(*self._judged(wide, new))[0]])
             if self.count(0) >= most:
                 break
             wide = self._trained(self._prior_cloud, precision, wide)
             z = doubtful(followers, wide, found, batch_size(share / SCOUT_ROUNDS))
+            if not len(z):
+                break
         return found
 
     def _batch(self, level: int) -> int:
@@ -322,11 +326,11 @@ class Learner:
         """Until the emulator is worth freezing, and a search finds no mode that it lacks."""
         cloud = self._settle()
         while True:
-            found = self._search(cloud)
+            found, before = self._search(cloud), cloud.z
             self._refit()
             cloud = self._settle()
             # If the chains that began at those points have left, they were only in a tail.
-            if not len(found) or self.followers.apart(self.emulated.at(found)).all():
+            if not len(found) or self.followers.apart(cloud, before).mean() < NEW_MODE:
                 return
             if not self.has_room(0):
                 raise CannotEmulate("the search kept finding new modes")

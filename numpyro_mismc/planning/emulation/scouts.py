@@ -43,7 +43,8 @@ def doubtful(followers: Followers, wide: Emulated, found: Array, count: int) -> 
     spread = temperature * np.where(np.isfinite(simulated), changes, 0.0).std(axis=0)
     shortfall = followers.least_height() - log_prior - temperature * points.log_likelihood
     surprise = np.maximum(shortfall, 0.0) / (spread + TINY)
-    rows = np.flatnonzero((surprise < OPTIMISM) & followers.apart(points, found))
+    apart = followers.apart(points, np.vstack([followers.cloud, found]))
+    rows = np.flatnonzero((surprise < OPTIMISM) & apart)
     rows = rows[np.argsort(surprise[rows], kind="stable")[:MOST_DOUBTS]]
     if not len(rows):
         return z[rows]
