@@ -36,7 +36,7 @@ class Box(NamedTuple):
     # For a solver outside JAX, the solves for its truth. Its latents must be unconstrained.
     truth_solves: int = 0
 
-    def wrapped(self, seconds: Counter[int] | None = None) -> Callable[..., Any]:
+    def wrapped(self, seconds: Counter[int] | None = None) -> Any:
         """As a black box. `seconds` gets its time at each level, less any first compilation."""
         compiled, warm = jax.jit(self.solver, static_argnums=1), set()
 

@@ -1,69 +1,86 @@
-"""Solver work to the default `tol` on a black box, beside the peers that need no gradient.
+"""Solves and true errors on black boxes, beside PyVBMC, nautilus and ES-MDA, at one fixed level.
 
-The problem is `models.influenza`. A solve at level l counts as 2^l, and the whole call counts.
+An error is the root mean square over the latents, in posterior sds. Every solve of a call counts.
 """
 
 import argparse
+import itertools
+import time
+from collections.abc import Mapping
 from functools import partial
+from typing import Any
 
+import jax
 import numpy as np
+import numpyro
+import pandas as pd
+from scipy.special import softmax
 
 import numpyro_mismc as mismc
-from models import influenza
-from models.support.truths import FIELD_TRUTHS
 
-from .field import TOL
+from .black_boxes import BOXES, box_named
+from .emulation import known_truth
 from .isolation import limited
-from .peers import PEERS
-from .peers.gradient_free import nautilus
-from .peers.stopwatch import Peer, timed
-from .race import PATIENCE, best_level, off_by
-from .study import Row, judged_fit, resumable
+from .peers.few_solves import FRUGAL_PEERS
+from .peers.target import Target
+from .study import Row, resumable
 
-SEEDS = 5
-RIVALS: dict[str, Peer] = {
-    **{f"nautilus, {live} live": partial(nautilus, live=live) for live in (100, 300)},
-    **{f"tinyDA, {setting}": peer for setting, peer in PEERS["tinyDA"].items()},
-    "BlackJAX SMC": PEERS["BlackJAX SMC"]["random walk"],
-}
+OURS = "fit"
 
 
-def infected(rates: np.ndarray, level: int) -> np.ndarray:
-    """`influenza.solve` in NumPy, for rows of rates."""
-    logs, days = np.outer(influenza.FIRST, np.ones(len(rates))), []
-    for _ in influenza.IN_BED:
-        for _ in range(2**level):
-            logs = influenza.runge_kutta(logs, rates.T, 2.0**-level, np)
-        days.append(np.exp(logs[1]))
-    return np.stack(days, axis=-1)
-
-
-def ours(seed: int) -> Row:
-    work = []
-
-    def counted(rates: np.ndarray, level: int) -> np.ndarray:
-        work.append(len(rates) * 2**level)
-        with np.errstate(all="ignore"):
-            return infected(rates, level)
-
-    box = mismc.black_box(counted, len(influenza.IN_BED), batched=True)
-    truth, read = FIELD_TRUTHS["influenza"](), partial(best_level, TOL)
-    return judged_fit((influenza.model, influenza.IN_BED, box), truth, read, rng_key=seed) | {
-        "work": sum(work)
+def _by_element(sites: Mapping[str, Any]) -> dict[str, float]:
+    """Named as in `mismc.summary`."""
+    return {
+        name + str(list(index)) * bool(index): float(value)
+        for name, values in sites.items()
+        for index, value in np.ndenumerate(values)
     }
 
 
-def theirs(rival: str, task: Row) -> Row:
-    """Only the count matters, so the same solver runs in JAX."""
-    arguments = influenza.model, influenza.IN_BED
-    run = timed(RIVALS[rival], arguments, task["levels"], task["shares"], PATIENCE)
-    return {"work": run["work"], "off by": off_by(run["means"], task, TOL)} if "work" in run else {}
+def answer(source: str | None, name: str, sampler: str, seed: int) -> Row:
+    box, solves = box_named(source, name), [0]
+    wrapped = box.wrapped()
+
+    def counted(x: np.ndarray, level: int) -> Any:
+        solves[0] += 1
+        return wrapped.function(x, level)
+
+    model, began = box.pinned(mismc.black_box(counted, box.outputs)), time.perf_counter()
+    if sampler == OURS:
+        table = mismc.summary(mismc.fit(model, rng_key=seed, progress_bar=False))
+        row = {"means": table["mean"].to_dict(), "sds": table["sd"].to_dict()}
+    else:
+        numpyro.enable_x64()
+        numpyro.enable_validation(False)
+        target = Target((model,), {}, {})
+        if (found := FRUGAL_PEERS[sampler](target, seed)) is None:
+            return {}
+        average = partial(np.tensordot, softmax(found.log_weights), axes=1)
+        means = _by_element(jax.tree.map(average, jax.vmap(target.latents)(found.points)))
+        row = {"means": means | {"log_evidence": float(found.log_evidence)}}
+    return row | {"solves": solves[0], "seconds": time.perf_counter() - began}
+
+
+def errors(source: str | None, rows: pd.DataFrame) -> pd.DataFrame:
+    """Of one problem's answers. The sds are those of our first fit."""
+    rows = rows[rows["means"].notna()]
+    truth = pd.Series({k: v[0] for k, v in known_truth(source, rows["case"].iloc[0][0]).items()})
+    off = (pd.DataFrame(rows["means"].tolist(), rows.index) - truth).dropna(axis=1, how="all")
+    evidence = off.pop("log_evidence").abs()
+    latents = off.dropna(axis=1) / pd.Series(rows["sds"].dropna().iloc[0])
+    found = {"error": np.sqrt((latents**2).mean(axis=1)), "error of log evidence": evidence}
+    return rows[["solves", "seconds"]].assign(**found).groupby(rows["case"].str[1]).median()
 
 
 if __name__ == "__main__":
-    argparse.ArgumentParser(description=__doc__).parse_args()
-    fits = resumable("frugality", zip(range(SEEDS)), ours)
-    task = min(fits["read"], key=lambda task: task["levels"]["time"])
-    peers = resumable("frugality", zip(RIVALS), lambda name: limited(PATIENCE, theirs, name, task))
-    print(fits[["work", "worst", "warnings"]], task["levels"], peers, sep="\n")
-    print("Best peer / fit:", peers["work"].min() / fits["work"].median())
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", nargs="+", default=list(BOXES))
+    parser.add_argument("--problems", help="a Python file that defines more BOXES")
+    parser.add_argument("--peers", nargs="*", choices=list(FRUGAL_PEERS), default=FRUGAL_PEERS)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--limit", type=float, default=600.0, help="seconds, for any one run")
+    given = parser.parse_args()
+    for case in given.cases:
+        runs = itertools.product([case], [OURS, *given.peers], range(given.seeds))
+        table = resumable("frugality", runs, partial(limited, given.limit, answer, given.problems))
+        print(case, errors(given.problems, table).to_string(float_format="%.3g"), sep="\n")

@@ -21,15 +21,13 @@ BLOCK, WARM_BLOCKS = 500, 4  # steps of tinyDA's chain, and blocks that learn it
 SUBCHAIN = 5  # coarse steps for each latent, between fine solves
 
 
-def nautilus(target: Target, live: int) -> Steps:
-    """Its unit cube maps to logistic laws fitted to the prior, and the likelihood makes up for it.
+def nested_sampler(target: Target, live: int, seed: int = 0) -> tuple[Any, Callable[[Any], Any]]:
+    """nautilus' unit cube maps to logistic laws fitted to the prior, which the likelihood undoes.
 
     One network, where the default has four, since their training is most of its time.
     """
     import nautilus
 
-    if not 1 < target.size <= LARGEST_WALK:
-        return
     draws = jax.jit(jax.vmap(target.draw_prior))(jax.random.split(jax.random.key(0), 1000))
     centre, scale = draws.mean(axis=0), draws.std(axis=0) * 3**0.5 / np.pi
 
@@ -49,8 +47,15 @@ def nautilus(target: Target, live: int) -> Steps:
         n_networks=1,
         n_batch=BATCH,
         vectorized=True,
-        seed=0,
+        seed=seed,
     )
+    return sampler, place
+
+
+def nautilus(target: Target, live: int) -> Steps:
+    if not 1 < target.size <= LARGEST_WALK:
+        return
+    sampler, place = nested_sampler(target, live)
     wanted = min(target.shares.values()) ** -2
 
     def estimate() -> Estimate:

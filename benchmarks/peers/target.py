@@ -44,10 +44,19 @@ class Target:
         """The median of 15 draws from the prior, as NumPyro's `init_to_median`."""
         return jnp.median(jax.vmap(self.draw_prior)(jax.random.split(key, 15)), axis=0)
 
+    def latents(self, z: jax.Array) -> dict[str, Any]:
+        return {name: self._maps[name](u) for name, u in self._unravel(z).items()}
+
+    def observed(self, z: jax.Array) -> list[Any]:
+        """The sites with data, and any factors."""
+        sites = handlers.trace(handlers.substitute(self.model, self.latents(z))).get_trace(
+            *self.data
+        )
+        return [site for site in sites.values() if site.get("is_observed")]
+
     def evaluate(self, z: jax.Array) -> tuple[Any, Any, dict[str, Any]]:
         """The log prior, the log likelihood and the judged sites. XLA drops what is not used."""
-        free = self._unravel(z)
-        values = {name: self._maps[name](u) for name, u in free.items()}
+        free, values = self._unravel(z), self.latents(z)
         logs, sites = compute_log_probs(self.model, self.data, {}, values)
         prior = sum(
             logs[name] + jnp.sum(self._maps[name].log_abs_det_jacobian(u, values[name]))
