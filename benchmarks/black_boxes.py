@@ -23,7 +23,6 @@ from models import battery, influenza
 
 from .study import Row
 
-TRUTH_TOL = 0.005
 FITTED_DRAWS, DRAWS_PER_NUMBER = 20_000, 60  # that shape a proposal, and for each of its parameters
 MOST_COMPONENTS, FREEDOM = 32, 12  # of that mixture of Student's t
 
@@ -35,6 +34,7 @@ class Box(NamedTuple):
     level: dict[str, int]  # where the level is fixed
     # For a solver outside JAX, the solves for its truth. Its latents must be unconstrained.
     truth_solves: int = 0
+    truth_tol: float = 0.005  # for one in JAX
 
     def wrapped(self, seconds: Counter[int] | None = None) -> Any:
         """As a black box. `seconds` gets its time at each level, less any first compilation."""
@@ -139,6 +139,6 @@ def truth(source: str | None, name: str) -> Row:
     model = box.pinned(box.solver)
     rough = mismc.summary(mismc.fit(model, draws=0, progress_bar=False))["sd"]
     sd = np.sqrt((rough**2).groupby(lambda row: row.partition("[")[0]).mean())
-    tol = {**(TRUTH_TOL * sd[sd > 0]).to_dict(), "log_evidence": TRUTH_TOL}
+    tol = {**(box.truth_tol * sd[sd > 0]).to_dict(), "log_evidence": box.truth_tol}
     table = mismc.summary(mismc.fit(model, tol=tol, draws=0, rng_key=10**6, progress_bar=False))
     return {"truth": {row: (own["mean"], own["mcse"]) for row, own in table.iterrows()}}
