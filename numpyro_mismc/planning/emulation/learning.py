@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Array, Rng
-from ...emulator.box import MOST_POINTS, Solved, TooFewSolves, learn_box
+from ...emulator.box import FEWEST_POINTS, MOST_POINTS, Solved, TooFewSolves, learn_box
 from ...emulator.extrapolation import SLOWEST_DECAY
 from ...emulator.regression import correlation
 from ...emulator.scales import input_scale
@@ -46,6 +46,7 @@ SCOUT_SOLVES, SCOUT_SHARE, SCOUT_ROUNDS = 64, 0.25, 4
 # The share of the chains in a new place from which it is made again; half as many may be by chance.
 NEW_MODE = 0.1
 UNGUIDED = 16  # of those, which test the emulator over the whole prior
+MOST_FAILED = 32  # points at a new level, among which a few must work
 RETRIED = 2  # failed points in each batch of the next level, in case it works there
 REVIVED = 5.0  # nats below the chains' median log L, for a solve that a coarser level failed
 
@@ -288,11 +289,14 @@ class Learner:
 
     def _solve(self, cloud: Points, wishes: list[Wish]) -> None:
         """A point that is solved at a level is solved at those below too, which cost little."""
-        requests = []
+        requests, known = [], len(self.emulated.depths) - 1
         for level, sizes in wishes:
-            related = self.emulated.error_correlation(cloud, min(level, len(self.depths) - 1))
+            related = self.emulated.error_correlation(cloud, min(level, known))
             count = self._batch(level) if level else self.tangents.solves_for(self._batch(0))
-            z = cloud.z[most_telling(related, sizes, count)]
+            # The coarsest level learns from a failure too, and an increment does not.
+            z = cloud.z[
+                most_telling(related, sizes * np.exp(bool(level) * cloud.log_chance), count)
+            ]
             if level == 1:
                 alone = [own for own in self.batches if max(own.outputs) == self.depths[0]]
                 failed = plausible_failures(self.emulated, alone, cloud.log_likelihood)
@@ -302,6 +306,13 @@ class Learner:
         self.batches += (new := self.solves.solve(requests))
         if wishes[0].level == 0:
             self.tangents.touch(new[0], self.depths[0], self._batch(0), cloud.inputs, self.rng)
+
+    def _lacks_points(self) -> bool:
+        """Whether too few of the finest level's points have worked yet, though some of its solves do."""
+        outputs, solves = at_depths(self.batches, self.depths[-3:])[2], self.solves
+        worked, top = np.isfinite(outputs).all(axis=(0, 2)), self.depths[-1]
+        hopeful = solves.failures[top] < solves.attempts[top] and len(worked) < MOST_FAILED
+        return hopeful and worked.sum() < FEWEST_POINTS
 
     def _cloud(self) -> Points:
         count = max(
@@ -320,6 +331,9 @@ class Learner:
             elif not (wishes := self._to_save_work(cloud)):
                 return cloud
             self._solve(cloud, wishes)
+            while self._lacks_points():
+                cloud = self._cloud()
+                self._solve(cloud, [Wish(len(self.depths) - 1, np.ones(len(cloud.z)))])
             self._refit()
 
     def learn(self) -> None:
