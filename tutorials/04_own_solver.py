@@ -14,8 +14,9 @@
 # %% [markdown]
 # # Your own solver, on a cluster, with a checkpoint
 #
-# The solver need not be written in JAX. Here we wrap a SciPy function, run it on Dask workers, and
-# then tighten the answer without repeating finished work. This needs the `dask` extra.
+# The solver need not be written in JAX. Here we wrap a SciPy function, run it on Dask workers, see
+# how few solves its emulator leaves to do, and then tighten the answer with the solves that are
+# stored. This needs the `dask` extra.
 
 # %%
 import sys
@@ -70,7 +71,8 @@ def fin(parameters, level):
 # useful. Pass `batched=True` if yours takes many parameter vectors at once, and `vjp=` if it has
 # an adjoint.
 #
-# `cost_rate=1` says that each level doubles the cost of a solve.
+# `cost_rate=1` says that each level doubles the cost of a solve. `fit` shares the solves out among
+# the levels by that.
 
 # %%
 solve = mismc.black_box(fin, shape=len(SENSORS), on_error="raise")
@@ -87,9 +89,13 @@ def model(y):
 # %% [markdown]
 # ## Run it on a cluster
 #
+# `fit` learns an emulator of the solver from some batches of solves, samples the posterior on that,
+# and corrects the answer with fresh solves. The error bars are those of the true solver.
+#
 # `executor` takes a Dask client, whether of this machine or of many. The model travels to the
-# workers by itself; any module that it imports must be installed there. `checkpoint` names a
-# folder that keeps each finished batch. Ours is temporary. For real work, choose one that lasts.
+# workers by itself; any module that it imports must be installed there. The workers make the
+# solves, and the emulator stays in this process. `checkpoint` names a folder that keeps the solves.
+# Ours is temporary. For real work, choose one that lasts.
 #
 # Worker processes import the script that starts them, so the cells that do work sit under
 # `if __name__ == "__main__":`. In a notebook that condition is always true.
@@ -103,42 +109,73 @@ if __name__ == "__main__":
     client = Client(cluster)
     settings = {"executor": client, "checkpoint": folder.name, "draws": 0 if QUICK else 1000}
 
-    rough = mismc.fit(model, Y, tol={"loss": 1e-2 if QUICK else 4e-3}, **settings)
+    rough = mismc.fit(model, Y, tol={"loss": 1e-2 if QUICK else 1e-3}, **settings)
     print(mismc.summary(rough))
 
 # %% [markdown]
-# ## Extend it
+# ## What did it take?
 #
-# Call `fit` again with the same folder and a tighter `tol`. It reads back the pilot and the
-# finished batches, and runs only what is missing. An interrupted fit resumes in the same way. A
-# folder that belongs to another model, data set, method or `rng_key` is refused.
+# The group `solves` counts every call of the solver, by level, and says whether the emulator was
+# used. Most solves are at the coarsest level: a finer one only has to show how it differs from the
+# level below. Any rows of two solves at the end are the spot check, which looks far deeper.
+
+
+# %%
+def print_solves(result):
+    table = result["solves"]
+    print(f"Emulator: {table.attrs['emulator']}")
+    for (level,), count in zip(table["level"].values, table["solves"].values, strict=True):
+        print(f"Level {level}: {count} solves")
+
+
+if __name__ == "__main__":
+    print_solves(rough)
+
+# %% [markdown]
+# ## How good was the emulator?
+#
+# `plot_emulator` sets emulated against solved values, at the points of the correction. The emulator
+# had not learned from those.
 
 # %%
 if __name__ == "__main__":
-    fine = mismc.fit(model, Y, tol={"loss": 1e-3}, **settings)
+    figure, axes = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
+    mismc.plot_emulator(rough, axes)
+    show(figure, "04_emulator")
+    if settings["draws"]:
+        print(f"Source of the draws: {rough['posterior'].attrs['source']}")
+
+# %% [markdown]
+# ![Emulated against solved temperatures and log likelihoods](pictures/04_emulator.png)
+#
+# Points off the diagonal would cost more solves, since the correction has to average their errors
+# out. Here the errors are so small that the posterior draws come from the emulator, with no solve.
+#
+# ## Tighten it
+#
+# Call `fit` again with the same folder and a tighter `tol`. The emulator learns from all the stored
+# solves, and fresh ones correct it. An interrupted fit resumes from the folder too. A folder that
+# belongs to another model, data set, method or `rng_key` is refused: a few solves go to that check.
+
+# %%
+if __name__ == "__main__":
+    fine = mismc.fit(model, Y, tol={"loss": 4e-3 if QUICK else 3e-4}, **settings)
     print(mismc.summary(fine))
+    print_solves(fine)  # those of this call alone
+    for call, result in (("first", rough), ("second", fine)):
+        print(f"Points learned from in the {call} call:", result["emulator"]["learned_from"].values)
 
     client.close()
     cluster.close()
     folder.cleanup()
 
-# %%
-if __name__ == "__main__":
-    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
-    mismc.plot_history(fine, "loss", ax=left)
-    left.axvline(rough["history"]["cost"].values[-1], color="k", ls=":", label="first call ends")
-    left.legend()
-    particles = [int(fit["increments"]["particles"].sum()) for fit in (rough, fine)]
-    print(f"Particles: {particles[0]:,} after the first call, {particles[1]:,} after the second")
-    if settings["draws"]:
-        mismc.plot_marginal(fine, "loss", ax=right)
-    show(figure, "04_extended")
-
 # %% [markdown]
-# ![The running estimate over both calls, and the posterior](pictures/04_extended.png)
+# The second emulator has learned from about twice as many points. A fit to another `tol` repeats
+# the first batches and the search for modes, and this problem needs little more than those, so the
+# second call takes about as many solves as the first.
 #
-# The second call carries on from where the first one ended. A solver as cheap as this one gains
-# little from a cluster. Processes pay when solves are slow and hold Python's global lock; without
-# `executor`, `fit` uses threads.
+# A solver as cheap as this one gains little from a cluster, or from an emulator, which takes some
+# seconds to learn; `emulate=False` samples with true solves alone. Both pay when solves are slow.
+# Without `executor`, `fit` makes one solve at a time, unless the black box has `parallel=True`.
 #
 # Next: [the other methods, and the evidence](05_methods_and_evidence.py).
