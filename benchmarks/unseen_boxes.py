@@ -9,7 +9,8 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from scipy.integrate import cumulative_trapezoid
-from scipy.linalg import eigh
+from scipy.sparse import diags_array, eye_array
+from scipy.sparse.linalg import eigsh
 
 import numpyro_mismc as mismc
 from benchmarks.black_boxes import Box
@@ -67,13 +68,14 @@ def channel(solver: Callable[..., Any]) -> None:
 
 
 def frequencies(logs: np.ndarray, level: int) -> np.ndarray:
-    """A rod's lowest natural frequencies, from its segments' log stiffnesses, by linear elements."""
+    """A rod's lowest natural frequencies, from its segments' stiffnesses, by linear elements."""
     stiffness = np.repeat(np.exp(logs), 2 ** (level + 1))
     count = len(stiffness)
-    strain = np.eye(count) - np.eye(count, k=-1)  # one end is fixed
-    mass = (np.abs(strain).T @ np.abs(strain) + np.diag(np.abs(strain).sum(axis=0))) / (6 * count)
-    matrix = count * strain.T @ (stiffness[:, None] * strain)
-    return np.sqrt(eigh(matrix, mass, eigvals_only=True, subset_by_index=(0, MODES - 1)))
+    strain = eye_array(count) - eye_array(count, k=-1)  # one end is fixed
+    mass = (abs(strain).T @ abs(strain) + diags_array(abs(strain).sum(axis=0))) / (6 * count)
+    matrix = (count * strain.T @ diags_array(stiffness) @ strain).tocsc()
+    squares = eigsh(matrix, MODES, mass, sigma=0, v0=np.ones(count), return_eigenvectors=False)
+    return np.sqrt(np.sort(squares))
 
 
 DAMAGED = frequencies(np.array([0.0, 0.05, -0.5, 0.0, -0.1, 0.1]), 6)
@@ -90,7 +92,7 @@ def rod(solver: Callable[..., Any]) -> None:
 BOXES: dict[str, Callable[[], Box]] = {
     "supernovae": lambda: Box(supernovae, moduli, len(REDSHIFTS), {"z": 6}, 200_000),
     "channel": lambda: Box(channel, current, 4 * len(PROTOCOL), {"time": 20}, 100_000),
-    "rod": lambda: Box(rod, frequencies, MODES, {"mesh": 5}, 8000),
+    "rod": lambda: Box(rod, frequencies, MODES, {"mesh": 8}, 8000),
 }
 
 

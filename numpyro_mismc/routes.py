@@ -48,8 +48,8 @@ def by_solves(
 
 def _check_that_it_applies(problem: Problem, store: Checkpoint, settings: Settings) -> None:
     method, kernel, goal, _ = settings
-    usual = isinstance(method, RMISMC) and method.allows_chains and not method.draws_indices
-    if not usual or kernel or goal.num_particles:
+    usual = isinstance(method, RMISMC) and method.truncate_slow and not method.draws_indices
+    if not (usual and method.allows_chains) or kernel or goal.num_particles:
         raise CannotEmulate("the call asks for a method, a kernel or a number of particles")
     if began_unemulated(store):
         raise CannotEmulate("the checkpoint holds a fit without it")

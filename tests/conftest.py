@@ -21,6 +21,7 @@ LONG = {
     "test_a_short_study[noisy_field-20-0.8]",
     "test_a_short_study[sharp_decay-20-0.8]",
     "test_a_short_study[two_modes-20-0.8]",
+    "test_an_adjoint_saves_solves",
     "test_arviz_summary_and_plots[reloaded]",
     "test_field_problem[deblur]",
     "test_problem[elliptic_1d]",

@@ -12,7 +12,7 @@ from ..arrays import TINY, Array, Rng
 from .extrapolation import Extrapolation, compared, extrapolation
 from .failures import Failures, failures_of
 from .regression import Regression
-from .scales import InputScale, OutputScale, output_scale, with_components
+from .scales import InputScale, OutputScale, output_scale, with_bounds, with_components
 from .training import (
     Cloud,
     Examples,
@@ -79,7 +79,7 @@ class BoxEmulator(NamedTuple):
     extrapolation: Extrapolation
     surprises: tuple[float, ...]  # held-out errors over the predicted ones
     counts: tuple[int, ...]  # of the points that there were to learn from
-    gain: float  # the error of level 1's increment, over that of level 1 learned directly
+    first_errors: tuple[float, float]  # about in nats: of level 1's increment, and of level 1 whole
 
     def without_coarsest(self) -> "BoxEmulator":
         """What is worth keeping when the ladder starts a level higher: the kernels."""
@@ -156,11 +156,13 @@ def _surprise(old: BoxEmulator, level: int, solved: Solved) -> float:
     return float(np.clip(ratio, 1.0, MOST_SURPRISE))
 
 
-def _gain(fits: Sequence[Trained], scale: OutputScale, first: Solved, increment: Examples) -> float:
+def _first_errors(
+    fits: Sequence[Trained], scale: OutputScale, first: Solved, increment: Examples
+) -> tuple[float, float]:
     cloud, whole = fits[0].cloud, scale.encoded(scale.plain(first.outputs[1]) - scale.centre)
     pairs = (fits[1].kernel, increment), (fits[0].kernel, _examples(cloud, 1, first, whole))
     small, large = (_typical_size(leave_one_out(k, cloud, own), own.attention) for k, own in pairs)
-    return small / large
+    return small, large
 
 
 def learn_box(
@@ -181,6 +183,7 @@ def learn_box(
     solved = [own._replace(inputs=input_scale(own.inputs)) for own in solved]
     kernels = [fit.kernel for fit in old.fits] if old else [first_kernel(cloud)]
     scale = _output_scale(kernels[0], cloud, solved[0], latest)
+    scale = with_bounds(scale, solved[0].outputs[0], np.vstack([s.outputs[-1] for s in solved]))
     comparisons = [_comparison(cloud, scale, k, solved[k]) for k in range(2, len(solved))]
     limit = extrapolation(comparisons, *ladder)
     examples = [
@@ -201,6 +204,6 @@ def learn_box(
     worked = np.isfinite(solved[0].outputs[0]).all(axis=1)
     failures = failures_of(cloud, solved[0].inputs[tried], worked[tried])
     function = BoxFunction(input_scale, scale, tuple(fit.regression for fit in fits), failures)
-    gain = _gain(fits, scale, solved[1], examples[1]) if len(fits) > 1 else 0.0
+    errors = _first_errors(fits, scale, solved[1], examples[1]) if len(fits) > 1 else (0.0, 0.0)
     counts = tuple(int((own.touching >= 0).sum()) for own in solved)
-    return BoxEmulator(function, tuple(fits), limit, surprises, counts, gain)
+    return BoxEmulator(function, tuple(fits), limit, surprises, counts, errors)

@@ -10,6 +10,7 @@ LOG_GAIN = 0.95  # an input is logged if that narrows it by this factor, at its 
 RANK_CUT = 1e-10  # of the largest variance; a field made from few latents has none beyond them
 MOST_COMPONENTS = 128  # of the outputs; a solver's thousands are mostly a few smooth shapes
 LEAST_WEIGHT = 1e-3  # of an output that seems not to matter, since that is known at few points
+AT_A_BOUND = 3  # solves with the same extreme value, such as a concentration of zero
 LARGEST_LOG = 300.0  # whose exponential can still be squared
 
 
@@ -49,6 +50,7 @@ class OutputScale(NamedTuple):
     centre: Array
     unit: Array
     basis: Array | None  # their principal components, if they are many
+    bounds: Array  # the lower and the upper, mostly infinite
 
     def plain(self, outputs: Array) -> Array:
         """The outputs with their logs taken; NaN where there is none."""
@@ -64,12 +66,15 @@ class OutputScale(NamedTuple):
     def outputs(self, encoded: Any, xp: Any = np) -> Any:
         """From a regression's value, which is a difference from the centre."""
         plain = self.centre + self.decoded(encoded)
-        return xp.where(self.logs, xp.exp(xp.minimum(self.logs * plain, LARGEST_LOG)), plain)
+        values = xp.where(self.logs, xp.exp(xp.minimum(self.logs * plain, LARGEST_LOG)), plain)
+        low, high = self.bounds  # not `clip`, whose gradient is NaN under a root of zero
+        return xp.where(values <= low, low, xp.where(values >= high, high, values))
 
     def moved(self, outputs: Array, change: Array) -> Array:
         """Add a difference of `plain` values. A change of zero changes nothing, at any sign."""
         factor = np.exp(np.minimum(self.logs * change, LARGEST_LOG))
-        return np.where(self.logs, outputs * factor, outputs + change)
+        low, high = np.fmin(self.bounds[0], outputs), np.fmax(self.bounds[1], outputs)
+        return np.where(self.logs, outputs * factor, outputs + change).clip(low, high)
 
 
 def output_scale(outputs: Array, attention: Array, logs: Array, slopes: Array) -> OutputScale:
@@ -80,7 +85,14 @@ def output_scale(outputs: Array, attention: Array, logs: Array, slopes: Array) -
     spread = np.where(np.ptp(plain, axis=0) > 0, np.maximum(spread, TINY), 1.0)
     effect = np.nan_to_num(slopes * spread, posinf=0.0)
     unit = spread / np.maximum(effect, LEAST_WEIGHT * effect.max() or 1.0)
-    return OutputScale(logs, centre, unit, None)
+    return OutputScale(logs, centre, unit, None, np.outer([-np.inf, np.inf], np.ones(len(unit))))
+
+
+def with_bounds(scale: OutputScale, coarsest: Array, every: Array) -> OutputScale:
+    """A value that the coarsest level keeps giving, and that no level passes, is a bound."""
+    ends = np.array([np.fmin.reduce(every), np.fmax.reduce(every)])
+    repeated = (coarsest[:, None] == ends).sum(axis=0) >= AT_A_BOUND
+    return scale._replace(bounds=np.where(repeated, ends, scale.bounds))
 
 
 def with_components(scale: OutputScale, changes: Array) -> OutputScale:

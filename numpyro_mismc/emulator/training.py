@@ -75,12 +75,14 @@ class Kernel(NamedTuple):
         return correlation(a @ self.metric, b @ self.metric) + self.trend * linear
 
     def factor(self, cloud: Cloud, offsets: Array, remoteness: Array) -> Array:
-        return _factor(self.between(cloud, offsets, offsets), sum(self.nuggets(remoteness)))
+        covariance, nuggets = self.between(cloud, offsets, offsets), sum(self.nuggets(remoteness))
+        return _factor(covariance, nuggets, offsets @ self.metric)
 
 
-def _factor(covariance: Array, nuggets: Array | float) -> Array:
+def _factor(covariance: Array, nuggets: Array | float, points: Array) -> Array:
+    """The distances between `points` are rounded in proportion to their squared norms."""
     diagonal = np.diag_indices(len(covariance))
-    covariance[diagonal] += nuggets + JITTER * covariance[diagonal]
+    covariance[diagonal] += nuggets + JITTER * (covariance[diagonal] + (points**2).sum(axis=1))
     return cholesky(covariance, lower=True, overwrite_a=True, check_finite=False)
 
 
@@ -143,7 +145,7 @@ def _loss(step: Array, first: Kernel, cloud: Cloud, examples: Examples) -> tuple
     points, (nugget, far) = offsets @ kernel.metric, kernel.nuggets(remoteness)
     near, linear = closeness(points, points), kernel.trend * (1 + round_ @ round_.T)
     curved = near * near * near
-    inverse = _inverse(_factor(curved + linear, nugget + far))
+    inverse = _inverse(_factor(curved + linear, nugget + far, points))
     precision = np.diag(inverse)[:, None]
     errors, share = (weights := inverse @ values) / precision, attention / attention.sum()
     squares = (errors**2).sum(axis=1) + TINY

@@ -65,7 +65,7 @@ class Runner:
         """A silent runner on this process's own threads, for work that takes no true solve."""
         with closing(Threads()) as backend:
             other = Runner(self.problem, backend, Progress())
-            other.deadline = self.deadline
+            other.deadline, other.progress.time_limit = self.deadline, self.progress.time_limit
             yield other
 
     def corrected(self, correction: Correction | None) -> "Runner":

@@ -41,7 +41,8 @@ def _unchecked(run: EmulatedRun) -> Guards:
 def _deep_checks(run: EmulatedRun, depth: int | None, elapsed: float) -> list[SpotCheck]:
     emulated, pool, solves = run.emulated, run.pool, run.solves
     top, seconds = emulated.depths[-1], max(WORK_SHARE * elapsed, LEAST_SECONDS)
-    leap = solves.seconds.get(top, np.inf) * STEEPEST_GROWTH * BLACK_BOX_POINTS * LEAPS
+    # After a resume the solver's speed may be unknown, and the check then measures it.
+    leap = solves.seconds.get(top, 0.0) * STEEPEST_GROWTH * BLACK_BOX_POINTS * LEAPS
     if (depth is None and leap > seconds) or not converges(emulated):
         return _unchecked(run).spot_checks
     own, plain = pool.points.values, fixed_levels.at_level(run, len(emulated.depths) - 1)

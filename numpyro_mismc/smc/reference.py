@@ -111,6 +111,17 @@ class Reference(NamedTuple):
             block[rows] = component.draw(block[rows], rng)
         return origins < len(self.components)
 
+    def log_components(self, z: Array) -> Array:
+        """The log density of the components alone, without the prior."""
+        return _log_sum(self._log_parts(z, 0 * z[:, 0], np)[:-1], np) - np.log(self.weights.sum())
+
+    def draw_components(self, count: int, rng: Rng) -> Array:
+        z = rng.standard_normal((count, len(self.components[0].gaussian.mean)))
+        self.place(
+            z, rng.choice(len(self.weights), count, p=self.weights / self.weights.sum()), rng
+        )
+        return z
+
     def with_more_prior(self) -> "Reference":
         """About a third on the prior, the weights still differing by powers of two."""
         shares = np.append(

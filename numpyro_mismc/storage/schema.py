@@ -43,7 +43,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "Gaussian": (Gaussian, "mean basis scale"),
     "Schedule": (Schedule, "kernel stages size recycle quasi_random populations antithetic"),
     "Stage": (Stage, "temperature metric step_size moves rescaling"),
-    "Chains": (Chains, "kernel modes z proposals correction control"),
+    "Chains": (Chains, "kernel modes z proposals correction control jumps"),
     "Control": (Control, "stage coefficients"),
     "Mode": (Mode, "metric proposal step_size steps mass"),
     "Metric": (Metric, "mean spread basis scale"),

@@ -111,3 +111,11 @@ def test_the_edge_of_a_failing_region_is_learned(rng):
     failures = failures_of(cloud_of(x), x, x[:, 0] < 0.5)
     chances = np.exp(failures.log_chance(np.array([[-1.0, 0], [0.3, 0], [0.7, 0], [1.5, 0]])))
     np.testing.assert_allclose(chances, [1, 1, 0, 0], atol=0.02)
+
+
+def test_close_points_far_out_under_a_short_kernel_still_factorise(rng):
+    cloud = cloud_of(rng.standard_normal((64, 1)))
+    kernel = first_kernel(cloud)._replace(metric=np.array([[300.0]]))
+    kernel = kernel._replace(settings=np.array([0.0, -6.0, -23.0, -23.0, 2.0]))
+    offsets = 30 + 1e-4 * rng.standard_normal((100, 1))
+    assert np.isfinite(kernel.factor(cloud, offsets, np.ones(100))).all()

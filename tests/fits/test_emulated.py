@@ -202,6 +202,64 @@ def test_a_start_that_fails_where_the_next_level_works_is_left():
     assert solves_of(result) < 1000
 
 
+def test_a_solvers_own_noise_or_a_box_of_fixed_inputs_does_not_raise_the_start_for_ever():
+    rounded = mismc.black_box(lambda x, level: np.round(decay(x, level), 4), 6)
+    constant = mismc.black_box(lambda x, level: 0.01 * x * 4.0**-level, ())
+    result = fit(decay_model, lambda x, k: rounded(x, k) + constant(1.0, k), spot_check=0)
+    assert_matches(result, decay_truth(), unlike=means(decay_truth(0)))
+    assert result["solves"]["level"].max() <= 6
+
+
+def test_an_output_that_is_often_zero_is_never_emulated_below_it():
+    def solver(x):
+        return np.stack([np.maximum(x[..., 0], 0) ** 2, x[..., 1]], axis=-1)
+
+    def model():
+        outputs = mismc.black_box(solver, 2)(numpyro.sample("x", dist.Normal().expand([2])))
+        root = jnp.sqrt(numpyro.deterministic("amount", outputs[0]))
+        numpyro.sample("y", dist.Normal(jnp.stack([root, outputs[1]]), 0.7), obs=np.full(2, 0.2))
+
+    result = fit(model, draws=400)
+    truth = truth_of(lambda x: np.maximum(x, [0, -np.inf]), np.full(2, 0.2), 0.7)
+    assert_matches(result, truth, unlike={"x[0]": 0.0})
+    assert result["posterior"]["amount"].min() == 0
+    assert solves_of(result) < 1500
+
+
+def test_an_unused_output_or_a_site_that_is_not_finite_is_no_failed_solve():
+    box = mismc.black_box(lambda x, k: np.append(decay(x, k), np.nan if x[1] > 0.25 else 1), 7)
+
+    def solve(x, level):
+        numpyro.deterministic("wild", jnp.where(x[0] > 0.3, jnp.inf, 0.0))
+        return box(x, level)[:6]
+
+    with pytest.warns(mismc.MISMCWarning, match="Site 'wild' is NaN or infinite"):
+        result = fit(decay_model, solve, np.inf)
+    assert_matches(result, decay_truth(), unlike=means(decay_truth(0)))
+    assert solves_of(result) < 200
+
+
+def test_a_batched_solver_gets_the_same_batches_on_any_workers():
+    def run(workers):
+        with ThreadPoolExecutor(workers) as pool:
+            return fit(decay_model, box, np.inf, executor=pool)
+
+    box = mismc.black_box(lambda x, k: decay(x, k) + 1e-15 * len(x), 6, batched=True)
+    assert_same(run(1), run(8))
+
+
+def test_a_resumed_fit_is_spot_checked_too(tmp_path):
+    box = mismc.black_box(lambda x, level: decay(x, level + 3) + 0.1 * (level >= 6), 6)
+    for _ in range(2):
+        assert "deep_levels" in mismc.diagnose(fit_quietly(decay_model, box, checkpoint=tmp_path))
+
+
+def test_max_time_is_named_if_the_run_on_the_emulator_lacks_time():
+    with pytest.warns(mismc.MISMCWarning, match="`max_time` ran out"):
+        result = fit(decay_model, mismc.black_box(decay, 6), np.inf, tol=1e-5, max_time=10)
+    assert_matches(result, decay_truth(), unlike=means(decay_truth(1)))
+
+
 def test_an_adjoint_saves_solves():
     mixing = np.random.default_rng(0).standard_normal((2, 40)) / 40**0.5
 

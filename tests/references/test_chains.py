@@ -22,8 +22,10 @@ from numpyro_mismc.references.chains.straightening import fit_rescaling
 from numpyro_mismc.references.chains.tuning import gain_from_length
 from numpyro_mismc.references.chains.warmup import autocorrelation_time, unreached_scale
 from numpyro_mismc.references.sampler import Request
+from numpyro_mismc.smc.gaussian import Gaussian
 from numpyro_mismc.smc.kernels.hmc import HMC
 from numpyro_mismc.smc.metric import diagonal
+from numpyro_mismc.smc.reference import mixture
 from numpyro_mismc.smc.target import Particles
 from tests.model.test_rescaling import layer
 
@@ -163,3 +165,20 @@ def test_an_order_gets_its_islands_however_the_round_is_cut(done, wanted):
     np.testing.assert_array_equal(np.concatenate(parts), whole)
     np.testing.assert_array_equal(whole % CHAINS, np.arange(done, wanted) % CHAINS)
     assert len(set(whole)) == wanted - done
+
+
+def test_jumps_by_a_second_mixture_keep_the_posterior_and_its_evidence(rng):
+    def model():
+        numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal()), 1.0), obs=2.0)
+
+    with running(model, (), None, None, False) as runner:
+        poor = diagonal(np.array([-1.0]), np.array([0.5]))
+        parts = [Gaussian(np.array([mean]), np.eye(1), np.array([0.6])) for mean in (0.5, 2.0)]
+        chains = Chains(HMC(), (Mode(poor, Proposal(poor), 1e-3, 1),), np.ones((CHAINS, 1)))
+        chains = chains._replace(jumps=mixture(parts, np.array([0.7, 0.3])))
+        segment = advance(chains, Rung((), ()).target(runner), 200, rng)[1]
+    x = segment.states.z.reshape(-1, CHAINS)[10:]
+    for values, truth in ((x, 1.0), ((x - 1) ** 2, 0.5)):
+        assert abs(values.mean() - truth) < 4 * values.mean(axis=0).std() / CHAINS**0.5 < 0.08
+    log_evidence, overlap = solve_bridge(segment.at_proposals, segment.at_states)
+    assert abs(log_evidence - stats.norm.logpdf(2, 0, 2**0.5)) < 4 / (x.size * overlap) ** 0.5

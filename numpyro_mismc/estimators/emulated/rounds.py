@@ -28,7 +28,10 @@ from ...planning.start.rungs import Rung
 from ...references.chains.annealing import anneal
 from ...references.chains.modes import warm_up
 from ...references.chains.warmup import Warmup
+from ...references.mixtures.em import MAX_RANK, fit_mixture
 from ...references.sampler import IslandSampler
+from ...smc.adaptive import Tempered
+from ...smc.gaussian import fit_gaussian
 from ...smc.island_stats import IslandStats
 from ..allocation import HEADROOM
 from ..designs import design_for
@@ -124,16 +127,20 @@ class EmulatedRun:
             if self.counts[level] < HELD_OUT:
                 held_out[level] = [*held_out.get(level, []), sides]
             terms[level] = terms[level] + stats if level in terms else stats
-        summed = list(terms.values())
-        latest = corrected(self.base.estimate, config, pool, summed, *self.needs[2:])
+        self.include(list(terms.values()), held_out)
+        return batches
+
+    def include(self, terms: list[IslandStats], held_out: dict[int, list[Compared]]) -> None:
+        """Estimate anew, from the run on the emulator and these terms."""
+        base = self.base
+        latest = corrected(base.estimate, base.plan.config, self.pool, terms, *self.needs[2:])
         spent = sum(
             n * self.solves.ladder.cost([k]) for k, n in sorted(self.solves.attempts.items())
         )
         kept = self.history[:-1] + self.history[-1:] * self._worth_keeping()
         history = [*kept, Snapshot(spent, latest.estimate)]
         # All at once, so that an interrupt finds one whole round or the other.
-        vars(self).update(terms=summed, held_out=held_out, latest=latest, history=history)
-        return batches
+        vars(self).update(terms=terms, held_out=held_out, latest=latest, history=history)
 
     def _worth_keeping(self) -> bool:
         costs = [0.0, *(own.cost for own in self.history)]
@@ -147,19 +154,35 @@ def _emulator_goal(goal: Goal, sample: Sample) -> Goal:
     return replace(goal, tol={name: value for name, value in named if value < np.inf})
 
 
+def _with_finer_jumps(learner: Learner, warmup: Warmup, rng: Rng) -> Warmup:
+    """With few latents, a mixture fitted to a flattened posterior, for the chains to jump by.
+
+    A chain seldom walks into the thin end of a curved ridge, and then stays long. So a short run
+    misses that mass, and its error bar does not show it.
+    """
+    followers, target = learner.followers, learner.followers.target
+    if target.size > MAX_RANK:
+        return warmup
+    pool = next(pools(followers.runner, learner.emulated, warmup, rng))
+    rows, z = pool.weights > 0, pool.points.z
+    sample = Tempered(target.evaluate(z[rows]), pool.weights[rows], (), warmup.log_evidence)
+    if (whole := fit_gaussian(z[rows], pool.weights[rows])) is None:
+        return warmup
+    jumps = fit_mixture(sample, whole, target.size, rng)
+    return warmup._replace(chains=warmup.chains._replace(jumps=jumps))
+
+
 def _frozen(learner: Learner, limit: TimeLimit, attempt: int) -> EmulatedRun:
     """The usual pilot and run on the emulator, from the chains that followed its learning.
 
     A mixture would also draw where the emulator has not learned, and no correction goes there.
     """
     followers, emulated, settings = learner.followers, learner.emulated, learner.settings
-    runner, target, rng = (
-        followers.runner,
-        followers.target,
-        stream(settings.seed, "frozen", attempt),
-    )
+    runner, target = followers.runner, followers.target
+    rng = stream(settings.seed, "frozen", attempt)
     trail, geometry = anneal(followers.kernel, target, followers.population, rng)
     warmup = warm_up(followers.kernel, target, trail[-1], geometry, rng)
+    warmup = _with_finer_jumps(learner, warmup, rng)
     states = emulated.at(warmup.states.z[-HELD_OUT:])
     goal = _emulator_goal(settings.goal, weighted(emulated.problem, states, 0 * states.log_chance))
     own = settings._replace(goal=goal)
@@ -208,26 +231,36 @@ def _correct(run: EmulatedRun, learner: Learner, limit: TimeLimit, attempt: int)
     return []
 
 
+def _with_time_left(run: EmulatedRun, limit: TimeLimit) -> EmulatedRun:
+    """Go on with a run on the emulator that had to leave time for the correction."""
+    if run.base.cut_short:
+        run.base.cut_short = ""
+        run_rounds(run.base, run.sampler, limit)
+        run.cut_short, run.sampler.runner.deadline = run.base.cut_short, limit.hard
+        run.include(run.terms, run.held_out)
+    return run
+
+
 def run_emulated(
     solves: Solves, local: Runner, settings: Settings, limit: TimeLimit
 ) -> EmulatedRun:
     """Raises `CannotEmulate` if that proves not to work. `local` runs the emulator."""
-    progress, attempt = solves.runner.progress, 0
+    progress = solves.runner.progress
     progress.phase("pilot")
     learner = Learner(solves, local, settings, stream(settings.seed, "learning"))
     learner.learn()
-    while True:
-        progress.phase("sampling the emulator")
-        run = _frozen(learner, limit, attempt)
-        progress.phase("sampling")
-        try:
-            if not (more := _correct(run, learner, limit, attempt)):
-                return run
-        except (OutOfTime, KeyboardInterrupt) as error:
-            if not run.history:
-                raise
-            run.cut_short = "max_time" if isinstance(error, OutOfTime) else "interrupt"
-            return run
-        attempt += 1
-        progress.phase("pilot")
-        learner.relearn(more)
+    runs: list[EmulatedRun] = []
+    try:
+        while True:
+            progress.phase("sampling the emulator")
+            runs.append(run := _frozen(learner, limit, len(runs)))
+            progress.phase("sampling")
+            if not (more := _correct(run, learner, limit, len(runs) - 1)):
+                return _with_time_left(run, limit)
+            progress.phase("pilot")
+            learner.relearn(more)
+    except (OutOfTime, KeyboardInterrupt) as error:
+        if not (answered := [run for run in runs if run.history]):
+            raise
+        answered[-1].cut_short = "max_time" if isinstance(error, OutOfTime) else "interrupt"
+        return answered[-1]

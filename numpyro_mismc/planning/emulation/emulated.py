@@ -23,6 +23,11 @@ WORST_LOG_WEIGHT = 5.0  # a larger simulated one is taken as this, or it alone w
 UNFLATTENED = np.array([1.0, -1e300])
 
 
+def _or_zero(quantities: Array) -> Array:
+    """A site that is not finite is warned of at the end, and must not steer the learning."""
+    return np.nan_to_num(quantities, posinf=0.0, neginf=0.0)
+
+
 class Points(NamedTuple):
     """What the emulators say, one row a point."""
 
@@ -48,6 +53,10 @@ class Emulated(NamedTuple):
     @property
     def _parts(self) -> Iterator[tuple[BoxEmulator, Port]]:
         return zip(self.boxes, self.problem.at(self.problem.start).opened.ports, strict=True)
+
+    @property
+    def first_errors(self) -> Array:
+        return np.linalg.norm([box.first_errors for box in self.boxes], axis=0)
 
     def stand_in(self, flattening: Array = UNFLATTENED) -> StandIn:
         return StandIn(tuple(box.function.padded() for box in self.boxes), flattening)
@@ -132,7 +141,7 @@ class Sample(NamedTuple):
         """Each point's part in the errors of the log evidence and the means, if `other` is true."""
         own = self.points.values
         change = np.minimum(finite(other.log_likelihood - own.log_likelihood), WORST_LOG_WEIGHT)
-        moved = self.deviations + np.nan_to_num(other.quantities - own.quantities)
+        moved = self.deviations + _or_zero(other.quantities - own.quantities)
         weight = np.exp(change)[:, None]
         return np.hstack([weight - 1, weight * moved - self.deviations])
 
@@ -150,7 +159,7 @@ class Sample(NamedTuple):
         """The change of the log evidence and of each mean, if `other` is true."""
         own = self.points.values
         logs = np.log(self.weights + TINY) + finite(other.log_likelihood - own.log_likelihood)
-        moved, weights = np.nan_to_num(other.quantities - own.quantities), from_log(logs)
+        moved, weights = _or_zero(other.quantities - own.quantities), from_log(logs)
         means = np.average(self.deviations + moved, 0, weights)
         return np.append(logs.max() + np.log(weights.sum()), means)
 
@@ -158,7 +167,7 @@ class Sample(NamedTuple):
 def weighted(problem: Problem, points: Points, log_weights: Array) -> Sample:
     groups, weights = Groups(problem.quantities), from_log(finite(log_weights))
     weights = np.where(np.isfinite(points.log_likelihood), weights, 0.0)
-    weights, values = weights / weights.sum(), np.nan_to_num(points.values.quantities)
+    weights, values = weights / weights.sum(), _or_zero(points.values.quantities)
     values = values - values[np.argmax(weights)]  # so that a constant has no spread from rounding
     deviations = values - weights @ values
     sd = np.sqrt(groups.mean(np.append(1.0, weights @ deviations**2)))

@@ -23,7 +23,7 @@ from .emulated import Emulated, Points, weighted
 from .followers import Followers, prior_draws
 from .needs import BIAS_SHARE, EMULATOR_SHARE, cheapest_counts, most_telling, needs_of
 from .scouts import doubtful, least_known
-from .solves import Batch, Solves, at_depths
+from .solves import Batch, Solves, at_depths, without_gaps
 from .tangents import Tangents
 
 MOST_INPUTS = 256  # independent ones of a call; a metric has their number squared
@@ -46,6 +46,7 @@ SCOUT_SOLVES, SCOUT_SHARE, SCOUT_ROUNDS = 64, 0.25, 4
 # The share of the chains in a new place from which it is made again; half as many may be by chance.
 NEW_MODE = 0.1
 UNGUIDED = 16  # of those, which test the emulator over the whole prior
+HARMLESS = 0.02  # nats: an increment's error that takes no more than the fewest solves to correct
 MOST_FAILED = 32  # points at a new level, among which a few must work
 RETRIED = 2  # failed points in each batch of the next level, in case it works there
 REVIVED = 5.0  # nats below the chains' median log L, for a solve that a coarser level failed
@@ -88,13 +89,14 @@ class Learner:
     def __init__(self, solves: Solves, local: Runner, settings: Settings, rng: Rng) -> None:
         self.solves, self.settings, self.rng = solves, settings, rng
         problem = self.problem = solves.runner.problem
-        self.ports, self.batches = problem.at(problem.start).opened.ports, solves.spare()
-        self.depths = range(1)
+        self.ports, self.batches = problem.at(problem.start).opened.ports, list[Batch]()
+        self.depths, self._left_error = range(1), np.inf  # of the last start that was left
+        self._keep(solves.spare())
         z = prior_draws(problem, PRIOR_DRAWS, rng)
         inputs = self._prior_inputs(z, np.ones((1, self.ports[-1].outputs.stop)))
         count = batch_size(max(2 * self.size, 2 * BATCH_STEP))
         solves.runner.progress.expect(solves.ladder.cost([0]) * self._typical, True, 0.0)
-        self.batches += solves.solve([(z[self._spread_out(inputs, count)], [0])])
+        self._keep(solves.solve([(z[self._spread_out(inputs, count)], [0])]))
         outputs = at_depths(self.batches, [0])[2][0]
         inputs = self._prior_inputs(z, outputs[np.isfinite(outputs).all(axis=1)])
         usable = np.isfinite(inputs).all(axis=1)
@@ -102,6 +104,10 @@ class Learner:
         self.tangents = Tangents(solves, [scale.basis.shape[1] for scale in self.scales])
         self.emulated = self._trained(inputs[usable], np.zeros(problem.quantities.size), None)
         self.followers = Followers(local, self.emulated, rng)
+
+    def _keep(self, batches: list[Batch]) -> list[Batch]:
+        self.batches += (new := [without_gaps(self.problem, own) for own in batches])
+        return new
 
     def _prior_inputs(self, z: Array, outputs: Array) -> Array:
         """Set the inputs' scales. Those of a box that feeds on another rest on these outputs."""
@@ -167,7 +173,8 @@ class Learner:
     def _start_is_too_coarse(self) -> bool:
         """Whether the first increment saves no work, or the start fails where the next level fits.
 
-        As in multilevel Monte Carlo, a level pays if sqrt(V0 C0) + sqrt(V1 C1) < sqrt(V0 C1).
+        As in multilevel Monte Carlo, a level pays if sqrt(V0 C0) + sqrt(V1 C1) < sqrt(V0 C1). But
+        an error that is the solver's own noise is the same at any start.
         """
         if len(self.depths) < 2 or not self.settings.method.raise_start:
             return False
@@ -177,7 +184,9 @@ class Learner:
         coarse, fine = (given(self.problem, z, own) for own in outputs)
         usual = np.median(self.followers.population.log_likelihood)
         revived = coarse.failed & (fine.log_likelihood > usual - REVIVED)
-        return bool(revived.any()) or max(box.gain for box in self.emulated.boxes) > least
+        increment, direct = self.emulated.first_errors
+        shrinks = HARMLESS < increment < self._left_error / 2
+        return bool(revived.any() or (shrinks and increment > least * direct))
 
     def _precision(self, cloud: Points) -> Array:
         sample = weighted(self.problem, cloud, 0 * cloud.log_chance)
@@ -186,13 +195,13 @@ class Learner:
 
     def _refit(self) -> None:
         """For the chains' cloud, and for any good solve that lies apart from it."""
-        self.batches += self.solves.spare()
+        self._keep(self.solves.spare())
         strays = self.followers.strays(*self._judged(self.emulated, self.batches))[0]
         cloud = self.emulated.at(np.vstack([self.followers.cloud, strays]))
         precision = self._precision(cloud)
         self.emulated = self._trained(cloud.inputs, precision, self.emulated)
         while self._start_is_too_coarse():
-            self.depths = self.depths[1:]
+            self.depths, self._left_error = self.depths[1:], self.emulated.first_errors[0]
             kept = tuple(box.without_coarsest() for box in self.emulated.boxes)
             self.emulated = self._trained(
                 cloud.inputs, precision, self.emulated._replace(boxes=kept)
@@ -224,7 +233,7 @@ class Learner:
         most, wide = self.count(0) + share, self._trained(self._prior_cloud, precision, None)
         z = least_known(wide, self._prior, UNGUIDED)
         for _ in range(2 * SCOUT_ROUNDS):
-            self.batches += (new := self.solves.solve([(z, self.depths[:1])]))
+            new = self._keep(self.solves.solve([(z, self.depths[:1])]))
             found = np.vstack([found, followers.strays(*self._judged(wide, new))[0]])
             if self.count(0) >= most:
                 break
@@ -303,12 +312,12 @@ class Learner:
                 z = np.concatenate([z, failed[:RETRIED]])
             requests.append((z, range(self.depths[0], self.depths[0] + level + 1)))
         self.depths = range(self.depths[0], max(self.depths[-1], *(r[-1] for _, r in requests)) + 1)
-        self.batches += (new := self.solves.solve(requests))
+        new = self._keep(self.solves.solve(requests))
         if wishes[0].level == 0:
             self.tangents.touch(new[0], self.depths[0], self._batch(0), cloud.inputs, self.rng)
 
     def _lacks_points(self) -> bool:
-        """Whether too few of the finest level's points have worked yet, though some of its solves do."""
+        """Whether too few of the finest level's points have worked, though some solves do."""
         outputs, solves = at_depths(self.batches, self.depths[-3:])[2], self.solves
         worked, top = np.isfinite(outputs).all(axis=(0, 2)), self.depths[-1]
         hopeful = solves.failures[top] < solves.attempts[top] and len(worked) < MOST_FAILED
@@ -351,6 +360,6 @@ class Learner:
 
     def relearn(self, batches: list[Batch]) -> None:
         """From solves that found the frozen emulator wanting."""
-        self.batches += batches
+        self._keep(batches)
         self._refit()
         self._settle()

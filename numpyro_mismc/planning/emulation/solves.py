@@ -14,7 +14,7 @@ import numpy as np
 from ...arrays import Array, Level, distinct_rows
 from ...execution.journal import Journal, entry_name
 from ...execution.runner import BLACK_BOX_PIECE, Runner, Task
-from ...model.given import solve_boxes
+from ...model.given import given, solve_boxes
 from ...model.opened import CannotEmulate
 from ...model.problem import Problem
 
@@ -70,6 +70,18 @@ def at_depths(batches: Sequence[Batch], depths: Sequence[int]) -> tuple[Array, A
     return z[rows], inputs[rows], np.array(outputs)[:, rows]
 
 
+def without_gaps(problem: Problem, batch: Batch) -> Batch:
+    """To learn from: an output that is not finite, where the model works even so, is filled in."""
+
+    def filled(outputs: Array) -> Array:
+        if (known := np.isfinite(outputs)).all():
+            return outputs
+        usual = np.where(known, outputs, 0.0).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
+        return np.where(known | given(problem, batch.z, outputs).failed[:, None], outputs, usual)
+
+    return batch._replace(outputs={depth: filled(own) for depth, own in batch.outputs.items()})
+
+
 def _timed(problem: Problem, level: Level, z: Array) -> tuple[Array, Array, str, float]:
     began = time.monotonic()
     inputs, outputs, raised = solve_boxes(problem, level, z)
@@ -117,6 +129,13 @@ class Solves:
     def _name(self, depth: int, z: Array) -> str:
         return self._label + entry_name((depth, z))
 
+    def _piece_size(self, count: int) -> int:
+        """A batched solver's rounding may depend on its batch, so that ignores the workers."""
+        problem, tasks = self.runner.problem, TASKS_PER_WORKER * self.runner.workers
+        if any(call.box.batched for call in problem.at(problem.start).program.calls):
+            return BLACK_BOX_PIECE
+        return min(math.ceil(count / tasks), BLACK_BOX_PIECE)
+
     def solve(self, requests: Sequence[tuple[Array, Sequence[int]]]) -> list[Batch]:
         """Each request is some points, and the depths for them. All go out together."""
         wanted = {
@@ -133,8 +152,8 @@ class Solves:
         pieces = []
         for depth in sorted(todo, reverse=True):  # the slowest first
             self.ladder.check(depth)
-            rows, share = np.array(todo[depth]), TASKS_PER_WORKER * self.runner.workers
-            size = min(math.ceil(len(rows) / share), BLACK_BOX_PIECE)
+            rows = np.array(todo[depth])
+            size = self._piece_size(len(rows))
             pieces += [(depth, rows[first : first + size]) for first in range(0, len(rows), size)]
         tasks = [Task(_timed, (self.ladder.level(depth), z), 0.0) for depth, z in pieces]
         self.runner.progress.speed.resume()

@@ -113,7 +113,7 @@ def _dealt(z: Array, count: int, rng: Rng) -> Array:
 
 def _explains(mode: Warmup, members: Particles) -> bool:
     """Whether a mode's proposal reaches these chains about as well as it does its own tails."""
-    own, theirs = (log_ratio(mode.chains.modes, p) for p in (mode.states, members))
+    own, theirs = (log_ratio(mode.chains, p) for p in (mode.states, members))
     middle, high = np.quantile(own, [0.5, 0.9])
     return bool(np.median(theirs) < high + max(UNEXPLAINED, 2 * (high - middle)))
 

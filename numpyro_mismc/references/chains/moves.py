@@ -22,6 +22,7 @@ from ...smc.island_stats import SLOTS
 from ...smc.kernels.base import Kernel, Move, Stage
 from ...smc.kernels.hmc import HMC
 from ...smc.metric import Metric
+from ...smc.reference import PRIOR, Reference
 from ...smc.target import CoupledTarget, Particles, concatenate
 from .control import Control
 from .proposal import OUT_OF_RANGE, Proposal
@@ -31,6 +32,7 @@ MOVE_COST = 1e5  # the driver's part in one move of one chain, in the units of `
 # Each move draws its step size from these fractions of the tuned one. The short steps let a chain
 # into and out of the neck of a funnel, and free one that a long step would strand in a tail.
 STEP_FRACTIONS = np.array([1.0] * 11 + [0.5] * 3 + [0.25, 0.1])
+FINER_JUMPS = 0.75  # the share of `Chains.jumps`; the rest make sure that it can do little harm
 
 
 class Mode(NamedTuple):
@@ -55,6 +57,7 @@ class Chains(NamedTuple):
     proposals: int = 1  # for each move of a chain; those after the first serve the evidence alone
     correction: Correction | None = None  # of a coarser level, if they run there instead
     control: Control | None = None
+    jumps: Reference = PRIOR  # whose components, if it has any, make some of the jumps
 
     def level(self, start: Level) -> Level:
         """The one whose solves move them."""
@@ -125,13 +128,17 @@ def _log_parts(modes: tuple[Mode, ...], z: Array) -> Array:
     return np.array([np.log(mode.mass) + mode.proposal.log_density(z) for mode in modes])
 
 
-def _log_mixture(modes: tuple[Mode, ...], z: Array) -> Array:
-    return np.logaddexp.reduce(_log_parts(modes, z), axis=0)
+def _log_mixture(chains: Chains, z: Array) -> Array:
+    own = np.logaddexp.reduce(_log_parts(chains.modes, z), axis=0)
+    if not chains.jumps.components:
+        return own
+    finer = np.nan_to_num(chains.jumps.log_components(z), nan=-OUT_OF_RANGE)
+    return np.logaddexp(np.log(1 - FINER_JUMPS) + own, np.log(FINER_JUMPS) + finer)
 
 
-def log_ratio(modes: tuple[Mode, ...], particles: Particles) -> Array:
+def log_ratio(chains: Chains, particles: Particles) -> Array:
     """log(prior x L / mixture)."""
-    ratio = particles.log_density(1.0) - _log_mixture(modes, particles.z)
+    ratio = particles.log_density(1.0) - _log_mixture(chains, particles.z)
     return np.where(np.isnan(ratio), -np.inf, ratio)
 
 
@@ -146,6 +153,14 @@ def propose(modes: tuple[Mode, ...], count: int, rng: Rng) -> Array:
     z = rng.standard_normal((count, len(modes[0].metric.mean)))
     for k, mode in enumerate(modes):
         z[origins == k] = mode.proposal.draw(z[origins == k])
+    return z
+
+
+def _jumps(chains: Chains, count: int, rng: Rng) -> Array:
+    z = propose(chains.modes, count, rng)
+    if chains.jumps.components:
+        finer = rng.random(count) < FINER_JUMPS
+        z[finer] = chains.jumps.draw_components(int(finer.sum()), rng)
     return z
 
 
@@ -183,16 +198,16 @@ def _further(chains: Chains, target: CoupledTarget, rng: Rng) -> Array:
     count, extra = len(chains.z), chains.proposals - 1
     if not extra:
         return np.zeros((count, 0))
-    particles = target.evaluate(propose(chains.modes, count * extra, rng))
-    return _of_proposals(log_ratio(chains.modes, particles)).reshape(count, extra)
+    particles = target.evaluate(_jumps(chains, count * extra, rng))
+    return _of_proposals(log_ratio(chains, particles)).reshape(count, extra)
 
 
 def advance(chains: Chains, target: CoupledTarget, moves: int, rng: Rng) -> tuple[Chains, Segment]:
     """Move every chain `moves` times. `target` is their level alone, from the prior."""
-    count, modes = len(chains.z), chains.modes
-    both = np.concatenate([chains.z, propose(modes, moves * count, rng)])
+    count = len(chains.z)
+    both = np.concatenate([chains.z, _jumps(chains, moves * count, rng)])
     known = target.evaluate(both, gradient_power(chains.kernel))
-    ratios = log_ratio(modes, known).reshape(moves + 1, count)
+    ratios = log_ratio(chains, known).reshape(moves + 1, count)
     ratios[1:] = _of_proposals(ratios[1:])
     here, at_states = known.take(np.arange(count)), [ratios[0]]
     steps, labels, at_proposals = [], [], []
@@ -203,7 +218,7 @@ def advance(chains: Chains, target: CoupledTarget, moves: int, rng: Rng) -> tupl
         steps.append(step)
         labels.append(label)
         here = step.particles
-        at_states.append(log_ratio(modes, here))
+        at_states.append(log_ratio(chains, here))
         at_proposals.append(np.column_stack([ratios[number], _further(chains, target, rng)]))
     died = np.isneginf(known.log_likelihood) & np.isfinite(known.log_prior)
     dead_rows = np.flatnonzero(died[count:])
@@ -218,6 +233,6 @@ def advance(chains: Chains, target: CoupledTarget, moves: int, rng: Rng) -> tupl
         np.array([step.travel for step in steps]),
         sum(step.divergences for step in steps),
         count * sum(step.solves + chains.proposals for step in steps),
-        dead._replace(log_likelihood=_log_mixture(modes, dead.z) - dead.log_prior),
+        dead._replace(log_likelihood=_log_mixture(chains, dead.z) - dead.log_prior),
         dead_rows,
     )
