@@ -44,7 +44,7 @@ class Target:
         """The median of 15 draws from the prior, as NumPyro's `init_to_median`."""
         return jnp.median(jax.vmap(self.draw_prior)(jax.random.split(key, 15)), axis=0)
 
-    def latents(self, z: jax.Array) -> dict[str, Any]:
+    def latents(self, z: Any) -> dict[str, Any]:
         return {name: self._maps[name](u) for name, u in self._unravel(z).items()}
 
     def observed(self, z: jax.Array) -> list[Any]:

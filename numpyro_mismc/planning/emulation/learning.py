@@ -320,7 +320,7 @@ class Learner:
         """Whether too few of the finest level's points have worked, though some solves do."""
         outputs, solves = at_depths(self.batches, self.depths[-3:])[2], self.solves
         worked, top = np.isfinite(outputs).all(axis=(0, 2)), self.depths[-1]
-        hopeful = solves.failures[top] < solves.attempts[top] and len(worked) < MOST_FAILED
+        hopeful = solves.failures[top] < solves.attempts[top] and worked.size < MOST_FAILED
         return hopeful and worked.sum() < FEWEST_POINTS
 
     def _cloud(self) -> Points:
