@@ -145,7 +145,7 @@ def fit(
                     answer = by_emulator(runner, store, settings, limit, wanted)
                 except CannotEmulate as reason:
                     unemulated, runner.deadline = str(reason), limit.hard
-            groups, ending, found, moves = answer or by_solves(
+            groups, ending, found, moves, searched = answer or by_solves(
                 runner, store, settings, limit, wanted
             )
         groups |= ending.groups
@@ -161,7 +161,9 @@ def fit(
     for message in filter(None, [*notes, *found.values()]):
         warnings.warn(message, MISMCWarning, stacklevel=2)
     checks = dict(zip(problem.named(problem.start), ending.guards.spot_checks, strict=True))
-    groups["diagnostics"] = diagnostics_group(found, checks, ending.draws and ending.draws.level)
+    groups["diagnostics"] = diagnostics_group(
+        found, checks, ending.draws and ending.draws.level, searched
+    )
     attrs = {"method": settings.method.name, "kernel": moves}
     return assemble({name: _stamped(dataset, **attrs) for name, dataset in groups.items()})
 

@@ -16,6 +16,7 @@ from .execution.runner import Runner
 from .model.opened import CannotEmulate
 from .model.problem import Problem
 from .options import RMISMC
+from .planning.emulation.learning import OVER_THE_PRIOR
 from .planning.emulation.solves import Ladder, Solves
 from .planning.goal import Settings
 from .results import checks, emulated, tables
@@ -28,6 +29,7 @@ class Answer(NamedTuple):
     ending: Ending
     findings: dict[str, str]
     kernel: str
+    searched: int  # draws of the prior that were weighed
 
 
 def by_solves(
@@ -43,7 +45,13 @@ def by_solves(
         steps = last_steps(run, sampler, wanted.spot_check)
         ending = finish(runner, steps, limit, wanted, settings.seed)
     found = checks.findings(run, settings.method, ending.draws, ending.guards)
-    return Answer(tables.of_run(run, wanted.labels), ending, found, plan.base.kernel.name)
+    return Answer(
+        tables.of_run(run, wanted.labels),
+        ending,
+        found,
+        plan.base.kernel.name,
+        plan.doubts.search.draws,
+    )
 
 
 def _check_that_it_applies(problem: Problem, store: Checkpoint, settings: Settings) -> None:
@@ -70,4 +78,4 @@ def by_emulator(
         steps = emulated.last_steps(run, wanted.spot_check)
         ending = finish(runner, steps, limit, wanted, settings.seed)
         groups, found = emulated.groups_of(run, wanted.labels), emulated.findings(run, ending)
-    return Answer(groups, ending, found, run.base.plan.base.kernel.name)
+    return Answer(groups, ending, found, run.base.plan.base.kernel.name, OVER_THE_PRIOR)

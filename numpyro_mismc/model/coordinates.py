@@ -18,6 +18,8 @@ from jax.scipy.special import log_ndtr, ndtr
 from numpyro.distributions import Distribution
 from numpyro.distributions.transforms import Transform
 
+from .bounds import in_logs
+
 FromNormal = Callable[[jax.Array], jax.Array]
 
 
@@ -89,6 +91,8 @@ def is_foreign(prior: Distribution) -> bool:
 def constrain(prior: Distribution, transform: Transform, z: jax.Array) -> tuple[Any, jax.Array]:
     """The site's value, and its log prior density in z, shared out over the coordinates."""
     value = transform(z)
+    if (exact := in_logs(prior)) is not None:
+        return jnp.maximum(value, jnp.finfo(z.dtype).tiny), exact.log_density(z)
     density = jnp.asarray(prior.log_prob(value))
     jacobian = jnp.asarray(transform.log_abs_det_jacobian(z, value))
     density += jacobian.sum(range(density.ndim, jacobian.ndim))

@@ -12,6 +12,7 @@ from numpyro import handlers
 from numpyro.primitives import apply_stack
 
 from ..errors import MISMCError
+from .bounds import in_logs
 from .coordinates import constrain, from_normal, is_foreign, log_volume, unwrapped
 from .data import BoundModel, as_array
 from .layout import Layout, Shape
@@ -177,7 +178,10 @@ class Latents(Scoped):
         if self.fresh is not None:
             key = jax.random.fold_in(self.fresh[0], zlib.crc32(name.encode()))
             key = jax.random.fold_in(key, self._step) if self._steps else key
-            drawn = transform.inv(site["fn"].sample(key, tuple(site["kwargs"]["sample_shape"])))
+            if (exact := in_logs(prior)) is not None:
+                drawn = exact.draw(key, z.shape)
+            else:
+                drawn = transform.inv(site["fn"].sample(key, tuple(site["kwargs"]["sample_shape"])))
             z = jnp.where(self._slice(self.fresh[1], name, z.shape), z, drawn)
             numpyro.deterministic(Mark.DRAW + name, z)
         value, density = constrain(prior, transform, z)

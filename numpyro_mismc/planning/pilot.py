@@ -73,6 +73,7 @@ def _first_plan(problem: Problem, found: ReferenceFit, settings: Settings) -> Pl
     doubts, chains, points = Doubts(found.poor_fit), None, found.sample.particles.z[rows]
     if warmup := found.warmup:
         doubts, chains = Doubts(found.poor_fit, warmup.crowded, warmup.unreached), warmup.chains
+    doubts = doubts._replace(search=found.search)
     return Plan(config, {}, {}, discontinuities, problem.model.centred, doubts, chains, points)
 
 

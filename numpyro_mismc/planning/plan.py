@@ -9,6 +9,7 @@ from ..execution.runner import Runner
 from ..model.problem import Problem
 from ..references.chains.moves import Chains
 from ..references.chains.sampler import ChainSampler
+from ..references.mixtures.survey import UNSURVEYED, Search
 from ..references.sampler import IslandSampler
 from ..smc.island_stats import IslandStats
 from ..smc.islands import Schedule
@@ -23,6 +24,7 @@ class Doubts(NamedTuple):
     poor_fit: bool  # see `ReferenceFit.poor_fit`
     crowded: bool = False  # the chains left out modes: too many, or some that they could not weigh
     unreached: int | None = None  # see `Warmup`
+    search: Search = UNSURVEYED
 
 
 class Plan(NamedTuple):

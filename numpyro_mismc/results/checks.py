@@ -18,6 +18,7 @@ from ..references.chains.moves import CHAINS
 from ..smc.adaptive import STUCK
 from ..smc.island_stats import Groups
 from .guards import Guards
+from .tails import lost_mass, missing_moments
 
 MATTERS = 0.3  # share of a quantity's variance from which a term's faults are worth a warning
 R_HAT_LIMIT = 1.1  # over 64 chains: about five effective draws in each
@@ -206,6 +207,12 @@ def some_failed(problem: Problem, shares: dict[Level, float], raised: str) -> st
 
 
 def missed_mode(run: Run) -> Iterator[str]:
+    if run.plan.doubts.search.unsettled:
+        yield (
+            "Independent searches of the prior do not agree on where the mass is, so a mode may be "
+            "missing from the means and the evidence. Narrow the prior, or fit its parts one by "
+            "one and compare their evidence."
+        )
     if run.plan.doubts.crowded:
         yield (
             f"The posterior has more than {MOST_MODES} separate modes, or some that could not be "
@@ -320,6 +327,7 @@ CHECKS = (
     failed_solves,
     missed_mode,
     poor_reference,
+    lost_mass,
     unusable_quantities,
     unmet_tolerance,
 )
@@ -332,6 +340,7 @@ def findings(run: Run, method: Method, draws: Draws | None, guards: Guards) -> d
     found["repeatable"] = " ".join(repeatable(guards))
     if method.name not in ("rmismc", "umimc"):  # the others truncate by design
         found["canonical_rate"] = ""
+    found["missing_moments"] = "" if draws is None else " ".join(missing_moments(run, draws))
     given = isinstance(method, SMC) and method.level is not None
     found["draws_disagree"] = "" if draws is None or given else " ".join(draws_disagree(run, draws))
     return found

@@ -115,6 +115,10 @@ class Reference(NamedTuple):
         """The log density of the components alone, without the prior."""
         return _log_sum(self._log_parts(z, 0 * z[:, 0], np)[:-1], np) - np.log(self.weights.sum())
 
+    def nearest(self, z: Array) -> Array:
+        """The component that each point most likely came from."""
+        return self._log_parts(z, 0 * z[:, 0], np)[:-1].argmax(axis=0)
+
     def draw_components(self, count: int, rng: Rng) -> Array:
         z = rng.standard_normal((count, len(self.components[0].gaussian.mean)))
         self.place(

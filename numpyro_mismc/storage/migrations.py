@@ -4,6 +4,7 @@ from typing import Any
 
 from ..model.problem import Problem
 from ..planning.plan import Plan
+from ..references.mixtures.survey import UNSURVEYED
 from ..smc.reference import PRIOR
 
 # By format version and record, the fields that it added, with the values that older files mean.
@@ -21,7 +22,7 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
     4: {"Tally": {"pool": None}},
     5: {"Chains": {"control": None}, "Tally": {"control": 0.0, "unseen": 0.0}},
     6: {"Correction": {"trends": {}}},
-    7: {"Chains": {"jumps": PRIOR}},
+    7: {"Chains": {"jumps": PRIOR}, "Plan": {"search": UNSURVEYED}},
 }
 
 

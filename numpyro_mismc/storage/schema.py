@@ -19,6 +19,7 @@ from ..planning.plan import Plan
 from ..references.chains.control import Control
 from ..references.chains.moves import Chains, Mode
 from ..references.chains.proposal import Proposal, Skew
+from ..references.mixtures.survey import Search
 from ..smc.gaussian import Gaussian
 from ..smc.island_stats import IslandStats
 from ..smc.islands import Schedule
@@ -35,8 +36,9 @@ RECORDS: dict[str, tuple[type, str]] = {
         Plan,
         """frame=config schedules probes centred chains points checked jumps=discontinuities.moving
         steps=discontinuities.sizes tangled=doubts.poor_fit crowded=doubts.crowded
-        unreached=doubts.unreached""",
+        unreached=doubts.unreached search=doubts.search""",
     ),
+    "Search": (Search, "draws unsettled"),
     "Frame": (TargetConfig, "start reference centre offset cuts=cdf_points"),
     "Reference": (Reference, "components weights"),
     "Component": (Component, "gaussian tail"),

@@ -47,6 +47,7 @@ SCOUT_SOLVES, SCOUT_SHARE, SCOUT_ROUNDS = 64, 0.25, 4
 NEW_MODE = 0.1
 UNGUIDED = 16  # of those, which test the emulator over the whole prior
 HARMLESS = 0.02  # nats: an increment's error that takes no more than the fewest solves to correct
+OVER_THE_PRIOR = 2 * BATCH_STEP + UNGUIDED  # true solves, at least; the rest follow the emulator
 MOST_FAILED = 32  # points at a new level, among which a few must work
 RETRIED = 2  # failed points in each batch of the next level, in case it works there
 REVIVED = 5.0  # nats below the chains' median log L, for a solve that a coarser level failed

@@ -103,6 +103,14 @@ def _assess(runner: Runner, here: ReferenceFit, fine: Level, settings: Settings,
     return Step(gap, needed, bool(_saving(here, target, difference, twins, settings) > 0))
 
 
+def level_needed(runner: Runner, here: ReferenceFit, settings: Settings, rng: Rng) -> Level:
+    """One step up in each direction where weights could not reach the next level."""
+    level = here.level
+    for axis, fine in StartLimits(runner.problem, settings.method).steps(level).items():
+        level = shifted(level, axis, int(_assess(runner, here, fine, settings, rng).needed))
+    return level
+
+
 def _revives(here: ReferenceFit, fine: CoupledTarget, rng: Rng) -> bool:
     """Whether the finer level works, and fits the data, where this one fails.
 

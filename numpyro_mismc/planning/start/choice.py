@@ -13,22 +13,26 @@ from ...execution.runner import Runner
 from ...model.leapfrog import DENSE_SIZE
 from ...model.nesting import check_nested
 from ...model.programs import COMPILE_COST
-from ...references.chains.warmup import Warmup, better_bridge, under_kernel
+from ...references.chains.modes import TRIAL_WINDOW
+from ...references.chains.warmup import Warmup, better_bridge, equilibrated, under_kernel
 from ...references.mixtures.em import mismatch
-from ...references.mixtures.fitting import ONE_STEP_SHARE, ReferenceFit, ReferenceFitter
+from ...references.mixtures.fitting import ONE_STEP_SHARE, POOR_SHARE, ReferenceFit, ReferenceFitter
 from ...smc.adaptive import Stalled, Tempered
+from ...smc.islands import resample
 from ...smc.reference import PRIOR
 from ..costs import forecast
 from ..goal import Goal, Settings
 from .by_chains import RungSearch
-from .by_mixture import MixtureSearch, compile_candidate, particles_needed, polished
+from .by_mixture import MixtureSearch, compile_candidate, level_needed, particles_needed, polished
 from .controlling import with_control
 from .limits import StartLimits
 from .rungs import Rung, at_start
+from .surveying import surveyed
 
 LONG_CHAINS = 2 * COMPILE_COST  # a run from which it pays to look for a mixture again
 NEARLY_GAUSSIAN = 0.3  # overlap, of at most 0.5, from which a mixture may weight well
 TIGHT = 1e5  # effective draws, from which chains take far longer than any more of the pilot
+KNOWN_TO_HIDE = 32  # times the usual cost of a survey, once a coarser level has hidden some mass
 RETRIALS = 3  # one trial in three can fail where a mixture would do
 
 
@@ -88,7 +92,7 @@ def _forecast(runner: Runner, level: Level, goal: Goal, by_chains: bool) -> None
     runner.progress.expect(whole, runner.problem.is_black_box, first)
 
 
-def choose_start(runner: Runner, settings: Settings, lowest: Level) -> ReferenceFit:
+def _searched(runner: Runner, settings: Settings, lowest: Level) -> ReferenceFit:
     problem, rng = runner.problem, stream(settings.seed, "start")
     workload = compile_candidate(runner, problem.start)
     for fine in problem.refinements(problem.start).values():
@@ -100,3 +104,34 @@ def choose_start(runner: Runner, settings: Settings, lowest: Level) -> Reference
     except Stalled:
         _forecast(runner, search.fitter.level, settings.goal, by_chains=True)
         return _by_chains(runner, settings, search.fitter.level, rng)
+
+
+def _with_jumps(
+    runner: Runner, settings: Settings, found: ReferenceFit, mixture: ReferenceFit, rng: Rng
+) -> ReferenceFit:
+    """The chains of `found`, dealt out anew by a mixture that is too rough to weight by."""
+    assert found.warmup is not None
+    old, sample = found.warmup.chains, mixture.sample
+    z = sample.particles.z[rng.permutation(resample(sample.weights[None], len(old.z), rng))]
+    rung = Rung(old.level(found.level), found.level, old.correction)
+    chains = old._replace(z=z, jumps=mixture.reference, control=None, proposals=1)
+    warmup = equilibrated(chains, rung.target(runner), rng, last=TRIAL_WINDOW)
+    return ready_chains(runner, settings._replace(kernel=None), rung, warmup, rng)
+
+
+def choose_start(runner: Runner, settings: Settings, lowest: Level) -> ReferenceFit:
+    """Search, and let surveys check that. New mass may call for a finer level and a new search."""
+    rng, effort = stream(settings.seed, "survey"), 1
+    while True:
+        found = _searched(runner, settings, lowest)
+        if settings.method.reference == "prior":
+            return found
+        best, search = surveyed(runner, found, effort, rng)
+        if best is found:
+            return found._replace(search=search)
+        lowest, effort = level_needed(runner, best, settings, rng), KNOWN_TO_HIDE
+        if lowest == found.level:
+            break
+    if found.warmup and (best.share < POOR_SHARE or best.poor_fit):
+        best = _with_jumps(runner, settings, found, best, rng)
+    return best._replace(search=search)

@@ -32,6 +32,7 @@ from ...smc.target import CoupledTarget, Particles, single, unscaled
 from ..chains.warmup import Warmup
 from .em import GOOD_ENOUGH, MAX_RANK, fit_mixture, mismatch, pooled
 from .laplace import informed_directions, laplace_modes, recentred
+from .survey import UNSURVEYED, Search
 
 SWEEP_COST = 4e7  # aimed for in one evaluation of all pilot particles: about 10 ms
 FEWEST, BLACK_BOX_FEWEST, MOST = 512, 128, 2048  # particles; fewer miss modes, and more slow EM
@@ -71,6 +72,7 @@ class ReferenceFit(NamedTuple):
     dead: Array  # some draws whose likelihood is zero
     misses_mass: bool = False  # other samples show mass that the reference's own draws do not
     warmup: Warmup | None = None  # chains, if they are the reference
+    search: Search = UNSURVEYED
 
     @property
     def poor_fit(self) -> bool:

@@ -1,0 +1,139 @@
+"""Search the whole prior with as many points as a cheap solve allows.
+
+Up to a million draws of the prior are weighed first, so a peak needs only a millionth of the
+prior's mass to be seen. Thousands of them are then tempered, which keeps a mode of a thousandth of
+the posterior's mass alive. The moves are quick rather than exact: a survey only says where the mass
+is, and importance sampling weighs it afterwards.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import logsumexp
+
+from ...arrays import Array, Level, Rng
+from ...execution.runner import Runner
+from ...smc.adaptive import next_temperature
+from ...smc.gaussian import LOG_2PI, effective_size, from_log
+from ...smc.islands import resample
+
+TRUE_DRAWS = 2048  # of a prior that is not normal, which are slow; the rest follow their quantiles
+PIECE = 2**14  # points that are weighed at once
+MOST_STAGES = 48  # twice what a prior a thousand times too wide takes
+COLDEST = -740  # the log of a temperature at which any finite log L is as good as another
+GROWTH = 1.5  # of the temperature in a stage, at least, so that a vague prior is soon left
+# The shares of a stage's proposals that draw one latent anew from the prior, and that add the whole
+# difference of two points, which crosses between like modes. The rest add a small multiple of one.
+REDRAWN, CROSSING = 0.25, 0.1
+ACCEPTANCE, STEP_GAIN = 0.3, 1.5  # that each point's own multiple aims for, and how fast
+
+
+class Search(NamedTuple):
+    """How well the prior has been searched for modes."""
+
+    draws: int  # of the prior, that were weighed
+    unsettled: bool = False  # there is mass that one search finds and the next does not
+
+
+UNSURVEYED = Search(64)  # no pilot begins with fewer
+
+
+class Survey(NamedTuple):
+    """Equally weighted points that stand for the posterior."""
+
+    z: Array
+    log_prior: Array
+    log_likelihood: Array
+    log_evidence: float
+
+
+class Surveyor:
+    def __init__(self, runner: Runner, level: Level, rng: Rng) -> None:
+        self.runner, self.level, self.rng = runner, level, rng
+        problem, self._quantiles = runner.problem, None
+        self.size = problem.at(level).layout.size
+        if not problem.at(level).structure.standard:
+            normals = rng.standard_normal((TRUE_DRAWS, self.size))
+            draws = problem.draw_prior(level, normals, np.zeros(self.size, bool), rng)
+            self._quantiles = np.sort(np.nan_to_num(draws, posinf=0.0, neginf=0.0), axis=0)
+
+    def _draws(self, count: int) -> Array:
+        """Each latent from its own prior, independently of the others."""
+        if self._quantiles is None:
+            return self.rng.standard_normal((count, self.size))
+        share, below = np.modf(self.rng.random((count, self.size)) * (TRUE_DRAWS - 1))
+        low, high = (np.take_along_axis(self._quantiles, below.astype(int) + k, 0) for k in (0, 1))
+        return low + share * (high - low)
+
+    def _weighed(self, z: Array) -> tuple[Array, Array]:
+        """The log prior by latent, and log L. No journal keeps these: a resume repeats them."""
+        self.runner.check_time()
+        solves = self.runner.problem.solve(self.level, z)
+        self.runner.progress.count(len(z), "")
+        prior = -(z * z + LOG_2PI) / 2 if solves.prior is None else solves.prior
+        logs = solves.log_likelihood
+        return prior, np.where((logs < np.inf) & np.isfinite(prior).all(axis=1), logs, -np.inf)
+
+    def _best_draws(self, count: int, kept: int) -> tuple[Array, Array]:
+        """The likeliest draws, and the log L of all."""
+        z, own, every = np.zeros((0, self.size)), np.zeros(0), []
+        for _ in range(max(count // PIECE, 1)):
+            every.append(self._weighed(new := self._draws(min(count, PIECE)))[1])
+            better = every[-1] > (own.min() if len(own) >= kept else -np.inf)
+            z, own = np.vstack([z, new[better]]), np.append(own, every[-1][better])
+            if len(own) > 2 * kept:
+                rows = np.argpartition(-own, kept)[:kept]
+                z, own = z[rows], own[rows]
+        return z, np.concatenate(every)
+
+    def _move(self, here: list[Array], steps: Array, temperature: float) -> None:
+        """One move of differential evolution, in place. `here` is z, its log prior and log L."""
+        (z, prior, logs), rng, count = here, self.rng, len(steps)
+        kind, rows = rng.random(count), np.arange(count)
+        redrawn, local = kind < REDRAWN, kind > REDRAWN + CROSSING
+        multiple = np.where(local, steps, 1.0)[:, None]
+        # Half of the steps change one latent alone, as the modes may differ in its width.
+        column = np.arange(self.size) == rng.integers(self.size, size=count)[:, None]
+        changed = column | (~redrawn & (rng.random(count) < 1 / 2))[:, None]
+        stepped = z + multiple * (z[rng.permutation(rows)] - z[rng.permutation(rows)])
+        new = np.where(changed, np.where(redrawn[:, None], self._draws(count), stepped), z)
+        new_prior, new_logs = self._weighed(new)
+        rise = np.where(redrawn[:, None] & column, 0.0, new_prior - prior).sum(axis=1)
+        accepted = np.log(rng.random(count)) < rise + temperature * (new_logs - logs)
+        for old, proposed in zip(here, (new, new_prior, new_logs), strict=True):
+            old[accepted] = proposed[accepted]
+        steps *= np.exp(STEP_GAIN * local * (accepted - ACCEPTANCE))
+        np.minimum(steps, 1.0, out=steps)
+
+    def survey(self, draws: int, population: int, moves: int) -> Survey | None:
+        """With `moves` in each stage. None if no draw has a positive likelihood."""
+        z, every = self._best_draws(draws, 16 * population)
+        if not len(z):
+            return None
+        prior, logs = self._weighed(z)
+        aim = min(population, len(z) / 2)
+        temperature = _highest(lambda t: effective_size(from_log(t * logs)) - aim)
+        log_evidence = logsumexp(temperature * every) - np.log(len(every))
+        here, steps, change = [z, prior, logs], np.full(len(z), 0.3), temperature
+        for stage in range(MOST_STAGES + 1):
+            rows = resample(from_log(change * here[2])[None], population, self.rng)
+            here, steps = [own[rows] for own in here], steps[rows]
+            for _ in range(moves * (1 + (temperature == 1))):
+                self._move(here, steps, temperature)
+            if temperature == 1:
+                break
+            before = temperature
+            temperature = max(next_temperature(here[2], before), GROWTH * before)
+            temperature = 1.0 if stage == MOST_STAGES - 1 else min(temperature, 1.0)
+            change = temperature - before
+            log_evidence += logsumexp(change * here[2]) - np.log(population)
+        return Survey(here[0], here[1].sum(axis=1), here[2], float(log_evidence))
+
+
+def _highest(excess: Callable[[float], float]) -> float:
+    """The temperature, up to 1, at which a falling function reaches zero."""
+    if excess(1.0) >= 0:
+        return 1.0
+    return float(np.exp(brentq(lambda x: excess(np.exp(x)), COLDEST, 0, xtol=0.05)))

@@ -1,0 +1,111 @@
+"""Diagnostics of the far ends of a site's range: mass on a bound, and moments that do not exist."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import softmax
+
+from ..arrays import TINY, Array, stream
+from ..errors import MISMCError
+from ..estimators.draws import Draws
+from ..estimators.rounds import Run
+
+PRIOR_DRAWS, PRIOR_NUMBERS = 1024, 2**16  # at most, that look for a pile
+LOST = 0.003  # of the mass, from which a pile is warned of
+BEYOND = 700.0  # a coordinate whose exponential is as good as 0 or infinity
+FEWEST_DRAWS = 400  # that say anything of a tail
+# A Pareto shape k leaves moments below 1 / k. Its estimate from 1,000 draws has about this error.
+NO_SD, SHAPE_ERROR = 0.5, 0.1
+SUSPECTS = 4  # elements of a site whose tails are fitted
+RAY = np.array([1.0, 2.0, 4.0, 8.0])  # times the offset of the farthest draw
+
+
+def lost_mass(run: Run) -> Iterator[str]:
+    """A pile is a coordinate that several prior draws share. It matters if the data allow it."""
+    problem, start, points = run.problem, run.plan.config.start, run.plan.points
+    solver, rng = problem.at(start), stream(0, "piles")
+    if solver.structure.standard or points is None:
+        return
+    size = solver.layout.size
+    count = int(np.clip(PRIOR_NUMBERS // size, 2, PRIOR_DRAWS))
+    z = problem.draw_prior(start, rng.standard_normal((count, size)), np.zeros(size, bool), rng)
+    for name in sorted(solver.structure.constrained):
+        own = z[:, (part := solver.layout.slices[name])]
+        for end in (np.fmin.reduce(own, None), np.fmax.reduce(own, None)):
+            if (piled := own == end).sum() < 3:
+                continue
+            moved = points.copy()
+            moved[:, part.start + piled.sum(axis=0).argmax()] = np.nan_to_num(
+                end, posinf=BEYOND, neginf=-BEYOND
+            )
+            here, there = (problem.solve(start, own).log_likelihood for own in (points, moved))
+            if piled.mean() * np.exp(np.median(np.nan_to_num(there - here, nan=-np.inf))) > LOST:
+                yield (
+                    f"{piled.mean():.1%} of the prior of site {name!r} rounds onto a bound, where "
+                    "the data allow it. That mass is lost from the means and the evidence. Sample "
+                    "the site's log or logit instead, or use a prior that is less extreme."
+                )
+                break
+
+
+def pareto_shape(excess: Array) -> float:
+    """Of sorted excesses over a threshold, by Zhang and Stephens' empirical Bayes estimate."""
+    count, points = len(excess), 30 + math.isqrt(len(excess))
+    if not (quartile := excess[count // 4]) > 0:  # an atom, as of an indicator
+        return 0.0
+    rates = 1 / excess[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
+    shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)
+    rate = softmax(count * (np.log(-rates / shapes) - shapes - 1)) @ rates
+    return float(np.log1p(-rate * excess).mean())
+
+
+def _held_by_its_prior(run: Run, draws: Draws, column: int, values: Array, farthest: int) -> bool:
+    """Whether the prior falls faster than the square grows, on lines through the farthest draw.
+
+    Under a bounded likelihood the sd then exists, however wide the tail, as a log-normal's does.
+    One line comes from the middle, and the others follow the latents that are farthest out.
+    """
+    z = draws.z.reshape(len(values), -1)
+    offset, level = z[farthest] - np.median(z, axis=0), draws.level[: len(run.problem.start)]
+    outmost = np.argsort(-np.abs(offset) / (z.std(axis=0) + TINY))[:SUSPECTS]
+    for line in (offset, *(offset * (np.arange(len(offset)) == k) for k in outmost)):
+        ray = z[farthest] + (RAY[:, None] - 1) * line
+        try:
+            solves = run.problem.solve(level, ray)
+        except MISMCError:  # a solver need not work so far out
+            continue
+        prior, own = (
+            -(ray**2) / 2 if solves.prior is None else solves.prior,
+            solves.quantities[:, column],
+        )
+        logs = (prior.sum(axis=1) + 2 * np.log(np.abs(own) + TINY) + np.log(RAY))[np.isfinite(own)]
+        at_a_pole = own[0] * own[1] < 0 and np.prod(own[:2] - np.median(values)) < 0
+        if at_a_pole or (len(logs) > 1 and logs[-1] > logs[-2]):
+            return False
+    return True
+
+
+def missing_moments(run: Run, draws: Draws) -> Iterator[str]:
+    if (count := draws.z.shape[0] * draws.z.shape[1]) < FEWEST_DRAWS:
+        return
+    tail = 3 * math.isqrt(count)  # as in Pareto-smoothed importance sampling
+    for name, part in run.problem.quantities.slices.items():
+        values = draws.sites[name].reshape(count, -1).astype(float)
+        sizes = np.nan_to_num(np.abs(values - np.median(values, axis=0)), posinf=0.0)
+        ordered = np.sort(sizes, axis=0)[-tail - 1 :]
+        limit = NO_SD + SHAPE_ERROR * math.sqrt(2 * math.log(values.shape[1]))
+        for k in np.argsort(-ordered[-1] / (ordered[0] + TINY))[:SUSPECTS]:
+            shape, farthest = (
+                pareto_shape(ordered[1:, k] - ordered[0, k]),
+                int(sizes[:, k].argmax()),
+            )
+            if shape > limit and not _held_by_its_prior(
+                run, draws, part.start + k, values[:, k], farthest
+            ):
+                yield (
+                    f"Site {name!r} has a tail of Pareto shape {shape:.1f}. Above 0.5 no sd "
+                    "exists, and from 1 no mean, so its `mean`, `sd` and `mcse` may mean nothing. "
+                    "Ask for its `quantiles`, or give it a prior with lighter tails."
+                )
+                break
