@@ -20,7 +20,7 @@ from .black_boxes import BOXES, box_named, truth
 from .field import TOL, over_seeds
 from .study import Row, judged_fit, resumable
 
-LIMIT = 1800.0  # seconds, for any one fit
+LIMIT = 5400.0  # seconds, for any one fit
 ENOUGH = 0.6  # of `tol`: the bias of a level that is accurate enough, as "smc" chooses it
 
 

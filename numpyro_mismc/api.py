@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import closing
+from datetime import UTC, datetime
 from importlib import import_module
 from numbers import Integral
 from typing import Any
@@ -18,7 +19,7 @@ from .errors import MISMCWarning, OptionError
 from .estimators.draws import check_size
 from .estimators.timing import TimeLimit
 from .execution.session import checked, running
-from .limits import MAX_STUDY_DEPTH
+from .limits import MAX_QUANTITIES, MAX_STUDY_DEPTH
 from .model.opened import CannotEmulate
 from .options import RMISMC, Method, require_choice, require_count, resolve_method
 from .planning.goal import Goal, Settings
@@ -53,6 +54,7 @@ def _seed(rng_key: Any) -> int:
 
 def _stamped(dataset: xr.Dataset, **attrs: Any) -> xr.Dataset:
     library = {"inference_library": "numpyro_mismc", "inference_library_version": __version__}
+    attrs["created_at"] = datetime.now(UTC).isoformat()
     return dataset.assign_attrs(**library, format_version=FORMAT_VERSION, **attrs)
 
 
@@ -149,13 +151,18 @@ def fit(
                 runner, store, settings, limit, wanted
             )
         groups |= ending.groups
-        if structure.observed:
+        if structure.observed and "observed_data" not in groups:
             groups["observed_data"] = observed_data(structure, labels)
         if problem.is_black_box:
             groups["solves"] = tables.solves(problem, "" if answer else unemulated)
         runner.progress.phase("done")
 
     notes = list(ending.notes)
+    if problem.too_long:
+        notes += [
+            f"`estimates` holds at most {MAX_QUANTITIES:,} numbers, so it leaves out "
+            f"{', '.join(map(repr, problem.too_long))}. Any draws are in `posterior`."
+        ]
     if store.damaged:
         notes += [f"Damaged checkpoint files, whose work was redone: {', '.join(store.damaged)}."]
     for message in filter(None, [*notes, *found.values()]):

@@ -69,7 +69,9 @@ def affordable_depth(problem: Problem, axis: int, reached: Level, work: float) -
     known = [shifted(reached, axis, value - reached[axis]) for value in values]
     solvers = [problem.at(level) for level in known]
     costs = [
-        POINTS * problem.cost(level) + OPERATION_COST * jaxprs.operations(solver.program.closed)
+        POINTS * problem.cost(level)
+        + solver.fixed.cost
+        + OPERATION_COST * jaxprs.operations(solver.program.closed)
         for level, solver in zip(known, solvers, strict=True)
     ]
 

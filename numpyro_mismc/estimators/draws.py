@@ -43,6 +43,7 @@ class Draws(NamedTuple):
     source: str = "solves"  # or "emulator"
     outputs: Array | None = None  # of the black boxes, a row for each draw, if they are known
     prior_level: Level | None = None  # a cheaper one, for the prior's draws
+    log_density: Array | None = None  # chain x draw, in z
 
 
 Source = tuple[TargetConfig, Kernel, Level, int]  # of one chain, and how many draws it makes
@@ -140,16 +141,20 @@ def posterior_draws(sampler: IslandSampler, run: Run, draws: int) -> Draws:
     source = run.plan.config._replace(cdf_points=()), run.plan.base.kernel, level, draws // chains
     own = [(pool, stream(seed, "draws", k)) for k, pool in enumerate(_pools(run, level, chains))]
     if isinstance(sampler, ChainSampler):
-        iact = run.study.iact[1:].max(initial=1.0)
-        z = chain_draws(sampler, level, draws, iact, stream(seed, "draws"))
+        iact, walls = (
+            run.study.iact[1:].max(initial=1.0),
+            run.plan.discontinuities.moving[:, 0].any(),
+        )
+        z = chain_draws(sampler, level, draws, iact, walls, stream(seed, "draws"))
     elif problem.is_black_box or runner.journal:  # all workers share each chain's solves
         z = np.concatenate([_chain(problem, source, *args, runner.solve) for args in own])
     else:
         z = np.concatenate(runner.gather([Task(_chain, (runner.share(source), *a)) for a in own]))
     parts = runner.gather([Task(Problem.sites, (level, part)) for part in in_pieces(problem, z)])
-    sites = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    sites = {name: np.concatenate([part[0][name] for part in parts]) for name in parts[0][0]}
+    density = np.concatenate([part[1] for part in parts]).reshape(chains, -1)
     by_chain = {name: v.reshape(chains, draws // chains, *v.shape[1:]) for name, v in sites.items()}
-    return Draws(level, z.reshape(chains, draws // chains, -1), by_chain)
+    return Draws(level, z.reshape(chains, draws // chains, -1), by_chain, log_density=density)
 
 
 def in_pieces(problem: Problem, z: Array) -> list[Array]:

@@ -101,11 +101,12 @@ class Progress:
         text = f"mismc: {self.stage}{where}, {self.solves:,} solves, {duration(self.elapsed)}"
         if (left := self.left) is None:
             return text
-        if left > self.time_limit - self.elapsed:
-            return f"{text}, {duration(max(self.time_limit - self.elapsed, 0))} of max_time left"
-        if self.stage == "pilot":
-            return f"{text}, roughly {duration(left)} left"
-        return f"{text}, {self.done / self.total:.0%} done, about {duration(left)} left"
+        if self.stage == "pilot":  # which may yet find that it needs dearer levels
+            text += f", at least {duration(left)} left"
+        else:
+            text += f", {self.done / self.total:.0%} done, about {duration(left)} left"
+        allowed = max(self.time_limit - self.elapsed, 0)
+        return f"{text}, but {duration(allowed)} of max_time" if left > allowed else text
 
 
 @contextmanager

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..errors import OptionError
@@ -28,6 +29,15 @@ def as_array(value: Any) -> Any:
     return value
 
 
+def _widened(value: Any) -> Any:
+    if type(value) is dict:
+        return {key: _widened(item) for key, item in value.items()}
+    if type(value) in (tuple, list):
+        return type(value)(map(_widened, value))
+    narrow = isinstance(value, jax.Array | np.ndarray | np.generic) and value.dtype == np.float32
+    return value.astype(np.float64) if narrow else value
+
+
 @dataclass(frozen=True)
 class BoundModel:
     """A model and the arguments it is called with."""
@@ -45,8 +55,9 @@ class BoundModel:
         return self.function(*self.args, **self.kwargs)
 
     def with_arrays(self) -> "BoundModel":
-        """The same call, with array-like data converted to arrays."""
-        return replace(self, args=tuple(map(as_array, self.args)), kwargs=as_array(self.kwargs))
+        """The same call, with array-like data converted to arrays, and float32 to float64."""
+        args, kwargs = tuple(map(as_array, self.args)), as_array(self.kwargs)
+        return replace(self, args=_widened(args), kwargs=_widened(kwargs))
 
 
 def bind(

@@ -15,7 +15,7 @@ from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, Primitive, primitives
 
 ASSUMED_ITERATIONS = 20  # of a while loop, whose trip count the program does not show
 SLOW_COST = 10  # of a special function, or of a step that waits for the one before
@@ -27,6 +27,13 @@ _LAPACK = {"cholesky": 1, "lu": 1, "triangular_solve": 1, "tridiagonal_solve": 1
     ("eig", "eigh", "geqrf", "geqp3", "hessenberg", "householder_product", "qr", "schur", "svd"), 32
 )
 SPLIT_WORK = 2e5
+# Any other may hide any amount of work, unless it shows the programs that it runs.
+_KNOWN = {"platform_index", "random_wrap", "random_unwrap", "empty", *_LAPACK} | {
+    value.name
+    for module in (primitives, jax.lax, jax.lax.linalg)
+    for value in vars(module).values()
+    if isinstance(value, Primitive)
+}
 _unknown = map("unknown {}".format, itertools.count())
 _identities: WeakKeyDictionary[Any, str] = WeakKeyDictionary()  # JAX reuses inner programs
 
@@ -34,18 +41,34 @@ _identities: WeakKeyDictionary[Any, str] = WeakKeyDictionary()  # JAX reuses inn
 class Footprint(NamedTuple):
     cost: float
     largest: int  # bytes in the largest array that it makes
-    opaque: bool  # a while loop or a callback hides some of the cost
+    opaque: bool  # a while loop, a callback or an unknown primitive hides some of the cost
 
 
 def _is_jaxpr(value: Any) -> bool:
     return hasattr(value, "eqns")
 
 
+def unwrapped(closed: Any) -> Any:
+    """The program without its constants. Newer versions of JAX keep both in one object."""
+    return closed if hasattr(closed, "invars") else closed.jaxpr
+
+
+def parameters(equation: Any) -> dict[str, Any]:
+    """Newer versions of JAX hold those of some primitives in an object of their own."""
+    inner = (getattr(value, "params", None) for value in equation.params.values())
+    return {k: v for own in (equation.params, *inner) if type(own) is dict for k, v in own.items()}
+
+
+def is_unknown(equation: Any) -> bool:
+    shown = "name" in parameters(equation) or any(True for _ in _bodies(equation))
+    return equation.primitive.name not in _KNOWN and not shown
+
+
 def _bodies(equation: Any) -> Iterator[Any]:
     if equation.primitive.name == "custom_linear_solve":  # its other bodies serve derivatives
         yield equation.params["jaxprs"].solve
         return
-    for value in equation.params.values():
+    for value in parameters(equation).values():
         yield from filter(_is_jaxpr, value if isinstance(value, tuple | list) else (value,))
 
 
@@ -91,13 +114,13 @@ def _total(equations: Any) -> Footprint:
         cost += sum(costs) * _repeats(equation)
         sizes = [8 * _size(variable) for variable in equation.outvars]
         largest = max([largest, *sizes, *(part.largest for part in inner)])
-        opaque |= name in ("while", "pure_callback") or any(part.opaque for part in inner)
+        opaque |= name == "while" or is_unknown(equation) or any(part.opaque for part in inner)
     return Footprint(cost, largest, opaque)
 
 
 def varying(closed: Any) -> tuple[list[Any], set[Any]]:
     """The equations and variables that depend on the last input, z. A batch runs others once."""
-    return downstream(closed.jaxpr, closed.jaxpr.invars[-1:])
+    return downstream(closed, unwrapped(closed).invars[-1:])
 
 
 def downstream(jaxpr: Any, sources: Any) -> tuple[list[Any], set[Any]]:
@@ -110,9 +133,10 @@ def downstream(jaxpr: Any, sources: Any) -> tuple[list[Any], set[Any]]:
     return equations, variables
 
 
-def footprint(closed: Any) -> Footprint:
-    """What one particle costs."""
-    return _total(varying(closed)[0])
+def footprints(closed: Any) -> tuple[Footprint, Footprint]:
+    """What each particle costs, and what a batch costs besides, in work that no latent touches."""
+    own = set(map(id, each := varying(closed)[0]))
+    return _total(each), _total([equation for equation in closed.eqns if id(equation) not in own])
 
 
 def equations(closed: Any) -> Iterator[Any]:
@@ -212,7 +236,7 @@ def identity(closed: Any) -> str:
     The values of the top-level constants are left out: they are passed as arguments, so new
     data of the same shape reuse a compilation.
     """
-    jaxpr = getattr(closed, "jaxpr", closed)
+    jaxpr = unwrapped(closed)
     if (known := _identities.get(jaxpr)) is None:
         out: list[Any] = []
         _describe_jaxpr(jaxpr, out)
@@ -229,8 +253,9 @@ def content_digest(*values: Any) -> str:
 
 def output_marks(closed: Any) -> list[str]:
     """For each output, a digest of all that it is computed from, constants' values included."""
-    marks = dict(zip(closed.jaxpr.constvars, map(content_digest, closed.consts), strict=True))
-    marks |= dict.fromkeys(closed.jaxpr.invars, "input")
+    jaxpr = unwrapped(closed)
+    marks = dict(zip(jaxpr.constvars, map(content_digest, closed.consts), strict=True))
+    marks |= dict.fromkeys(jaxpr.invars, "input")
 
     def of(variable: Any) -> str:
         return content_digest(variable.val) if isinstance(variable, Literal) else marks[variable]
@@ -240,7 +265,7 @@ def output_marks(closed: Any) -> list[str]:
             equation.primitive.name, _settings(equation), *map(of, equation.invars)
         )
         marks |= {variable: f"{whole}{k}" for k, variable in enumerate(equation.outvars)}
-    return list(map(of, closed.jaxpr.outvars))
+    return list(map(of, jaxpr.outvars))
 
 
 def numbers(closed: Any) -> list[float]:

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 
 from ..arrays import Array
 from ..emulator.box import BoxFunction
-from ..solvers.black_box import Call, call_named
+from ..solvers.black_box import Call
 from . import jaxprs
-from .programs import Program
+from .programs import Program, call_of
 
 
 class CannotEmulate(Exception):
@@ -39,9 +39,8 @@ def _slices(shapes: Sequence[tuple[int, ...]]) -> list[slice]:
 
 class Opened:
     def __init__(self, program: Program) -> None:
-        jaxpr = program.closed.jaxpr
-        names = [e for e in jaxpr.eqns if e.primitive.name == "name"]
-        names = [e for e in names if call_named(e.params["name"])]
+        jaxpr = jaxprs.unwrapped(program.closed)
+        names = list(filter(call_of, jaxpr.eqns))
         makers = {variable: e for e in jaxpr.eqns for variable in e.outvars}
         solves = [makers[name.invars[0]] for name in names]
         if len(names) < len(program.calls) or not all(map(jaxprs.has_rules, solves)):
@@ -59,7 +58,7 @@ class Opened:
             ),
         )
         shapes = [[v.aval.shape for v in variables] for variables in (inputs, outputs)]
-        calls = [call_named(e.params["name"]) for e in names]
+        calls = list(map(call_of, names))
         self.ports = tuple(map(Port._make, zip(calls, *shapes, *map(_slices, shapes), strict=True)))
         self.key = (jaxprs.identity(self._jaxpr), program.tree)
 

@@ -34,6 +34,16 @@ def level_dependent_prior(name: str, coarse: str, fine: str) -> MISMCError:
     )
 
 
+def _too_long(shapes: dict[str, Any], latents: Layout) -> list[str]:
+    """The deterministic sites, longest first, that `estimates` has no room for."""
+    sizes, left_out = {name: math.prod(shape) for name, shape in shapes.items()}, []
+    for name in sorted(sizes.keys() - latents.shapes.keys(), key=lambda name: (-sizes[name], name)):
+        if sum(sizes.values()) > MAX_QUANTITIES:
+            left_out.append(name)
+            del sizes[name]
+    return left_out
+
+
 class Problem:
     """Traces each level on demand. Safe to share between threads, and to pickle."""
 
@@ -62,11 +72,15 @@ class Problem:
         sites = first.structure.sites.items()
         steady = (n for n, site in sites if all(o.structure.sites.get(n) == site for o in finer))
         shapes = {name: first.structure.sites[name].shape for name in steady}
-        self.quantities = Layout({name: own for name, own in shapes.items() if math.prod(own)})
+        self.too_long = _too_long(shapes, first.layout)
+        kept = (
+            name for name, own in shapes.items() if math.prod(own) and name not in self.too_long
+        )
+        self.quantities = Layout({name: shapes[name] for name in kept})
         if self.quantities.size > MAX_QUANTITIES:
-            largest = max(shapes, key=lambda name: math.prod(shapes[name]))
+            largest = max(self.quantities.shapes, key=lambda name: math.prod(shapes[name]))
             raise MISMCError(
-                f"The model's sites hold {self.quantities.size:,} numbers, and the limit is "
+                f"The model's latents hold {self.quantities.size:,} numbers, and the limit is "
                 f"{MAX_QUANTITIES:,}. Make site {largest!r} smaller, or let it grow with a level."
             )
 
@@ -173,15 +187,17 @@ class Problem:
         same = list(solver.layout.shapes.items()) == list(self._first.layout.shapes.items())
         return (self._first if same else solver).draw_prior(z, keep, rng)
 
-    def sites(self, level: Level, z: Array) -> dict[str, Array]:
-        """Every latent and deterministic site of the rows of z."""
+    def sites(self, level: Level, z: Array) -> tuple[dict[str, Array], Array]:
+        """Every latent and deterministic site of the rows of z; and see `Solver.sites`."""
         solver = self.at(level)
         sites = solver.structure.sites
         if self.is_black_box or set(sites) != set(self.quantities.shapes):
-            values = solver.sites(z)
-            return {name: values[name] for name in sites}
-        flat = self.solve(level, z).quantities  # the program that is compiled already
-        return {n: self.quantities.site(flat, n).astype(site.dtype) for n, site in sites.items()}
+            values, density = solver.sites(z)
+            return {name: values[name] for name in sites}, density
+        logs, flat, prior, *_ = self.solve(level, z)  # the program that is compiled already
+        prior = -(z * z + math.log(2 * math.pi)) / 2 if prior is None else prior
+        values = {n: self.quantities.site(flat, n).astype(site.dtype) for n, site in sites.items()}
+        return values, logs + prior.sum(axis=1)
 
     def cost(self, level: Level) -> float:
         """The cost of one solve: counted, except along directions that declare a rate."""

@@ -7,13 +7,16 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ..arrays import Array
-from ..solvers.black_box import call_named, running
+from ..errors import MISMCError
+from ..limits import MAX_ALONE_BYTES, MAX_SOLVE_BYTES
+from ..solvers.black_box import Call, call_named, running
 from . import jaxprs
 
 CACHE_SIZE = 256  # programs: several fits' worth, at a few megabytes each
@@ -41,6 +44,12 @@ class Optimisation(enum.IntEnum):
     NONE = 2  # three times quicker, for one that runs two to six times slower
 
 
+def call_of(equation: Any) -> Call | None:
+    """The call of a black box whose outputs this equation names, if any."""
+    name = jaxprs.parameters(equation).get("name")
+    return call_named(name) if isinstance(name, str) else None
+
+
 class Program:
     """A pure function of one particle. Its constants are explicit, as the first argument.
 
@@ -50,9 +59,10 @@ class Program:
     def __init__(self, closed: Any, tree: Any, settings: Sequence[Array] = ()) -> None:
         self.closed, self.tree = closed, tree
         every = list(jaxprs.equations(closed))
-        named = (call_named(e.params["name"]) for e in every if e.primitive.name == "name")
-        self.calls = tuple(dict.fromkeys(filter(None, named)))  # of black boxes
+        self.calls = tuple(dict.fromkeys(filter(None, map(call_of, every))))  # of black boxes
         self.own_callbacks = sum("callback" in e.primitive.name for e in every) > len(self.calls)
+        # An unknown primitive may be a callback too, as a sparse solve is on the CPU.
+        self.may_call_back = sum(map(jaxprs.is_unknown, every)) > len(self.calls)
         # Copied, so that changing an array in place cannot reach a fit that is under way.
         self.constants = [
             jax.device_put(c if isinstance(c, jax.Array) else np.array(c))
@@ -62,7 +72,8 @@ class Program:
 
     def __call__(self, constants: Sequence[Any], *inputs: Any) -> Any:
         own, settings = constants[: len(self.closed.consts)], constants[len(self.closed.consts) :]
-        return self.tree.unflatten(jax.core.eval_jaxpr(self.closed.jaxpr, own, *settings, *inputs))
+        jaxpr = jaxprs.unwrapped(self.closed)
+        return self.tree.unflatten(jax.core.eval_jaxpr(jaxpr, own, *settings, *inputs))
 
 
 def _with_options(lowered: Any, optimisation: Optimisation) -> Any:
@@ -107,9 +118,23 @@ def _leaving_a_thread(executable: Any) -> Callable[..., Any]:
     return call
 
 
+def over_rows(function: Callable[..., Any], *rows: Any) -> Any:
+    """All at once, or one after another if some primitive has no rule for batches."""
+    try:
+        return jax.vmap(function)(*rows)
+    except NotImplementedError:
+        return jax.lax.map(lambda row: function(*row), rows)
+
+
 def by_row(function: Callable[..., Any]) -> Callable[..., Any]:
     """Turn `function(shared, *row)` into a function of a batch of rows."""
-    return lambda shared, *rows: jax.vmap(function, (None, *(0 for _ in rows)))(shared, *rows)
+    return lambda shared, *rows: over_rows(partial(function, shared), *rows)
+
+
+def _working_bytes(executable: Any) -> int:
+    """By the compiler's own account, which no primitive can hide from."""
+    found = executable.memory_analysis()
+    return 0 if found is None else found.temp_size_in_bytes + found.output_size_in_bytes
 
 
 class Job(NamedTuple):
@@ -124,11 +149,12 @@ class Job(NamedTuple):
     chunk: int
     optimisation: Optimisation = Optimisation.FULL
 
-    def compiled(self, rows: Sequence[Array]) -> Any:
-        """For a chunk like these rows. One thread compiles, and the others wait."""
+    def compiled(self, rows: Sequence[Array]) -> tuple[Any, int]:
+        """For a chunk like these rows, and its bytes. One thread compiles, and the others wait."""
         leaves, tree = jax.tree.flatten((self.shared, list(rows)))
         types = tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
-        key = (self.key, tree, types, self.optimisation)
+        devices = frozenset(leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array))
+        key = (self.key, tree, types, devices, jax.config.jax_default_device, self.optimisation)
         with _cache_lock:
             mine = key not in _cache
             slot = _cache.setdefault(key, Future())
@@ -139,13 +165,21 @@ class Job(NamedTuple):
             try:
                 traced = jax.jit(self.function).trace(self.shared, *rows)
                 executable = _with_options(traced.lower(), self.optimisation)
-                splits = jaxprs.splits_batches(traced.jaxpr)
-                slot.set_result(_leaving_a_thread(executable) if splits else executable)
+                size, splits = _working_bytes(executable), jaxprs.splits_batches(traced.jaxpr)
+                slot.set_result((_leaving_a_thread(executable) if splits else executable, size))
             except BaseException as error:
                 with _cache_lock:
                     _cache.pop(key, None)
                 slot.set_exception(error)
         return slot.result()
+
+    def _smaller(self, size: int) -> "Job":
+        if self.chunk == 1:
+            raise MISMCError(
+                f"One solve needs {size / 2**30:.1f} GiB once it is compiled, and the limit is "
+                f"{MAX_ALONE_BYTES / 2**30:.0f} GiB. Lower `start`, or set `finest`."
+            )
+        return self._replace(chunk=max(self.chunk >> (size // MAX_SOLVE_BYTES).bit_length(), 1))
 
     def run(
         self, rows: Sequence[Array], programs: Sequence[Program], halted: threading.Event
@@ -156,7 +190,7 @@ class Job(NamedTuple):
         """
         count, executable, parts = len(rows[0]), None, []
         calls = [call for program in programs for call in program.calls]
-        callbacks = any(program.own_callbacks for program in programs)
+        callbacks = any(program.may_call_back for program in programs)
         with _float64_on_every_thread() if callbacks else nullcontext():
             for first in range(0, count, self.chunk):
                 piece = [row[first : first + self.chunk] for row in rows]
@@ -164,7 +198,10 @@ class Job(NamedTuple):
                     piece = [np.concatenate([p, np.repeat(p[:1], missing, axis=0)]) for p in piece]
                     if calls:
                         piece[0][-missing:] = np.nan
-                executable = executable or self.compiled(piece)
+                if executable is None:
+                    executable, size = self.compiled(piece)
+                    if size > (MAX_SOLVE_BYTES if self.chunk > 1 else MAX_ALONE_BYTES):
+                        return self._smaller(size).run(rows, programs, halted)
                 with running(calls, halted):
                     parts.append(executable(self.shared, *piece))
                     # Keeping one chunk ahead hides the hand-over between threads.

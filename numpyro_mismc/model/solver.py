@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from operator import itemgetter
 from threading import Event
 from typing import Any, NamedTuple
@@ -16,13 +16,13 @@ import numpy as np
 
 from ..arrays import Array, Rng
 from ..errors import MISMCError
-from ..limits import MAX_SOLVE_BYTES
+from ..limits import MAX_ALONE_BYTES
 from . import jaxprs
 from .data import BoundModel
 from .layout import Layout
 from .leapfrog import DENSE_SIZE, Trajectory, leapfrog, settings, standing_still
 from .opened import Opened
-from .programs import Job, Optimisation, Program, by_row
+from .programs import Job, Optimisation, Program, by_row, over_rows
 from .tracing import Tracer
 
 CHUNK_COST = 8e6  # a few milliseconds, against some 50 microseconds of overhead a call
@@ -103,17 +103,20 @@ class Solver:
         self.layout = self.structure.layout
         for call in self.program.calls:
             call.reset()
-        cost, largest, self.opaque = jaxprs.footprint(self.program.closed)
-        self.cost, largest = max(cost, 1.0), max(largest, 8 * self.layout.size, 8)
-        self.bytes = LIVE_ARRAYS * largest + 2 * jaxprs.constant_bytes(self.program.closed)
+        each, self.fixed = jaxprs.footprints(self.program.closed)
+        cost, largest = max(each.cost, 1.0), max(each.largest, 8 * self.layout.size, 8)
+        self.bytes = LIVE_ARRAYS * max(largest, self.fixed.largest)
+        self.bytes += 2 * jaxprs.constant_bytes(self.program.closed)
         self.bytes += EQUATION_BYTES * jaxprs.length(self.program.closed)
-        if self.bytes > 4 * MAX_SOLVE_BYTES:
+        if self.bytes > MAX_ALONE_BYTES:
             raise MISMCError(
                 f"One solve at {self.label} needs about {self.bytes / 2**30:.0f} GiB, and the "
-                f"limit is {4 * MAX_SOLVE_BYTES / 2**30:.0f} GiB. Lower `start`, or set `finest`."
+                f"limit is {MAX_ALONE_BYTES / 2**30:.0f} GiB. Lower `start`, or set `finest`."
             )
-        rows = min(CHUNK_COST / self.cost, CHUNK_BYTES / largest, MOST_ROWS)
+        rows = min(max(CHUNK_COST, self.fixed.cost) / cost, CHUNK_BYTES / largest, MOST_ROWS)
         self.chunk = BLACK_BOX_CHUNK if self.program.calls else 2 ** int(math.log2(max(rows, 1)))
+        self.cost = max(cost, self.fixed.cost / self.chunk)
+        self.opaque = each.opaque or self.fixed.opaque
 
     @property
     def gradient_chunk(self) -> int:
@@ -197,7 +200,7 @@ class Solver:
 
             prior = None if self.structure.standard else z
             blank = (z[:, 0], jnp.zeros((len(z), width)), prior)
-            evaluate = jax.vmap(derivative(log_density, has_aux=True))
+            evaluate = partial(over_rows, derivative(log_density, has_aux=True))
             position, gradient, momentum, solves = leapfrog(
                 evaluate, Solves._make((*blank, None, None, None)), (z, *rows), common
             )
@@ -207,9 +210,17 @@ class Solver:
         job = Job((self.program.key, self.derivative_key, names), run, shared, self.gradient_chunk)
         return job._replace(optimisation=Optimisation.LIGHT) if self.cost < LIGHT_COST else job
 
-    def sites(self, z: Array) -> dict[str, Array]:
-        """Every latent and deterministic site, in its own shape."""
-        return self._select("sites", itemgetter("sites"), z, math.inf)
+    def sites(self, z: Array) -> tuple[dict[str, Array], Array]:
+        """Every latent and deterministic site, in its own shape, and the log density.
+
+        With a black box that is NaN, since the sites alone may need no solve.
+        """
+
+        def pick(out: dict[str, Any]) -> tuple[Any, Any]:
+            density = out["prior"].sum() + log_likelihood(out)
+            return out["sites"], jnp.nan if self.program.calls else density
+
+        return self._select("sites", pick, z, math.inf)
 
     def latents(self, z: Array) -> tuple[dict[str, Array], Array]:
         """The latent sites, and the log prior of each coordinate."""
@@ -303,7 +314,7 @@ class Solver:
     def varies(self, name: str) -> bool:
         """Whether a site's value depends on any latent."""
         closed = self.program.closed
-        output = self.program.tree.unflatten(closed.jaxpr.outvars)["sites"][name]
+        output = self.program.tree.unflatten(jaxprs.unwrapped(closed).outvars)["sites"][name]
         return any(output is variable for variable in jaxprs.varying(closed)[1])
 
 

@@ -200,6 +200,12 @@ def failed_solves(run: Run) -> Iterator[str]:
 
 def some_failed(problem: Problem, shares: dict[Level, float], raised: str) -> str:
     where = ", ".join(f"{share:.2%} at {problem.describe(k)}" for k, share in shares.items())
+    if not (problem.directions or problem.is_black_box or problem.at(problem.start).opaque):
+        return (
+            f"The log likelihood is NaN at some points{': ' * bool(where)}{where}. They count as "
+            "zero likelihood. If they are plausible, look for a parameter out of its range, or for "
+            "a truncation so far in a tail that its probability rounds to zero."
+        )
     return (
         f"Some solves failed, giving a NaN likelihood{': ' * bool(where)}{where}.{raised} They "
         "count as zero likelihood. If those parameters are plausible, mend the solver."

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from ..arrays import Array, Level, stream
+from ..arrays import Array, Level, Rng, stream
 from ..estimators.draws import Draws, in_pieces
 from ..execution.runner import Runner, Task
 from ..model.given import predict
@@ -21,7 +21,12 @@ EXTRA_GROUPS = ("prior", "prior_predictive", "posterior_predictive", "log_likeli
 
 def _without_masked(variable: xr.DataArray, counted: Array) -> xr.DataArray:
     """Only the observations that count. Several axes become one, unless whole rows are masked."""
-    own = list(variable.dims[2:])
+    leading = [dim for dim in variable.dims if dim in ("chain", "draw")]
+    own = list(variable.dims[len(leading) :])
+    counted = np.broadcast_to(
+        counted.reshape(counted.shape + (1,) * (len(own) - counted.ndim)),
+        variable.shape[len(leading) :],
+    )
     kept = {
         dim: counted.any(axis=tuple(k for k in range(counted.ndim) if k != axis))
         for axis, dim in enumerate(own)
@@ -30,8 +35,8 @@ def _without_masked(variable: xr.DataArray, counted: Array) -> xr.DataArray:
         shorter = {dim: f"{variable.name}_{dim}" for dim, rows in kept.items() if not rows.all()}
         return variable.isel(kept).rename(shorter)  # other sites may keep the whole axis
     dim = f"{variable.name}_observation"
-    coords = {"chain": variable["chain"], "draw": variable["draw"], dim: np.flatnonzero(counted)}
-    return xr.DataArray(variable.values[:, :, counted], coords, attrs=variable.attrs)
+    coords = {**{name: variable[name] for name in leading}, dim: np.flatnonzero(counted)}
+    return xr.DataArray(variable.values[..., counted], coords, attrs=variable.attrs)
 
 
 def observed_data(structure: Structure, labels: Labels) -> xr.Dataset:
@@ -48,7 +53,14 @@ def _predict(problem: Problem, level: Level, z: Array, seed: int) -> dict[str, d
 
 
 def _sites(problem: Problem, level: Level, z: Array, seed: int) -> dict[str, Array]:
-    return problem.sites(level, z)
+    return problem.sites(level, z)[0]
+
+
+def _sample_stats(density: Array, size: int, rng: Rng) -> xr.Dataset:
+    """A draw is no one trajectory's end, so its energy is that under a momentum drawn afresh."""
+    values = {"lp": density, "energy": rng.chisquare(size, density.shape) / 2 - density}
+    coords = dict(zip(("chain", "draw"), map(np.arange, density.shape), strict=True))
+    return xr.Dataset({name: (tuple(coords), own) for name, own in values.items()}, coords)
 
 
 def sample_groups(
@@ -93,6 +105,17 @@ def sample_groups(
         pointwise, masks = groups["log_likelihood"], {stored_name(n): m for n, m in counted.items()}
         kept = {n: _without_masked(pointwise[n], mask) for n, mask in masks.items() if mask.any()}
         groups["log_likelihood"] = xr.Dataset(kept)
+        if "posterior_predictive" in groups and not all(mask.all() for mask in masks.values()):
+            # ArviZ compares these three point by point. What is masked stays in `predictions`.
+            groups["predictions"] = groups["posterior_predictive"]
+            groups["observed_data"] = observed_data(problem.at(problem.start).structure, labels)
+            for name in ("posterior_predictive", "observed_data"):
+                whole = groups[name]
+                groups[name] = xr.Dataset(
+                    {n: _without_masked(whole[n], masks[n]) for n in kept if n in whole}
+                )
+    if draws.log_density is not None and np.isfinite(draws.log_density).all():
+        groups["sample_stats"] = _sample_stats(draws.log_density, size, rng)
     for name, dataset in groups.items():
         level, source = (prior_level, "solves") if "prior" in name else (draws.level, draws.source)
         named = ", ".join(f"{k}={v}" for k, v in problem.named(level).items())

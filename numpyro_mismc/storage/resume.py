@@ -33,6 +33,7 @@ from .migrations import migrated_plan
 
 POINTS, POSTERIOR_POINTS = 4, 16  # at which models are compared: few, for a dear solver's sake
 ROUNDING = 1e-9  # relative; another machine may differ by as much
+CONVERGED = 1e-4  # likewise for a black box, which may iterate from its last answer to a tolerance
 _VERSIONS = f"JAX {jax.__version__}, NumPyro {numpyro.__version__} and mismc {__version__}"
 
 
@@ -97,7 +98,7 @@ def open_checkpoint(folder: Any, problem: Problem, settings: Settings) -> Checkp
         # Kept twice, so that one damaged file does not let another model's work in.
         copies = [checkpoint.load(name) for name in ("identity", "identity-copy")]
         for stored in filter(None, copies):
-            _compare(stored, identity, checkpoint.path)
+            _compare(stored, identity, checkpoint.path, problem)
         if not any(copies) and (checkpoint.path / "plan.npz").exists():
             raise MISMCError(
                 f"The identity files in {checkpoint.path} are missing or damaged, so nothing shows "
@@ -112,13 +113,19 @@ def open_checkpoint(folder: Any, problem: Problem, settings: Settings) -> Checkp
     return checkpoint
 
 
-def _compare(stored: dict[str, Any], identity: dict[str, Any], folder: object) -> None:
+def _compare(
+    stored: dict[str, Any], identity: dict[str, Any], folder: object, problem: Problem
+) -> None:
     for what, value in identity.items():
         old = stored.get(what, value)
         if isinstance(value, str):
             same, detail = old == value, f" ({old}, not {value})"
         else:
-            close = partial(np.allclose, rtol=ROUNDING, atol=TINY, equal_nan=True)
+            rtol, atol = ROUNDING, TINY
+            if problem.is_black_box and what == "model or data":
+                sizes = np.abs(value[np.isfinite(value) & (value != 0)])
+                rtol, atol = CONVERGED, CONVERGED * np.quantile(sizes, 0.1) if sizes.size else TINY
+            close = partial(np.allclose, rtol=rtol, atol=atol, equal_nan=True)
             same, detail = old.shape == value.shape and close(old, value), ""
         if not same:
             raise MISMCError(
@@ -168,7 +175,9 @@ def kept_solves(runner: Runner, checkpoint: Checkpoint) -> Iterator[Journal | No
         )
         solved = runner.gather([Task(solve_boxes, (level, row[None])) for row in z])
         outputs = np.concatenate([outputs for _, outputs, _ in solved])
-        _compare({"model or data": stored}, {"model or data": outputs}, checkpoint.path)
+        _compare(
+            {"model or data": stored}, {"model or data": outputs}, checkpoint.path, runner.problem
+        )
     with _saved_on_error(journal):
         yield journal
     journal.flush()
@@ -212,7 +221,7 @@ def confirm_plan(checkpoint: Checkpoint, problem: Problem, plan: Plan) -> None:
     if stored is None:
         checkpoint.save(name, {"points": z, **response})
     else:
-        _compare(stored, response, checkpoint.path)
+        _compare(stored, response, checkpoint.path, problem)
 
 
 def plan_label(plan: Plan) -> str:

@@ -8,6 +8,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from numpyro import handlers
+from scipy import stats
 
 import numpyro_mismc as mismc
 from tests.support import LINEAR, Y, fit, gain, linear, linear_truth, reloaded
@@ -142,3 +143,30 @@ def test_a_factor_alone_says_why_it_has_no_log_likelihood():
 
     with pytest.warns(mismc.MISMCWarning, match="no log_likelihood.*numpyro.factor"):
         fit(model, draws=40, extra_groups=["log_likelihood"])
+
+
+def test_masked_data_suit_a_check_that_compares_three_groups():
+    y = np.random.default_rng(0).normal(size=(3, 6))
+    y[1, 4:] = np.nan
+
+    def model():
+        mean = numpyro.sample("mean", dist.Normal().expand([3, 1]))
+        numpyro.sample("y", dist.Normal(mean, 1.0).mask(~np.isnan(y)), obs=y)
+
+    result = fit(model, draws=400, extra_groups=["log_likelihood", "posterior_predictive"])
+    np.testing.assert_array_equal(result["observed_data"]["y"], y[~np.isnan(y)])
+    assert result["predictions"]["y"].shape == (4, 100, 3, 6)
+    shares = az.loo_pit(result, y="y") if az.__version__ < "1" else az.loo_pit(result)["y"]
+    assert stats.spearmanr(np.ravel(shares)[:6], y[0]).statistic > 0.9
+
+
+def test_draws_have_their_log_density_and_an_energy():
+    def model():
+        numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal()), 1.0), obs=1.0)
+
+    result = fit(model, draws=400)
+    x, table = result["posterior"]["x"], result["sample_stats"]
+    np.testing.assert_allclose(table["lp"], stats.norm.logpdf(x) + stats.norm.logpdf(1 - x))
+    assert (table["energy"] + table["lp"]).mean() == pytest.approx(0.5, abs=4 * 0.71 / 20)
+    assert "created_at" in table.attrs
+    az.plot_energy(result) if az.__version__ < "1" else az.bfmi(result)

@@ -167,3 +167,16 @@ def test_a_checkpoint_stored_in_format_4_resumes_with_its_particles(tmp_path, ra
     assert not ran
     (probe,) = records.read(folder / "plan.npz").probes.values()
     assert np.isin(result["posterior"]["x"], probe.pool[:, 2]).mean() > 0.5
+
+
+def test_a_solver_that_starts_from_its_last_answer_resumes(tmp_path):
+    last = [0.0]
+
+    def solver(x, level):
+        while abs(change := (x - last[0]) / 2) > 1e-8:
+            last[0] += change
+        return last[0]
+
+    model = through(mismc.black_box(solver, ()), finest=0)
+    for _ in range(2):
+        assert_matches(fit(model, Y, checkpoint=tmp_path), LINEAR, unlike=LINEAR_COARSE)

@@ -47,10 +47,10 @@ def emulated_draws(run: EmulatedRun, count: int) -> Draws:
     problem, ladder, depths = run.emulated.problem, run.solves.ladder, run.emulated.depths
     shape = (chains := chain_count(count), count // chains)
     if free := emulator_bias(run) < BIAS_SHARE:
-        _, z, sites, *_ = posterior_draws(run.sampler, run.base, count)
+        _, z, sites, *_, density = posterior_draws(run.sampler, run.base, count)
         outputs = run.emulated.at(z.reshape(count, -1)).outputs
     else:
-        z, outputs = _weighted_by_solves(run, count)
+        (z, outputs), density = _weighted_by_solves(run, count), None
         flat = given(problem, z, outputs).quantities.reshape(*shape, -1)
         types = problem.at(problem.start).structure.sites
         names = problem.quantities.shapes
@@ -59,4 +59,4 @@ def emulated_draws(run: EmulatedRun, count: int) -> Draws:
         }
     source = "emulator" if free else "solves"
     top, start = ladder.level(depths[-1]), ladder.level(depths[0])
-    return Draws(top, z.reshape(*shape, -1), sites, source, outputs, start)
+    return Draws(top, z.reshape(*shape, -1), sites, source, outputs, start, density)

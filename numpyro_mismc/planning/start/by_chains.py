@@ -7,7 +7,7 @@ go straight to a rung that is near their own.
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -145,7 +145,15 @@ class RungSearch:
     Each step raises the level, which `limits` bounds, or uses up one of the CORRECTIONS.
     """
 
-    def __init__(self, runner: Runner, limits: StartLimits, rng: Rng, corrects: bool) -> None:
+    def __init__(
+        self,
+        runner: Runner,
+        limits: StartLimits,
+        rng: Rng,
+        corrects: bool,
+        forecast: Callable[[Level], None],
+    ) -> None:
+        self.forecast = forecast  # of the time left, if the chains end up on this level
         self.runner, self.limits, self.rng, self.corrects = runner, limits, rng, corrects
         self.corrections: Counter[tuple[Level, Level, bool]] = Counter()
 
@@ -188,6 +196,7 @@ class RungSearch:
 
     def _compile_ahead(self, rung: Rung, kernel: Kernel) -> None:
         """Let the other cores compile the levels that will judge a rung, beside its gradient."""
+        self.forecast(rung.level)
         if isinstance(kernel, HMC):
             self.runner.corrected(rung.correction).prepare_gradient(rung.level, LOW_RANK)
         judges = [*self.limits.steps(rung.start).values(), *_guards(rung, self.limits)]

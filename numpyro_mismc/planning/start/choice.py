@@ -5,6 +5,7 @@ cancel it and their variance explodes. One that is too fine wastes the cheap lev
 """
 
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
@@ -63,7 +64,8 @@ def _by_chains(runner: Runner, settings: Settings, first: Level, rng: Rng) -> Re
     kernel, long_run = settings.kernel, settings.goal.typical_draws > TIGHT
     limits = StartLimits(runner.problem, settings.method, long_run)
     # A named kernel may differentiate the model itself, and so cannot run on a corrected level.
-    rung, warmup = RungSearch(runner, limits, rng, corrects=kernel is None).run(first)
+    foretell = partial(_forecast, runner, goal=settings.goal, by_chains=True)
+    rung, warmup = RungSearch(runner, limits, rng, kernel is None, foretell).run(first)
     mixture = _mixture_after_all(runner, settings, _as_reference(rung, warmup), rung, rng)
     return mixture or ready_chains(runner, settings, rung, warmup, rng)
 

@@ -39,6 +39,10 @@ def chosen_states(request: Request, moves: int, first: int, length: int) -> Arra
     return (move[:, None] * CHAINS + (request.done + island) % CHAINS)[island < request.new]
 
 
+def _log_bridge(sums: Array) -> float:
+    return float(np.log(sums[0] / sums[1])) if sums.all() else 0.0
+
+
 class ChainSampler(IslandSampler):
     def __init__(self, chains: Chains, *rest: Any) -> None:
         super().__init__(*rest)
@@ -49,6 +53,11 @@ class ChainSampler(IslandSampler):
 
     def _stride(self, moves: int) -> int:
         return 2 ** math.ceil(math.log2(max(moves / self._most_kept, 1)))
+
+    @property
+    def log_bridge(self) -> float:
+        """The log evidence of the chains' level so far, beyond the offset."""
+        return _log_bridge(self._bridge)
 
     def own_target(self) -> CoupledTarget:
         """What the chains leave invariant."""
@@ -82,8 +91,7 @@ class ChainSampler(IslandSampler):
         chains, segment = advance(self.chains, target, length, rng)
         # States are weighted relative to the chains' evidence, and so must proposals be.
         sums = self._bridge + bridge_terms(segment.at_proposals, segment.at_states).sum(axis=(0, 1))
-        bridged = np.log(sums[0] / sums[1]) if sums.all() else 0.0
-        dead = segment.dead._replace(log_likelihood=segment.dead.log_likelihood + bridged)
+        dead = segment.dead._replace(log_likelihood=segment.dead.log_likelihood + _log_bridge(sums))
         segment = segment._replace(dead=dead)
         term_stats = {
             k: self._weighted(request, segment, own, workload, rng)
