@@ -50,7 +50,7 @@ def _is_jaxpr(value: Any) -> bool:
 
 def unwrapped(closed: Any) -> Any:
     """The program without its constants. Newer versions of JAX keep both in one object."""
-    return closed if hasattr(closed, "invars") else closed.jaxpr
+    return closed.jaxpr if type(closed).__name__ == "ClosedJaxpr" else closed
 
 
 def parameters(equation: Any) -> dict[str, Any]:

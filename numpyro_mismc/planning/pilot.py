@@ -25,6 +25,7 @@ from ..model.problem import Problem
 from ..options import MLSMC, SMC
 from ..references.chains.sampler import ChainSampler
 from ..references.mixtures.fitting import ONE_STEP_SHARE, ReferenceFit
+from ..references.mixtures.survey import UNSURVEYED
 from ..references.sampler import Request
 from ..smc.adaptive import tuned_schedule
 from ..smc.island_stats import IslandStats
@@ -72,7 +73,8 @@ def _first_plan(problem: Problem, found: ReferenceFit, settings: Settings) -> Pl
     rows = resample(found.sample.weights[None], POINTS, stream(settings.seed, "points"))
     doubts, chains, points = Doubts(found.poor_fit), None, found.sample.particles.z[rows]
     if warmup := found.warmup:
-        doubts, chains = Doubts(found.poor_fit, warmup.crowded, warmup.unreached), warmup.chains
+        crowded = warmup.crowded and found.search == UNSURVEYED  # or else a survey has decided
+        doubts, chains = Doubts(found.poor_fit, crowded, warmup.unreached), warmup.chains
     doubts = doubts._replace(search=found.search)
     return Plan(config, {}, {}, discontinuities, problem.model.centred, doubts, chains, points)
 

@@ -18,7 +18,7 @@ FEWEST_DRAWS = 400  # that say anything of a tail
 # A Pareto shape k leaves moments below 1 / k. Its estimate from 1,000 draws has about this error.
 NO_SD, SHAPE_ERROR = 0.5, 0.1
 SUSPECTS = 4  # elements of a site whose tails are fitted
-RAY = np.array([1.0, 2.0, 4.0, 8.0])  # times the offset of the farthest draw
+RAY = 2.0 ** np.arange(9)  # times the offset of the farthest draw
 
 
 def lost_mass(run: Run) -> Iterator[str]:
@@ -75,13 +75,14 @@ def _held_by_its_prior(run: Run, draws: Draws, column: int, values: Array, farth
             solves = run.problem.solve(level, ray)
         except MISMCError:  # a solver need not work so far out
             continue
-        prior, own = (
-            -(ray**2) / 2 if solves.prior is None else solves.prior,
-            solves.quantities[:, column],
-        )
-        logs = (prior.sum(axis=1) + 2 * np.log(np.abs(own) + TINY) + np.log(RAY))[np.isfinite(own)]
-        at_a_pole = own[0] * own[1] < 0 and np.prod(own[:2] - np.median(values)) < 0
-        if at_a_pole or (len(logs) > 1 and logs[-1] > logs[-2]):
+        own = solves.quantities[:, column]
+        if own[0] * own[1] < 0 and np.prod(own[:2] - np.median(values)) < 0:  # across a pole
+            return False
+        prior = (-(ray**2) / 2 if solves.prior is None else solves.prior).sum(axis=1)
+        rows = np.isfinite(own + prior)
+        sizes = np.log(np.abs(own[rows]) + TINY)
+        logs = prior[rows] + 2 * sizes + np.log(RAY[rows])  # of the second moment's part there
+        if len(logs) > 1 and logs[-1] > logs[-2] and sizes[-1] > sizes[:-1].max():
             return False
     return True
 

@@ -25,7 +25,7 @@ def test_every_peak_is_found_and_weighed(name):
     assert result["diagnostics"]["smallest_basin"] < 1e-4
 
 
-def needle(level=0, width=1e-4):
+def needle(level=0, width=1e-5):
     """A flat likelihood, but for a needle that holds half of the posterior's mass."""
     x = numpyro.sample("x", dist.Uniform())
     place = 0.8 + 10 * width * 4.0**-level
@@ -163,7 +163,7 @@ def test_chains_draw_where_only_the_start_level_has_no_likelihood(monkeypatch):
 
     monkeypatch.setattr(MixtureSearch, "run", stalled)
     monkeypatch.setattr("numpyro_mismc.planning.start.choice._mixture_after_all", lambda *_: None)
-    result = fit(model, draws=2000)
+    result = fit(model, draws=2000, method=mismc.RMISMC(raise_start=False))
     assert result["increments"]["start"].item() == 0
     beyond = (result["posterior"]["x"][..., 0] > 1).mean()
     assert beyond == pytest.approx(stats.norm.sf(1), abs=4 * (2 * 0.134 / 2000) ** 0.5)

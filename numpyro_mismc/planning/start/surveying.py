@@ -21,10 +21,12 @@ from ...smc.target import CoupledTarget, Particles, single, unscaled
 MOST_LATENTS = 16  # beyond which moves without a gradient are too slow to find anything
 SURVEY_COST = 2e9  # of the first, at most: about half a second
 POINT_COST, COLUMN_COST = 300, 100  # of handling one point, and each of its latents and quantities
+HIDDEN = 16  # times its counted cost, that a while loop may take far out in the prior
 MOST_DRAWS, FEWEST_DRAWS = 2**20, 2**15
 POPULATION, LARGEST_POPULATION = 1024, 8192  # of the first survey, and of the later ones
 MOST_SURVEYS, MOVES = 6, 3  # each has twice the draws of the one before, and this many more moves
-UNSEEN = 2.0  # log weight beyond any that the reference has met, from which a point is new to it
+UNSEEN = 2.0  # in log weight, beyond those that the reference has met
+CHANCE = 4.0  # factor by which two correlated samples may differ in the share of a tail
 MISSED = 0.003  # of the mass, from which the reference is mended: a seventh of the default `tol`
 OVERLOOKED = 0.02  # of the known mass; a survey that misses more may well miss an unknown mode too
 OUTWEIGHS = 6.0  # nats of evidence, from which a survey's points are all that matters
@@ -34,10 +36,15 @@ WEIGHED, REFITS = 2**14, 3  # draws that judge a mixture and improve it, and how
 
 def first_draws(problem: Problem, level: Level, effort: int = 1) -> int:
     """Of the prior, in the first survey; 0 if none is affordable."""
-    size = problem.at(level).layout.size
-    if size > MOST_LATENTS or problem.is_black_box or not problem.has_data:
+    solver = problem.at(level)
+    size, outside = solver.layout.size, problem.is_black_box or solver.program.may_call_back
+    if size > MOST_LATENTS or outside or not problem.has_data:
         return 0
-    each = problem.cost(level) + POINT_COST + COLUMN_COST * (size + problem.quantities.size)
+    each = (
+        problem.cost(level) * (HIDDEN if solver.opaque else 1)
+        + POINT_COST
+        + COLUMN_COST * (size + problem.quantities.size)
+    )
     draws = effort * SURVEY_COST / each - POPULATION * MOVES * MOST_STAGES / 2
     return min(2 ** int(np.log2(draws)), MOST_DRAWS) if draws >= FEWEST_DRAWS else 0
 
@@ -49,14 +56,18 @@ def _log_weights(found: ReferenceFit, z: Array, log_prior: Array, log_likelihood
 
 
 def missed_mass(found: ReferenceFit, survey: Survey) -> float:
-    """What the survey has found beyond the reference's reach, as a share of the whole."""
-    own = found.sample.particles.take(found.sample.weights > 0)
-    high, highest = np.quantile(
-        finite(_log_weights(found, own.z, own.log_prior, own.log_likelihood)), [0.9, 1]
-    )
-    reach = highest + max(UNSEEN, highest - high)  # further, where the weights have a long tail
-    new = np.mean(_log_weights(found, *survey[:3]) > reach)
-    odds = new * np.exp(np.clip(survey.log_evidence - found.sample.log_evidence, -300, 300))
+    """The share of the mass whose weights are far heavier than the reference's own sample shows.
+
+    It is counted beyond the usual weights, where that sample has a little, and beyond all of them.
+    """
+    points = found.sample.particles.take(rows := found.sample.weights > 0)
+    own = finite(_log_weights(found, points.z, points.log_prior, points.log_likelihood))
+    theirs = _log_weights(found, *survey[:3])
+    high, highest = np.quantile(own, [0.9, 1])
+    limits = np.array([[high + UNSEEN], [highest + max(UNSEEN, highest - high)]])
+    known = np.average(own > limits, 1, found.sample.weights[rows])
+    ratio = np.exp(np.clip(survey.log_evidence - found.sample.log_evidence, -300, 300))
+    odds = max(np.max(ratio * np.mean(theirs > limits, axis=1) - CHANCE * known), 0.0)
     return float(odds / (1 + odds))
 
 
@@ -116,12 +127,13 @@ def surveyed(
         total += draws << number
         if survey is None:
             return best, Search(total)
-        crowded = best.warmup is not None and best.warmup.crowded
-        if missed_mass(best, survey) > MISSED or crowded:
+        if missed_mass(best, survey) > MISSED:
             gain = survey.log_evidence - best.sample.log_evidence
             known = _points(best.sample, rng)[:: LARGEST_POPULATION // len(survey.z)]
             z = survey.z if gain > OUTWEIGHS else np.vstack([survey.z, known])
             best = _covering(runner, found.level, z, rng)
-        elif best is found or overlooked_mass(best, survey) < OVERLOOKED:
+        elif best is not found and overlooked_mass(best, survey) < OVERLOOKED:
             return best, Search(total)
+        elif best is found and (number or not (found.warmup and found.warmup.crowded)):
+            return found, Search(total)  # chains that doubt their modes take a large one to clear
     return best, Search(total, unsettled=True)

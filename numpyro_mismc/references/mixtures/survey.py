@@ -28,6 +28,7 @@ GROWTH = 1.5  # of the temperature in a stage, at least, so that a vague prior i
 # difference of two points, which crosses between like modes. The rest add a small multiple of one.
 REDRAWN, CROSSING = 0.25, 0.1
 ACCEPTANCE, STEP_GAIN = 0.3, 1.5  # that each point's own multiple aims for, and how fast
+FIRST_STEP = 0.3  # about the best multiple on a Gaussian of many latents
 
 
 class Search(NamedTuple):
@@ -76,17 +77,24 @@ class Surveyor:
         logs = solves.log_likelihood
         return prior, np.where((logs < np.inf) & np.isfinite(prior).all(axis=1), logs, -np.inf)
 
-    def _best_draws(self, count: int, kept: int) -> tuple[Array, Array]:
-        """The likeliest draws, and the log L of all."""
-        z, own, every = np.zeros((0, self.size)), np.zeros(0), []
-        for _ in range(max(count // PIECE, 1)):
-            every.append(self._weighed(new := self._draws(min(count, PIECE)))[1])
-            better = every[-1] > (own.min() if len(own) >= kept else -np.inf)
-            z, own = np.vstack([z, new[better]]), np.append(own, every[-1][better])
-            if len(own) > 2 * kept:
-                rows = np.argpartition(-own, kept)[:kept]
-                z, own = z[rows], own[rows]
-        return z, np.concatenate(every)
+    def _weighted_draws(self, count: int, kept: int) -> tuple[Array, Array]:
+        """The likeliest of `count` draws and a sample of the rest, with their log shares."""
+        z, logs, least, pieces = (
+            np.zeros((0, self.size)),
+            np.zeros(0),
+            -np.inf,
+            max(count // PIECE, 1),
+        )
+        for _ in range(pieces):
+            own = self._weighed(new := self._draws(PIECE))[1]
+            z, logs = np.vstack([z, new[own > least]]), np.append(logs, own[own > least])
+            if len(logs) > kept:
+                least = np.partition(logs, -kept)[-kept]
+                z, logs = z[logs > least], logs[logs > least]
+        rest = new[(own <= least) & (own > -np.inf)]
+        return np.vstack([z, rest]), -np.log(
+            np.repeat([pieces * PIECE, PIECE], [len(z), len(rest)])
+        )
 
     def _move(self, here: list[Array], steps: Array, temperature: float) -> None:
         """One move of differential evolution, in place. `here` is z, its log prior and log L."""
@@ -109,16 +117,17 @@ class Surveyor:
 
     def survey(self, draws: int, population: int, moves: int) -> Survey | None:
         """With `moves` in each stage. None if no draw has a positive likelihood."""
-        z, every = self._best_draws(draws, 16 * population)
+        z, shares = self._weighted_draws(draws, 4 * population)
         if not len(z):
             return None
         prior, logs = self._weighed(z)
-        aim = min(population, len(z) / 2)
-        temperature = _highest(lambda t: effective_size(from_log(t * logs)) - aim)
-        log_evidence = logsumexp(temperature * every) - np.log(len(every))
-        here, steps, change = [z, prior, logs], np.full(len(z), 0.3), temperature
+        aim = min(population, effective_size(from_log(shares)) / 2)
+        temperature = _highest(lambda t: effective_size(from_log(shares + t * logs)) - aim)
+        here, steps = [z, prior, logs], np.full(len(z), FIRST_STEP)
+        log_weights, log_evidence = shares + temperature * logs, 0.0
         for stage in range(MOST_STAGES + 1):
-            rows = resample(from_log(change * here[2])[None], population, self.rng)
+            log_evidence += logsumexp(log_weights)
+            rows = resample(from_log(log_weights)[None], population, self.rng)
             here, steps = [own[rows] for own in here], steps[rows]
             for _ in range(moves * (1 + (temperature == 1))):
                 self._move(here, steps, temperature)
@@ -127,8 +136,7 @@ class Surveyor:
             before = temperature
             temperature = max(next_temperature(here[2], before), GROWTH * before)
             temperature = 1.0 if stage == MOST_STAGES - 1 else min(temperature, 1.0)
-            change = temperature - before
-            log_evidence += logsumexp(change * here[2]) - np.log(population)
+            log_weights = (temperature - before) * here[2] - np.log(population)
         return Survey(here[0], here[1].sum(axis=1), here[2], float(log_evidence))
 
 
