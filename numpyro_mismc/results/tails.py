@@ -19,6 +19,7 @@ FEWEST_DRAWS = 400  # that say anything of a tail
 NO_SD, SHAPE_ERROR = 0.5, 0.1
 SUSPECTS = 4  # elements of a site whose tails are fitted
 RAY = 2.0 ** np.arange(9)  # times the offset of the farthest draw
+GROWING = 0.2  # in the log of a site's size, over the last doubling of that offset
 
 
 def lost_mass(run: Run) -> Iterator[str]:
@@ -82,7 +83,7 @@ def _held_by_its_prior(run: Run, draws: Draws, column: int, values: Array, farth
         rows = np.isfinite(own + prior)
         sizes = np.log(np.abs(own[rows]) + TINY)
         logs = prior[rows] + 2 * sizes + np.log(RAY[rows])  # of the second moment's part there
-        if len(logs) > 1 and logs[-1] > logs[-2] and sizes[-1] > sizes[:-1].max():
+        if len(logs) > 1 and logs[-1] > logs[-2] and sizes[-1] > sizes[:-1].max() + GROWING:
             return False
     return True
 

@@ -17,10 +17,10 @@ from ...smc.islands import resample
 from ...smc.kernels.base import Kernel, Stage
 from ...smc.target import CoupledTarget, Particles, concatenate
 from .annealing import MOST_STEPS, STEP_GAIN, Population
-from .moves import CHAINS, Chains, Mode, adapted, gradient_power, kernel_step, log_ratio
+from .moves import CHAINS, Chains, Mode, adapted, advance, gradient_power, kernel_step, log_ratio
 from .proposal import Proposal
 from .tuning import FARTHEST, Geometry, hypers_for, points_to_refit, refitted, steps_needed
-from .warmup import FIRST_WINDOW, Warmup, equilibrated, geometry_of, window
+from .warmup import BURN_IN, FIRST_WINDOW, LAST_WINDOW, Warmup, equilibrated, geometry_of, window
 
 SORTING_MOVES = 4  # that show where each chain is, and how far it wanders
 APART = 3.5  # standard deviations between chains of different modes
@@ -46,6 +46,13 @@ class Trial(NamedTuple):
 
     mode: Warmup
     weighed: bool  # its bridge overlaps, and has settled from one window to the next
+
+
+class LeftOut(NamedTuple):
+    """Of the chains' modes."""
+
+    mass: float = 0.0  # in modes that were weighed
+    unweighed: tuple[Array, ...] = ()  # the points of each group that could not be
 
 
 def group_chains(points: Array, gradients: Array | None) -> list[Array]:
@@ -164,8 +171,8 @@ def _as_a_mode(group: Chains, found: list[Trial], target: CoupledTarget, rng: Rn
     return trial
 
 
-def _weighed(groups: list[Chains], target: CoupledTarget, rng: Rng) -> tuple[Chains, bool]:
-    """Chains over the modes that matter, and whether others that may do were left out."""
+def _weighed(groups: list[Chains], target: CoupledTarget, rng: Rng) -> tuple[Chains, LeftOut]:
+    """Chains over the modes that matter."""
     trials: list[Trial] = []
     for group in groups[:MOST_GROUPS]:
         if len(trials) <= 2 * MOST_MODES and (trial := _as_a_mode(group, trials, target, rng)):
@@ -173,13 +180,27 @@ def _weighed(groups: list[Chains], target: CoupledTarget, rng: Rng) -> tuple[Cha
     trials.sort(key=lambda trial: -trial.mode.log_evidence)
     masses = softmax([mode.log_evidence for mode, _ in trials])
     kept = min(int((masses > np.exp(-NEGLIGIBLE)).sum()), MOST_MODES)
-    crowded = masses[kept:].sum() > LOST_MASS or not all(own.weighed for own in trials[kept:])
+    unweighed = tuple(mode.chains.z for mode, weighed in trials[kept:] if not weighed)
+    left_out = LeftOut(float(masses[kept:].sum()), unweighed)
     found, masses = [mode for mode, _ in trials[:kept]], masses[:kept]
     counts = np.bincount(resample(masses[None], CHAINS, rng), minlength=kept)
     shares = np.maximum(masses, LEAST_SHARE) / np.maximum(masses, LEAST_SHARE).sum()
     modes = (m.chains.modes[0]._replace(mass=float(s)) for m, s in zip(found, shares, strict=True))
     z = np.concatenate([_dealt(m.states.z, n, rng) for m, n in zip(found, counts, strict=True)])
-    return Chains(groups[0].kernel, tuple(modes), z[rng.permutation(CHAINS)]), bool(crowded)
+    return Chains(groups[0].kernel, tuple(modes), z[rng.permutation(CHAINS)]), left_out
+
+
+def _keep_apart(warmup: Warmup, groups: tuple[Array, ...], target: CoupledTarget, rng: Rng) -> bool:
+    """Whether these chains stay where the warm ones never go, even with their moves and jumps.
+
+    With hundreds of latents no group can be weighed on trial, though all may be one slow mode.
+    """
+    z = _dealt(np.concatenate(groups), CHAINS, rng)
+    moves = int(np.clip(BURN_IN * warmup.iact, TRIAL_WINDOW, LAST_WINDOW))
+    z = advance(warmup.chains._replace(z=z), target, moves, rng)[0].z
+    own = warmup.states.z
+    low, high = own.min(axis=0) - APART * own.std(axis=0), own.max(axis=0) + APART * own.std(axis=0)
+    return bool(((z < low) | (z > high)).any())
 
 
 def warm_up(
@@ -188,9 +209,9 @@ def warm_up(
     """CHAINS chains in equilibrium, from an annealed population."""
     groups = sorted_into_groups(kernel, target, last, geometry, rng)
     if len(groups) == 1:
-        chains, crowded = groups[0]._replace(z=_dealt(groups[0].z, CHAINS, rng)), False
+        chains, left_out = groups[0]._replace(z=_dealt(groups[0].z, CHAINS, rng)), LeftOut()
     else:
-        chains, crowded = _weighed(groups, target, rng)
+        chains, left_out = _weighed(groups, target, rng)
     warmup = equilibrated(chains, target, rng, last=TRIAL_WINDOW)
     if not warmup.steady:
         chains, first = warmup.chains, 2 * TRIAL_WINDOW
@@ -199,6 +220,9 @@ def warm_up(
             now = Population(1.0, chains.z, np.zeros(CHAINS), np.full((CHAINS, 1), main.step_size))
             parts = sorted_into_groups(kernel, target, now, geometry_of(main), rng)
             if sum(len(part.z) > 1 for part in parts) > len(chains.modes):
-                (chains, crowded), first = _weighed(parts + groups[1:], target, rng), FIRST_WINDOW
+                (chains, left_out), first = _weighed(parts + groups[1:], target, rng), FIRST_WINDOW
         warmup = equilibrated(chains, target, rng, first)
+    crowded = left_out.mass > LOST_MASS
+    if left_out.unweighed and not crowded:
+        crowded = _keep_apart(warmup, left_out.unweighed, target, rng)
     return warmup._replace(crowded=crowded)
