@@ -63,7 +63,7 @@ def within_limit(name: str, limit: int) -> Row:
     with contextlib.redirect_stderr(Log()), warnings.catch_warnings():
         warnings.simplefilter("ignore", mismc.MISMCWarning)
         try:
-            result = mismc.fit(*arguments, tol=1e-5, max_time=limit)
+            result = mismc.fit(*arguments, tol=1e-5, max_time=limit, emulate=False)
             outcome = f"log evidence +- {mismc.summary(result)['mcse']['log_evidence']:.2g}"
             outcome += f", draws: {'posterior' in result}"
         except mismc.MISMCError as error:
@@ -84,7 +84,9 @@ def counted_fit(hard: bool, folder: str, die_at: float) -> tuple[int, list[float
         return gain(level) * (x if cotangent is None else cotangent)
 
     model = through(solver, hard, batched=True, vjp=solver if hard else None)
-    result = mismc.fit(model, tol=0.05 if hard else 0.01, checkpoint=folder, progress_bar=False)
+    result = mismc.fit(
+        model, tol=0.05 if hard else 0.01, checkpoint=folder, progress_bar=False, emulate=False
+    )
     return solves[0], mismc.summary(result).to_numpy().ravel().tolist()
 
 

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import softmax
 
-from ..arrays import TINY, Array, stream
-from ..errors import MISMCError
+from ..arrays import TINY, Array, Level, stream
 from ..estimators.draws import Draws
 from ..estimators.rounds import Run
+from ..model.problem import Problem
 
 PRIOR_DRAWS, PRIOR_NUMBERS = 1024, 2**16  # at most, that look for a pile
 LOST = 0.003  # of the mass, from which a pile is warned of
@@ -61,25 +61,34 @@ def pareto_shape(excess: Array) -> float:
     return float(np.log1p(-rate * excess).mean())
 
 
-def _held_by_its_prior(run: Run, draws: Draws, column: int, values: Array, farthest: int) -> bool:
+def _along(problem: Problem, level: Level, name: str, ray: Array) -> tuple[Array, Array]:
+    """A site's elements, and the log prior. A latent takes no solve."""
+    if name in problem.at(level).layout.shapes:
+        latents, prior = problem.at(level).latents(ray)
+        return latents[name].reshape(len(ray), -1), prior.sum(axis=1)
+    solves = problem.solve(level, ray)
+    prior = -(ray**2) / 2 if solves.prior is None else solves.prior
+    return solves.quantities[:, problem.quantities.slices[name]], prior.sum(axis=1)
+
+
+def _held_by_its_prior(problem: Problem, draws: Draws, name: str, element: int) -> bool:
     """Whether the prior falls faster than the square grows, on lines through the farthest draw.
 
     Under a bounded likelihood the sd then exists, however wide the tail, as a log-normal's does.
     One line comes from the middle, and the others follow the latents that are farthest out.
     """
-    z = draws.z.reshape(len(values), -1)
-    offset, level = z[farthest] - np.median(z, axis=0), draws.level[: len(run.problem.start)]
+    z, level = np.concatenate(draws.z), draws.level[: len(problem.start)]
+    if problem.at(level).opaque and name not in problem.at(level).layout.shapes:
+        return True  # such a solver might never return from so far out
+    values = draws.sites[name].reshape(len(z), -1)[:, element].astype(float)
+    farthest = z[np.nanargmax(np.abs(values - (middle := np.nanmedian(values))))]
+    offset = farthest - np.median(z, axis=0)
     outmost = np.argsort(-np.abs(offset) / (z.std(axis=0) + TINY))[:SUSPECTS]
     for line in (offset, *(offset * (np.arange(len(offset)) == k) for k in outmost)):
-        ray = z[farthest] + (RAY[:, None] - 1) * line
-        try:
-            solves = run.problem.solve(level, ray)
-        except MISMCError:  # a solver need not work so far out
-            continue
-        own = solves.quantities[:, column]
-        if own[0] * own[1] < 0 and np.prod(own[:2] - np.median(values)) < 0:  # across a pole
+        own, prior = _along(problem, level, name, farthest + (RAY[:, None] - 1) * line)
+        own = own[:, element]
+        if own[0] * own[1] < 0 and np.prod(own[:2] - middle) < 0:  # across a pole
             return False
-        prior = (-(ray**2) / 2 if solves.prior is None else solves.prior).sum(axis=1)
         rows = np.isfinite(own + prior)
         sizes = np.log(np.abs(own[rows]) + TINY)
         logs = prior[rows] + 2 * sizes + np.log(RAY[rows])  # of the second moment's part there
@@ -92,19 +101,14 @@ def missing_moments(run: Run, draws: Draws) -> Iterator[str]:
     if (count := draws.z.shape[0] * draws.z.shape[1]) < FEWEST_DRAWS:
         return
     tail = 3 * math.isqrt(count)  # as in Pareto-smoothed importance sampling
-    for name, part in run.problem.quantities.slices.items():
+    for name in run.problem.quantities.shapes:
         values = draws.sites[name].reshape(count, -1).astype(float)
         sizes = np.nan_to_num(np.abs(values - np.median(values, axis=0)), posinf=0.0)
         ordered = np.sort(sizes, axis=0)[-tail - 1 :]
         limit = NO_SD + SHAPE_ERROR * math.sqrt(2 * math.log(values.shape[1]))
         for k in np.argsort(-ordered[-1] / (ordered[0] + TINY))[:SUSPECTS]:
-            shape, farthest = (
-                pareto_shape(ordered[1:, k] - ordered[0, k]),
-                int(sizes[:, k].argmax()),
-            )
-            if shape > limit and not _held_by_its_prior(
-                run, draws, part.start + k, values[:, k], farthest
-            ):
+            shape = pareto_shape(ordered[1:, k] - ordered[0, k])
+            if shape > limit and not _held_by_its_prior(run.problem, draws, name, k):
                 yield (
                     f"Site {name!r} has a tail of Pareto shape {shape:.1f}. Above 0.5 no sd "
                     "exists, and from 1 no mean, so its `mean`, `sd` and `mcse` may mean nothing. "
