@@ -31,6 +31,8 @@ from .guards import LEAST_SECONDS, Guards
 from .labels import Labels, stored_name
 
 SHOWN_POINTS, SHOWN_OUTPUTS = 64, 256  # whose emulated and solved outputs the result keeps
+# The quantiles of log L that are spot checked. At its peak, a shift of the outputs hardly moves it.
+OFF_CENTRE = np.linspace(0.15, 0.3, BLACK_BOX_POINTS)
 
 
 def _unchecked(run: EmulatedRun) -> Guards:
@@ -52,10 +54,9 @@ def _deep_checks(run: EmulatedRun, depth: int | None, elapsed: float) -> list[Sp
     sd, reached = run.base.study.sd, solves.ladder.level(top)
     least = np.where(sd > 0, matters(run.tolerances, sd), np.inf)
     expected = [Expectation(axis, reached, change, least) for axis in range(len(reached))]
-    z = pool.points.z[np.argsort(-pool.weights)[len(pool.weights) // 4 :]]
-    return spot_checks(
-        solves.runner, reached, z[:BLACK_BOX_POINTS], expected, Budget(depth, 0, seconds)
-    )
+    order = np.argsort(pool.points.log_likelihood)
+    z = pool.points.z[order[np.searchsorted(np.cumsum(pool.weights[order]), OFF_CENTRE)]]
+    return spot_checks(solves.runner, reached, z, expected, Budget(depth, 0, seconds))
 
 
 def _repeat_gap(run: EmulatedRun) -> float:
