@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from typing import Any
 
-from ..blas import single_threaded_blas
 from ..errors import TimeLimitError
 from ..model.audit import audited
 from ..model.data import bind
@@ -14,7 +13,7 @@ from .backends import backend_for
 from .progress import Progress, duration, shown
 from .repeatability import allow_concurrency, check_repeats, refuse_outer_handlers
 from .runner import OutOfTime, Runner
-from .worker import numerics
+from .worker import numerics, single_threaded_blas
 
 
 def _no_answer_yet(runner: Runner) -> str:
@@ -55,7 +54,7 @@ def running(
     with ExitStack() as stack:
         backend = stack.enter_context(closing(backend_for(executor)))
         stack.enter_context(numerics())
-        stack.enter_context(single_threaded_blas(lends=True))
+        stack.enter_context(single_threaded_blas())
         progress = Progress()
         stack.enter_context(shown(progress) if show else nullcontext())
         problem = Problem(bind(model, data, model_kwargs))

@@ -6,16 +6,17 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, NamedTuple
 
 import cloudpickle
 import jax
 import numpy as np
-
-from ..blas import single_threaded_blas
+from threadpoolctl import ThreadpoolController
 
 KEPT_OBJECTS = 64  # models, references and schedules: a few fits' worth
 _objects: OrderedDict[str, Any] = OrderedDict()
+_blas_limits: list[Any] = []  # one entry for each fit or task under way
 _lock = threading.RLock()
 
 
@@ -38,6 +39,30 @@ def numerics() -> Iterator[None]:
     """float64, in this thread only, and no warnings about the infinities that mean zero weight."""
     with jax.enable_x64(True), np.errstate(all="ignore"):
         yield
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Tasks already fill the cores, and BLAS threads on top of them only spin.
+
+    The setting belongs to the whole process, so the last of any overlapping fits restores it.
+    """
+    with _lock:
+        _blas_limits.append(
+            _blas_limits[0] if _blas_limits else _thread_pools().limit(limits=1, user_api="blas")
+        )
+    try:
+        yield
+    finally:
+        with _lock:
+            limit = _blas_limits.pop()
+            if not _blas_limits:
+                limit.restore_original_limits()
 
 
 def run_here(function: Callable[..., Any], *args: Any) -> Reply:

@@ -17,7 +17,6 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 
 from ..arrays import Array
-from ..blas import users_blas
 from ..errors import MISMCError, OptionError
 from ..options import require_choice
 
@@ -43,12 +42,6 @@ def running(calls: Sequence["Call"], halted: threading.Event | None = None) -> I
     for call in calls:
         if call.pending:
             raise call.pending[0]
-
-
-@contextmanager
-def _alone() -> Iterator[None]:
-    with _one_at_a_time, users_blas():
-        yield
 
 
 def _on_host(function: Callable[..., Array], size: int, *inputs: jax.Array) -> jax.Array:
@@ -147,7 +140,7 @@ class Call:
         """The function's value, or None if it failed and that is to count as zero likelihood."""
         box = self.box
         try:
-            with nullcontext() if box.concurrent else _alone():
+            with nullcontext() if box.concurrent else _one_at_a_time:
                 if any(halted and halted.is_set() for halted in self._runs):
                     raise CancelledError
                 self.count(len(inputs) > 1, len(inputs[0]) if box.batched else 1)

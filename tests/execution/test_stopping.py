@@ -10,11 +10,11 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from distributed import Client, LocalCluster
-from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import numpyro_mismc as mismc
-from numpyro_mismc.blas import single_threaded_blas
 from numpyro_mismc.execution import progress
+from numpyro_mismc.execution.worker import single_threaded_blas
 from numpyro_mismc.model.solver import Solver
 from tests.fits.test_chains import hierarchy
 from tests.solvers.test_black_box import through
@@ -151,19 +151,6 @@ def test_overlapping_fits_restore_blas():
         assert 1 in threads()
         second.__exit__(None, None, None)
         assert threads() == {2}
-
-
-@pytest.mark.parametrize(("parallel", "expected"), [(False, 2), (True, 1)])
-def test_a_black_box_that_runs_alone_has_the_users_blas_threads(parallel, expected):
-    seen, pools = set(), ThreadpoolController().select(user_api="blas")
-
-    def solver(x, level):
-        seen.add(min(pool["num_threads"] for pool in pools.info()))
-        return x
-
-    with threadpool_limits(2, "blas"):
-        fit(through(mismc.black_box(solver, (), parallel=parallel), finest=0), Y)
-    assert min(seen) == expected
 
 
 def test_a_pilots_forecast_is_a_least_time_and_max_time_does_not_hide_it():
