@@ -145,7 +145,7 @@ def posterior_draws(sampler: IslandSampler, run: Run, draws: int) -> Draws:
             run.study.iact[1:].max(initial=1.0),
             run.plan.discontinuities.moving[:, 0].any(),
         )
-        z = chain_draws(sampler, level, draws, iact, walls, stream(seed, "draws"))
+        z = chain_draws(sampler, level, draws, iact, bool(walls), stream(seed, "draws"))
     elif problem.is_black_box or runner.journal:  # all workers share each chain's solves
         z = np.concatenate([_chain(problem, source, *args, runner.solve) for args in own])
     else:

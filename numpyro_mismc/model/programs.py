@@ -154,7 +154,7 @@ class Job(NamedTuple):
         leaves, tree = jax.tree.flatten((self.shared, list(rows)))
         types = tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
         devices = frozenset(leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array))
-        key = (self.key, tree, types, devices, jax.config.jax_default_device, self.optimisation)
+        key = (self.key, tree, types, devices, jax.default_device.value, self.optimisation)
         with _cache_lock:
             mine = key not in _cache
             slot = _cache.setdefault(key, Future())
