@@ -45,3 +45,10 @@ def test_modes_that_differ_only_in_width_are_parted(rng):
 def test_the_pareto_shape(shape, rng):
     excess = np.sort(stats.genpareto.rvs(shape, size=2500, random_state=rng))
     assert pareto_shape(excess) == pytest.approx(shape, abs=4 * (1 + shape) / 50)
+
+
+def test_a_needle_on_the_flank_of_a_wide_mode_is_parted(rng):
+    z = rng.standard_normal((4000, 1))
+    z[::5] = 0.8 + 1e-5 * z[::5]
+    parts, masses = split_mixture(rng.permutation(z), np.ones(4000))
+    assert masses[[part.scale[0] < 1e-4 for part in parts]].sum() == pytest.approx(800, abs=5)

@@ -74,7 +74,9 @@ def missed_mass(found: ReferenceFit, survey: Survey) -> float:
 def overlooked_mass(found: ReferenceFit, survey: Survey) -> float:
     """The share of a mixture's own sample in components where the survey has no point."""
     own, nearest = found.sample.particles, found.reference.nearest
-    least = own.log_density(1.0)[found.sample.weights > found.sample.weights.mean()].min()
+    least = np.quantile(
+        own.log_density(1.0), OVERLOOKED, weights=found.sample.weights, method="inverted_cdf"
+    )
     good = survey.z[survey.log_prior + survey.log_likelihood > least]
     return float(np.average(~np.isin(nearest(own.z), nearest(good)), weights=found.sample.weights))
 

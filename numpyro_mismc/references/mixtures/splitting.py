@@ -16,6 +16,8 @@ MOST_COMPONENTS = 256  # each costs as much as a cheap solve, at every particle
 EM_STEPS = 8  # for each cut
 LEAST_GAIN = 0.05  # in the mean log density of a cluster's points, which is about its weights' gain
 COPIES = 3  # points of a tempered population that are worth one independent point
+# A needle holds this share of a cluster within this many sds, far too few for EM to close in on it.
+NEEDLE_SHARE, NEEDLE_WIDTH = 0.08, 0.003
 JUDGED = 512  # points of a cluster that choose its cut
 THINNEST = 1e-14  # variance in any direction, over that in the widest
 
@@ -43,12 +45,16 @@ def _log_density(gaussian: Gaussian, z: Array) -> Array:
 
 
 def _cuts(z: Array, gaussian: Gaussian) -> Iterator[Array]:
-    """Along each coordinate and the widest axis: at the mean, the widest gap, and the quartiles."""
+    """Along each coordinate and the widest axis: at the mean, gap and quartiles, and any needle."""
     for x in np.column_stack([z, z @ gaussian.basis[:, -1]]).T:
         ordered = np.sort(x)
         yield x > x.mean()
         yield x > ordered[np.argmax(np.diff(ordered))]
         yield (x > ordered[len(x) // 4]) & (x < ordered[-len(x) // 4])
+        count = max(int(NEEDLE_SHARE * len(x)), len(gaussian.mean) + 2)
+        first = np.argmin(widths := ordered[count:] - ordered[:-count])
+        if widths[first] < NEEDLE_WIDTH * x.std():
+            yield (x >= ordered[first]) & (x <= ordered[first + count])
 
 
 def _pair(z: Array, weights: Array, share: Array) -> tuple[list[Gaussian], Array]:
