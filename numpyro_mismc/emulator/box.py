@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import TINY, Array, Rng
-from .extrapolation import Extrapolation, compared, extrapolation
+from .extrapolation import Comparison, Extrapolation, compared, extrapolation
 from .failures import Failures, failures_of
 from .regression import Regression
 from .scales import InputScale, OutputScale, output_scale, with_bounds, with_components
@@ -38,7 +38,7 @@ class TooFewSolves(Exception):
 
 
 class Solved(NamedTuple):
-    """The points that were solved at one level and at the two below it, where there are any."""
+    """The points that were solved at one level and at the three below it, where there are any."""
 
     inputs: Array
     outputs: Array  # level x point x output, with NaN where a solve failed
@@ -88,11 +88,12 @@ class BoxEmulator(NamedTuple):
     def corrected(self, level: int, outputs: Array, inputs: Array) -> Array:
         """A level's true outputs, extrapolated, plus what the finer levels are emulated to add.
 
-        `outputs` ends with the level's own, after those of the level below if there is one.
+        `outputs` ends with the level's own, after those of the two below it where there are any.
         """
         scale, weights = self.function.outputs, self.extrapolation.levels[level]
-        step = np.nan_to_num(scale.plain(outputs[-1]) - scale.plain(outputs[-2:][0]))
-        change, scaled = (weights[level] - 1) * step, self.function.inputs(inputs)
+        gaps = np.nan_to_num(scale.plain(outputs) - scale.plain(outputs[-1]))
+        change = np.tensordot(weights[: level + 1][-len(gaps) :], gaps, 1)
+        scaled = self.function.inputs(inputs)
         for increment in self.function.increments[level + 1 :]:
             change = change + scale.decoded(increment(scaled))
         return scale.moved(outputs[-1], change)
@@ -130,11 +131,11 @@ def _output_scale(
     return output_scale(examples.values, examples.attention, logs, np.quantile(sizes, 0.75, 0))
 
 
-def _comparison(cloud: Cloud, scale: OutputScale, level: int, own: Solved) -> tuple[float, float]:
+def _comparison(cloud: Cloud, scale: OutputScale, level: int, own: Solved) -> Comparison:
     steps = np.hstack(list(np.diff(scale.plain(own.outputs), axis=0) / scale.unit))
     examples = _examples(cloud, level, own, steps)
-    coarse, fine = np.hsplit(examples.values, 2)
-    return compared(coarse, fine, examples.attention / np.sqrt((examples.values**2).sum(1) + TINY))
+    steps = np.array(np.hsplit(examples.values, len(own.outputs) - 1))
+    return compared(steps, examples.attention / np.sqrt((steps[-2:] ** 2).sum((0, 2)) + TINY))
 
 
 def _typical_size(errors: Array, attention: Array | None = None) -> float:

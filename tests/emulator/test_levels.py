@@ -1,7 +1,5 @@
 """Extrapolation over a ladder of levels, and the choice and number of solves."""
 
-from itertools import pairwise
-
 import numpy as np
 import pytest
 
@@ -11,7 +9,7 @@ from numpyro_mismc.planning.emulation.needs import cheapest_counts, flat_power, 
 
 def limit_of(outputs, left=np.inf):
     steps, top = np.diff(outputs, axis=0), len(outputs) - 1
-    pairs = [compared(a, b, np.ones(len(a))) for a, b in pairwise(steps)]
+    pairs = [compared(steps[: k + 1][-3:], np.ones(steps.shape[1])) for k in range(1, top)]
     found = extrapolation(pairs, [left + top - k for k in range(top + 1)], left)
     return np.tensordot(found.levels[-1], outputs, 1), np.tensordot(found.remainder, outputs, 1)
 
@@ -24,10 +22,22 @@ def test_a_clean_order_is_extrapolated_to_the_finest_level(left, rng):
     np.testing.assert_allclose(remainder, 0, atol=1e-12)
 
 
-def test_the_remainder_is_the_size_of_the_error_under_two_orders(rng):
-    exact, slow, fast = rng.standard_normal((3, 8, 3))
-    value, remainder = limit_of(np.array([exact + slow / 2**k + fast / 4**k for k in range(5)]))
-    assert 1 <= np.linalg.norm(remainder) / np.linalg.norm(value - exact) < 5
+@pytest.mark.parametrize("ratios", [(1.7, 3.3), (2, 4, 8), (3, 9)])
+def test_the_remainder_is_the_size_of_the_error_under_several_orders(ratios, rng):
+    exact, *terms = rng.standard_normal((1 + len(ratios), 8, 3))
+    errors = np.tensordot(np.float_power(ratios, -np.arange(5)[:, None]), terms, 1)
+    value, remainder = limit_of(exact + errors)
+    assert 1 / 2 < np.linalg.norm(remainder) / np.linalg.norm(value - exact) < 8
+
+
+@pytest.mark.parametrize("left", [1, np.inf])
+def test_two_orders_that_cancel_at_one_level_are_both_removed(left, rng):
+    exact, error = rng.standard_normal((2, 8, 3))
+    outputs = [exact + error * (2.0**-k - 8 / 3 * 4.0**-k) for k in (0, 1, 2, 3, 4, 4 + left)]
+    np.testing.assert_allclose(outputs[2], outputs[3])
+    value, remainder = limit_of(np.array(outputs[:-1]), left)
+    np.testing.assert_allclose(value, outputs[-1], atol=1e-12)
+    np.testing.assert_allclose(remainder, 0, atol=1e-12)
 
 
 def test_unrelated_differences_are_not_extrapolated(rng):

@@ -12,6 +12,7 @@ import numpy as np
 
 from ...arrays import TINY, Array, Rng, finite
 from ...emulator.box import BoxEmulator
+from ...emulator.extrapolation import WINDOW
 from ...model.given import Given, given
 from ...model.opened import Port, StandIn
 from ...model.problem import Problem
@@ -26,6 +27,11 @@ UNFLATTENED = np.array([1.0, -1e300])
 def _or_zero(quantities: Array) -> Array:
     """A site that is not finite is warned of at the end, and must not steer the learning."""
     return np.nan_to_num(quantities, posinf=0.0, neginf=0.0)
+
+
+def window(depths: range, level: int) -> range:
+    """The depths to solve for a level's increment, which is one of extrapolated levels."""
+    return depths[: level + 1][-WINDOW:]
 
 
 class Points(NamedTuple):
@@ -62,8 +68,7 @@ class Emulated(NamedTuple):
         return StandIn(tuple(box.function.padded() for box in self.boxes), flattening)
 
     def needs(self, level: int) -> range:
-        """The depths to solve for a level's increment, which is one of extrapolated levels."""
-        return self.depths[: level + 1][-3:]
+        return window(self.depths, level)
 
     def at(self, z: Array) -> Points:
         size = self.problem.at(self.problem.start).opened.output_size
@@ -77,9 +82,9 @@ class Emulated(NamedTuple):
 
     def corrected(self, level: int, points: Points, solved: dict[int, Array]) -> Array:
         """A level's true outputs, plus what the finer levels are emulated to add."""
-        both = np.array([solved[depth] for depth in self.depths[: level + 1][-2:]])
+        own = np.array([solved[depth] for depth in self.depths[: level + 1][1 - WINDOW :]])
         parts = (
-            box.corrected(level, both[..., port.outputs], points.inputs[:, port.inputs])
+            box.corrected(level, own[..., port.outputs], points.inputs[:, port.inputs])
             for box, port in self._parts
         )
         return np.hstack(list(parts))

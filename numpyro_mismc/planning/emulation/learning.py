@@ -11,7 +11,7 @@ import numpy as np
 
 from ...arrays import Array, Rng
 from ...emulator.box import FEWEST_POINTS, MOST_POINTS, Solved, TooFewSolves, learn_box
-from ...emulator.extrapolation import SLOWEST_DECAY
+from ...emulator.extrapolation import SLOWEST_DECAY, WINDOW
 from ...emulator.regression import correlation
 from ...emulator.scales import input_scale
 from ...errors import MISMCError
@@ -19,7 +19,7 @@ from ...execution.runner import Runner
 from ...model.given import given, sensitivity
 from ...model.opened import CannotEmulate
 from ..goal import Settings
-from .emulated import Emulated, Points, weighted
+from .emulated import Emulated, Points, weighted, window
 from .followers import Followers, prior_draws
 from .needs import BIAS_SHARE, EMULATOR_SHARE, cheapest_counts, most_telling, needs_of
 from .scouts import doubtful, least_known
@@ -136,13 +136,11 @@ class Learner:
 
     def count(self, level: int) -> int:
         """Of the points that a level's increment learns from."""
-        return len(at_depths(self.batches, self.depths[: level + 1][-3:])[0])
+        return len(at_depths(self.batches, window(self.depths, level))[0])
 
     def _trained(self, cloud: Array, precision: Array, old: Emulated | None) -> Emulated:
         """`cloud` holds the calls' inputs, and `precision` is 1 over each quantity's scale."""
-        solved = [
-            at_depths(self.batches, self.depths[: k + 1][-3:]) for k in range(len(self.depths))
-        ]
+        solved = [at_depths(self.batches, window(self.depths, k)) for k in range(len(self.depths))]
         z, outputs = solved[0][0][-LATEST:], solved[0][2][0, -LATEST:]
         factors = precision * self.rng.standard_normal((len(z), len(precision)))
         slopes, boxes = sensitivity(self.problem, z, outputs, factors), []
@@ -319,7 +317,7 @@ class Learner:
 
     def _lacks_points(self) -> bool:
         """Whether too few of the finest level's points have worked, though some solves do."""
-        outputs, solves = at_depths(self.batches, self.depths[-3:])[2], self.solves
+        outputs, solves = at_depths(self.batches, self.depths[-WINDOW:])[2], self.solves
         worked, top = np.isfinite(outputs).all(axis=(0, 2)), self.depths[-1]
         hopeful = solves.failures[top] < solves.attempts[top] and worked.size < MOST_FAILED
         return hopeful and worked.sum() < FEWEST_POINTS
