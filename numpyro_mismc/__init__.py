@@ -27,6 +27,8 @@ from .smc.kernels.nuts import NUTS
 from .smc.kernels.pcn import PCN
 from .smc.kernels.random_walk import RWM
 from .solvers.black_box import black_box
+from .solvers.external_program import external_program
+from .solvers.store_table import add_solves, read_solves
 from .solvers.umbridge_model import umbridge_model
 from .version import __version__
 
@@ -43,12 +45,14 @@ __all__ = [
     "MISMCError",
     "MISMCWarning",
     "__version__",
+    "add_solves",
     "at_level",
     "black_box",
     "by_level",
     "compare",
     "compose",
     "diagnose",
+    "external_program",
     "fields",
     "fit",
     "level",
@@ -61,6 +65,7 @@ __all__ = [
     "plot_tempering",
     "posterior_samples",
     "rates",
+    "read_solves",
     "summary",
     "umbridge_model",
 ]

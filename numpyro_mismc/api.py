@@ -79,6 +79,7 @@ def fit(
     dims: Mapping[str, Sequence[str]] | None = None,
     spot_check: int | None = None,
     emulate: bool = True,
+    max_solves: int | None = None,
 ) -> Any:
     """Estimate the posterior expectations and the evidence of a model's continuum limit.
 
@@ -109,6 +110,8 @@ def fit(
             allows; 0 for none.
         emulate: Whether black boxes are emulated, so that a few true solves are enough. False
             samples with true solves alone, which is quicker only if a solve takes microseconds.
+        max_solves: A hard cap on the calls of black boxes, at all levels and stages together. The
+            fit plans for it, and warns if `tol` is unmet.
 
     Returns:
         `arviz.InferenceData` under ArviZ 0.23, and `xarray.DataTree` under ArviZ 1.x.
@@ -118,6 +121,8 @@ def fit(
     settings = Settings(resolve_method(method), resolve_kernel(kernel), goal, _seed(rng_key))
     require_count("draws", draws, least=0)
     require_choice("emulate", emulate, (True, False))
+    if max_solves is not None:
+        require_count("max_solves", max_solves)
     if spot_check is not None:
         require_count("spot_check", spot_check, least=0)
     extras = [extra_groups] if isinstance(extra_groups, str) else list(extra_groups)
@@ -127,7 +132,8 @@ def fit(
         )
     limit = TimeLimit(began, max_time or math.inf)
 
-    with running(model, data, model_kwargs, executor, progress_bar, limit.hard) as runner:
+    session = running(model, data, model_kwargs, executor, progress_bar, limit.hard, max_solves)
+    with session as runner:
         problem = runner.problem
         if max_time is not None:
             import_module("arviz")  # which is slow, and must not come after the time is up
@@ -154,7 +160,8 @@ def fit(
         if structure.observed and "observed_data" not in groups:
             groups["observed_data"] = observed_data(structure, labels)
         if problem.is_black_box:
-            groups["solves"] = tables.solves(problem, "" if answer else unemulated)
+            used = "uncorrected" if found.get("uncorrected") else "used"
+            groups["solves"] = tables.solves(problem, used if answer else f"not used: {unemulated}")
         runner.progress.phase("done")
 
     notes = list(ending.notes)

@@ -13,5 +13,9 @@ class TimeLimitError(MISMCError, TimeoutError):
     """`max_time` ran out before there was any answer."""
 
 
+class OutOfSolves(MISMCError):
+    """`max_solves` ran out. The user sees this only if there was no answer by then."""
+
+
 class OptionError(MISMCError, ValueError):
     """An argument is invalid. Raised before any sampling."""

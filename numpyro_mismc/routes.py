@@ -16,9 +16,11 @@ from .execution.runner import Runner
 from .model.opened import CannotEmulate
 from .model.problem import Problem
 from .options import RMISMC
+from .planning.emulation.ladder import Ladder
 from .planning.emulation.learning import OVER_THE_PRIOR
-from .planning.emulation.solves import Ladder, Solves
+from .planning.emulation.solves import Solves
 from .planning.goal import Settings
+from .planning.timed_costs import with_timed_rates
 from .results import checks, emulated, tables
 from .results.ending import Ending, Wanted, finish, last_steps
 from .storage.resume import began_unemulated, journalled, kept_solves, plan_label, planned
@@ -35,6 +37,7 @@ class Answer(NamedTuple):
 def by_solves(
     runner: Runner, store: Checkpoint, settings: Settings, limit: TimeLimit, wanted: Wanted
 ) -> Answer:
+    runner = with_timed_rates(runner, store, began_unemulated(store))
     with journalled(runner, store):
         runner, plan = planned(runner, store, settings, limit.soft, wanted.spot_check)
         runner.progress.phase("sampling")
@@ -73,7 +76,7 @@ def by_emulator(
     _check_that_it_applies(runner.problem, store, settings)
     with ExitStack() as stack:
         journal = stack.enter_context(kept_solves(runner, store))
-        solves = Solves(runner, journal, digest(settings.goal.tol))
+        solves = Solves(runner, store, journal, digest(settings.goal.tol))
         run = run_emulated(solves, stack.enter_context(runner.beside()), settings, limit)
         steps = emulated.last_steps(run, wanted.spot_check)
         ending = finish(runner, steps, limit, wanted, settings.seed)

@@ -8,6 +8,7 @@ from ..arrays import TINY, Array
 
 LOG_GAIN = 0.95  # an input is logged if that narrows it by this factor, at its geometric mean
 RANK_CUT = 1e-10  # of the largest variance; a field made from few latents has none beyond them
+OFF_PLANE = 1e-3  # prior sds of an input, which is more than that cut leaves out
 MOST_COMPONENTS = 128  # of the outputs; a solver's thousands are mostly a few smooth shapes
 LEAST_WEIGHT = 1e-3  # of an output that seems not to matter, since that is known at few points
 AT_A_BOUND = 3  # solves with the same extreme value, such as a concentration of zero
@@ -41,6 +42,15 @@ def input_scale(inputs: Array) -> InputScale:
     rank = max(int((sizes**2 > RANK_CUT * sizes[0] ** 2).sum()), 1)
     sizes = np.where(sizes > 0, sizes, 1.0)[:rank] / np.sqrt(len(inputs))
     return InputScale(logs, values.mean(axis=0), axes[:rank].T / sizes / sd[:, None])
+
+
+def spanned(scale: InputScale, prior: Array, inputs: Array) -> Array:
+    """Which inputs lie in the plane of those `prior` draws, off which the scale is blind."""
+    plain = _logged(prior, scale.logs, np) - scale.centre
+    loadings = np.linalg.lstsq(scale(prior), plain)[0]
+    off = _logged(inputs, scale.logs, np) - scale.centre - scale(inputs) @ loadings
+    slack = OFF_PLANE * plain.std(axis=0) + RANK_CUT * np.abs(scale.centre)
+    return (np.abs(off) <= slack).all(axis=1)
 
 
 class OutputScale(NamedTuple):

@@ -6,12 +6,13 @@ do not depend on the executor. Only `max_time` brings in a clock.
 
 import math
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import TINY, Array, digest
-from ..execution.runner import OutOfTime
+from ..errors import OutOfSolves
+from ..execution.runner import STOPS, OutOfTime, Runner, Stop, stop_named
 from ..model.problem import Problem
 from ..planning.plan import Plan
 from ..planning.study import ConvergenceStudy, study_of
@@ -21,7 +22,7 @@ from ..smc.island_stats import IslandStats
 from ..smc.target import Term
 from .allocation import LONGEST_IACT, Allocation, Design, Round, states_to_mix, threshold
 from .ratio import Estimate, ratio_estimate, rounding_error
-from .timing import TimeLimit
+from .timing import DRAWS_SHARE, LAST_SHARE, ROUND_SHARE, TimeLimit
 
 FIRST_ROUND = 2e9  # cost: half a second, so a short fit has one round
 GROWTH = 6.0  # of the work, at most, on the strength of the variances so far
@@ -53,7 +54,7 @@ class Run:
     costs: dict[Term, float] = field(default_factory=dict)  # of one island
     history: list[Snapshot] = field(default_factory=list)
     spent: float = 0.0
-    cut_short: Literal["", "max_time", "interrupt"] = ""
+    cut_short: Stop = ""
 
     def __post_init__(self) -> None:
         self.study = study_of(self.problem, self.plan, {}, self.design.goal)
@@ -183,6 +184,30 @@ def _next_allocation(run: Run, final: Allocation, aim: Array, affordable: float)
     return _within(run, final, aim, min(limit, affordable))
 
 
+def _within_cap(run: Run, reserve: float) -> float:
+    """The cost that `max_solves` leaves for a round, even if all its solves are the cheapest."""
+    problem, start = run.problem, run.plan.config.start
+    if not (ledger := problem.model.ledger).capped:
+        return math.inf
+    each = problem.cost(start) / len(problem.at(start).program.calls)
+    left = ledger.left - min(reserve / each, DRAWS_SHARE * ledger.most)
+    if run.history and left < LAST_SHARE * ledger.most:
+        raise OutOfSolves
+    return ROUND_SHARE * left * each
+
+
+def _announce(run: Run, allocation: Allocation, runner: Runner) -> None:
+    problem, start = run.problem, run.plan.config.start
+    top = max((term.top for term in allocation.terms if allocation.count(term)), key=problem.cost)
+    if (
+        problem.is_black_box
+        and not problem.seconds(top)
+        and 2 * problem.cost(top) > allocation.cost
+    ):
+        seconds = problem.seconds(start) * problem.cost(top) / problem.cost(start)
+        runner.progress.before_a_dear_level(problem.describe(top), seconds)
+
+
 def _rounds(run: Run, sampler: IslandSampler, limit: TimeLimit, reserve: float) -> None:
     runner, checkpoint = sampler.runner, sampler.checkpoint
     speed, spare, chain = runner.progress.speed, SPARE_ROUNDS, sampler.label
@@ -198,7 +223,9 @@ def _rounds(run: Run, sampler: IslandSampler, limit: TimeLimit, reserve: float) 
             seconds = limit.next_round(draws) if limit.seconds < math.inf else math.inf
             if run.history and not seconds:
                 raise OutOfTime
-            allocation = _next_allocation(run, *target, seconds / (speed.seconds(1.0) or TINY))
+            affordable = min(seconds / (speed.seconds(1.0) or TINY), _within_cap(run, reserve))
+            allocation = _next_allocation(run, *target, affordable)
+            _announce(run, allocation, runner)
             done = run.allocation.cost if run.allocation else 0.0
             runner.progress.expect(target[0].cost - done, bool(run.history), allocation.cost - done)
             checkpoint.save(name, allocation)
@@ -210,12 +237,12 @@ def _rounds(run: Run, sampler: IslandSampler, limit: TimeLimit, reserve: float) 
 def run_rounds(run: Run, sampler: IslandSampler, limit: TimeLimit, reserve: float = 0.0) -> None:
     """Replay the rounds that the checkpoint holds, then go on until the goal is met.
 
-    The time limit or Ctrl-C ends it at the last whole round, if there is one. `reserve` is the cost
+    A limit or Ctrl-C ends it at the last whole round, if there is one. `reserve` is the cost
     of the draws, for which time is kept.
     """
     try:
         _rounds(run, sampler, limit, reserve)
-    except (OutOfTime, KeyboardInterrupt) as error:
+    except STOPS as error:
         if not run.history:
             raise
-        run.cut_short = "max_time" if isinstance(error, OutOfTime) else "interrupt"
+        run.cut_short = stop_named(error)

@@ -11,6 +11,7 @@ DRAWS_SHARE = 0.15  # of the limit, at most
 ROUND_SHARE = 0.6  # of the time left, as a round that overruns is lost whole
 LAST_SHARE = 0.02  # of the limit; with less left, no round is begun
 EMULATOR_SHARE = 0.3  # of the time left
+EMULATOR_SECONDS = 120.0  # that are enough to sample one roughly
 AFTER_INTERRUPT = 1.0  # seconds for the draws
 
 
@@ -26,6 +27,11 @@ class TimeLimit(NamedTuple):
     @property
     def hard(self) -> float:
         return self.soft + max(GRACE_SECONDS, GRACE_SHARE * self.seconds)
+
+    @property
+    def for_learning(self) -> float:
+        """When an emulator must stop learning, for there to be time to sample it."""
+        return self.soft - min(EMULATOR_SHARE * self.seconds, EMULATOR_SECONDS)
 
     def for_emulator(self) -> "TimeLimit":
         """For the run on an emulator, which must leave time to correct it."""

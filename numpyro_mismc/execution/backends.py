@@ -5,23 +5,31 @@ import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any
-
-import cloudpickle
+from functools import partial
+from typing import Any, NamedTuple
 
 from ..errors import MISMCError, OptionError
 from ..model.programs import CORES
+from ..solvers.pickling import pickled
 from .worker import Parcel, run_here, run_remotely
 
 
 def _pack(value: Any) -> Parcel:
     try:
-        return Parcel(uuid.uuid4().hex, cloudpickle.dumps(value))
+        return Parcel(uuid.uuid4().hex, pickled(value))
     except Exception as error:
         raise MISMCError(
             f"The model or its data cannot be sent to worker processes: {error}. Open files, locks "
             "and connections inside the solver, or use threads."
         ) from error
+
+
+class Terms(NamedTuple):
+    """How a task goes to another process."""
+
+    place: float | None = None  # in the whole load, from 0 to 1; None for any worker
+    in_full: bool = False  # whether its parcels' content goes with it
+    allowance: float = 0  # its part of `max_solves`
 
 
 class Threads:
@@ -37,13 +45,14 @@ class Threads:
         """A first guess. The runner raises it as it hears from more workers."""
         return getattr(self.executor, "_max_workers", None) or 1
 
+    def at_once(self, workers: int, dear: bool) -> int:
+        """Tasks to have under way. Those beyond the workers wait in one queue, ready for any."""
+        return 2 * workers + 2
+
     def share(self, value: Any) -> Any:
         return value
 
-    def submit(
-        self, function: Callable[..., Any], args: tuple[Any, ...], place: float, in_full: bool
-    ) -> Any:
-        """`place` is the task's position in the whole load, from 0 to 1."""
+    def submit(self, function: Callable[..., Any], args: tuple[Any, ...], terms: Terms) -> Any:
         return self.executor.submit(run_here, function, *args)
 
     def close(self) -> None:
@@ -59,12 +68,12 @@ class Processes(Threads):
     def share(self, value: Any) -> Any:
         return _pack(value)
 
-    def submit(
-        self, function: Callable[..., Any], args: tuple[Any, ...], place: float, in_full: bool
-    ) -> Any:
-        if not in_full:
+    def submit(self, function: Callable[..., Any], args: tuple[Any, ...], terms: Terms) -> Any:
+        if not terms.in_full:
             args = tuple(Parcel(arg.token) if isinstance(arg, Parcel) else arg for arg in args)
-        return self.executor.submit(run_remotely, function, *args)
+        return self.executor.submit(
+            partial(run_remotely, allowance=terms.allowance), function, *args
+        )
 
 
 class Dask(Threads):
@@ -81,17 +90,22 @@ class Dask(Threads):
         self._addresses = sorted(threads)
         return max(sum(threads.values()), 1)
 
+    def at_once(self, workers: int, dear: bool) -> int:
+        """Each worker has its own queue, in which a dear solve could wait while others are idle."""
+        return self.workers() if dear else super().at_once(workers, dear)
+
     def share(self, value: Any) -> Any:
         return self.executor.submit(Parcel, *_pack(value), pure=False)
 
-    def submit(
-        self, function: Callable[..., Any], args: tuple[Any, ...], place: float, in_full: bool
-    ) -> Any:
+    def submit(self, function: Callable[..., Any], args: tuple[Any, ...], terms: Terms) -> Any:
         # Tasks arrive grouped by level, so equal runs of the load give each worker few levels to
         # compile. It is a preference only: Dask's scheduler still moves work to idle workers.
-        home = self._addresses[int(place * len(self._addresses)) :][:1]
+        count = len(self._addresses)
+        home = [] if terms.place is None else self._addresses[int(terms.place * count) :][:1]
         wish = {"workers": home or None, "allow_other_workers": bool(home)}
-        return self.executor.submit(run_remotely, function, *args, pure=False, **wish)
+        return self.executor.submit(
+            run_remotely, function, *args, allowance=terms.allowance, pure=False, **wish
+        )
 
 
 @contextmanager
@@ -102,9 +116,9 @@ def reporting_deaths() -> Iterator[None]:
         yield
     except BrokenExecutor as error:
         raise MISMCError(
-            f"A worker of the executor died ({error}). Use `checkpoint` to keep finished work, "
-            "or a Dask client, which replaces lost workers. In a script, call fit under "
-            "`if __name__ == '__main__':`."
+            f"A worker of the executor died ({error}). If a black box can crash, give it a "
+            "`timeout`, so that it runs in processes which are replaced. Use `checkpoint` to keep "
+            "finished work. In a script, call fit under `if __name__ == '__main__':`."
         ) from error
     except Exception as error:
         if distributed is None or not isinstance(error, distributed.KilledWorker):
@@ -112,7 +126,7 @@ def reporting_deaths() -> Iterator[None]:
         raise MISMCError(
             "One task killed every Dask worker that tried it, so the solver probably crashes or "
             "runs out of memory there. See the workers' logs, and set `finest` if only fine levels "
-            "do this. Use `checkpoint` to keep finished work."
+            "do this. With a `timeout`, a black box's crash fails that solve alone."
         ) from error
 
 

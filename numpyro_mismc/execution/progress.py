@@ -15,6 +15,7 @@ LIVE_INTERVAL = 0.25  # seconds between updates of a bar
 FILE_INTERVAL = 10.0  # and between lines, when the output is not a terminal
 SETTLING = 1.5  # seconds of a stage that are mostly compilation, and would predict too long a wait
 LONG_RUN = 6 * 3600.0  # seconds, from which a prediction is also a warning
+NOTICEABLE = 1.0  # seconds
 FADE = 4  # factor by which earlier timings count less in each round
 
 
@@ -57,6 +58,8 @@ class Progress:
         self.done, self.total, self.next_answer, self.solves, self.level = 0.0, 0.0, 0.0, 0, ""
         self.stage, self.speed, self.time_limit = "tracing", Speed(), float("inf")
         self._began = self._stage_began = time.monotonic()
+        self.shows_solves = False
+        self.foreseen: tuple[float, float, float] | None = None  # solves and seconds left, and when
         self._may_warn: bool | None = False  # None once it has
 
     @property
@@ -66,13 +69,38 @@ class Progress:
     @property
     def left(self) -> float | None:
         """Seconds that the work expected so far should still take, once that can be told."""
+        if self.foreseen:
+            _, seconds, when = self.foreseen
+            return max(seconds - (time.monotonic() - when), seconds / 2)
         if time.monotonic() - self._stage_began < SETTLING or self.done >= self.total:
             return None
         return self.speed.seconds(self.total - self.done)
 
+    @property
+    def solves_left(self) -> float:
+        if self.foreseen:
+            return self.foreseen[0]
+        return self.solves * (self.total / self.done - 1) if self.done else 0.0
+
+    def foresee(self, solves: float, seconds: float) -> None:
+        """A forecast from timed solves, in place of the one from counted cost."""
+        self.foreseen = solves, seconds, time.monotonic()
+        self._may_warn = None if self._may_warn is None else True
+
+    def before_a_dear_level(self, where: str, seconds: float) -> None:
+        """Speak up if one solve there would take longer than all else."""
+        if seconds > max(self.elapsed, NOTICEABLE):
+            message = (
+                f"The fit is going on to {where}, where one solve should take about "
+                f"{duration(seconds)}: more than all its work so far. To stop short of that level, "
+                "set `finest` or loosen `tol`."
+            )
+            warnings.warn(message, MISMCWarning, stacklevel=2)
+
     def phase(self, name: str) -> None:
         self.stage, self._stage_began = name, time.monotonic()
         self.total, self.level = self.done, ""
+        self.foreseen = self.foreseen if name == "sampling the emulator" else None
 
     def expect(self, remaining: float, firm: bool, to_answer: float) -> None:
         """Begin a round, or a part of the pilot, with this much cost still to come, of which
@@ -96,15 +124,24 @@ class Progress:
     def count(self, solves: int, level: str) -> None:
         self.solves, self.level = self.solves + solves, level
 
+    @property
+    def share(self) -> float:
+        """That is done."""
+        if self.foreseen:
+            return self.elapsed / (self.elapsed + (self.left or 0.0))
+        return self.done / self.total if self.total > self.done else 0.0
+
     def text(self) -> str:
         where = f" at {self.level}" if self.level else ""
         text = f"mismc: {self.stage}{where}, {self.solves:,} solves, {duration(self.elapsed)}"
         if (left := self.left) is None:
             return text
-        if self.stage == "pilot":  # which may yet find that it needs dearer levels
+        if self.stage == "pilot" and (self.level or not self.foreseen):  # dearer levels may come
             text += f", at least {duration(left)} left"
         else:
-            text += f", {self.done / self.total:.0%} done, about {duration(left)} left"
+            text += f", {self.share:.0%} done, about {duration(left)} left"
+        if self.shows_solves:
+            text += f" ({float(f'{self.solves_left:.2g}'):,.0f} solves)"
         allowed = max(self.time_limit - self.elapsed, 0)
         return f"{text}, but {duration(allowed)} of max_time" if left > allowed else text
 
@@ -120,8 +157,7 @@ def shown(progress: Progress) -> Iterator[None]:
         nonlocal printed
         news = progress.stage, progress.left is not None  # a log gets a first prediction at once
         if live:
-            share = progress.done / progress.total if progress.total > progress.done else 0.0
-            bar.n = 1.0 if progress.stage == "done" else share
+            bar.n = 1.0 if progress.stage == "done" else progress.share
             bar.set_description_str(progress.text())
         elif news not in told or progress.elapsed - printed >= FILE_INTERVAL:
             printed = progress.elapsed

@@ -1,17 +1,23 @@
 """Make sure that workers see the same model as the driver, and black boxes repeat their answers."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from numpyro import handlers
 
-from ..arrays import Array, Level, stream
+from ..arrays import Array, Level
 from ..errors import MISMCError, OptionError
 from ..model import jaxprs
+from ..model.audit import audit_points
 from ..model.problem import Problem
-from ..solvers.black_box import BlackBox
+from ..solvers.calls import Box
 from .runner import Runner, Task
 
-TRIAL_SOLVES = 16  # at once, to see whether a black box can take it
+TRIAL_SOLVES = 16  # at once at most, to see whether a black box can take it
+TRIAL_SHARE = 0.05  # of `max_solves`, at most
 REPEATED_SOLVES = 2  # enough to catch a solver that is always random
+LAST_REPEATS = 4  # after the run, where the posterior lies
 # A change in log L from which a solver is plainly random. An iterative one that starts from its
 # last answer differs by far less, even at prior draws, where log L is large.
 GROSS, RELATIVE = 1e-2, 1e-4
@@ -38,14 +44,21 @@ def refuse_outer_handlers(problem: Problem) -> None:
         )
 
 
+def afresh(problem: Problem, function: Callable[..., Any], *arguments: Any) -> Any:
+    """A task whose points are solved, even if their answers are known."""
+    with problem.model.ledger.memory.afresh():
+        return function(problem, *arguments)
+
+
 def solved_apart(runner: Runner, level: Level, z: Array) -> Array:
     """log L and the quantities, each row a task of its own."""
-    return np.concatenate(runner.gather([Task(Problem.outputs, (level, row[None])) for row in z]))
+    tasks = [Task(afresh, (Problem.outputs, level, row[None])) for row in z]
+    return np.concatenate(runner.gather(tasks))
 
 
 def solved_in_turn(runner: Runner, level: Level, z: Array) -> Array:
     """The same, one after another and in the opposite order."""
-    return runner.gather([Task(Problem.outputs, (level, z[::-1]))])[0][::-1]
+    return runner.gather([Task(afresh, (Problem.outputs, level, z[::-1]))])[0][::-1]
 
 
 def _grossly_different(one: Array, other: Array) -> bool:
@@ -54,7 +67,7 @@ def _grossly_different(one: Array, other: Array) -> bool:
     return bool((failed_once | (gap > GROSS + RELATIVE * np.abs(one))).any())
 
 
-def _boxes(problem: Problem) -> set[BlackBox]:
+def _boxes(problem: Problem) -> set[Box]:
     return {call.box for call in problem.at(problem.start).program.calls}
 
 
@@ -64,32 +77,44 @@ def allow_concurrency(problem: Problem, own_executor: bool) -> None:
         box.concurrent = bool(box.parallel) or (box.parallel is None and own_executor)
 
 
-def check_repeats(runner: Runner) -> None:
-    """Refuse a black box that is random. One that fails only in parallel is called in turn."""
+def _repeats(runner: Runner) -> bool:
+    """Whether two passes agree. If they do not, find out why, and raise or mend it."""
     problem, level, boxes = runner.problem, runner.problem.start, _boxes(runner.problem)
     names = " or ".join(sorted(repr(box.name) for box in boxes))
-    together = not runner.local or any(box.concurrent for box in boxes)
     if not runner.local and any(box.parallel is False for box in boxes):
         raise OptionError(f"Black box {names} has parallel=False. Leave `executor` out.")
-    count = TRIAL_SOLVES if together and runner.workers > 1 else REPEATED_SOLVES
-    z = stream(0, "repeats").standard_normal((count, problem.at(level).layout.size)) / 2
+    together = not runner.local or any(box.concurrent for box in boxes)
+    most = min(TRIAL_SOLVES, TRIAL_SHARE * problem.model.ledger.most / 2)
+    z = audit_points(problem, int(max(min(2 * runner.at_once, most), REPEATED_SOLVES)))
+    # A solver that shares its workspace gives a solve its neighbour's answer, so the order changes.
+    first, second = solved_apart(runner, level, z), solved_apart(runner, level, z[::-1])[::-1]
+    if not _grossly_different(first, second) and not (together and np.isnan(first).any()):
+        return True
     in_turn = solved_in_turn(runner, level, z)
-    apart = solved_apart(runner, level, z)
-    apart = apart if together else np.where(np.isnan(apart), in_turn, apart)
-    if not _grossly_different(in_turn, apart):
-        return
+    if not (_grossly_different(in_turn, first) or _grossly_different(in_turn, second)):
+        return True
     again = solved_in_turn(runner, level, z)
     if (np.isnan(in_turn) != np.isnan(again)).any():
-        return  # a solver that fails now and then, which the fit counts and warns of
-    if not together or _grossly_different(in_turn, again):
+        return False  # a solver that fails now and then, which the fit counts and warns of
+    if _grossly_different(in_turn, again):
         raise MISMCError(
             f"Black box {names} gave different answers to the same input. Seed or remove its "
             "randomness, and make it keep nothing from one solve to the next."
         )
-    if not runner.local or any(box.parallel for box in boxes):
+    if together and (not runner.local or any(box.parallel for box in boxes)):
         raise MISMCError(
             f"Black box {names} gives wrong answers when several solves run at once. Give each "
             "solve its own workspace and files, or leave out `executor` and `parallel`."
         )
     for box in boxes:
         box.concurrent = False
+    return False
+
+
+def check_repeats(runner: Runner) -> None:
+    """Refuse a black box that is random. One that fails only in parallel is called in turn."""
+    memory = runner.problem.model.ledger.memory
+    with memory.afresh() as solved:
+        sound = _repeats(runner)
+    for source, solve in solved if sound else ():
+        memory.add(source, [solve])

@@ -6,18 +6,20 @@ import queue
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import wait
-from contextlib import closing, contextmanager
-from typing import Any, NamedTuple
+from contextlib import closing, contextmanager, nullcontext
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from ..arrays import TINY, Array, Level, Workload
+from ..errors import OutOfSolves
 from ..model.correction import Correction
 from ..model.leapfrog import Trajectory
 from ..model.problem import Problem
 from ..model.programs import COMPILE_COST
 from ..model.solver import Solves
-from .backends import Threads, reporting_deaths
+from .backends import Terms, Threads, reporting_deaths
+from .blas import users_blas
 from .journal import Journal, entry_name
 from .progress import Progress
 
@@ -25,11 +27,22 @@ COMPILED_PIECES = 8  # at most, of one sweep; more would be mostly hand-over
 LOCAL_PIECE_COST = 8e6  # a few milliseconds, which hides the hand-over to a thread
 REMOTE_PIECE_COST = 1e8  # under which sending the rows takes longer than solving them
 BLACK_BOX_PIECE = 8  # solves at most, so that a crash or a deadline wastes few
+DEAR = 0.02  # seconds of a solve, from which it can be timed, and is worth a task of its own
 POLL = 0.05  # seconds between looks at the deadline
 
 
 class OutOfTime(Exception):
     """The deadline has passed."""
+
+
+STOPS = OutOfTime, OutOfSolves, KeyboardInterrupt
+Stop = Literal["", "max_time", "max_solves", "interrupt"]
+
+
+def stop_named(error: BaseException) -> Stop:
+    if isinstance(error, KeyboardInterrupt):
+        return "interrupt"
+    return "max_time" if isinstance(error, OutOfTime) else "max_solves"
 
 
 class Task(NamedTuple):
@@ -80,6 +93,27 @@ class Runner:
     def workers(self) -> int:
         return max(self._backend.workers(), len(self._heard))
 
+    @property
+    def _solves_alone(self) -> bool:
+        calls = self.problem.at(self.problem.start).program.calls
+        return self.local and bool(calls) and not any(call.box.concurrent for call in calls)
+
+    @property
+    def at_once(self) -> int:
+        """How many solves of the black boxes can be under way."""
+        return 1 if self._solves_alone else self.workers
+
+    @property
+    def dear(self) -> bool:
+        return self.problem.is_black_box and self.problem.seconds(self.problem.start) >= DEAR
+
+    def solves_per_task(self, level: Level) -> int:
+        """At most. Single ones even out best, and reach a store as soon as they are done."""
+        problem = self.problem
+        boxes = [call.box for call in problem.at(level).program.calls]
+        single = self.dear or problem.seconds(level) >= DEAR or any(box.store for box in boxes)
+        return 1 if single and not any(box.batched for box in boxes) else BLACK_BOX_PIECE
+
     def share(self, value: Any) -> Any:
         """A stand-in for a large argument, so that it is shipped to each worker once."""
         if id(value) not in self._shared:
@@ -91,39 +125,56 @@ class Runner:
             raise OutOfTime
 
     def map(self, tasks: Sequence[Task]) -> Iterator[tuple[int, Any]]:
-        """Yield (position, result) as tasks finish."""
-        costs = np.array([task.cost for task in tasks])
-        places = (np.cumsum(costs) - costs / 2) / max(costs.sum(), TINY)
-        workers = self._backend.workers()
-        # Deal the tasks out so that every part of the load, and so every worker, starts at once.
-        waiting = list(np.argsort(places * workers % 1, kind="stable")[::-1])
-        finished: queue.SimpleQueue[int] = queue.SimpleQueue()
-        running: dict[int, Any] = {}
+        """Yield (position, result) as tasks finish.
 
-        def submit(number: int, in_full: bool = False) -> None:
-            function, args, _ = tasks[number]
-            args = (self.share(self.problem), *args)
-            running[number] = self._backend.submit(function, args, places[number], in_full)
+        A task in another process that runs out of its part of `max_solves` is run again at the
+        end, alone and with all that is left.
+        """
+        costs, ledger = np.array([task.cost for task in tasks]), self.problem.model.ledger
+        places = (np.cumsum(costs) - costs / 2) / max(costs.sum(), TINY)
+        workers, dear = self._backend.workers(), self.dear
+        # Deal the tasks out so that every part of the load, and so every worker, starts at once.
+        waiting = np.argsort(places * workers % 1, kind="stable")[::-1].tolist()
+        finished: queue.SimpleQueue[int] = queue.SimpleQueue()
+        running, allowed, starved = dict[int, Any](), dict[int, float](), list[int]()
+
+        def submit(number: int, allowance: float, in_full: bool = False) -> None:
+            (function, args, _), allowed[number] = tasks[number], allowance
+            terms = Terms(None if dear else places[number], in_full, allowance)
+            running[number] = self._backend.submit(
+                function, (self.share(self.problem), *args), terms
+            )
             running[number].add_done_callback(lambda _: finished.put(number))
 
+        def fill() -> None:
+            most = self._backend.at_once(max(workers, len(self._heard)), dear)
+            while waiting and (free := min(most - len(running), len(waiting))) > 0:
+                submit(waiting.pop(), 0 if self.local else ledger.reserve(free))
+            if starved and not running:
+                submit(starved[-1], ledger.reserve(1))
+
         try:
-            with reporting_deaths():
-                while waiting or running:
+            with reporting_deaths(), users_blas() if self._solves_alone else nullcontext():
+                while waiting or running or starved:
                     self.check_time()
-                    while waiting and len(running) < 2 * max(workers, len(self._heard)) + 2:
-                        submit(int(waiting.pop()))
+                    fill()
                     try:
                         number = finished.get(timeout=POLL)
                     except queue.Empty:
                         continue
                     reply = running.pop(number).result()
                     self._heard.add(reply.worker)
-                    if reply.solves:
-                        self.problem.model.ledger.add(reply.solves)
+                    if reply.report:
+                        ledger.add(reply.report)
                     if reply.missing:
-                        submit(number, in_full=True)
-                    else:
+                        submit(number, allowed[number], in_full=True)
+                    elif not reply.starved:
+                        starved = [other for other in starved if other != number]
                         yield number, reply.value
+                    elif number in starved:
+                        raise OutOfSolves("`max_solves` ran out.")
+                    else:
+                        starved.append(number)
         finally:
             self._abandon(list(running.values()))
 
@@ -142,7 +193,8 @@ class Runner:
     def _pieces(self, level: Level, count: int, chunk: int, solves: float = 1.0) -> list[slice]:
         """How to share `count` rows of this many solves each among the workers."""
         if self.problem.is_black_box:
-            step = min(math.ceil(count / (2 * self.workers)), math.ceil(BLACK_BOX_PIECE / solves))
+            most = self.solves_per_task(level)
+            step = min(math.ceil(count / (2 * self.workers)), math.ceil(most / solves))
             step = step if 2 * step <= chunk else chunk * math.ceil(step / chunk)
         else:
             # Whole chunks, so that the numbers are the same whether they are spread or not.
@@ -211,9 +263,9 @@ class Runner:
         """Start compiling levels that will be needed soon. Their errors surface when they are."""
         if self.local and not self.problem.is_black_box:
             for job in sorted(workload.items(), key=lambda job: sum(job[0])):
-                self._backend.submit(Problem.prepare, (self.problem, *job), 0.0, False)
+                self._backend.submit(Problem.prepare, (self.problem, *job), Terms())
 
     def prepare_gradient(self, level: Level, rank: int = 0) -> None:
         """The same for a level's gradient, whose compilation is the longest."""
         if self.local and not self.problem.is_black_box:
-            self._backend.submit(Problem.prepare_gradient, (self.problem, level, rank), 0.0, False)
+            self._backend.submit(Problem.prepare_gradient, (self.problem, level, rank), Terms())

@@ -3,17 +3,21 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, nullcontext
+from dataclasses import replace
 from typing import Any
 
-from ..errors import TimeLimitError
+from ..errors import OptionError, OutOfSolves, TimeLimitError
 from ..model.audit import audited
 from ..model.data import bind
 from ..model.problem import Problem
+from ..solvers.ledger import Ledger
 from .backends import backend_for
+from .blas import single_threaded_blas
 from .progress import Progress, duration, shown
 from .repeatability import allow_concurrency, check_repeats, refuse_outer_handlers
 from .runner import OutOfTime, Runner
-from .worker import numerics, single_threaded_blas
+from .stores import confirm_stores, refuse_shared_stores
+from .worker import numerics
 
 
 def _no_answer_yet(runner: Runner) -> str:
@@ -22,6 +26,7 @@ def _no_answer_yet(runner: Runner) -> str:
     if not progress.solves and not runner.local:
         return f"No worker has answered in {duration(progress.elapsed)}: check that there are any."
     left = progress.speed.seconds(max(progress.next_answer - progress.done, 0.0))
+    left = progress.left if progress.foreseen else left
     # With nothing timed yet, it has all gone on tracing and compiling, and more of that is to come.
     total = max(progress.elapsed + (left or 0.0), 2 * progress.elapsed)
     return (
@@ -38,7 +43,9 @@ def checked(runner: Runner, own_executor: bool) -> Runner:
     runner.prepare({problem.start: math.inf})
     if problem.is_black_box:
         allow_concurrency(problem, own_executor)  # before the workers are sent their copies
+        refuse_shared_stores(runner)
         check_repeats(runner)
+        confirm_stores(runner, problem.start)
     return runner.on(audited(problem))
 
 
@@ -50,14 +57,22 @@ def running(
     executor: Any,
     show: bool,
     deadline: float = math.inf,
+    max_solves: int | None = None,
 ) -> Iterator[Runner]:
     with ExitStack() as stack:
+        ledger = stack.enter_context(closing(Ledger(max_solves or math.inf)))
         backend = stack.enter_context(closing(backend_for(executor)))
         stack.enter_context(numerics())
         stack.enter_context(single_threaded_blas())
         progress = Progress()
         stack.enter_context(shown(progress) if show else nullcontext())
-        problem = Problem(bind(model, data, model_kwargs))
+        problem = Problem(replace(bind(model, data, model_kwargs), ledger=ledger))
+        if max_solves and not problem.is_black_box:
+            raise OptionError(
+                "`max_solves` caps the calls of black boxes, and this model has none. Use "
+                "`max_time` or `num_particles`."
+            )
+        progress.shows_solves = problem.is_black_box
         stack.callback(problem.stopped.set)
         runner = Runner(problem, backend, progress)
         runner.deadline = deadline
@@ -65,6 +80,11 @@ def running(
             yield runner
         except OutOfTime:
             raise TimeLimitError(f"`max_time` ran out. {_no_answer_yet(runner)}") from None
+        except OutOfSolves:
+            raise OutOfSolves(
+                f"`max_solves` ran out: {max_solves:,} are too few for any answer. With "
+                "`checkpoint` or a `store`, a later call does not repeat them."
+            ) from None
         except KeyboardInterrupt as interrupt:
             interrupt.add_note(_no_answer_yet(runner))
             raise

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import stream
+from ..arrays import Array, stream
 from ..errors import MISMCError
 from .problem import Problem
 
@@ -27,10 +27,16 @@ def _differ(ours: Any, theirs: Any, size: Any) -> bool:
     return bool((np.abs(ours - theirs) > ROUNDING * (1 + size))[comparable].any())
 
 
+def audit_points(problem: Problem, count: int = POINTS) -> Array:
+    """The other guards begin with the same, so that a black box need not solve them again."""
+    size = problem.at(problem.start).layout.size
+    return SPREAD * stream(0, "audit").standard_normal((count, size))
+
+
 def disagreements(problem: Problem) -> list[str]:
     """The sites whose part in the log joint differs from NumPyro's, at the start level."""
     solver = problem.at(problem.start)
-    z = SPREAD * stream(0, "audit").standard_normal((POINTS, solver.layout.size))
+    z = audit_points(problem)
     found = solver.audit(z)
     ours, theirs = found["ours"], found["theirs"]
     size = sum(np.abs(np.nan_to_num(part, posinf=0.0, neginf=0.0)) for part in theirs.values())

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from ..errors import OptionError
+from ..solvers.ledger import Ledger
 from .correction import Correction
-from .ledger import Ledger
 from .levels import at_level, pinned_levels
 from .opened import StandIn
 
@@ -49,6 +49,7 @@ class BoundModel:
     general: frozenset[str] = frozenset()  # latents of which only `log_prob` is to be trusted
     correction: Correction | None = None
     stand_in: StandIn | None = None  # for its black boxes
+    cost_rates: tuple[float | None, ...] = ()  # as timed, by direction
     ledger: Ledger = field(default_factory=Ledger)
 
     def __call__(self) -> Any:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..arrays import Array, Level, Rng
-from ..solvers.black_box import running
+from ..solvers.calls import running
 from .opened import Opened
 from .problem import Problem
 from .programs import Job, Optimisation, by_row
@@ -93,10 +93,14 @@ def solve_boxes(problem: Problem, level: Level, z: Array) -> tuple[Array, Array,
     return inputs, outputs, solver.last_failures()
 
 
-def jacobian(problem: Problem, level: Level, call: int, inputs: Array) -> Array:
-    """Of one call at one point, output x input, from an adjoint solve for each output."""
-    port = problem.at(level).opened.ports[call]
-    cotangents = np.eye(port.outputs.stop - port.outputs.start)
-    with running([port.call], problem.stopped):
-        rows = port.call.backward(np.tile(inputs, (len(cotangents), 1)), cotangents)
-    return rows.reshape(len(cotangents), -1)
+def solve_call(problem: Problem, level: Level, number: int, inputs: Array) -> Array:
+    """One of the program's calls, at inputs that need not come from any latents."""
+    with running([call := problem.at(level).program.calls[number]], problem.stopped):
+        return call.forward(inputs)
+
+
+def jacobians(problem: Problem, level: Level, inputs: Array) -> list[Array]:
+    """Of each call at one point, output x input."""
+    ports = problem.at(level).opened.ports
+    with running([port.call for port in ports], problem.stopped):
+        return [port.call.backward(inputs[port.inputs])[0] for port in ports]

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from ..arrays import Array
 from ..emulator.box import BoxFunction
-from ..solvers.black_box import Call
+from ..solvers.calls import Call
 from . import jaxprs
 from .programs import Program, call_of
 

@@ -96,7 +96,7 @@ class Problem:
         return Problem, (self.model,)
 
     def with_coordinates(self, **choices: Any) -> "Problem":
-        """The same problem with other values of `BoundModel.centred` or `general`."""
+        """The same problem with another `BoundModel.centred`, `general` or `cost_rates`."""
         return Problem(replace(self.model, **choices), self.stopped)
 
     def corrected(self, correction: Correction) -> "Problem":
@@ -199,10 +199,15 @@ class Problem:
         values = {n: self.quantities.site(flat, n).astype(site.dtype) for n, site in sites.items()}
         return values, logs + prior.sum(axis=1)
 
+    def seconds(self, level: Level) -> float:
+        """That its black boxes have been taking there; 0 if they have not been timed."""
+        return self.model.ledger.seconds(self.named(level), self.named(self.start))
+
     def cost(self, level: Level) -> float:
         """The cost of one solve: counted, except along directions that declare a rate."""
         depth = np.subtract(level, self.start)
-        rates = [direction.cost_rate for direction in self.directions]
+        timed = self.model.cost_rates or [None] * len(depth)
+        rates = [own or d.cost_rate for own, d in zip(timed, self.directions, strict=True)]
         declared = sum(steps * rate for steps, rate in zip(depth, rates, strict=True) if rate)
         counted = tuple(
             value if rate is None else start

@@ -16,7 +16,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import MISMCError
 from ..limits import MAX_ALONE_BYTES, MAX_SOLVE_BYTES
-from ..solvers.black_box import Call, call_named, running
+from ..solvers.calls import Call, call_named, running
 from . import jaxprs
 
 CACHE_SIZE = 256  # programs: several fits' worth, at a few megabytes each

@@ -101,8 +101,6 @@ class Solver:
             self._tracer = Tracer(model, levels, guess or Layout({}))
         self.program, self.structure = self._tracer.density, self._tracer.structure
         self.layout = self.structure.layout
-        for call in self.program.calls:
-            call.reset()
         each, self.fixed = jaxprs.footprints(self.program.closed)
         cost, largest = max(each.cost, 1.0), max(each.largest, 8 * self.layout.size, 8)
         self.bytes = LIVE_ARRAYS * max(largest, self.fixed.largest)

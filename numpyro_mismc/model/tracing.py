@@ -4,7 +4,7 @@ import math
 import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -163,7 +163,7 @@ class Tracer:
             jaxpr, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(z, *extra)
         program = Program(jaxpr, jax.tree.structure(shapes))
         for call in program.calls:
-            call.count = partial(self._model.ledger.note, dict(self._levels))
+            call.join(self._model.ledger, self._levels)
         return program
 
     def _run(self, latents: Latents) -> tuple[Sites, tuple[Direction, ...]]:

@@ -265,6 +265,7 @@ def unmet_tolerance(run: Run) -> Iterator[str]:
     missed = run.error / run.tolerances
     why = {
         "max_time": "`max_time` ran out. Allow more time",
+        "max_solves": "`max_solves` ran out. Allow more solves",
         "interrupt": "the fit was interrupted. With `checkpoint`, the same call resumes it",
         "": "what is left is `bias` or rounding. Loosen `tol`",
     }[run.cut_short]

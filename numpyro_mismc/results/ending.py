@@ -3,15 +3,17 @@
 import time
 from collections.abc import Callable, Collection
 from concurrent.futures import CancelledError
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
 import xarray as xr
 
+from ..errors import OutOfSolves
 from ..estimators.draws import Draws, draws_in_time, posterior_draws
 from ..estimators.rounds import Run
 from ..estimators.timing import AFTER_INTERRUPT, TimeLimit
-from ..execution.runner import OutOfTime, Runner
+from ..execution.runner import STOPS, Runner
 from ..references.sampler import IslandSampler
 from .guards import Guards, as_planned, run_guards
 from .labels import Labels
@@ -63,14 +65,15 @@ def finish(runner: Runner, steps: LastSteps, limit: TimeLimit, wanted: Wanted, s
     try:
         if not steps.interrupted:
             runner.progress.phase("checking")
-            guards = steps.check(min(runner.progress.elapsed, limit.seconds))
+            with suppress(OutOfSolves):  # the draws may need none
+                guards = steps.check(min(runner.progress.elapsed, limit.seconds))
         if draws:
             runner.progress.phase("drawing")
             sample = steps.draw(draws)
         if sample:
             groups = sample_groups(runner, sample, labels, (), seed)  # kept if time runs out
             groups = sample_groups(runner, sample, labels, extras, seed) if extras else groups
-    except (OutOfTime, KeyboardInterrupt, CancelledError):  # the last, after a second Ctrl-C
+    except (*STOPS, CancelledError):  # the last, after a second Ctrl-C
         finished = False
     notes = []
     missing = [name for name in extras if name not in groups]

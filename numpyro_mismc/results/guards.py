@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array, stream
 from ..convergence.spot_check import LEAST_WORK, POINTS, WORK_SHARE, Budget, Expectation, SpotCheck
 from ..estimators.rounds import Run
-from ..execution.repeatability import REPEATED_SOLVES, solved_apart, solved_in_turn
+from ..execution.repeatability import LAST_REPEATS, solved_apart, solved_in_turn
 from ..execution.runner import Runner
 from ..model.programs import COMPILE_COST
 from ..planning.deepening import expectation, spot_checks
@@ -61,4 +61,4 @@ def run_guards(runner: Runner, run: Run, depth: int | None, elapsed: float) -> G
     checks = spot_checks(runner, run.plan.config.start, z, _expectations(run), budget)
     if not run.problem.is_black_box:
         return Guards(checks)
-    return Guards(checks, _repeat_gap(runner, run, z[: 2 * REPEATED_SOLVES]))
+    return Guards(checks, _repeat_gap(runner, run, z[:LAST_REPEATS]))

@@ -97,10 +97,10 @@ def levels(problem: Problem, of_columns: Callable[[Array], list[FixedLevel]]) ->
     return xr.Dataset({"level": level, "estimate": estimate}, indices(problem, len(found)) | coords)
 
 
-def solves(problem: Problem, unemulated: str) -> xr.Dataset:
-    """Every call of a black box that this fit made. `unemulated` says why it had no emulator."""
+def solves(problem: Problem, emulator: str) -> xr.Dataset:
+    """Every call of a black box that this fit made. `emulator` says whether it used one."""
     counts = Counter[tuple[Level, bool]]()
-    for (named, adjoint), count in problem.model.ledger.taken().items():
+    for (named, adjoint), count in problem.model.ledger.counts.items():
         counts[tuple((problem.named(problem.start) | dict(named)).values()), adjoint] += count
     rows = sorted({level for level, _ in counts})
     table = {
@@ -108,8 +108,8 @@ def solves(problem: Problem, unemulated: str) -> xr.Dataset:
         "solves": ("index", [counts[level, False] for level in rows]),
         "adjoints": ("index", [counts[level, True] for level in rows]),
     }
-    note = f"not used: {unemulated}" if unemulated else "used"
-    return xr.Dataset(table, indices(problem, len(rows)), {"emulator": note}).astype(int)
+    counted = xr.Dataset(table, indices(problem, len(rows)), {"emulator": emulator}).astype(int)
+    return counted.assign(seconds=("index", [problem.seconds(level) or np.nan for level in rows]))
 
 
 def history(run: Run) -> xr.Dataset:

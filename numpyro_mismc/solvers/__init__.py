@@ -1,1 +1,1 @@
-"""What is outside JAX: black boxes, and UM-Bridge servers."""
+"""What is outside JAX: functions, programs and UM-Bridge servers, and their stores of solves."""

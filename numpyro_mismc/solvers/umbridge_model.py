@@ -6,6 +6,7 @@ which a busy gateway cannot be told from a solve that failed, and it sets no tim
 
 import http.client
 import json
+import os
 import threading
 import time
 import urllib.error
@@ -191,6 +192,7 @@ def umbridge_model(
     timeout: float = 600.0,
     retries: int = 3,
     on_error: Literal["reject", "raise"] = "reject",
+    store: str | os.PathLike[str] | None = None,
 ) -> Callable[..., jax.Array]:
     """Connect to a UM-Bridge server, for use inside a model: `solve(parameters, level=n)`.
 
@@ -206,6 +208,7 @@ def umbridge_model(
         retries: Further attempts after a time-out, a lost connection or a busy gateway.
         on_error: As in `black_box`, for a solve that raises or gives invalid output on a server
             that is up.
+        store: As in `black_box`.
     """
     require_positive("timeout", timeout)
     require_count("retries", retries, least=0)
@@ -217,6 +220,7 @@ def umbridge_model(
         lambda levels: sum(server.sizes(levels)[1]),
         vjp=server.vjp if server.has_gradient else None,
         on_error=on_error,
+        store=store,
         parallel=True,  # it is for the server to queue what it cannot do at once
     )
-    return lambda parameters, /, **levels: box(parameters, levels)
+    return lambda parameters, /, **levels: box(parameters, server.config | levels)

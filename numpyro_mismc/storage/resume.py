@@ -16,12 +16,13 @@ from ..arrays import TINY, Array, Level, digest, stream
 from ..errors import MISMCError, OptionError
 from ..execution.checkpoint import Checkpoint
 from ..execution.journal import PREFIX, SOLVES_PREFIX, Journal
+from ..execution.repeatability import afresh
 from ..execution.runner import Runner, Task
 from ..model.given import solve_boxes
 from ..model.jaxprs import numbers
 from ..model.problem import Problem
 from ..planning.deepening import deep_enough
-from ..planning.emulation.solves import Ladder
+from ..planning.emulation.ladder import Ladder
 from ..planning.goal import Settings
 from ..planning.pilot import PILOT_RECORDS
 from ..planning.plan import Plan
@@ -173,7 +174,7 @@ def kept_solves(runner: Runner, checkpoint: Checkpoint) -> Iterator[Journal | No
             Ladder(runner.problem).level(depth),
             map(np.array, zip(*own, strict=True)),
         )
-        solved = runner.gather([Task(solve_boxes, (level, row[None])) for row in z])
+        solved = runner.gather([Task(afresh, (solve_boxes, level, row[None])) for row in z])
         outputs = np.concatenate([outputs for _, outputs, _ in solved])
         _compare(
             {"model or data": stored}, {"model or data": outputs}, checkpoint.path, runner.problem

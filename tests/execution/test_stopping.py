@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import numpyro_mismc as mismc
 from numpyro_mismc.execution import progress
-from numpyro_mismc.execution.worker import single_threaded_blas
+from numpyro_mismc.execution.blas import single_threaded_blas
 from numpyro_mismc.model.solver import Solver
 from tests.fits.test_chains import hierarchy
 from tests.solvers.test_black_box import through

@@ -16,7 +16,7 @@ from scipy import stats
 import numpyro_mismc as mismc
 from models.support.exact import on_grid
 from numpyro_mismc.estimators.emulated import rounds
-from numpyro_mismc.planning.emulation import learning
+from numpyro_mismc.planning.emulation import learning, trainer
 from tests.support import STORED, assert_matches, assert_same, fit, fit_quietly, reloaded
 
 TIMES = np.linspace(0.3, 3, 6)
@@ -308,13 +308,13 @@ def test_two_modes():
 
 def poisoned(monkeypatch, change, when=lambda: True):
     """The regression learns from outputs that are wrong."""
-    learn_box = learning.learn_box
+    learn_box = trainer.learn_box
 
     def wrong(scale, cloud, solved, *rest):
         first = solved[0]._replace(outputs=solved[0].outputs + when() * change(solved[0].inputs))
         return learn_box(scale, cloud, [first, *solved[1:]], *rest)
 
-    monkeypatch.setattr(learning, "learn_box", wrong)
+    monkeypatch.setattr(trainer, "learn_box", wrong)
 
 
 @pytest.mark.parametrize("after", [0, 1], ids=["from the start", "later"])
@@ -410,7 +410,7 @@ def test_ctrl_c_loses_few_solves_and_a_tighter_tol_none(tmp_path):
 
     box, calls = counted(solver, 6)
     unbroken, whole, stop[0] = run(), calls.total(), 36
-    with pytest.raises(KeyboardInterrupt):
+    with pytest.warns(mismc.MISMCWarning, match="UNCORRECTED|interrupted|cut short"):
         run(checkpoint=tmp_path)
     stop[0] = 0
     with ThreadPoolExecutor(3) as pool:

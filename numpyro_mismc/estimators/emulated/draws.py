@@ -1,17 +1,21 @@
 """Posterior draws: the emulator's own if its measured bias allows, and else weighted by solves."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from ...arrays import Array, finite, stream
+from ...errors import OutOfSolves
 from ...model.given import given
 from ...planning.emulation.needs import needs_of
 from ...smc.priority import highest, pool_of, weight_cut_off
 from ..chain_draws import CUT_OFF, LARGEST_POOL
 from ..draws import BIAS_SHARE, Draws, chain_count, posterior_draws
 from .correction import POOL_PER_SOLVE, compared, drawn, pools
-from .rounds import EmulatedRun
+from .state import EmulatedRun
 
 SURE = 2.0  # standard errors that are added to the emulator's measured bias
+SOLVES_PER_DRAW = 2  # that the limits must leave, for draws to be weighted by solves
 
 
 def emulator_bias(run: EmulatedRun) -> float:
@@ -30,6 +34,7 @@ def _weighted_by_solves(run: EmulatedRun, count: int) -> tuple[Array, Array]:
     for pool in pools(run.sampler.runner, emulated, run.warmup, rng):
         chances = needs_of(emulated, pool, run.tolerances, rng).chances[0]
         rows = drawn(chances, len(chances) // POOL_PER_SOLVE, rng)
+        run.solves.budget.expect_to_correct({emulated.depths[0]: SOLVES_PER_DRAW * count - made})
         (batch,) = run.solves.solve([(pool.points.z[rows], emulated.needs(0))])
         points, fine, coarse, outputs = compared(emulated, 0, pool.points.take(rows), batch)
         logs = finite(fine.log_likelihood - coarse.log_likelihood)
@@ -46,17 +51,21 @@ def _weighted_by_solves(run: EmulatedRun, count: int) -> tuple[Array, Array]:
 def emulated_draws(run: EmulatedRun, count: int) -> Draws:
     problem, ladder, depths = run.emulated.problem, run.solves.ladder, run.emulated.depths
     shape = (chains := chain_count(count), count // chains)
-    if free := emulator_bias(run) < BIAS_SHARE:
+    affordable, solved = run.solves.budget.share({depths[0]: SOLVES_PER_DRAW * count}) < 1, None
+    if run.terms and emulator_bias(run) >= BIAS_SHARE and affordable and not run.cut_short:
+        with suppress(OutOfSolves):
+            solved = _weighted_by_solves(run, count)
+    if solved is None:
         _, z, sites, *_, density = posterior_draws(run.sampler, run.base, count)
         outputs = run.emulated.at(z.reshape(count, -1)).outputs
     else:
-        (z, outputs), density = _weighted_by_solves(run, count), None
+        (z, outputs), density = solved, None
         flat = given(problem, z, outputs).quantities.reshape(*shape, -1)
         types = problem.at(problem.start).structure.sites
         names = problem.quantities.shapes
         sites = {
             name: problem.quantities.site(flat, name).astype(types[name].dtype) for name in names
         }
-    source = "emulator" if free else "solves"
+    source = "emulator" if solved is None else "solves"
     top, start = ladder.level(depths[-1]), ladder.level(depths[0])
     return Draws(top, z.reshape(*shape, -1), sites, source, outputs, start, density)

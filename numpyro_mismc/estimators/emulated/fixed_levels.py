@@ -6,7 +6,7 @@ from ...arrays import TINY, Array, finite
 from ...model.given import Given
 from ...smc.gaussian import effective_size, from_log
 from ..fixed_levels import FixedLevel
-from .rounds import EmulatedRun
+from .state import EmulatedRun
 
 FEWEST_EFFECTIVE = 20  # states of the pool; with fewer, a level's posterior is too far to be told
 

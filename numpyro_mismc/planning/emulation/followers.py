@@ -170,10 +170,13 @@ class Followers:
             raise CannotEmulate("it lost the region where the likelihood is positive")
         self.population = Population(temperature, z, values, step_sizes)
 
-    def follow(self, emulated: Emulated, solved: Points, truth: Array, may_deepen: bool) -> None:
-        """Take up a new emulator. `truth` is the true log L of the points `solved` so far."""
+    def take_up(self, emulated: Emulated) -> None:
         self.emulated, (self.runner, self.target) = emulated, self.on(emulated)
         self._join(self.cloud[:0])
+
+    def follow(self, emulated: Emulated, solved: Points, truth: Array, may_deepen: bool) -> None:
+        """Take up a new emulator. `truth` is the true log L of the points `solved` so far."""
+        self.take_up(emulated)
         if self.temperature:
             strays, self.contradicted = self.strays(solved, truth)
             self._join(np.tile(self.rng.permutation(strays), (COPIES, 1))[:MOST_STRAYS])

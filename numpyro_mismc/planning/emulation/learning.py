@@ -5,34 +5,30 @@ here enters the estimate.
 """
 
 import math
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, Rng
-from ...emulator.box import FEWEST_POINTS, MOST_POINTS, Solved, TooFewSolves, learn_box
+from ...arrays import TINY, Array, Rng
+from ...emulator.box import FEWEST_POINTS, MOST_POINTS
 from ...emulator.extrapolation import SLOWEST_DECAY, WINDOW
-from ...emulator.regression import correlation
-from ...emulator.scales import input_scale
-from ...errors import MISMCError
+from ...errors import OutOfSolves
 from ...execution.runner import Runner
-from ...model.given import given, sensitivity
+from ...model.given import given
 from ...model.opened import CannotEmulate
 from ..goal import Settings
+from .budget import Counts, by_depth
 from .emulated import Emulated, Points, weighted, window
-from .followers import Followers, prior_draws
+from .followers import Followers
 from .needs import BIAS_SHARE, EMULATOR_SHARE, cheapest_counts, most_telling, needs_of
 from .scouts import doubtful, least_known
-from .solves import Batch, Solves, at_depths, without_gaps
-from .tangents import Tangents
+from .solves import Batch, Solves, at_depths
+from .trainer import BATCH_STEP, LATEST, MOST_DEPTH, Trainer, batch_size
 
-MOST_INPUTS = 256  # independent ones of a call; a metric has their number squared
-PRIOR_DRAWS = 2 * MOST_INPUTS  # that show the inputs' scales and their rank
-BATCH_STEP = 8  # batches are multiples of this, whatever the executor, to fill its workers
 GROWTH = 0.25  # of the solves so far, in one batch
-LARGEST_BATCH, CANDIDATES = 256, 3  # and the points that each of its solves is chosen among
+CANDIDATES = 3  # points that each solve of a batch is chosen among
 FEWEST_CANDIDATES, CANDIDATES_PER_INPUT = 256, 4  # which also show the cloud's shape
-LATEST = 64  # solves that show which outputs matter
 # The weights' variance falls about as this power of the solves, so learning pays until the
 # correction takes this many times fewer than there have been.
 LEARNING_RATE = 1.5
@@ -40,7 +36,6 @@ FEWEST_CORRECTING = 16, 8  # solves of the coarsest level's term and of the othe
 MOST_SOLVES, MOST_PER_INPUT = 1000, 100  # to learn from, before the emulator is given up
 HOPELESS = 3.0  # variance of the weights, past which they cannot be trusted to correct it
 PATIENCE = 4  # levels in a row whose differences do not fall, after which none is added
-MOST_DEPTH = 24  # levels; a first-order solver has gained seven digits by then
 # A search for other modes takes at most this many solves, or this share of those so far.
 SCOUT_SOLVES, SCOUT_SHARE, SCOUT_ROUNDS = 64, 0.25, 4
 # The share of the chains in a new place from which it is made again; half as many may be by chance.
@@ -51,10 +46,14 @@ OVER_THE_PRIOR = 2 * BATCH_STEP + UNGUIDED  # true solves, at least; the rest fo
 MOST_FAILED = 32  # points at a new level, among which a few must work
 RETRIED = 2  # failed points in each batch of the next level, in case it works there
 REVIVED = 5.0  # nats below the chains' median log L, for a solve that a coarser level failed
-
-
-def batch_size(wanted: float) -> int:
-    return min(BATCH_STEP * math.ceil(wanted / BATCH_STEP), LARGEST_BATCH)
+# Shares of `max_solves` or `max_time`, up to which the emulator is improved; and up to which it is
+# searched for modes or given another level. The least error has three fifths go on learning.
+TO_IMPROVE, TO_COMPLETE = 0.5, 0.75
+CORRECTING_PER_VARIANCE = 100  # solves that must be left, for the evidence to be good to a tenth
+REREADINGS, HOTTER = (
+    2,
+    1.2,
+)  # fits to stored solves alone, each time the chains are this much hotter
 
 
 def fewest_correcting(levels: int) -> Array:
@@ -89,85 +88,37 @@ class Learner:
 
     def __init__(self, solves: Solves, local: Runner, settings: Settings, rng: Rng) -> None:
         self.solves, self.settings, self.rng = solves, settings, rng
-        problem = self.problem = solves.runner.problem
-        self.ports, self.batches = problem.at(problem.start).opened.ports, list[Batch]()
+        self.problem, self._budget = solves.runner.problem, solves.budget
         self.depths, self._left_error = range(1), np.inf  # of the last start that was left
-        self._keep(solves.spare())
-        z = prior_draws(problem, PRIOR_DRAWS, rng)
-        inputs = self._prior_inputs(z, np.ones((1, self.ports[-1].outputs.stop)))
-        count = batch_size(max(2 * self.size, 2 * BATCH_STEP))
-        solves.runner.progress.expect(solves.ladder.cost([0]) * self._typical, True, 0.0)
-        self._keep(solves.solve([(z[self._spread_out(inputs, count)], [0])]))
-        outputs = at_depths(self.batches, [0])[2][0]
-        inputs = self._prior_inputs(z, outputs[np.isfinite(outputs).all(axis=1)])
-        usable = np.isfinite(inputs).all(axis=1)
-        self._prior, self._prior_cloud = z[usable], inputs[usable]
-        self.tangents = Tangents(solves, [scale.basis.shape[1] for scale in self.scales])
-        self.emulated = self._trained(inputs[usable], np.zeros(problem.quantities.size), None)
+        self.trainer = trainer = Trainer(solves, settings.goal.typical_draws, rng)
+        self.search_cut_short, self._readings = False, Counter[tuple[int, ...]]()
+        first = trainer.prior_cloud, trainer.latest(0), np.zeros(self.problem.quantities.size)
+        self.emulated = trainer.trained(self.depths, *first, None)
         self.followers = Followers(local, self.emulated, rng)
 
-    def _keep(self, batches: list[Batch]) -> list[Batch]:
-        self.batches += (new := [without_gaps(self.problem, own) for own in batches])
-        return new
+    def _own(self, level: int) -> int:
+        return self.trainer.count(self.depths, level)
 
-    def _prior_inputs(self, z: Array, outputs: Array) -> Array:
-        """Set the inputs' scales. Those of a box that feeds on another rest on these outputs."""
-        inputs = given(self.problem, z, np.resize(outputs, (len(z), outputs.shape[1]))).inputs
-        finite = inputs[np.isfinite(inputs).all(axis=1)]
-        if not len(outputs) or len(finite) < 2:
-            raise CannotEmulate("nearly every solve failed")
-        self.scales = [input_scale(finite[:, port.inputs]) for port in self.ports]
-        self.size = max(scale.basis.shape[1] for scale in self.scales)
-        if self.size > MOST_INPUTS:
-            raise CannotEmulate(f"a black box has more than {MOST_INPUTS} independent inputs")
-        return inputs
+    def _recalled(self, level: int) -> int:
+        return self.trainer.recalled.count(window(self._up_to(level), level))
 
-    def _spread_out(self, inputs: Array, count: int) -> Array:
-        """Rows that cover the prior more evenly than chance would."""
-        parts = zip(self.scales, self.ports, strict=True)
-        points = np.nan_to_num(np.hstack([scale(inputs[:, port.inputs]) for scale, port in parts]))
-        points /= 2 * math.sqrt(points.shape[1])  # a kernel as long as the prior is wide
-        return most_telling(correlation(points, points), np.ones(len(points)), count)
-
-    @property
-    def _typical(self) -> float:
-        """Solves of a whole fit, for the forecast."""
-        return 40.0 * self.size * max(self.settings.goal.typical_draws / 2500, 1.0) ** 0.5
+    def _up_to(self, level: int) -> range:
+        return range(self.depths[0], self.depths[0] + level + 1)
 
     def count(self, level: int) -> int:
-        """Of the points that a level's increment learns from."""
-        return len(at_depths(self.batches, window(self.depths, level))[0])
+        """Of the points that a level's increment learns from; stored ones count if near."""
+        own = self._own(level)
+        return max(own, min(own + self._recalled(level), int(self._near(level))))
+
+    def _near(self, level: int) -> float:
+        return max(box.fits[level].attention.sum() for box in self.emulated.boxes)
 
     def _trained(self, cloud: Array, precision: Array, old: Emulated | None) -> Emulated:
-        """`cloud` holds the calls' inputs, and `precision` is 1 over each quantity's scale."""
-        solved = [at_depths(self.batches, window(self.depths, k)) for k in range(len(self.depths))]
-        z, outputs = solved[0][0][-LATEST:], solved[0][2][0, -LATEST:]
-        factors = precision * self.rng.standard_normal((len(z), len(precision)))
-        slopes, boxes = sensitivity(self.problem, z, outputs, factors), []
-        outlook = self.solves.ladder.outlook(self.depths)
-        for call, port in enumerate(self.ports):
-            own = [
-                Solved(inputs[:, port.inputs], values[..., port.outputs], np.zeros(len(inputs)))
-                for _, inputs, values in solved
-            ]
-            own[0] = self.tangents.added_to(own[0], call, self.depths[0])
-            latest = outputs[:, port.outputs], slopes[:, port.outputs]
-            arguments = self.scales[call], cloud[:, port.inputs], own, latest, outlook
-            try:
-                boxes.append(learn_box(*arguments, old and old.boxes[call], self.rng))
-            except TooFewSolves as error:
-                raise self._blame(self.depths[error.args[0]]) from None
-        return Emulated(self.problem, tuple(boxes), self.depths)
-
-    def _blame(self, depth: int) -> Exception:
-        solves = self.solves
-        if depth == self.depths[0] or solves.failures[depth] < solves.attempts[depth]:
-            return CannotEmulate("nearly every solve failed")
-        return MISMCError(
-            f"Every solve failed at {self.problem.describe(solves.ladder.level(depth))}, where "
-            f"other levels work.{solves.raised.get(depth, '')} If the solver cannot go this far, "
-            "set `finest` in mismc.level."
-        )
+        latest = self.trainer.latest(self.depths[0])
+        if self._recalled(0):  # this fit's own solves may all be far from the chains
+            points = self.emulated.at(self.followers.cloud[:LATEST])
+            latest = points.z, points.outputs
+        return self.trainer.trained(self.depths, cloud, latest, precision, old)
 
     def _start_is_too_coarse(self) -> bool:
         """Whether the first increment saves no work, or the start fails where the next level fits.
@@ -177,12 +128,13 @@ class Learner:
         """
         if len(self.depths) < 2 or not self.settings.method.raise_start:
             return False
-        cost = self.solves.ladder.cost
+        cost = self._budget.cost
         least = 1 - math.sqrt(cost(self.depths[:1]) / cost(self.depths[:2]))
-        z, _, outputs = at_depths(self.batches, self.depths[:2])
-        coarse, fine = (given(self.problem, z, own) for own in outputs)
-        usual = np.median(self.followers.population.log_likelihood)
-        revived = coarse.failed & (fine.log_likelihood > usual - REVIVED)
+        z, _, outputs = at_depths(self.trainer.batches, self.depths[:2])
+        usual, revived = np.median(self.followers.population.log_likelihood), np.zeros(0)
+        if len(z):
+            coarse, fine = (given(self.problem, z, own) for own in outputs)
+            revived = coarse.failed & (fine.log_likelihood > usual - REVIVED)
         increment, direct = self.emulated.first_errors
         shrinks = HARMLESS < increment < self._left_error / 2
         return bool(revived.any() or (shrinks and increment > least * direct))
@@ -194,8 +146,8 @@ class Learner:
 
     def _refit(self) -> None:
         """For the chains' cloud, and for any good solve that lies apart from it."""
-        self._keep(self.solves.spare())
-        strays = self.followers.strays(*self._judged(self.emulated, self.batches))[0]
+        self.trainer.keep(self.solves.spare())
+        strays = self.followers.strays(*self._judged(self.emulated, self.trainer.batches))[0]
         cloud = self.emulated.at(np.vstack([self.followers.cloud, strays]))
         precision = self._precision(cloud)
         self.emulated = self._trained(cloud.inputs, precision, self.emulated)
@@ -209,7 +161,15 @@ class Learner:
     @property
     def _may_deepen(self) -> bool:
         left = self.solves.ladder.outlook(self.depths)[1]
-        return left > 0 and self.depths[-1] < MOST_DEPTH and converges(self.emulated)
+        allowed = len(self.depths) < 2 or self._allows([len(self.depths)], TO_COMPLETE)
+        return left > 0 and self.depths[-1] < MOST_DEPTH and converges(self.emulated) and allowed
+
+    def _counts(self, levels: list[int]) -> Counts:
+        return by_depth([(self._batch(level), self._up_to(level)) for level in levels])
+
+    def _allows(self, levels: list[int], share: float) -> bool:
+        """Whether a batch at each of these is within that share of the user's limits."""
+        return self._budget.share(self._counts(levels)) <= share
 
     def _judged(self, emulated: Emulated, batches: list[Batch]) -> tuple[Points, Array]:
         """Solved points as the emulator sees them, and their true log L."""
@@ -219,7 +179,7 @@ class Learner:
         return points, given(self.problem, z, truth).log_likelihood
 
     def _follow(self) -> None:
-        solved = self._judged(self.emulated, self.batches)
+        solved = self._judged(self.emulated, self.trainer.batches)
         self.followers.follow(self.emulated, *solved, self._may_deepen)
 
     def _search(self, cloud: Points) -> Array:
@@ -228,15 +188,18 @@ class Learner:
         Returns the solved points that are as good as the chains, and lie apart from them.
         """
         followers, precision, found = self.followers, self._precision(cloud), cloud.z[:0]
-        share = max(SCOUT_SOLVES, SCOUT_SHARE * self.count(0))
-        most, wide = self.count(0) + share, self._trained(self._prior_cloud, precision, None)
-        z = least_known(wide, self._prior, UNGUIDED)
+        share = max(SCOUT_SOLVES, SCOUT_SHARE * self._own(0))
+        most, wide = self._own(0) + share, self._trained(self.trainer.prior_cloud, precision, None)
+        z = least_known(wide, self.trainer.prior, UNGUIDED)
         for _ in range(2 * SCOUT_ROUNDS):
-            new = self._keep(self.solves.solve([(z, self.depths[:1])]))
-            found = np.vstack([found, followers.strays(*self._judged(wide, new))[0]])
-            if self.count(0) >= most:
+            if self._budget.share({self.depths[0]: len(z)}) > TO_COMPLETE:
+                self.search_cut_short = True
                 break
-            wide = self._trained(self._prior_cloud, precision, wide)
+            new = self.trainer.keep(self.solves.solve([(z, self.depths[:1])]))
+            found = np.vstack([found, followers.strays(*self._judged(wide, new))[0]])
+            if self._own(0) >= most:
+                break
+            wide = self._trained(self.trainer.prior_cloud, precision, wide)
             z = doubtful(followers, wide, found, batch_size(share / SCOUT_ROUNDS))
             if not len(z):
                 break
@@ -245,7 +208,7 @@ class Learner:
     def _batch(self, level: int) -> int:
         if level == len(self.depths):
             return BATCH_STEP
-        return batch_size(max(GROWTH * self.count(level), 1 if level else self.size))
+        return batch_size(max(GROWTH * self._own(level), 1 if level else self.trainer.size))
 
     def _to_go_on(self, cloud: Points) -> list[Wish]:
         """What keeps the chains from the flattened posterior."""
@@ -272,24 +235,24 @@ class Learner:
         bias = np.sqrt(sample.groups.mean_square(needs.bias)) / tolerances
         if self._may_deepen and (len(levels) < 3 or bias.max() > BIAS_SHARE):
             return [Wish(len(levels), sizes[-1])]
-        costs = np.array([self.solves.ladder.cost(emulated.needs(level)) for level in levels])
+        costs = np.array([self._budget.cost(emulated.needs(level)) for level in levels])
         budget = (1 - EMULATOR_SHARE**2 - min(bias.max(), BIAS_SHARE) ** 2) * tolerances**2
         counts = cheapest_counts(needs.variances, costs, budget)
         known = np.array([self.count(level) for level in levels])
         pays = counts > np.maximum(known / LEARNING_RATE, fewest_correcting(len(levels)))
         wishes = [Wish(k, sizes[k]) for k in levels if pays[k] and self.has_room(k)]
-        if not wishes and needs.variances[:, 0].sum() > HOPELESS:
+        if (variance := needs.variances[:, 0].sum()) > HOPELESS and not wishes:
             raise CannotEmulate(self._unlearned)
-        return wishes
+        ready = variance < min(HOPELESS, self._budget.points_left / CORRECTING_PER_VARIANCE)
+        return [] if ready and not self._allows([k for k, _ in wishes], TO_IMPROVE) else wishes
 
     def has_room(self, level: int) -> bool:
         """Whether more solves could still improve a level's regression."""
-        near = max(box.fits[level].attention.sum() for box in self.emulated.boxes)
-        return near < 0.9 * MOST_POINTS and self.count(level) < self._most_solves
+        return self._near(level) < 0.9 * MOST_POINTS and self._own(level) < self._most_solves
 
     @property
     def _most_solves(self) -> int:
-        return MOST_SOLVES + MOST_PER_INPUT * self.size
+        return MOST_SOLVES + MOST_PER_INPUT * self.trainer.size
 
     @property
     def _unlearned(self) -> str:
@@ -297,34 +260,52 @@ class Learner:
 
     def _solve(self, cloud: Points, wishes: list[Wish]) -> None:
         """A point that is solved at a level is solved at those below too, which cost little."""
-        requests, known = [], len(self.emulated.depths) - 1
-        for level, sizes in wishes:
+        requests, known, tangents = [], len(self.emulated.depths) - 1, self.trainer.tangents
+        levels, done = [level for level, _ in wishes], self.solves.attempts
+        self._budget.expect_to_learn(
+            self.trainer.size, self.settings.goal.typical_draws, self.depths, done
+        )
+        counts = [self._batch(k) if k else tangents.solves_for(self._batch(0)) for k in levels]
+        counts = self._budget.within_cap(np.array(counts), list(map(self._up_to, levels))).tolist()
+        if min(counts) < (FEWEST_POINTS if levels[-1] > known else 1):
+            raise OutOfSolves
+        touching = 0 if levels[0] else min(tangents.touching(self._batch(0)), counts[0])
+        for (level, sizes), count in zip(wishes, counts, strict=True):
             related = self.emulated.error_correlation(cloud, min(level, known))
-            count = self._batch(level) if level else self.tangents.solves_for(self._batch(0))
             # The coarsest level learns from a failure too, and an increment does not.
             z = cloud.z[
                 most_telling(related, sizes * np.exp(bool(level) * cloud.log_chance), count)
             ]
             if level == 1:
-                alone = [own for own in self.batches if max(own.outputs) == self.depths[0]]
+                alone = [own for own in self.trainer.batches if max(own.outputs) == self.depths[0]]
                 failed = plausible_failures(self.emulated, alone, cloud.log_likelihood)
                 z = np.concatenate([z, failed[:RETRIED]])
-            requests.append((z, range(self.depths[0], self.depths[0] + level + 1)))
-        self.depths = range(self.depths[0], max(self.depths[-1], *(r[-1] for _, r in requests)) + 1)
-        new = self._keep(self.solves.solve(requests))
-        if wishes[0].level == 0:
-            self.tangents.touch(new[0], self.depths[0], self._batch(0), cloud.inputs, self.rng)
+            requests.append((z, self._up_to(level)))
+        self.depths = self._up_to(max(len(self.depths) - 1, *levels))
+        new = self.trainer.keep(self.solves.solve(requests, touching))
+        if touching:
+            tangents.touch(new[0], self.depths[0], touching, cloud.inputs, self.rng)
+
+    def _recall(self, wishes: list[Wish]) -> bool:
+        """Whether stored solves may do instead: a new level's, or those around the chains."""
+        if wishes[0].level == len(self.depths):
+            enough = self._recalled(len(self.depths)) >= BATCH_STEP
+            self.depths = self._up_to(len(self.depths) - 1 + enough)
+            return enough
+        heat = math.floor(math.log(self.followers.temperature + TINY, HOTTER))
+        self._readings[place := (heat, *self.depths)] += 1
+        return self._readings[place] <= REREADINGS and any(self._recalled(k) for k, _ in wishes)
 
     def _lacks_points(self) -> bool:
         """Whether too few of the finest level's points have worked, though some solves do."""
-        outputs, solves = at_depths(self.batches, self.depths[-WINDOW:])[2], self.solves
+        outputs, solves = at_depths(self.trainer.batches, self.depths[-WINDOW:])[2], self.solves
         worked, top = np.isfinite(outputs).all(axis=(0, 2)), self.depths[-1]
         hopeful = solves.failures[top] < solves.attempts[top] and worked.size < MOST_FAILED
-        return hopeful and worked.sum() < FEWEST_POINTS
+        return hopeful and worked.sum() + self._recalled(len(self.depths) - 1) < FEWEST_POINTS
 
     def _cloud(self) -> Points:
         count = max(
-            FEWEST_CANDIDATES, CANDIDATES_PER_INPUT * self.size, CANDIDATES * self._batch(0)
+            FEWEST_CANDIDATES, CANDIDATES_PER_INPUT * self.trainer.size, CANDIDATES * self._batch(0)
         )
         return self.followers.gather(count)
 
@@ -338,7 +319,8 @@ class Learner:
                     raise CannotEmulate(self._unlearned)
             elif not (wishes := self._to_save_work(cloud)):
                 return cloud
-            self._solve(cloud, wishes)
+            if not self._recall(wishes):
+                self._solve(cloud, wishes)
             while self._lacks_points():
                 cloud = self._cloud()
                 self._solve(cloud, [Wish(len(self.depths) - 1, np.ones(len(cloud.z)))])
@@ -359,6 +341,6 @@ class Learner:
 
     def relearn(self, batches: list[Batch]) -> None:
         """From solves that found the frozen emulator wanting."""
-        self._keep(batches)
+        self.trainer.keep(batches)
         self._refit()
         self._settle()

@@ -1,53 +1,25 @@
-"""True solves on a ladder of levels: hand them to the workers, and keep those to learn from.
-
-The ladder refines all directions together. A level's depth is its number of steps up it.
-"""
+"""True solves on the ladder of levels: hand them to the workers, and keep those to learn from."""
 
 import math
 import time
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...arrays import Array, Level, distinct_rows
+from ...execution.checkpoint import Checkpoint
 from ...execution.journal import Journal, entry_name
-from ...execution.runner import BLACK_BOX_PIECE, Runner, Task
-from ...model.given import given, solve_boxes
-from ...model.opened import CannotEmulate
+from ...execution.runner import Runner, Task
+from ...model.given import given, jacobians, solve_boxes
 from ...model.problem import Problem
+from .budget import Budget
+from .ladder import Ladder
 
 TASKS_PER_WORKER = 4  # so that solves of uneven length even out
-
-
-class Ladder(NamedTuple):
-    problem: Problem
-
-    def level(self, depth: int) -> Level:
-        ends = zip(self.problem.start, self.problem.finest, strict=True)
-        return tuple(min(start + depth, finest) for start, finest in ends)
-
-    def cost(self, depths: Sequence[int]) -> float:
-        return sum(self.problem.cost(self.level(depth)) for depth in depths)
-
-    def steps_beyond(self, depth: int) -> list[float]:
-        """How many each direction has left, of those that have reached this depth by a step."""
-        left = (
-            math.inf if own.finest is None else own.finest - own.start - depth
-            for own in self.problem.directions
-        )
-        return [steps for steps in left if steps >= 0]
-
-    def outlook(self, depths: range) -> tuple[list[float], float]:
-        """The `ahead` and `left` of `extrapolation`. A direction that ends changes the ratio."""
-        beyond = [set(self.steps_beyond(depth)) for depth in depths]
-        return [max(own) if len(own) == 1 else 0 for own in beyond], max(beyond[-1], default=0)
-
-    def check(self, depth: int) -> None:
-        problem = self.problem
-        if problem.at(self.level(depth)).opened.digest != problem.at(problem.start).opened.digest:
-            raise CannotEmulate("more than the values of the black boxes changes with the level")
+Request = tuple[Array, Sequence[int]]  # some points, and the depths for them
+Piece = tuple[int, Array, bool]  # a task's depth and points, and whether it takes Jacobians
 
 
 class Batch(NamedTuple):
@@ -82,12 +54,11 @@ def without_gaps(problem: Problem, batch: Batch) -> Batch:
     return batch._replace(outputs={depth: filled(own) for depth, own in batch.outputs.items()})
 
 
-def _timed(problem: Problem, level: Level, z: Array) -> tuple[Array, Array, str, float]:
-    began = time.monotonic()
+def _solved(problem: Problem, level: Level, z: Array, touched: bool) -> tuple[Any, ...]:
+    """A touched point's Jacobians are taken at once, while the solver holds its forward solve."""
     inputs, outputs, raised = solve_boxes(problem, level, z)
-    calls = problem.at(level).program.calls  # whose own times leave out any wait for the solver
-    seconds = min((time.monotonic() - began) / len(z), sum(call.seconds for call in calls))
-    return inputs, outputs, raised, seconds
+    wanted = touched and np.isfinite(outputs).all()
+    return inputs, outputs, raised, jacobians(problem, level, inputs[0]) if wanted else None
 
 
 class Solves:
@@ -96,12 +67,15 @@ class Solves:
     `label` tells the journal's entries for this goal from those of earlier ones.
     """
 
-    def __init__(self, runner: Runner, journal: Journal | None, label: str) -> None:
+    def __init__(
+        self, runner: Runner, checkpoint: Checkpoint, journal: Journal | None, label: str
+    ) -> None:
         self.runner, self.ladder = runner, Ladder(runner.problem)
+        self.budget = Budget(runner, checkpoint)
         self._journal, self._label, self._astray = journal, label, False
         self.attempts, self.failures = Counter[int](), Counter[int]()  # by depth
         self.raised: dict[int, str] = {}
-        self.seconds: dict[int, float] = {}  # of one solve
+        self._slopes: dict[str, list[Array]] = {}
 
     def spare(self) -> list[Batch]:
         """Stored solves that this fit will not ask for, and can learn from instead.
@@ -124,47 +98,76 @@ class Solves:
         self.attempts[depth] += len(outputs)
         self.failures[depth] += int((~np.isfinite(outputs)).any(axis=1).sum())
         progress.count(len(outputs), self.runner.problem.describe(level) * bool(level))
-        progress.advance(len(outputs) * self.ladder.cost([depth]), computed)
+        self.budget.advance(depth, len(outputs))
+        progress.advance(len(outputs) * self.budget.cost([depth]), computed)
 
     def _name(self, depth: int, z: Array) -> str:
         return self._label + entry_name((depth, z))
 
-    def _piece_size(self, count: int) -> int:
+    def _piece_size(self, depth: int, count: int) -> int:
         """A batched solver's rounding may depend on its batch, so that ignores the workers."""
-        problem, tasks = self.runner.problem, TASKS_PER_WORKER * self.runner.workers
-        if any(call.box.batched for call in problem.at(problem.start).program.calls):
-            return BLACK_BOX_PIECE
-        return min(math.ceil(count / tasks), BLACK_BOX_PIECE)
+        most = self.runner.solves_per_task(self.ladder.level(depth))
+        if any(port.call.box.batched for port in self.ladder.ports):
+            return most
+        return min(math.ceil(count / (TASKS_PER_WORKER * self.runner.workers)), most)
 
-    def solve(self, requests: Sequence[tuple[Array, Sequence[int]]]) -> list[Batch]:
-        """Each request is some points, and the depths for them. All go out together."""
+    def _pieces(self, depth: int, rows: list[Array], touched: set[str]) -> list[Piece]:
+        self.ladder.check(depth)
+        if depth and not self.attempts[depth]:
+            where = self.runner.problem.describe(self.ladder.level(depth))
+            self.runner.progress.before_a_dear_level(where, self.budget.one_solve(depth))
+        alone = [(depth, row[None], True) for row in rows if self._name(depth, row) in touched]
+        z = np.array([row for row in rows if self._name(depth, row) not in touched])
+        size = max(self._piece_size(depth, len(z)), 1)
+        return alone + [(depth, z[first : first + size], False) for first in range(0, len(z), size)]
+
+    def _run(self, pieces: list[Piece]) -> dict[str, tuple[Array, Array]]:
+        ledger, known = self.runner.problem.model.ledger, {}
+        tasks = [Task(_solved, (self.ladder.level(k), *rest), 0.0) for k, *rest in pieces]
+        self.runner.progress.speed.resume()
+        calls, mark = ledger.counts.total(), time.monotonic()
+        for number, (inputs, outputs, raised, slopes) in self.runner.map(tasks):
+            depth, z, _ = pieces[number]
+            self.raised[depth] = raised or self.raised.get(depth, "")
+            for row in zip(z, inputs, outputs, strict=True):
+                known[name := self._name(depth, row[0])] = row[1:]
+                if self._journal:
+                    self._journal.add(name, (depth, *row))
+            if slopes:
+                self._slopes[name] = slopes
+            self.budget.waited += time.monotonic() - mark
+            mark = time.monotonic()
+            self._count(depth, outputs, computed=True)
+        self.budget.spent(len(known), ledger.counts.total() - calls)
+        return known
+
+    def slopes(self, depth: int, z: Array, inputs: Array) -> list[list[Array]]:
+        """Each call's Jacobian at these solved points. A journal holds none, so some may be new."""
+        names, level = [self._name(depth, row) for row in z], self.ladder.level(depth)
+        todo = {n: row for n, row in zip(names, inputs, strict=True) if n not in self._slopes}
+        found = self.runner.gather([Task(jacobians, (level, row)) for row in todo.values()])
+        known, self._slopes = self._slopes | dict(zip(todo, found, strict=True)), {}
+        return [known[name] for name in names]
+
+    def solve(self, requests: Sequence[Request], touching: int = 0) -> list[Batch]:
+        """All go out together. The first request's first `touching` points will need `slopes`."""
         wanted = {
             self._name(k, row): (k, row) for z, depths in requests for k in depths for row in z
         }
-        known, todo, journal = {}, defaultdict(list), self._journal
+        known, todo = {}, defaultdict(list)
         for name, (depth, row) in wanted.items():
-            if journal and (entry := journal.find(name)):
+            if self._journal and (entry := self._journal.find(name)):
                 known[name] = entry[2:]
                 self._count(depth, entry[3][None], computed=False)
             else:
                 todo[depth].append(row)
         self._astray |= not known
-        pieces = []
-        for depth in sorted(todo, reverse=True):  # the slowest first
-            self.ladder.check(depth)
-            rows = np.array(todo[depth])
-            size = self._piece_size(len(rows))
-            pieces += [(depth, rows[first : first + size]) for first in range(0, len(rows), size)]
-        tasks = [Task(_timed, (self.ladder.level(depth), z), 0.0) for depth, z in pieces]
-        self.runner.progress.speed.resume()
-        for number, (inputs, outputs, raised, seconds) in self.runner.map(tasks):
-            depth, z = pieces[number]
-            self.raised[depth], self.seconds[depth] = raised or self.raised.get(depth, ""), seconds
-            for row in zip(z, inputs, outputs, strict=True):
-                known[name := self._name(depth, row[0])] = row[1:]
-                if journal:
-                    journal.add(name, (depth, *row))
-            self._count(depth, outputs, computed=True)
+        touched, slowest_first = set(list(wanted)[:touching]), sorted(todo, reverse=True)
+        known |= self._run(
+            [own for k in slowest_first for own in self._pieces(k, todo[k], touched)]
+        )
+        for depth in sorted(self.attempts):
+            self.budget.time_step(depth)
 
         def column(depth: int, z: Array, field: int) -> Array:
             return np.array([known[self._name(depth, row)][field] for row in z])

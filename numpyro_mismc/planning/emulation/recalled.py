@@ -1,0 +1,68 @@
+"""The solves of earlier fits, from the black boxes' stores, as examples to learn from.
+
+They may have had another prior or other data, so they have inputs and outputs but no latents.
+"""
+
+import numpy as np
+
+from ...arrays import Array
+from ...emulator.box import Solved
+from ...emulator.scales import InputScale, spanned
+from ...execution.stores import confirm_stores
+from .solves import Solves
+
+MOST_RECALLED, MOST_BYTES = 20_000, 2**28  # of one call at one level: the newest
+Examples = dict[bytes, Array]  # outputs by inputs
+
+
+class Recalled:
+    """`prior` holds the inputs of all calls, at draws of the prior."""
+
+    def __init__(self, solves: Solves, scales: list[InputScale], prior: Array) -> None:
+        self._solves, self._scales, self._prior = solves, scales, prior
+        self._loaded: dict[tuple[int, int], Examples] = {}
+
+    def _load(self, call: int, depth: int) -> Examples:
+        runner, ladder = self._solves.runner, self._solves.ladder
+        if not ladder.ports[call].call.box.store:
+            return {}
+        ladder.check(depth)
+        level, ledger = ladder.level(depth), runner.problem.model.ledger
+        port = runner.problem.at(level).opened.ports[call]
+        confirm_stores(runner, level)
+        source = port.call.source
+        if len(port.input_shape) > 1 or not ledger.memory.believes(source):  # the first is a vmap
+            return {}
+        assert source.store
+        width = 8 * (port.input_shape[0] + port.output_shape[0])
+        most = min(MOST_RECALLED, MOST_BYTES // width)
+        inputs, outputs, seconds = ledger.memory.store(source.store).worked(source.kind, most)
+        port.call.timed(*seconds[np.isfinite(seconds)][::-1])
+        usable = spanned(self._scales[call], self._prior[:, port.inputs], inputs)
+        usable &= np.isfinite(outputs).all(axis=1)
+        return {x.tobytes(): y for x, y in zip(inputs[usable], outputs[usable], strict=True)}
+
+    def _at(self, call: int, depth: int) -> Examples:
+        if (call, depth) not in self._loaded:
+            self._loaded[call, depth] = self._load(call, depth)
+        return self._loaded[call, depth]
+
+    def _shared(self, call: int, depths: range) -> list[bytes]:
+        top, *others = (self._at(call, depth) for depth in reversed(depths))
+        return [key for key in top if all(key in own for own in others)]
+
+    def count(self, depths: range) -> int:
+        """Of the points that every call has at all of these."""
+        return min(len(self._shared(call, depths)) for call in range(len(self._scales)))
+
+    def added_to(self, solved: Solved, call: int, depths: range) -> Solved:
+        """A point that this fit has asked for again comes once."""
+        own = {row.tobytes() for row in solved.inputs}
+        if not (keys := [key for key in self._shared(call, depths) if key not in own]):
+            return solved
+        outputs = [[self._at(call, depth)[key] for key in keys] for depth in depths]
+        return Solved(
+            np.vstack([*map(np.frombuffer, keys), solved.inputs]),
+            np.concatenate([outputs, solved.outputs], axis=1),
+            np.append(np.zeros(len(keys)), solved.touching),
+        )

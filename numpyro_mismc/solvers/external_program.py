@@ -1,0 +1,201 @@
+"""A program that reads files and writes files, as a black box. Each solve has its own folder."""
+
+import errno
+import os
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from ..errors import MISMCError, OptionError
+from ..options import require_positive
+from .black_box import BlackBox, Shape, black_box
+from .isolation import environment
+from .packing import Misshapen, ShortOutput, packing
+from .processes import Died, Process, ending
+
+FilePath = str | os.PathLike[str]
+LOG = "mismc.log"  # what the program printed
+LOG_TAIL = 300  # bytes of that, in a message
+
+
+class ProgramFailed(Exception):
+    """The program ended normally, but left no outputs that could be read."""
+
+
+def _kept(folder: Path) -> str:
+    with (folder / LOG).open("a+b") as file:
+        file.seek(max(file.seek(0, os.SEEK_END) - LOG_TAIL, 0))
+        tail = " ".join(file.read().decode(errors="replace").split())
+    printed = f", and its output in {LOG} ends {tail!r}" * bool(tail)
+    return f"Its folder is kept as {folder}{printed}"
+
+
+@dataclass
+class ExternalProgram:
+    """The arguments of `external_program`, with absolute paths."""
+
+    command: list[str]
+    shape: Any
+    write: Callable[..., Any]
+    read: Callable[..., Any]
+    outputs: list[str]
+    template: Any
+    timeout: float | None
+    parent: Path | None
+
+    def __post_init__(self) -> None:
+        self.__name__ = Path(self.command[0]).name
+
+    def _fill(self, folder: Path, parameters: Any, levels: tuple[Any, ...]) -> None:
+        template = self.template(*levels) if callable(self.template) else self.template
+        if template is not None:
+            try:
+                shutil.copytree(template, folder, dirs_exist_ok=True)
+            except OSError as error:
+                raise MISMCError(f"Cannot copy the template folder {template}: {error}.") from error
+            for path in (folder, *folder.rglob("*")):  # a template is often made read-only
+                path.chmod(path.stat().st_mode | 0o200)
+        self.write(folder, parameters, *levels)
+        for stale in [path for pattern in self.outputs for path in folder.glob(pattern)]:
+            shutil.rmtree(stale) if stale.is_dir() else stale.unlink(missing_ok=True)
+
+    def _run(self, folder: Path) -> None:
+        with (folder / LOG).open("wb") as log:
+            options = {"cwd": folder, "stdout": log, "stderr": subprocess.STDOUT}
+            try:
+                process = Process(self.command, folder, env=environment(True), **options)
+            except OSError as error:
+                raise MISMCError(f"Cannot start {self.command[0]!r}: {error}.") from error
+        try:
+            with process.watched(self.timeout):
+                status = process.popen.wait()
+        finally:
+            process.kill()
+        if status:
+            raise Died(ending(status))
+
+    def _read(self, folder: Path, levels: tuple[Any, ...]) -> Any:
+        if missing := [pattern for pattern in self.outputs if not any(folder.glob(pattern))]:
+            raise ProgramFailed(f"it did not write {missing[0]!r}")
+        value = self.read(folder, *levels)
+        flat = packing(self.shape(*levels) if callable(self.shape) else self.shape).packed(value)
+        if flat.size and not np.isfinite(flat).any():
+            raise ProgramFailed("its outputs are NaN")
+        return value
+
+    def __call__(self, parameters: Any, *levels: Any) -> Any:
+        try:
+            if self.parent:
+                self.parent.mkdir(parents=True, exist_ok=True)
+            folder, keep = Path(tempfile.mkdtemp(prefix="mismc-solve-", dir=self.parent)), False
+        except OSError as error:
+            raise MISMCError(f"Cannot make a folder for a solve: {error}.") from error
+        try:
+            self._fill(folder, parameters, levels)
+            self._run(folder)
+            return self._read(folder, levels)
+        except Died as death:
+            keep = True
+            raise Died(f"the program {death}, twice. {_kept(folder)}", folder) from None
+        except Exception as error:
+            if _ends_the_fit(error):
+                raise
+            keep, name = True, f"{type(error).__name__}: " * (not isinstance(error, ProgramFailed))
+            raise ProgramFailed(f"{name}{error}. {_kept(folder)}") from error
+        finally:
+            if not keep:
+                shutil.rmtree(folder, ignore_errors=True)
+
+
+def _ends_the_fit(error: Exception) -> bool:
+    """Rather than one solve. A full disk must not pass for a region of zero likelihood."""
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        raise MISMCError(f"A solve's files cannot be written: {error}.") from error
+    misshapen = isinstance(error, Misshapen) and not isinstance(error, ShortOutput)
+    return misshapen or isinstance(error, MISMCError | CancelledError | MemoryError)
+
+
+def _command(command: Any, template: Any) -> list[str]:
+    parts = list(command) if isinstance(command, list | tuple) else []
+    if not parts or not all(isinstance(part, str | os.PathLike) for part in parts):
+        raise OptionError(
+            f"`command` must be a list of strings, such as ['mf6', '-s'], not {command!r}. It is "
+            "not passed through a shell."
+        )
+    program, *arguments = map(os.fspath, parts)
+    if os.sep in program and not os.path.isabs(program):
+        if callable(template) or (template and (template / program).exists()):
+            return [program, *arguments]  # each solve has its own copy
+        program = os.path.abspath(program)
+    if shutil.which(program) is None:
+        raise OptionError(f"The program {program!r} was not found, or is not executable.")
+    return [program, *arguments]
+
+
+def external_program(
+    command: Sequence[FilePath],
+    shape: Shape | Callable[..., Shape],
+    *,
+    write: Callable[..., Any],
+    read: Callable[..., Any],
+    outputs: str | Sequence[str],
+    template: FilePath | Callable[..., FilePath] | None = None,
+    timeout: float | None = None,
+    store: FilePath | None = None,
+    folder: FilePath | None = None,
+    on_error: Literal["reject", "raise"] = "reject",
+    parallel: bool = True,
+) -> BlackBox:
+    """Wrap an executable for use inside a model: `solve(parameters, levels)`, as from `black_box`.
+
+    A solve copies the template to a new folder, calls `write`, runs the command there, and calls
+    `read`. The folder is then removed, unless the solve has failed.
+
+    Args:
+        command: The program and its arguments. No shell reads them.
+        shape: Of what `read` returns, as in `black_box`.
+        write: `write(folder, parameters, *levels)` writes the input files. `folder` is a `Path`.
+        read: `read(folder, *levels)` returns an array, or a dict of arrays.
+        outputs: The names or glob patterns of the files that `read` reads. They are deleted before
+            the program runs and must exist after it, so stale output is never read.
+        template: A folder of files that every solve needs, or a function of the levels for one.
+        timeout: Seconds for one run. A program that passes it, or whose exit status is not 0, is
+            killed with its children and run again. A second time, the solve has failed.
+        store: As in `black_box`.
+        folder: Where the solves' folders are made. By default, among the temporary files.
+        on_error: As in `black_box`.
+        parallel: Whether several solves may run at once, by default one on each core.
+    """
+    if not callable(write) or not callable(read):
+        raise OptionError("external_program needs functions for `write` and `read`.")
+    patterns = [outputs] if isinstance(outputs, str | os.PathLike) else outputs
+    valid = isinstance(patterns, list | tuple) and patterns
+    if not valid or not all(_is_inside(pattern) for pattern in patterns):
+        raise OptionError(f"`outputs` must name files inside a solve's folder, not {outputs!r}.")
+    if timeout is not None:
+        require_positive("timeout", timeout)
+    parent = None if folder is None else Path(folder).expanduser().resolve()
+    if template is not None and not callable(template):
+        if not (template := Path(template).expanduser().resolve()).is_dir():
+            raise OptionError(f"`template` must be a folder, and {template} is not one.")
+        if (parent or Path(tempfile.gettempdir()).resolve()).is_relative_to(template):
+            raise OptionError("The solves' folders would lie inside `template`. Set `folder`.")
+    names = list(map(os.fspath, patterns))
+    program = ExternalProgram(
+        _command(command, template), shape, write, read, names, template, timeout, parent
+    )
+    return black_box(program, shape, on_error=on_error, parallel=parallel, store=store)
+
+
+def _is_inside(pattern: Any) -> bool:
+    if not isinstance(pattern, str | os.PathLike):
+        return False
+    path = Path(pattern)
+    return bool(path.parts) and not path.is_absolute() and ".." not in path.parts

@@ -1,0 +1,93 @@
+"""A solver's inputs or outputs, an array or a dict of arrays, as one flat row of numbers."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import OptionError
+
+Shape = tuple[int, ...]
+
+
+class Misshapen(Exception):
+    """A value has other names or shapes than were declared."""
+
+
+class ShortOutput(Misshapen):
+    """It has too few numbers, as from an integrator that gave up and returned what it had."""
+
+
+class Packing(NamedTuple):
+    names: tuple[str, ...] | None  # sorted, as JAX sorts a dict; None for one array
+    shapes: tuple[Shape, ...]
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def parts(self, value: Any) -> list[Any]:
+        if self.names is None and not isinstance(value, Mapping):
+            return [value]
+        if not isinstance(value, Mapping) or set(value) != set(self.names or [None]):
+            found = f"a dict of {sorted(value)}" if isinstance(value, Mapping) else "one array"
+            wanted = f"a dict of {list(self.names)}" if self.names else "one array"
+            raise Misshapen(f"{found}, not {wanted}")
+        return [value[name] for name in self.names or ()]
+
+    def packed(self, value: Any, leading: Shape = (), trailing: Shape = ()) -> Any:
+        """Each array may have the same further axes, before and after its own."""
+        parts = self.parts(value)
+        for name, part, shape in zip(self.names or [""], parts, self.shapes, strict=True):
+            if (found := np.shape(part)) != (wanted := (*leading, *shape, *trailing)):
+                short = len(found) == len(wanted) and math.prod(found) < math.prod(wanted)
+                text = f"the shape {found}{f' for {name!r}' * bool(name)}, not {wanted}"
+                raise ShortOutput(text) if short else Misshapen(text)
+        flat = [np.asarray(part, float).reshape(*leading, -1, *trailing) for part in parts]
+        return np.concatenate(flat, axis=len(leading))
+
+    def unpacked(self, flat: Any) -> Any:
+        """From the last axis of a NumPy or a JAX array."""
+        parts, first = [], 0
+        for shape in self.shapes:
+            own = flat[..., first : (first := first + math.prod(shape))]
+            parts.append(own.reshape(flat.shape[:-1] + shape))
+        parts = [own[()] if isinstance(own, np.ndarray) else own for own in parts]
+        return parts[0] if self.names is None else dict(zip(self.names, parts, strict=True))
+
+
+def _shape(given: Any) -> Shape:
+    sizes = list(np.atleast_1d(given))
+    if not all(isinstance(n, np.integer | float) and n >= 0 and n == int(n) for n in sizes):
+        raise OptionError(
+            f"`shape` must be whole numbers, or a dict of such shapes by name, not {given!r}."
+        )
+    return tuple(map(int, sizes))
+
+
+def packing(shape: Any) -> Packing:
+    """From one shape, or a dict of them."""
+    if not isinstance(shape, Mapping):
+        return Packing(None, (_shape(shape),))
+    if not shape or not all(isinstance(name, str) for name in shape):
+        raise OptionError(f"A black box's dicts need strings as keys, not {list(shape)}.")
+    return Packing(tuple(sorted(shape)), tuple(_shape(shape[name]) for name in sorted(shape)))
+
+
+def packing_of(value: Any) -> Packing:
+    if not isinstance(value, Mapping):
+        return packing(np.shape(value))
+    if nested := [name for name, own in value.items() if isinstance(own, Mapping)]:
+        raise OptionError(f"A black box takes a dict of arrays, but {nested[0]!r} is a dict too.")
+    return packing({name: np.shape(own) for name, own in value.items()})
+
+
+def jacobian_matrix(blocks: Any, outputs: Packing, inputs: Packing, leading: Shape) -> Any:
+    """Output x input, from blocks laid out as by `jax.jacobian`: by output, and then by input."""
+    try:
+        pairs = zip(outputs.parts(blocks), outputs.shapes, strict=True)
+        rows = [inputs.packed(own, leading + shape) for own, shape in pairs]
+    except Misshapen as error:
+        raise Misshapen(f"a Jacobian with {error}") from None
+    return np.concatenate([own.reshape(*leading, -1, inputs.size) for own in rows], axis=-2)

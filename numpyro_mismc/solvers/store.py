@@ -1,0 +1,198 @@
+"""The store of solves: one SQLite file for one solver, which several fits may share.
+
+A `kinds` row says at what levels solves were made, and what shapes their inputs and outputs have.
+A `solves` row has those numbers as little-endian float64, its seconds, and any failure.
+"""
+
+import hashlib
+import json
+import os
+import sqlite3
+import threading
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import MISMCError, OptionError
+from .packing import Packing
+
+FORMAT_VERSION, APPLICATION = 1, int.from_bytes(b"MISM")  # both are in the file's header
+PATIENCE = 600.0  # seconds to wait while another fit writes
+NOT_FINITE = "it returned NaN"  # the failure of a solve that raised nothing
+TABLES = (
+    "CREATE TABLE kinds (id INTEGER PRIMARY KEY, levels TEXT NOT NULL, inputs TEXT NOT NULL,"
+    " outputs TEXT NOT NULL, UNIQUE (levels, inputs, outputs))",
+    "CREATE TABLE solves (id INTEGER PRIMARY KEY, kind INTEGER NOT NULL REFERENCES kinds,"
+    " digest BLOB NOT NULL, inputs BLOB NOT NULL, outputs BLOB NOT NULL, seconds REAL,"
+    " failure TEXT NOT NULL)",
+    "CREATE INDEX solves_by_point ON solves (kind, digest)",
+)
+OF_KIND = "(SELECT id FROM kinds WHERE levels = ? AND inputs = ? AND outputs = ?)"
+
+
+class Kind(NamedTuple):
+    levels: str  # from `levels_text`
+    inputs: Packing
+    outputs: Packing
+
+    @property
+    def texts(self) -> tuple[str, ...]:
+        return self.levels, json.dumps(self.inputs), json.dumps(self.outputs)
+
+
+class Solve(NamedTuple):
+    kind: Kind
+    inputs: Array  # flat, as are the outputs
+    outputs: Array  # NaN after a failure
+    seconds: float
+    failure: str = ""
+
+
+def _plain(value: Any) -> Any:
+    """Equal numbers get one spelling, whatever their types."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, Mapping):
+        return {name: _plain(own) for name, own in value.items()}
+    if isinstance(value, tuple | list):
+        return list(map(_plain, value))
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def levels_text(levels: tuple[Any, ...]) -> str | None:
+    """A solver's arguments after the first as JSON, or None if they are not plain data."""
+    try:
+        return json.dumps(_plain(levels[0] if len(levels) == 1 else levels), sort_keys=True)
+    except (TypeError, ValueError):
+        return None
+
+
+def store_path(given: Any) -> Path:
+    if not isinstance(given, str | os.PathLike):
+        raise OptionError(f"`store` must be the path of a file, not {given!r}.")
+    return Path(given).expanduser().resolve()
+
+
+def _bytes(values: Array) -> bytes:
+    return np.asarray(values, "<f8").tobytes()
+
+
+def _digest(inputs: Array) -> bytes:
+    return hashlib.blake2b(_bytes(inputs), digest_size=12).digest()
+
+
+def _packing(text: str) -> Packing:
+    names, shapes = json.loads(text)
+    return Packing(names and tuple(names), tuple(map(tuple, shapes)))
+
+
+class Store:
+    """Threads may share one. Each write is a transaction, so a crash loses no finished solve."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._lock = path, threading.RLock()
+        with self._reporting():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            self._file = sqlite3.connect(path, PATIENCE, 0, None, check_same_thread=False)
+        try:
+            self._check_format()
+            self._earlier = self._rows("SELECT coalesce(max(id), 0) FROM solves")[0][0]
+        except BaseException:
+            self.close()
+            raise
+
+    @contextmanager
+    def _reporting(self) -> Iterator[None]:
+        try:
+            with self._lock:
+                yield
+        except (sqlite3.Error, OSError) as error:
+            raise MISMCError(
+                f"Cannot use {self.path} as a store of solves: {error}. What it holds is unchanged."
+            ) from error
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        with self._reporting(), self._file:
+            self._file.execute("BEGIN IMMEDIATE")
+            yield
+
+    def _rows(self, query: str, *values: Any) -> list[Any]:
+        with self._reporting(), closing(self._file.execute(query, values)) as cursor:
+            return cursor.fetchall()
+
+    def _check_format(self) -> None:
+        def header() -> tuple[int, ...]:
+            tables = "(SELECT count(*) FROM sqlite_master)"
+            return self._rows(
+                f"SELECT *, {tables} FROM pragma_application_id, pragma_user_version"
+            )[0]
+
+        if not any(header()):
+            with self._writing():
+                marks = f"application_id = {APPLICATION}", f"user_version = {FORMAT_VERSION}"
+                for line in () if any(header()) else (*TABLES, *(f"PRAGMA {m}" for m in marks)):
+                    self._file.execute(line)
+        application, version, _ = header()
+        if application != APPLICATION:
+            raise MISMCError(f"{self.path} is some other database, not a store of solves.")
+        if version > FORMAT_VERSION:
+            raise MISMCError(
+                f"{self.path} has format version {version}, and this release reads up to "
+                f"{FORMAT_VERSION}. Upgrade numpyro-mismc."
+            )
+
+    def add(self, solves: Iterable[Solve]) -> int:
+        """All or none. Returns how many were new: a point that has worked is kept once."""
+        count = 0
+        with self._writing():
+            for kind, inputs, outputs, seconds, failure in solves:
+                if failure or self.find(kind, inputs) is None:
+                    self._file.execute(
+                        "INSERT OR IGNORE INTO kinds VALUES (NULL,?,?,?)", kind.texts
+                    )
+                    row = _digest(inputs), _bytes(inputs), _bytes(outputs), seconds, failure
+                    insert = f"INSERT INTO solves VALUES (NULL, {OF_KIND}, ?, ?, ?, ?, ?)"
+                    self._file.execute(insert, (*kind.texts, *row))
+                    count += 1
+        return count
+
+    def find(self, kind: Kind, inputs: Array) -> Array | None:
+        """The outputs of a solve there that worked."""
+        query = f"SELECT outputs FROM solves WHERE kind = {OF_KIND} AND digest = ? AND failure = ''"
+        rows = self._rows(query, *kind.texts, _digest(inputs))
+        return np.frombuffer(rows[0][0], "<f8") if rows else None
+
+    def worked(self, kind: Kind, most: int, oldest: bool = False) -> tuple[Array, Array, Array]:
+        """The inputs, outputs and seconds of the newest good solves that it had when opened."""
+        rows = self._rows(
+            f"SELECT inputs, outputs, seconds FROM solves WHERE kind = {OF_KIND} AND failure = '' "
+            f"AND id <= ? ORDER BY id {'ASC' if oldest else 'DESC'} LIMIT ?",
+            *kind.texts,
+            self._earlier,
+            most,
+        )
+        inputs, outputs = (
+            np.frombuffer(b"".join(row[k] for row in rows), "<f8").reshape(len(rows), own.size)
+            for k, own in enumerate((kind.inputs, kind.outputs))
+        )
+        return inputs, outputs, np.array([row[2] for row in rows], float)
+
+    def everything(self) -> Iterator[Solve]:
+        rows = self._rows("SELECT kind, inputs, outputs, seconds, failure FROM solves ORDER BY id")
+        kinds = {
+            number: Kind(levels, _packing(inputs), _packing(outputs))
+            for number, levels, inputs, outputs in self._rows("SELECT * FROM kinds")
+        }
+        for kind, inputs, outputs, seconds, failure in rows:
+            inputs, outputs = (np.frombuffer(own, "<f8").copy() for own in (inputs, outputs))
+            yield Solve(
+                kinds[kind], inputs, outputs, np.nan if seconds is None else seconds, failure
+            )
+
+    def close(self) -> None:
+        with self._lock:
+            self._file.close()
