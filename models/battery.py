@@ -85,8 +85,4 @@ if __name__ == "__main__":
     options = command.parser(__doc__, "battery").parse_args()
     imported()
     picture = pictures.readings(SECONDS, name="anode_diffusivity", xlabel="Seconds", ylabel="Volts")
-    result = command.run(options, model, VOLTS, picture=picture, extra_groups=pictures.REPLICATED)
-    for (level,), count in zip(
-        *(result["solves"][n].values for n in ("level", "solves")), strict=True
-    ):
-        print(f"Level {level}: {count} solves")
+    command.run(options, model, VOLTS, picture=picture, extra_groups=pictures.REPLICATED)

@@ -35,6 +35,12 @@ def run(
         raise SystemExit(f"error: {error}") from error
     table = mismc.summary(result, show and [*show, "log_evidence"])
     print(table.to_string(formatters={"mean": "{:.8g}".format}, float_format="{:.3g}".format))
+    if "solves" in result:
+        levels, counts, seconds = (
+            result["solves"][n].values for n in ("level", "solves", "seconds")
+        )
+        for level, count, each in zip(levels, counts, seconds, strict=True):
+            print(f"Level {', '.join(map(str, level))}: {count} solves of {each:.2g} s")
     picture(result).savefig(options.plot, dpi=130)
     print(f"Saved {options.plot}")
     return result

@@ -187,7 +187,7 @@ def _next_allocation(run: Run, final: Allocation, aim: Array, affordable: float)
 def _within_cap(run: Run, reserve: float) -> float:
     """The cost that `max_solves` leaves for a round, even if all its solves are the cheapest."""
     problem, start = run.problem, run.plan.config.start
-    if not (ledger := problem.model.ledger).capped:
+    if not (ledger := problem.model.ledger).capped or not problem.is_black_box:
         return math.inf
     each = problem.cost(start) / len(problem.at(start).program.calls)
     left = ledger.left - min(reserve / each, DRAWS_SHARE * ledger.most)

@@ -86,6 +86,8 @@ def by_level(result: Any, var_names: str | list[str] | None = None) -> pd.DataFr
     directions = group(result, "increments")["direction"].values.tolist()
     if not directions:
         raise MISMCError("by_level shows levels, and the model declares none with mismc.level.")
+    if (solves := optional_group(result, "solves")) and solves.emulator == "uncorrected":
+        raise MISMCError("This result is uncorrected, so the errors of its levels are unknown.")
     if optional_group(result, "levels") is None:
         raise MISMCError("This result was stored without its `levels` group. Fit it again.")
     levels = group(result, "levels")

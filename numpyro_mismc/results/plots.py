@@ -248,10 +248,11 @@ def plot_marginal(result: Any, quantity: str | None = None, ax: Any = None) -> "
         alpha=0.5,
         label=f"draws at {level}" if level else "draws",
     )
-    ax.axvspan(row["mean"] - reach, row["mean"] + reach, color="C3", alpha=0.3, linewidth=0)
+    if bounded := reach < np.inf:  # which an uncorrected answer's error is not
+        ax.axvspan(row["mean"] - reach, row["mean"] + reach, color="C3", alpha=0.3, linewidth=0)
     digits = (
         int(np.clip(np.nan_to_num(np.log10(abs(row["mean"]) / reach)), 0, 9)) + 2
-        if reach and row["mean"]
+        if reach and bounded and row["mean"]
         else 5
     )
     ax.axvline(row["mean"], color="C3", label=f"mean {row['mean']:.{digits}g} ± {reach:.2g} (95%)")

@@ -51,6 +51,7 @@ class Memory:
         self._solving: WeakValueDictionary[Hashable, Any] = WeakValueDictionary()
         self._stores, self._believed = dict[Path, Store](), set[tuple[Path | None, Kind]]()
         self._doubts, self._held_back = 0, list[tuple[Source, Solve]]()
+        self._rechecked = dict[tuple[Source, bytes], Array]()  # since a check last began
         self._unsent = list[tuple[Source, Solve]]()
 
     def store(self, path: Path) -> Store:
@@ -69,7 +70,7 @@ class Memory:
 
     def find(self, source: Source, inputs: Array) -> Array | None:
         if self._doubts:
-            return None
+            return self._rechecked.get((source, inputs.tobytes()))
         found = self._recent.get((source, inputs.tobytes()))
         if found is None and source.store and self.believes(source):
             return self.store(source.store).find(source.kind, inputs)
@@ -99,6 +100,7 @@ class Memory:
                 self._unsent += [(source._replace(solver=None), own) for own in solves]
             if self._doubts:
                 self._held_back += [(source, own) for own in solves]
+                self._rechecked |= {(source, own.inputs.tobytes()): own.outputs for own in solves}
                 return
             for solve in solves:
                 self._remember(source, solve)
@@ -115,9 +117,9 @@ class Memory:
 
     @contextmanager
     def afresh(self) -> Iterator[list[tuple[Source, Solve]]]:
-        """For a check of the solver: every point is solved, and only listed, not kept."""
+        """For a check of the solver: known points are solved again, and only listed, not kept."""
         with self._lock:
-            self._doubts += 1
+            self._doubts, self._rechecked = self._doubts + 1, {}
             listed = self._held_back
         try:
             yield listed

@@ -6,6 +6,7 @@ import threading
 import time
 from functools import partial
 
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
@@ -15,6 +16,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import numpyro_mismc as mismc
 from numpyro_mismc.execution import progress
 from numpyro_mismc.execution.blas import single_threaded_blas
+from numpyro_mismc.execution.runner import Task
+from numpyro_mismc.execution.session import running
+from numpyro_mismc.model.given import solve_call
 from numpyro_mismc.model.solver import Solver
 from tests.fits.test_chains import hierarchy
 from tests.solvers.test_black_box import through
@@ -159,3 +163,14 @@ def test_a_pilots_forecast_is_a_least_time_and_max_time_does_not_hide_it():
     state.expect(1001.0, False, 1.0)
     state.speed.seconds, state._stage_began, state.time_limit = lambda cost: cost, 0.0, 60.4
     assert re.search(r"at least 17 min left, but (59|60) s of max_time", state.text())
+
+
+@pytest.mark.parametrize(("parallel", "expected"), [(False, 2), (True, 1)])
+def test_a_black_box_that_runs_alone_has_the_users_blas_threads(parallel, expected):
+    def solver(x, level):
+        return min(own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas")
+
+    model = through(mismc.black_box(solver, (), parallel=parallel))
+    with threadpool_limits(2, "blas"), running(model, (Y,), None, None, False) as runner:
+        (seen,) = runner.gather([Task(solve_call, ((0,), 0, np.zeros(1)))])
+    assert seen.item() == expected

@@ -1,7 +1,5 @@
 """Black boxes under their emulators. Each truth is from a grid or from linear algebra."""
 
-import shutil
-from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 import arviz as az
@@ -15,60 +13,18 @@ from scipy import stats
 
 import numpyro_mismc as mismc
 from models.support.exact import on_grid
-from numpyro_mismc.estimators.emulated import rounds
-from numpyro_mismc.planning.emulation import learning, trainer
-from tests.support import STORED, assert_matches, assert_same, fit, fit_quietly, reloaded
-
-TIMES = np.linspace(0.3, 3, 6)
-READINGS, NOISE = np.array([1.07, 0.83, 0.51, 0.42, 0.27, 0.2]), 0.04
-
-
-def decay(x, level, times=TIMES):
-    """The midpoint rule for u' = -k u, of second order. x holds the logs of u(0) and of 2 k."""
-    first, rate = np.exp(x[..., :1]), np.exp(x[..., 1:]) / 2
-    if level == np.inf:
-        return first * np.exp(-rate * times)
-    step = rate * times / 2 ** (level + 1)
-    return first * (1 - step + step**2 / 2) ** 2 ** (level + 1)
-
-
-def decay_model(solve, level=None):
-    x = numpyro.sample("x", dist.Normal().expand([2]))
-    predicted = solve(x, mismc.level("time", cost_rate=1) if level is None else level)
-    numpyro.deterministic("last", predicted[-1])
-    numpyro.sample("y", dist.Normal(predicted, NOISE), obs=READINGS)
-
-
-def truth_of(solver, readings=READINGS, noise=NOISE):
-    def given(a, b):
-        predicted = solver(np.stack([a, b], axis=-1))
-        logs = np.nan_to_num(stats.norm.logpdf(readings, predicted, noise).sum(-1), nan=-np.inf)
-        return logs, {"x[0]": a, "x[1]": b}
-
-    return on_grid(given)
-
-
-def decay_truth(level=np.inf):
-    return truth_of(lambda x: decay(x, level))
-
-
-def means(truth):
-    return {name: value for name, (value, _) in truth.items()}
-
-
-def counted(solver, shape, **options):
-    calls = Counter()
-
-    def solve(x, level):
-        calls[level] += 1
-        return solver(x, level)
-
-    return mismc.black_box(solve, shape, **options), calls
-
-
-def solves_of(result):
-    assert result["solves"].attrs["emulator"] == "used"
-    return int(result["solves"]["solves"].sum())
+from tests.fits.decay import (
+    NOISE,
+    READINGS,
+    counted,
+    decay,
+    decay_model,
+    decay_truth,
+    means,
+    solves_of,
+    truth_of,
+)
+from tests.support import assert_matches, assert_same, fit, fit_quietly, reloaded
 
 
 @pytest.fixture(scope="module")
@@ -248,18 +204,6 @@ def test_a_batched_solver_gets_the_same_batches_on_any_workers():
     assert_same(run(1), run(8))
 
 
-def test_a_resumed_fit_is_spot_checked_too(tmp_path):
-    box = mismc.black_box(lambda x, level: decay(x, level + 3) + 0.1 * (level >= 6), 6)
-    for _ in range(2):
-        assert "deep_levels" in mismc.diagnose(fit_quietly(decay_model, box, checkpoint=tmp_path))
-
-
-def test_max_time_is_named_if_the_run_on_the_emulator_lacks_time():
-    with pytest.warns(mismc.MISMCWarning, match="`max_time` ran out"):
-        result = fit(decay_model, mismc.black_box(decay, 6), np.inf, tol=1e-5, max_time=10)
-    assert_matches(result, decay_truth(), unlike=means(decay_truth(1)))
-
-
 def test_an_adjoint_saves_solves():
     mixing = np.random.default_rng(0).standard_normal((2, 40)) / 40**0.5
 
@@ -282,83 +226,6 @@ def test_an_adjoint_saves_solves():
     with_adjoint, without = fit(model, vjp), fit(model, None)
     assert_matches(with_adjoint, on_grid(given), unlike={"u[0]": 0.0})
     assert solves_of(with_adjoint) + with_adjoint["solves"]["adjoints"].sum() < solves_of(without)
-
-
-def mirrored(x):
-    """The sign of x[1] hardly shows, so there are two modes, of unequal mass."""
-    return np.stack(
-        [x[..., 0] + 0.3 * x[..., 1] ** 2, x[..., 1] ** 2 + 0.2 * x[..., 0] * x[..., 1]], -1
-    )
-
-
-def two_modes():
-    x = numpyro.sample("x", dist.Normal().expand([2]))
-    y = mismc.black_box(mirrored, 2, batched=True)(x)
-    numpyro.sample("y", dist.Normal(y, 0.15), obs=np.array([1.0, 1.5]))
-
-
-TWO_MODES = truth_of(mirrored, np.array([1.0, 1.5]), 0.15)
-ONE_MODE = {"x[1]": 1.15, "log_evidence": TWO_MODES["log_evidence"][0] - 0.5}
-
-
-def test_two_modes():
-    assert_matches(result := fit(two_modes), TWO_MODES, unlike=ONE_MODE)
-    assert solves_of(result) < 200
-
-
-def poisoned(monkeypatch, change, when=lambda: True):
-    """The regression learns from outputs that are wrong."""
-    learn_box = trainer.learn_box
-
-    def wrong(scale, cloud, solved, *rest):
-        first = solved[0]._replace(outputs=solved[0].outputs + when() * change(solved[0].inputs))
-        return learn_box(scale, cloud, [first, *solved[1:]], *rest)
-
-    monkeypatch.setattr(trainer, "learn_box", wrong)
-
-
-@pytest.mark.parametrize("after", [0, 1], ids=["from the start", "later"])
-def test_an_emulator_that_hides_a_mode_costs_solves_and_no_truth(after, monkeypatch):
-    fits = iter(range(10**6))
-    poisoned(monkeypatch, lambda x: 3 / (1 + np.exp(6 * x[:, 1:])), lambda: next(fits) >= after)
-    monkeypatch.setattr(learning, "MOST_SOLVES", 0)
-    result = fit(two_modes)
-    assert_matches(result, TWO_MODES, unlike=ONE_MODE)
-    assert "not used" in result["solves"].attrs["emulator"]
-
-
-def test_a_biased_emulator_is_corrected_and_its_draws_are_not_used(monkeypatch):
-    poisoned(monkeypatch, lambda x: 0.008)
-    monkeypatch.setattr(rounds, "MOST_THAWS", 0)
-    result = fit(decay_model, mismc.black_box(decay, 6, batched=True), np.inf, draws=2000)
-    emulated = means(truth_of(lambda x: decay(x, np.inf) + 0.008))
-    assert_matches(result, decay_truth(), unlike=emulated)
-    assert solves_of(result) > 2000
-    assert result["posterior"].attrs["source"] == "solves"
-    draws, truth = result["posterior"]["x"].values[..., 1], decay_truth()["x[1]"][0]
-    assert abs(draws.mean() - truth) < 4 * draws.std() / 2000**0.5 < abs(emulated["x[1]"] - truth)
-
-
-def test_an_emulator_that_fresh_solves_find_wanting_is_learned_again(monkeypatch):
-    frozen, freeze = [], rounds._frozen
-    monkeypatch.setattr(rounds, "_frozen", lambda *args: frozen.append(1) or freeze(*args))
-    poisoned(monkeypatch, lambda x: 0.012, lambda: not frozen)
-    result = fit(decay_model, mismc.black_box(decay, 6), np.inf)
-    assert_matches(result, decay_truth(), means(truth_of(lambda x: decay(x, np.inf) + 0.012)))
-    assert len(frozen) == 2
-    assert solves_of(result) < 200
-
-
-def test_a_solver_too_rough_to_learn_is_given_up(monkeypatch):
-    def rough(x, level):
-        return decay(x, level) + 0.1 * np.sin(1e5 * x.sum(axis=-1, keepdims=True))
-
-    monkeypatch.setattr(learning, "MOST_SOLVES", 0)
-    monkeypatch.setattr("numpyro_mismc.api.by_solves", lambda *_: 1 / 0)
-    box, calls = counted(rough, 6)
-    with pytest.raises(ZeroDivisionError):
-        fit(decay_model, box, np.inf)
-    assert 200 <= calls.total() < 1000
 
 
 def test_levels_that_do_not_converge_are_warned_of():
@@ -394,35 +261,3 @@ def test_a_forward_problem_with_no_data():
     )
     assert_matches(result := fit(model), {"last": exact["last"]}, unlike=means(coarse))
     assert solves_of(result) < 600
-
-
-def test_ctrl_c_loses_few_solves_and_a_tighter_tol_none(tmp_path):
-    stop = [0]
-
-    def solver(x, level):
-        if calls.total() == stop[0]:
-            raise KeyboardInterrupt
-        return decay(x, level)
-
-    def run(**options):
-        calls.clear()
-        return fit(decay_model, box, 1, **options)
-
-    box, calls = counted(solver, 6)
-    unbroken, whole, stop[0] = run(), calls.total(), 36
-    with pytest.warns(mismc.MISMCWarning, match="UNCORRECTED|interrupted|cut short"):
-        run(checkpoint=tmp_path)
-    stop[0] = 0
-    with ThreadPoolExecutor(3) as pool:
-        assert_same(run(checkpoint=tmp_path, executor=pool), unbroken)
-    assert_same(run(checkpoint=tmp_path), unbroken)
-    tighter = run(checkpoint=tmp_path, tol=0.005)
-    assert_matches(tighter, decay_truth(1), unlike=means(decay_truth(0)))
-    assert tighter["emulator"]["learned_from"].item() >= whole - 14  # all but the checks
-
-
-def test_a_checkpoint_stored_in_format_7_is_learned_from(tmp_path):
-    folder = shutil.copytree(STORED / "checkpoint-7", tmp_path / "copy")
-    result = fit(decay_model, mismc.black_box(decay, 6), checkpoint=folder, tol=0.03)
-    assert_matches(result, decay_truth(), unlike=means(decay_truth(0)))
-    assert result["emulator"]["learned_from"].sum() > result["solves"]["solves"].sum() / 2

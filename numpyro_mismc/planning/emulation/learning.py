@@ -50,6 +50,7 @@ REVIVED = 5.0  # nats below the chains' median log L, for a solve that a coarser
 # searched for modes or given another level. The least error has three fifths go on learning.
 TO_IMPROVE, TO_COMPLETE = 0.5, 0.75
 CORRECTING_PER_VARIANCE = 100  # solves that must be left, for the evidence to be good to a tenth
+NEAR = 0.01  # of the attention that a point among the chains gets
 REREADINGS, HOTTER = (
     2,
     1.2,
@@ -97,25 +98,26 @@ class Learner:
         self.followers = Followers(local, self.emulated, rng)
 
     def _own(self, level: int) -> int:
-        return self.trainer.count(self.depths, level)
+        return self.trainer.count(window(self.depths, level))
 
-    def _recalled(self, level: int) -> int:
-        return self.trainer.recalled.count(window(self._up_to(level), level))
+    def _inherited(self, level: int) -> int:
+        return self.trainer.inherited(window(self._up_to(level), level))
 
     def _up_to(self, level: int) -> range:
         return range(self.depths[0], self.depths[0] + level + 1)
 
     def count(self, level: int) -> int:
-        """Of the points that a level's increment learns from; stored ones count if near."""
-        own = self._own(level)
-        return max(own, min(own + self._recalled(level), int(self._near(level))))
+        """Of the points that a level's increment learns from."""
+        return self._own(level) + self._inherited(level)
 
-    def _near(self, level: int) -> float:
-        return max(box.fits[level].attention.sum() for box in self.emulated.boxes)
+    def _useful(self, level: int) -> int:
+        """The same, less the inherited ones that lie far from this posterior."""
+        near = max((box.fits[level].attention > NEAR).sum() for box in self.emulated.boxes)
+        return max(self._own(level), min(self.count(level), near))
 
     def _trained(self, cloud: Array, precision: Array, old: Emulated | None) -> Emulated:
         latest = self.trainer.latest(self.depths[0])
-        if self._recalled(0):  # this fit's own solves may all be far from the chains
+        if self._inherited(0):  # this fit's own solves may all be far from the chains
             points = self.emulated.at(self.followers.cloud[:LATEST])
             latest = points.z, points.outputs
         return self.trainer.trained(self.depths, cloud, latest, precision, old)
@@ -146,13 +148,15 @@ class Learner:
 
     def _refit(self) -> None:
         """For the chains' cloud, and for any good solve that lies apart from it."""
-        self.trainer.keep(self.solves.spare())
+        self.trainer.take_spare()
         strays = self.followers.strays(*self._judged(self.emulated, self.trainer.batches))[0]
         cloud = self.emulated.at(np.vstack([self.followers.cloud, strays]))
         precision = self._precision(cloud)
         self.emulated = self._trained(cloud.inputs, precision, self.emulated)
         while self._start_is_too_coarse():
             self.depths, self._left_error = self.depths[1:], self.emulated.first_errors[0]
+            if not self._own(0):  # it is known from a store alone, which has no latents
+                self.trainer.keep(self.solves.solve([(cloud.z[:FEWEST_POINTS], self.depths[:1])]))
             kept = tuple(box.without_coarsest() for box in self.emulated.boxes)
             self.emulated = self._trained(
                 cloud.inputs, precision, self.emulated._replace(boxes=kept)
@@ -169,7 +173,16 @@ class Learner:
 
     def _allows(self, levels: list[int], share: float) -> bool:
         """Whether a batch at each of these is within that share of the user's limits."""
-        return self._budget.share(self._counts(levels)) <= share
+        return self._leaves_enough(self._counts(levels), share, max(levels, default=0))
+
+    def _leaves_enough(self, counts: Counts, share: float, top: int = 0) -> bool:
+        """For the least correction, too, of a ladder that reaches this level."""
+        depths = self._up_to(max(top, len(self.depths) - 1))
+        least = fewest_correcting(len(depths)) @ [
+            len(window(depths, k - depths[0])) for k in depths
+        ]
+        enough = self._budget.points_left >= least + sum(counts.values())
+        return enough and self._budget.share(counts) <= share
 
     def _judged(self, emulated: Emulated, batches: list[Batch]) -> tuple[Points, Array]:
         """Solved points as the emulator sees them, and their true log L."""
@@ -192,7 +205,7 @@ class Learner:
         most, wide = self._own(0) + share, self._trained(self.trainer.prior_cloud, precision, None)
         z = least_known(wide, self.trainer.prior, UNGUIDED)
         for _ in range(2 * SCOUT_ROUNDS):
-            if self._budget.share({self.depths[0]: len(z)}) > TO_COMPLETE:
+            if not self._leaves_enough({self.depths[0]: len(z)}, TO_COMPLETE):
                 self.search_cut_short = True
                 break
             new = self.trainer.keep(self.solves.solve([(z, self.depths[:1])]))
@@ -238,7 +251,7 @@ class Learner:
         costs = np.array([self._budget.cost(emulated.needs(level)) for level in levels])
         budget = (1 - EMULATOR_SHARE**2 - min(bias.max(), BIAS_SHARE) ** 2) * tolerances**2
         counts = cheapest_counts(needs.variances, costs, budget)
-        known = np.array([self.count(level) for level in levels])
+        known = np.array([self._useful(level) for level in levels])
         pays = counts > np.maximum(known / LEARNING_RATE, fewest_correcting(len(levels)))
         wishes = [Wish(k, sizes[k]) for k in levels if pays[k] and self.has_room(k)]
         if (variance := needs.variances[:, 0].sum()) > HOPELESS and not wishes:
@@ -248,7 +261,8 @@ class Learner:
 
     def has_room(self, level: int) -> bool:
         """Whether more solves could still improve a level's regression."""
-        return self._near(level) < 0.9 * MOST_POINTS and self._own(level) < self._most_solves
+        near = max(box.fits[level].attention.sum() for box in self.emulated.boxes)
+        return near < 0.9 * MOST_POINTS and self._own(level) < self._most_solves
 
     @property
     def _most_solves(self) -> int:
@@ -289,19 +303,19 @@ class Learner:
     def _recall(self, wishes: list[Wish]) -> bool:
         """Whether stored solves may do instead: a new level's, or those around the chains."""
         if wishes[0].level == len(self.depths):
-            enough = self._recalled(len(self.depths)) >= BATCH_STEP
+            enough = self._inherited(len(self.depths)) >= BATCH_STEP
             self.depths = self._up_to(len(self.depths) - 1 + enough)
             return enough
         heat = math.floor(math.log(self.followers.temperature + TINY, HOTTER))
         self._readings[place := (heat, *self.depths)] += 1
-        return self._readings[place] <= REREADINGS and any(self._recalled(k) for k, _ in wishes)
+        return self._readings[place] <= REREADINGS and any(self._inherited(k) for k, _ in wishes)
 
     def _lacks_points(self) -> bool:
         """Whether too few of the finest level's points have worked, though some solves do."""
         outputs, solves = at_depths(self.trainer.batches, self.depths[-WINDOW:])[2], self.solves
         worked, top = np.isfinite(outputs).all(axis=(0, 2)), self.depths[-1]
         hopeful = solves.failures[top] < solves.attempts[top] and worked.size < MOST_FAILED
-        return hopeful and worked.sum() + self._recalled(len(self.depths) - 1) < FEWEST_POINTS
+        return hopeful and worked.sum() + self._inherited(len(self.depths) - 1) < FEWEST_POINTS
 
     def _cloud(self) -> Points:
         count = max(

@@ -39,10 +39,11 @@ class Trainer:
         self._ports, z = solves.ladder.ports, prior_draws(self.problem, PRIOR_DRAWS, rng)
         inputs = self._prior_inputs(z, ones := np.ones((1, self._ports[-1].outputs.stop)))
         self.batches = [Batch(z[:0], inputs[:0], dict.fromkeys(range(MOST_DEPTH + 1), ones[:0]))]
-        self.keep(solves.spare())
+        self._spared = self.batches[:]
+        self.take_spare()
         solves.budget.expect_to_learn(self.size, draws, range(1), {})
         count = batch_size(max(2 * self.size, 2 * BATCH_STEP))
-        if self.recalled.count(range(1)) >= count:
+        if self.inherited(range(1)) >= count:
             count = BATCH_STEP
         if (count := int(min(count, solves.budget.points_left))) < BATCH_STEP:
             raise OutOfSolves
@@ -57,6 +58,9 @@ class Trainer:
         self.batches += (new := [without_gaps(self.problem, own) for own in batches])
         return new
 
+    def take_spare(self) -> None:
+        self._spared += self.keep(self.solves.spare())
+
     def _prior_inputs(self, z: Array, outputs: Array) -> Array:
         """Set the inputs' scales. Those of a box that feeds on another rest on these outputs."""
         inputs = given(self.problem, z, np.resize(outputs, (len(z), outputs.shape[1]))).inputs
@@ -67,7 +71,7 @@ class Trainer:
         self.size = max(scale.basis.shape[1] for scale in self._scales)
         if self.size > MOST_INPUTS:
             raise CannotEmulate(f"a black box has more than {MOST_INPUTS} independent inputs")
-        self.recalled = Recalled(self.solves, self._scales, finite)
+        self._recalled = Recalled(self.solves, self._scales, finite)
         return inputs
 
     def _spread_out(self, inputs: Array, count: int) -> Array:
@@ -77,9 +81,13 @@ class Trainer:
         points /= 2 * math.sqrt(points.shape[1])  # a kernel as long as the prior is wide
         return most_telling(correlation(points, points), np.ones(len(points)), count)
 
-    def count(self, depths: range, level: int) -> int:
-        """Of this fit's own points that a level's increment learns from."""
-        return len(at_depths(self.batches, window(depths, level))[0])
+    def count(self, depths: range) -> int:
+        """Of the points that this fit has solved at all of these."""
+        return len(at_depths(self.batches, depths)[0]) - len(at_depths(self._spared, depths)[0])
+
+    def inherited(self, depths: range) -> int:
+        """Of those that earlier fits have, by the checkpoint and the stores."""
+        return max(len(at_depths(self._spared, depths)[0]), self._recalled.count(depths))
 
     def latest(self, depth: int) -> tuple[Array, Array]:
         """Some points and their outputs."""
@@ -105,7 +113,7 @@ class Trainer:
                 Solved(inputs[:, port.inputs], values[..., port.outputs], np.zeros(len(inputs)))
                 for _, inputs, values in solved
             ]
-            own = [self.recalled.added_to(s, call, w) for s, w in zip(own, windows, strict=True)]
+            own = [self._recalled.added_to(s, call, w) for s, w in zip(own, windows, strict=True)]
             own[0] = self.tangents.added_to(own[0], call, depths[0])
             latest = outputs[:, port.outputs], slopes[:, port.outputs]
             arguments = self._scales[call], cloud[:, port.inputs], own, latest, outlook

@@ -1,0 +1,89 @@
+"""An emulator that is wrong, or that could hide a mode, costs solves and never truth."""
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+
+import numpyro_mismc as mismc
+from numpyro_mismc.estimators.emulated import rounds
+from numpyro_mismc.planning.emulation import learning, trainer
+from tests.fits.decay import counted, decay, decay_model, decay_truth, means, solves_of, truth_of
+from tests.support import assert_matches, fit
+
+
+def mirrored(x):
+    """The sign of x[1] hardly shows, so there are two modes, of unequal mass."""
+    return np.stack(
+        [x[..., 0] + 0.3 * x[..., 1] ** 2, x[..., 1] ** 2 + 0.2 * x[..., 0] * x[..., 1]], -1
+    )
+
+
+def two_modes():
+    x = numpyro.sample("x", dist.Normal().expand([2]))
+    y = mismc.black_box(mirrored, 2, batched=True)(x)
+    numpyro.sample("y", dist.Normal(y, 0.15), obs=np.array([1.0, 1.5]))
+
+
+TWO_MODES = truth_of(mirrored, np.array([1.0, 1.5]), 0.15)
+ONE_MODE = {"x[1]": 1.15, "log_evidence": TWO_MODES["log_evidence"][0] - 0.5}
+
+
+def test_two_modes():
+    assert_matches(result := fit(two_modes), TWO_MODES, unlike=ONE_MODE)
+    assert solves_of(result) < 200
+
+
+def poisoned(monkeypatch, change, when=lambda: True):
+    """The regression learns from outputs that are wrong."""
+    learn_box = trainer.learn_box
+
+    def wrong(scale, cloud, solved, *rest):
+        first = solved[0]._replace(outputs=solved[0].outputs + when() * change(solved[0].inputs))
+        return learn_box(scale, cloud, [first, *solved[1:]], *rest)
+
+    monkeypatch.setattr(trainer, "learn_box", wrong)
+
+
+@pytest.mark.parametrize("after", [0, 1], ids=["from the start", "later"])
+def test_an_emulator_that_hides_a_mode_costs_solves_and_no_truth(after, monkeypatch):
+    fits = iter(range(10**6))
+    poisoned(monkeypatch, lambda x: 3 / (1 + np.exp(6 * x[:, 1:])), lambda: next(fits) >= after)
+    monkeypatch.setattr(learning, "MOST_SOLVES", 0)
+    result = fit(two_modes)
+    assert_matches(result, TWO_MODES, unlike=ONE_MODE)
+    assert "not used" in result["solves"].attrs["emulator"]
+
+
+def test_a_biased_emulator_is_corrected_and_its_draws_are_not_used(monkeypatch):
+    poisoned(monkeypatch, lambda x: 0.008)
+    monkeypatch.setattr(rounds, "MOST_THAWS", 0)
+    result = fit(decay_model, mismc.black_box(decay, 6, batched=True), np.inf, draws=2000)
+    emulated = means(truth_of(lambda x: decay(x, np.inf) + 0.008))
+    assert_matches(result, decay_truth(), unlike=emulated)
+    assert solves_of(result) > 2000
+    assert result["posterior"].attrs["source"] == "solves"
+    draws, truth = result["posterior"]["x"].values[..., 1], decay_truth()["x[1]"][0]
+    assert abs(draws.mean() - truth) < 4 * draws.std() / 2000**0.5 < abs(emulated["x[1]"] - truth)
+
+
+def test_an_emulator_that_fresh_solves_find_wanting_is_learned_again(monkeypatch):
+    frozen, freeze = [], rounds._frozen
+    monkeypatch.setattr(rounds, "_frozen", lambda *args: frozen.append(1) or freeze(*args))
+    poisoned(monkeypatch, lambda x: 0.012, lambda: not frozen)
+    result = fit(decay_model, mismc.black_box(decay, 6), np.inf)
+    assert_matches(result, decay_truth(), means(truth_of(lambda x: decay(x, np.inf) + 0.012)))
+    assert len(frozen) == 2
+    assert solves_of(result) < 200
+
+
+def test_a_solver_too_rough_to_learn_is_given_up(monkeypatch):
+    def rough(x, level):
+        return decay(x, level) + 0.1 * np.sin(1e5 * x.sum(axis=-1, keepdims=True))
+
+    monkeypatch.setattr(learning, "MOST_SOLVES", 0)
+    monkeypatch.setattr("numpyro_mismc.api.by_solves", lambda *_: 1 / 0)
+    box, calls = counted(rough, 6)
+    with pytest.raises(ZeroDivisionError):
+        fit(decay_model, box, np.inf)
+    assert 200 <= calls.total() < 1000
