@@ -52,14 +52,15 @@ def imported() -> Any:
 
 def axis(level: int) -> tuple[np.ndarray, np.ndarray]:
     """The edges and centres of 12 x 2^level cells, which widen out to 300 m."""
-    points = 5.0 * np.sinh(np.linspace(-4.8, 4.8, 24 * 2**level + 1))
-    return points[::2], points[1::2]
+    even = np.linspace(-1, 1, 12 * 2**level + 1)
+    edges = 20 * even + 284 * np.sinh(6 * even) / np.sinh(6)
+    return edges, (edges[:-1] + edges[1:]) / 2
 
 
 def spread(well: str, level: int) -> np.ndarray:
-    """A well's bilinear weights on the cells."""
+    """A well's weights on the cells. Linear ones would add an error that jumps about by level."""
     centres = axis(level)[1]
-    east, north = make_interp_spline(centres, np.eye(len(centres)), k=1)(WELLS[well])
+    east, north = make_interp_spline(centres, np.eye(len(centres)), k=3)(WELLS[well])
     return np.outer(north, east)
 
 
@@ -98,7 +99,7 @@ def _built(level: int) -> tempfile.TemporaryDirectory[str]:
         ((2 * test, *cell), -rate * share)
         for test, (well, rate) in enumerate(RATES.items())
         for cell, share in np.ndenumerate(spread(well, level))
-        if share
+        if abs(share) > 1e-7
     ]
     mf6.ModflowGwfwel(flow, stress_period_data={0: pumps})
     mf6.ModflowGwfoc(flow, head_filerecord="heads.bin", saverecord={2: [("HEAD", "LAST")]})

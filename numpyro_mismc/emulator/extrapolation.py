@@ -41,10 +41,11 @@ class Comparison(NamedTuple):
     ratios: Ratios  # to extrapolate by
     foretold: Ratios  # those that were known without it
     size: float  # over that of the difference before
+    novelty: float  # the share of its size that is out of proportion to that one
     misses: dict[Ratios, float]  # of each of Romberg's rules, over the difference's own size
 
 
-NOTHING = Comparison((0.0,), (0.0,), UNKNOWN_DECAY, {})
+NOTHING = Comparison((0.0,), (0.0,), UNKNOWN_DECAY, 1.0, {})
 
 
 def compared(steps: Array, attention: Array) -> Comparison:
@@ -64,6 +65,7 @@ def compared(steps: Array, attention: Array) -> Comparison:
         return size(steps[-1] - np.tensordot(_onward(ratios, 1), steps[-2::-1][: len(ratios)], 1))
 
     found = NOTHING._replace(ratios=ratio(*steps[-2:]), size=size(steps[-1]) / size(steps[-2]))
+    found = found._replace(novelty=miss(found.ratios) / size(steps[-1]))
     if len(steps) < 3:
         return found
     found = found._replace(misses={pair: miss(pair) / size(steps[-1]) for pair in ROMBERG})
@@ -87,10 +89,13 @@ class Extrapolation(NamedTuple):
 
 
 def _decay(before: Comparison, last: Comparison) -> float:
-    """Of the error that is left. Under Romberg's rule its misses show that, once there are two."""
-    decay, ratios = last.size, last.ratios
+    """Of the error that is left. Under Romberg's rule its misses show that, once there are two.
+
+    A difference that is unlike the one before may be small only because two errors cancel.
+    """
+    decay, ratios = max(last.size, UNKNOWN_DECAY * last.novelty), last.ratios
     if ratios in before.misses:
-        decay = max(decay * last.misses[ratios] / before.misses[ratios], min(ratios))
+        decay = max(last.size * last.misses[ratios] / before.misses[ratios], min(ratios))
     elif ratios in ROMBERG:
         decay = max(decay, *ratios)
     return float(np.clip(decay, FASTEST_DECAY, SLOWEST_DECAY))

@@ -59,6 +59,7 @@ class Progress:
         self.stage, self.speed, self.time_limit = "tracing", Speed(), float("inf")
         self._began = self._stage_began = time.monotonic()
         self.shows_solves = False
+        self.open_ended = True  # whether the pilot may yet find that it needs much dearer work
         self.foreseen: tuple[float, float, float] | None = None  # solves and seconds left, and when
         self._may_warn: bool | None = False  # None once it has
 
@@ -136,7 +137,7 @@ class Progress:
         text = f"mismc: {self.stage}{where}, {self.solves:,} solves, {duration(self.elapsed)}"
         if (left := self.left) is None:
             return text
-        if self.stage == "pilot" and (self.level or not self.foreseen):  # dearer levels may come
+        if self.stage == "pilot" and (self.open_ended or not self.foreseen):
             text += f", at least {duration(left)} left"
         else:
             text += f", {self.share:.0%} done, about {duration(left)} left"

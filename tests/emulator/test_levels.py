@@ -40,6 +40,13 @@ def test_two_orders_that_cancel_at_one_level_are_both_removed(left, rng):
     np.testing.assert_allclose(remainder, 0, atol=1e-12)
 
 
+def test_a_difference_that_is_small_by_cancellation_does_not_pass_for_convergence(rng):
+    exact, error, other = rng.standard_normal((3, 8, 3))
+    errors = [error * (2.0**-k - 8 / 3 * 4.0**-k) + other / 2 * 4.0**-k for k in range(4)]
+    value, remainder = limit_of(exact + np.array(errors))
+    assert np.linalg.norm(remainder) > 0.25 * np.linalg.norm(value - exact)
+
+
 def test_unrelated_differences_are_not_extrapolated(rng):
     steps = rng.standard_normal((4, 200, 10)) * 0.3 ** np.arange(4)[:, None, None]
     value, remainder = limit_of(outputs := steps.cumsum(axis=0))

@@ -113,6 +113,7 @@ class Budget:
             own = done.get(depths[0] + k, 0)
             ahead[depths[0] + k] = max(first / FALL**k, FEWEST_AT_A_LEVEL, WHOLE * own) - own
         self._ahead, self._own_share = ahead, 1.0
+        self._runner.progress.open_ended = self._ladder.outlook(depths)[1] > 0
         self.advance(0, 0)
 
     def expect_to_correct(self, counts: Counts) -> None:

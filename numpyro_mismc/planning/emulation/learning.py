@@ -276,9 +276,6 @@ class Learner:
         """A point that is solved at a level is solved at those below too, which cost little."""
         requests, known, tangents = [], len(self.emulated.depths) - 1, self.trainer.tangents
         levels, done = [level for level, _ in wishes], self.solves.attempts
-        self._budget.expect_to_learn(
-            self.trainer.size, self.settings.goal.typical_draws, self.depths, done
-        )
         counts = [self._batch(k) if k else tangents.solves_for(self._batch(0)) for k in levels]
         counts = self._budget.within_cap(np.array(counts), list(map(self._up_to, levels))).tolist()
         if min(counts) < (FEWEST_POINTS if levels[-1] > known else 1):
@@ -296,6 +293,9 @@ class Learner:
                 z = np.concatenate([z, failed[:RETRIED]])
             requests.append((z, self._up_to(level)))
         self.depths = self._up_to(max(len(self.depths) - 1, *levels))
+        self._budget.expect_to_learn(
+            self.trainer.size, self.settings.goal.typical_draws, self.depths, done
+        )
         new = self.trainer.keep(self.solves.solve(requests, touching))
         if touching:
             tangents.touch(new[0], self.depths[0], touching, cloud.inputs, self.rng)
