@@ -76,14 +76,16 @@ class BoxFunction(NamedTuple):
 class BoxEmulator(NamedTuple):
     function: BoxFunction
     fits: tuple[Trained, ...]  # by level, as is all that follows
+    comparisons: tuple[Comparison, ...]  # from level 2 on
     extrapolation: Extrapolation
     surprises: tuple[float, ...]  # held-out errors over the predicted ones
     counts: tuple[int, ...]  # of the points that there were to learn from
     first_errors: tuple[float, float]  # about in nats: of level 1's increment, and of level 1 whole
 
     def without_coarsest(self) -> "BoxEmulator":
-        """What is worth keeping when the ladder starts a level higher: the kernels."""
-        return self._replace(fits=(self.fits[0], *self.fits[2:]), counts=())
+        """What is worth keeping when the ladder starts a level higher."""
+        fits = self.fits[0], *self.fits[2:]
+        return self._replace(fits=fits, comparisons=self.comparisons[1:], counts=())
 
     def corrected(self, level: int, outputs: Array, inputs: Array) -> Array:
         """A level's true outputs, extrapolated, plus what the finer levels are emulated to add.
@@ -186,6 +188,8 @@ def learn_box(
     scale = _output_scale(kernels[0], cloud, solved[0], latest)
     scale = with_bounds(scale, solved[0].outputs[0], np.vstack([s.outputs[-1] for s in solved]))
     comparisons = [_comparison(cloud, scale, k, solved[k]) for k in range(2, len(solved))]
+    if old and old.comparisons:  # a start that has been left still shows how the misses fall
+        comparisons[0] = comparisons[0]._replace(misses=old.comparisons[0].misses)
     limit = extrapolation(comparisons, *ladder)
     examples = [
         _examples(cloud, k, own, _combined(scale, limit.increments[k], k, own))
@@ -207,4 +211,4 @@ def learn_box(
     function = BoxFunction(input_scale, scale, tuple(fit.regression for fit in fits), failures)
     errors = _first_errors(fits, scale, solved[1], examples[1]) if len(fits) > 1 else (0.0, 0.0)
     counts = tuple(int((own.touching >= 0).sum()) for own in solved)
-    return BoxEmulator(function, tuple(fits), limit, surprises, counts, errors)
+    return BoxEmulator(function, tuple(fits), tuple(comparisons), limit, surprises, counts, errors)
