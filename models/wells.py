@@ -129,8 +129,8 @@ def read(folder: Path, level: int) -> np.ndarray:
 
 
 def solver(**options: Any) -> Callable[..., Any]:
-    files = {"template": template, "write": write, "read": read, "outputs": "heads.bin"}
-    return mismc.external_program(["mf6"], len(READINGS), **(files | options))
+    options |= {"template": template, "write": write, "read": read, "outputs": "heads.bin"}
+    return mismc.external_program(["mf6"], len(READINGS), **options)
 
 
 def model(y: np.ndarray, solve: Callable[..., Any]) -> None:

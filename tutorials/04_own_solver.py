@@ -170,9 +170,8 @@ if __name__ == "__main__":
     folder.cleanup()
 
 # %% [markdown]
-# The second emulator has learned from about twice as many points. A fit to another `tol` repeats
-# the first batches and the search for modes, and this problem needs little more than those, so the
-# second call takes about as many solves as the first.
+# The second emulator has learned from the first call's points too. It still searches for modes
+# and is corrected by fresh solves, and this problem needs little more than those.
 #
 # A solver as cheap as this one gains little from a cluster, or from an emulator, which takes some
 # seconds to learn; `emulate=False` samples with true solves alone. Both pay when solves are slow.

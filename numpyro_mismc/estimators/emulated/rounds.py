@@ -105,9 +105,9 @@ def _frozen(learner: Learner, limit: TimeLimit, attempt: int, rough: bool = Fals
 def _affordable(run: EmulatedRun, new: Array, limit: TimeLimit) -> Array:
     """As much of a round as the limits allow. The first is of no use without its fewest solves."""
     budget, fewest = run.solves.budget, fewest_correcting(len(new)) * (not run.terms)
-    if budget.points_left < max(sum(run.by_depth(fewest).values()), 1):
+    if budget.points_left < max(least := sum(run.by_depth(fewest).values()), 1):
         raise OutOfSolves
-    new = fewest + budget.within_cap(new - fewest, run.windows, run.by_depth(fewest))
+    new = fewest + budget.within_cap(new - fewest, run.windows, least)
     if not new.any():
         raise OutOfSolves
     if limit.seconds < np.inf:

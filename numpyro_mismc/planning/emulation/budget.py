@@ -1,7 +1,7 @@
 """What solves cost, how long the rest will take, and what `max_solves` and `max_time` allow."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -40,6 +40,7 @@ class Budget:
         self._calls = self._points = 0  # that the workers have been asked for
         self.waited, self._own_share = 0.0, 1.0  # seconds for solves; and whether more are our own
         self._ahead: Counts = {}
+        self._done = Counter[int]()
 
     def time_step(self, depth: int) -> None:
         """Fix a level's cost, once it has been solved."""
@@ -91,26 +92,21 @@ class Budget:
             calls / ledger.most, (progress.elapsed + self.seconds(counts)) / progress.time_limit
         )
 
-    def within_cap(
-        self, counts: Array, depths: Sequence[Sequence[int]], besides: Counts | None = None
-    ) -> Array:
-        """These counts of points, or as many of each as there are solves left for."""
-        wanted, left = (
-            counts @ list(map(len, depths)),
-            self.points_left - sum((besides or {}).values()),
-        )
-        return (counts * min(left / max(int(wanted), 1), 1.0)).astype(int)
+    def within_cap(self, counts: Array, depths: Sequence[Sequence[int]], kept: float) -> Array:
+        """These counts of points at those depths, or as many as leave `kept` solves."""
+        wanted = max(int(counts @ list(map(len, depths))), 1)
+        return (counts * min((self.points_left - kept) / wanted, 1.0)).astype(int)
 
     def spent(self, points: int, calls: int) -> None:
         self._points, self._calls = self._points + points, self._calls + calls
 
-    def expect_to_learn(self, inputs: int, draws: float, depths: range, done: Counts) -> None:
+    def expect_to_learn(self, inputs: int, draws: float, depths: range) -> None:
         """`draws` are the independent ones that would meet `tol`."""
         first = SOLVES_PER_INPUT * inputs * max(draws / 2500, 1.0) ** 0.5
         levels = max(len(depths), USUAL_LEVELS - depths[0])
         ahead = {}
         for k in range(int(min(levels, len(depths) + self._ladder.outlook(depths)[1]))):
-            own = done.get(depths[0] + k, 0)
+            own = self._done[depths[0] + k]
             ahead[depths[0] + k] = max(first / FALL**k, FEWEST_AT_A_LEVEL, WHOLE * own) - own
         self._ahead, self._own_share = ahead, 1.0
         self._runner.progress.open_ended = self._ladder.outlook(depths)[1] > 0
@@ -123,6 +119,7 @@ class Budget:
     def advance(self, depth: int, points: int) -> None:
         """Renew the forecast, now that these are solved."""
         progress = self._runner.progress
+        self._done[depth] += points
         self._ahead = {k: max(n - points * (k == depth), 0) for k, n in self._ahead.items()}
         left = sum(self._ahead.values())
         allowed = min(self.points_left / max(left, 1), 1.0)

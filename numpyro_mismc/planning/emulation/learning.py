@@ -175,14 +175,25 @@ class Learner:
         """Whether a batch at each of these is within that share of the user's limits."""
         return self._leaves_enough(self._counts(levels), share, max(levels, default=0))
 
-    def _leaves_enough(self, counts: Counts, share: float, top: int = 0) -> bool:
-        """For the least correction, too, of a ladder that reaches this level."""
+    def _least_correction(self, top: int) -> int:
+        """Its points at all depths, on a ladder that reaches at least this level."""
         depths = self._up_to(max(top, len(self.depths) - 1))
-        least = fewest_correcting(len(depths)) @ [
-            len(window(depths, k - depths[0])) for k in depths
-        ]
-        enough = self._budget.points_left >= least + sum(counts.values())
+        return int(
+            fewest_correcting(len(depths)) @ [len(window(depths, k)) for k in range(len(depths))]
+        )
+
+    def _leaves_enough(self, counts: Counts, share: float, top: int = 0) -> bool:
+        enough = self._budget.points_left >= self._least_correction(top) + sum(counts.values())
         return enough and self._budget.share(counts) <= share
+
+    def _within_cap(self, levels: list[int], wanted: list[int]) -> list[int]:
+        """A batch stops short of the least correction's solves once, in case it is the last."""
+        fewest = FEWEST_POINTS if levels[-1] == len(self.depths) else 1
+        for kept in (self._least_correction(levels[-1]), 0):
+            counts = self._budget.within_cap(np.array(wanted), list(map(self._up_to, levels)), kept)
+            if counts.min() >= fewest:
+                return counts.tolist()
+        raise OutOfSolves
 
     def _judged(self, emulated: Emulated, batches: list[Batch]) -> tuple[Points, Array]:
         """Solved points as the emulator sees them, and their true log L."""
@@ -275,11 +286,9 @@ class Learner:
     def _solve(self, cloud: Points, wishes: list[Wish]) -> None:
         """A point that is solved at a level is solved at those below too, which cost little."""
         requests, known, tangents = [], len(self.emulated.depths) - 1, self.trainer.tangents
-        levels, done = [level for level, _ in wishes], self.solves.attempts
+        levels = [level for level, _ in wishes]
         counts = [self._batch(k) if k else tangents.solves_for(self._batch(0)) for k in levels]
-        counts = self._budget.within_cap(np.array(counts), list(map(self._up_to, levels))).tolist()
-        if min(counts) < (FEWEST_POINTS if levels[-1] > known else 1):
-            raise OutOfSolves
+        counts = self._within_cap(levels, counts)
         touching = 0 if levels[0] else min(tangents.touching(self._batch(0)), counts[0])
         for (level, sizes), count in zip(wishes, counts, strict=True):
             related = self.emulated.error_correlation(cloud, min(level, known))
@@ -294,7 +303,7 @@ class Learner:
             requests.append((z, self._up_to(level)))
         self.depths = self._up_to(max(len(self.depths) - 1, *levels))
         self._budget.expect_to_learn(
-            self.trainer.size, self.settings.goal.typical_draws, self.depths, done
+            self.trainer.size, self.settings.goal.typical_draws, self.depths
         )
         new = self.trainer.keep(self.solves.solve(requests, touching))
         if touching:

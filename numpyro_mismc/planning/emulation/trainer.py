@@ -41,7 +41,7 @@ class Trainer:
         self.batches = [Batch(z[:0], inputs[:0], dict.fromkeys(range(MOST_DEPTH + 1), ones[:0]))]
         self._spared = self.batches[:]
         self.take_spare()
-        solves.budget.expect_to_learn(self.size, draws, range(1), {})
+        solves.budget.expect_to_learn(self.size, draws, range(1))
         count = batch_size(max(2 * self.size, 2 * BATCH_STEP))
         if self.inherited(range(1)) >= count:
             count = BATCH_STEP
