@@ -58,7 +58,7 @@ def theirs(name: str) -> Row:
         parts = zip(laws.items(), jnp.split(u, np.cumsum(sizes)[:-1]), strict=True)
         values = {n: quantile(law, own).reshape(sites[n]["value"].shape) for (n, law), own in parts}
         logs = numpyro.infer.util.compute_log_probs(model, (), {}, values)[0]
-        return sum(log for n, log in logs.items() if n not in laws)
+        return jnp.asarray(sum(log for n, log in logs.items() if n not in laws))
 
     batched = jax.jit(jax.vmap(log_likelihood))
     options = {"n_live": LIVE, "n_networks": 1, "periodic": PERIODIC.get(name), "seed": 0}

@@ -12,6 +12,8 @@ from ..model import jaxprs
 from ..model.audit import audit_points
 from ..model.problem import Problem
 from ..solvers.calls import Box
+from ..solvers.memory import Source
+from ..solvers.store import Solve
 from .runner import Runner, Task
 
 TRIAL_SOLVES = 16  # at once at most, to see whether a black box can take it
@@ -111,10 +113,10 @@ def _repeats(runner: Runner) -> bool:
     return False
 
 
-def check_repeats(runner: Runner) -> None:
-    """Refuse a black box that is random. One that fails only in parallel is called in turn."""
-    memory = runner.problem.model.ledger.memory
-    with memory.afresh() as solved:
-        sound = _repeats(runner)
-    for source, solve in solved if sound else ():
-        memory.add(source, [solve])
+def check_repeats(runner: Runner) -> list[tuple[Source, Solve]]:
+    """Refuse a black box that is random. One that fails only in parallel is called in turn.
+
+    Returns the solves that it made, if they are fit to be kept.
+    """
+    with runner.problem.model.ledger.memory.afresh() as solved:
+        return solved if _repeats(runner) else []

@@ -6,7 +6,7 @@ import queue
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import wait
-from contextlib import closing, contextmanager, nullcontext
+from contextlib import closing, contextmanager, nullcontext, suppress
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -185,6 +185,10 @@ class Runner:
             self.problem.stopped.set()
             wait(begun)
             self.problem.stopped.clear()
+        for future in () if self.local else begun:
+            with suppress(Exception):  # it failed, and the fit is ending for another reason already
+                if future.done() and (report := future.result().report):
+                    self.problem.model.ledger.add(report)
 
     def gather(self, tasks: Sequence[Task]) -> list[Any]:
         results = dict(self.map(tasks))

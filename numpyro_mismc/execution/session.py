@@ -44,8 +44,10 @@ def checked(runner: Runner, own_executor: bool) -> Runner:
     if problem.is_black_box:
         allow_concurrency(problem, own_executor)  # before the workers are sent their copies
         refuse_shared_stores(runner)
-        check_repeats(runner)
-        confirm_stores(runner, problem.start)
+        trial = check_repeats(runner)
+        confirm_stores(runner, problem.start)  # before anything is written to them
+        for source, solve in trial:
+            problem.model.ledger.memory.add(source, [solve])
     return runner.on(audited(problem))
 
 

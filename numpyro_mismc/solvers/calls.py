@@ -96,6 +96,11 @@ class Call:
         self._ledger, self._named = ledger, tuple(levels.items())
         self.pending, self.last_failure = [], ""
         ledger.at_close(self._leave)
+        self._refresh()
+
+    def _refresh(self) -> None:
+        if self.box.workers:
+            self.box.workers.refresh()
 
     def _leave(self) -> None:
         self._ledger, self._side = None, UserSide(*self.box.functions)
@@ -245,6 +250,8 @@ class Call:
 
         batched = self.box.batched
         try:
+            if not self._ledger:
+                self._refresh()
             if not self.pending and not (batched and len(live) > 1 and worked(live)):
                 for row in live:
                     if self.pending:

@@ -18,7 +18,7 @@ from ..options import require_positive
 from .black_box import BlackBox, Shape, black_box
 from .isolation import environment
 from .packing import Misshapen, ShortOutput, packing
-from .processes import Died, Process, ending
+from .processes import REAPER, Died, Process, ending
 
 FilePath = str | os.PathLike[str]
 LOG = "mismc.log"  # what the program printed
@@ -51,7 +51,7 @@ class ExternalProgram:
     parent: Path | None
 
     def __post_init__(self) -> None:
-        self.__name__ = Path(self.command[0]).name
+        self.__name__, self._outside = Path(self.command[0]).name, os.path.abspath(self.command[0])
 
     def _fill(self, folder: Path, parameters: Any, levels: tuple[Any, ...]) -> None:
         template = self.template(*levels) if callable(self.template) else self.template
@@ -67,10 +67,13 @@ class ExternalProgram:
             shutil.rmtree(stale) if stale.is_dir() else stale.unlink(missing_ok=True)
 
     def _run(self, folder: Path) -> None:
+        program, *arguments = self.command
+        if os.sep in program and not (folder / program).exists():
+            program = self._outside
         with (folder / LOG).open("wb") as log:
             options = {"cwd": folder, "stdout": log, "stderr": subprocess.STDOUT}
             try:
-                process = Process(self.command, folder, env=environment(True), **options)
+                process = Process([program, *arguments], folder, env=environment(True), **options)
             except OSError as error:
                 raise MISMCError(f"Cannot start {self.command[0]!r}: {error}.") from error
         try:
@@ -98,6 +101,7 @@ class ExternalProgram:
         except OSError as error:
             raise MISMCError(f"Cannot make a folder for a solve: {error}.") from error
         try:
+            REAPER.watch(folder)
             self._fill(folder, parameters, levels)
             self._run(folder)
             return self._read(folder, levels)
@@ -112,6 +116,7 @@ class ExternalProgram:
         finally:
             if not keep:
                 shutil.rmtree(folder, ignore_errors=True)
+            REAPER.forget(folder)
 
 
 def _ends_the_fit(error: Exception) -> bool:
@@ -130,11 +135,10 @@ def _command(command: Any, template: Any) -> list[str]:
             "not passed through a shell."
         )
     program, *arguments = map(os.fspath, parts)
-    if os.sep in program and not os.path.isabs(program):
-        if callable(template) or (template and (template / program).exists()):
-            return [program, *arguments]  # each solve has its own copy
-        program = os.path.abspath(program)
-    if shutil.which(program) is None:
+    if isinstance(parts[0], os.PathLike) and not os.path.isabs(program):
+        program = os.path.join(os.curdir, program)
+    in_template = callable(template) or (template and (template / program).exists())
+    if not (os.sep in program and in_template) and shutil.which(program) is None:
         raise OptionError(f"The program {program!r} was not found, or is not executable.")
     return [program, *arguments]
 

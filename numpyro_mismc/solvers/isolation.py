@@ -18,7 +18,7 @@ from typing import Any
 from ..errors import MISMCError
 from . import user_side
 from .pickling import pickled
-from .processes import Died, Process, ending
+from .processes import REAPER, Died, Process, ending
 
 LINGER = 1.0  # seconds for a process whose pipe has closed to end, and so to show its exit status
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -32,6 +32,7 @@ def environment(concurrent: bool) -> dict[str, str]:
 def _clear(process: Process, folder: Path) -> None:
     process.kill()
     shutil.rmtree(folder, ignore_errors=True)
+    REAPER.forget(folder)
 
 
 class Worker:
@@ -41,7 +42,7 @@ class Worker:
         (self._pipe, theirs), folder = Pipe(), Path(tempfile.mkdtemp(prefix="mismc-worker-"))
         settings = environment(concurrent) | {"TMPDIR": str(folder), "JAX_ENABLE_X64": "1"}
         with theirs:
-            command = [sys.executable, "-P", user_side.__file__, str(theirs.fileno())]
+            command = [sys.executable, "-P", user_side.__file__, str(theirs.fileno()), str(folder)]
             self._process = Process(command, folder, pass_fds=[theirs.fileno()], env=settings)
         self.close = weakref.finalize(self, _clear, self._process, folder)
         self.timeout, self._used = timeout, time.monotonic()
@@ -86,27 +87,38 @@ class Workers:
     """As many as there are solves at once. Each serves many, so a solver can keep its set-up."""
 
     def __init__(self, name: str, functions: tuple[Any, ...], timeout: float) -> None:
-        self._given = name, functions, timeout
+        self._given, self._content = (name, functions, timeout), b""
         self._idle, self._lock = list[Worker](), threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Workers, self._given
 
-    def _started(self, concurrent: bool) -> Worker:
-        (name, functions, timeout), worker = self._given, None
+    def _cannot_travel(self, error: Exception) -> MISMCError:
+        return MISMCError(
+            f"Black box {self._given[0]!r} has a `timeout`, so it runs in another process, but it "
+            f"cannot be sent there: {type(error).__name__}: {error}. Open files, locks and "
+            "connections inside the solver."
+        )
+
+    def refresh(self) -> None:
+        """The functions may close over values that have changed since the workers got them."""
         try:
-            content, worker = pickled(functions), Worker(timeout, concurrent)
-            worker.ask("load", content)
+            content = pickled(self._given[1])
+        except Exception as error:
+            raise self._cannot_travel(error) from error
+        if content != self._content:
+            self.close()
+            self._content = content
+
+    def _started(self, concurrent: bool) -> Worker:
+        worker = Worker(self._given[2], concurrent)
+        try:
+            worker.ask("load", self._content)
         except (Died, CancelledError):
             raise
         except Exception as error:
-            if worker:
-                worker.close()
-            raise MISMCError(
-                f"Black box {name!r} has a `timeout`, so it runs in another process, but it cannot "
-                f"be sent there: {type(error).__name__}: {error}. Open files, locks and "
-                "connections inside the solver."
-            ) from error
+            worker.close()
+            raise self._cannot_travel(error) from error
         return worker
 
     @contextmanager

@@ -1,7 +1,7 @@
-"""What a fit knows without solving: its own recent solves, and those in the black boxes' stores.
+"""A fit's recent solves, so that it makes none twice, and the stores that it writes them all to.
 
-A store is believed only once one of its solves, at the same levels, has been made again and come
-out the same. Its failures are never believed, since their cause may have passed.
+A store never answers for the solver. It only teaches an emulator, and only once one of its solves,
+at the same levels, has been made again and come out the same.
 """
 
 import threading
@@ -69,12 +69,7 @@ class Memory:
             return self._solving.setdefault((source, inputs.tobytes()), threading.RLock())
 
     def find(self, source: Source, inputs: Array) -> Array | None:
-        if self._doubts:
-            return self._rechecked.get((source, inputs.tobytes()))
-        found = self._recent.get((source, inputs.tobytes()))
-        if found is None and source.store and self.believes(source):
-            return self.store(source.store).find(source.kind, inputs)
-        return found
+        return (self._rechecked if self._doubts else self._recent).get((source, inputs.tobytes()))
 
     def _check(self, source: Source, store: Store, solve: Solve) -> None:
         if solve.failure or (stored := store.find(source.kind, solve.inputs)) is None:
@@ -85,7 +80,8 @@ class Memory:
                 f"{source.kind.levels} a stored solve now differs by up to "
                 f"{np.nanmax(np.abs(solve.outputs - stored), initial=0):.3g}. Use a new `store`."
             )
-        self._believed.add((source.store, source.kind))
+        if store.find(source.kind, solve.inputs, earlier=True) is not None:
+            self._believed.add((source.store, source.kind))
 
     def _remember(self, source: Source, solve: Solve) -> None:
         self._recent[source, solve.inputs.tobytes()] = solve.outputs

@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 import signal
 import subprocess
 import sys
@@ -15,7 +14,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
-import psutil
+from .reaper import kill_tree
 
 POLL = 0.05  # seconds between looks at a process that is at work
 # Whether the fit that asked for this solve has stopped waiting for it.
@@ -31,33 +30,37 @@ class Died(Exception):
 
 
 class _Reaper:
-    """Keeps reaper.py told of the processes that are alive."""
+    """Keeps reaper.py told of the folders that are in use, and of the process in each."""
 
     def __init__(self) -> None:
-        self._lock, self._folders = threading.RLock(), dict[int, str]()
+        self._lock, self._processes = threading.RLock(), dict[str, int | None]()
         self._script: Any = None
 
-    def tell(self, group: int, folder: Path | None) -> None:
-        """No folder means that the process has ended."""
+    def _tell(self) -> None:
+        if self._script is None or self._script.poll() is not None:
+            command = [sys.executable, "-P", str(Path(__file__).with_name("reaper.py"))]
+            self._script = subprocess.Popen(
+                command, 0, stdin=subprocess.PIPE, start_new_session=True
+            )
+        with suppress(BrokenPipeError):
+            self._script.stdin.write(f"{json.dumps(self._processes)}\n".encode())
+
+    def watch(self, folder: Path, process: int | None = None) -> None:
         with self._lock:
-            if folder is None:
-                self._folders.pop(group, None)
-            else:
-                self._folders[group] = str(folder)
-            if self._script is None or self._script.poll() is not None:
-                command = [sys.executable, "-IS", str(Path(__file__).with_name("reaper.py"))]
-                self._script = subprocess.Popen(
-                    command, 0, stdin=subprocess.PIPE, start_new_session=True
-                )
-            with suppress(BrokenPipeError):
-                self._script.stdin.write(f"{json.dumps([*self._folders.items()])}\n".encode())
+            self._processes[str(folder)] = process
+            self._tell()
+
+    def forget(self, folder: Path) -> None:
+        with self._lock:
+            self._processes.pop(str(folder), None)
+            self._tell()
 
     def rest(self) -> None:
-        """End the script if it has nothing to watch."""
+        """End the script if it has nothing to watch. A forked child may hold its input open."""
         with self._lock:
-            if self._script and not self._folders:
-                self._script.stdin.close()
-                self._script.wait()
+            if self._script and not self._processes:
+                with self._script:
+                    self._script.kill()
                 self._script = None
 
 
@@ -71,30 +74,22 @@ def ending(status: int) -> str:
 
 
 class Process:
-    """It leads a group of its own. `folder` is removed if this process is killed before `kill`."""
+    """It leads a group of its own. Whoever made `folder` must have the reaper forget it."""
 
     def __init__(self, command: Sequence[str], folder: Path, **options: Any) -> None:
         self.popen = subprocess.Popen(
             command, stdin=subprocess.DEVNULL, start_new_session=True, **options
         )
-        self._killed = False
-        REAPER.tell(self.popen.pid, folder)
+        self._killed, self._folder = False, folder
+        REAPER.watch(folder, self.popen.pid)
 
     def kill(self) -> None:
-        """With its group, and any descendant that has left the group, as those of mpirun do."""
         if self._killed:
             return
-        self._killed, strays = True, []
-        with suppress(psutil.Error):
-            if self.popen.returncode is None:
-                strays = psutil.Process(self.popen.pid).children(recursive=True)
-        with suppress(OSError):
-            os.killpg(self.popen.pid, signal.SIGKILL)
-        for stray in strays:
-            with suppress(psutil.Error):
-                stray.kill()
+        self._killed = True
+        kill_tree(self.popen.pid, self.popen.returncode is None)
         self.popen.wait()
-        REAPER.tell(self.popen.pid, None)
+        REAPER.watch(self._folder)
 
     @contextmanager
     def watched(self, seconds: float | None) -> Iterator[None]:

@@ -1,20 +1,35 @@
-"""A script that outlives a fit which is killed, and clears away the solves that it had under way.
+"""As a script, this outlives a fit that is killed, and clears away its solves.
 
-Each line of its input lists them all, as pairs of a process group and a folder.
+Each line of its input maps all their folders to the processes that run there.
 """
 
-import contextlib
 import json
 import os
 import shutil
 import signal
 import sys
+from contextlib import suppress
+
+import psutil
+
+
+def kill_tree(leader: int, alive: bool = True) -> None:
+    """Kill a process group, and any descendant that has left it, as those of mpirun do."""
+    strays = []
+    with suppress(psutil.Error):
+        strays = psutil.Process(leader).children(recursive=True) if alive else []
+    with suppress(OSError):
+        os.killpg(leader, signal.SIGKILL)
+    for stray in strays:
+        with suppress(psutil.Error):
+            stray.kill()
+
 
 if __name__ == "__main__":
-    latest = "[]"
+    latest = "{}"
     for line in sys.stdin:
         latest = line if line.endswith("\n") else latest
-    for group, folder in json.loads(latest):
-        with contextlib.suppress(OSError):
-            os.killpg(group, signal.SIGKILL)
+    for folder, process in json.loads(latest).items():
+        if process:
+            kill_tree(process)
         shutil.rmtree(folder, ignore_errors=True)

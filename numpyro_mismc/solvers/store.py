@@ -14,6 +14,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from ..arrays import Array
@@ -54,11 +55,12 @@ class Solve(NamedTuple):
 
 def _plain(value: Any) -> Any:
     """Equal numbers get one spelling, whatever their types."""
-    value = value.tolist() if hasattr(value, "tolist") else value
+    value = value.tolist() if isinstance(value, np.ndarray | np.generic | jax.Array) else value
     if isinstance(value, Mapping):
         return {name: _plain(own) for name, own in value.items()}
     if isinstance(value, tuple | list):
-        return list(map(_plain, value))
+        items = list(map(_plain, value))  # two named tuples may differ in nothing but their types
+        return items if type(value) in (tuple, list) else {type(value).__qualname__: items}
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
@@ -160,10 +162,15 @@ class Store:
                     count += 1
         return count
 
-    def find(self, kind: Kind, inputs: Array) -> Array | None:
-        """The outputs of a solve there that worked."""
-        query = f"SELECT outputs FROM solves WHERE kind = {OF_KIND} AND digest = ? AND failure = ''"
-        rows = self._rows(query, *kind.texts, _digest(inputs))
+    def find(self, kind: Kind, inputs: Array, earlier: bool = False) -> Array | None:
+        """The outputs of a good solve there; if `earlier`, of one that it had when opened."""
+        rows = self._rows(
+            f"SELECT outputs FROM solves WHERE kind = {OF_KIND} AND digest = ? AND failure = '' "
+            "AND id <= ?",
+            *kind.texts,
+            _digest(inputs),
+            self._earlier if earlier else np.inf,
+        )
         return np.frombuffer(rows[0][0], "<f8") if rows else None
 
     def worked(self, kind: Kind, most: int, oldest: bool = False) -> tuple[Array, Array, Array]:

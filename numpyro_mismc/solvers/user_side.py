@@ -5,9 +5,11 @@ That process runs this file as a script. It imports nothing of the package, and 
 
 import os
 import pickle
+import shutil
 import sys
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import Any
 
@@ -66,7 +68,6 @@ def _serve(parent: Connection) -> None:
 
 if __name__ == "__main__":
     os.set_inheritable(descriptor := int(sys.argv[1]), False)
-    try:
+    with suppress(EOFError, ConnectionError):
         _serve(Connection(descriptor))
-    except (EOFError, ConnectionError):
-        sys.exit()
+    shutil.rmtree(sys.argv[2], ignore_errors=True)

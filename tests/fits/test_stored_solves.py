@@ -59,6 +59,13 @@ def test_a_changed_solver_is_noticed_and_the_store_is_left_as_it_was(first, tmp_
     assert len(mismc.read_solves(path)) == len(mismc.read_solves(first[1]))
 
 
+def test_added_runs_of_another_solver_are_refused(tmp_path):
+    mismc.add_solves(tmp_path / "runs", {"inputs": [[1, 2]], "levels": [0], "outputs": [READINGS]})
+    with pytest.raises(mismc.MISMCError, match="The solver has changed"):
+        fit(decay_model, mismc.black_box(decay, 6, store=tmp_path / "runs"), 0)
+    assert len(mismc.read_solves(tmp_path / "runs")) == 1
+
+
 def test_two_solvers_cannot_share_a_store(tmp_path):
     one, other = (counted(decay, 6, store=tmp_path / "solves.db")[0] for _ in "12")
     with pytest.raises(mismc.MISMCError, match="have the same `store`"):

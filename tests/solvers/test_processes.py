@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -169,21 +170,39 @@ def test_a_function_with_a_timeout(mood, times, first, calls, failure, tmp_path,
     assert not any(scratch.iterdir())
 
 
+def test_a_process_from_an_earlier_call_is_not_used_once_the_function_has_changed():
+    gain = [1.0]
+    box = mismc.black_box(lambda x: gain[0] * x, (), timeout=9)
+    assert box(2.0) == 2
+    gain[0] = 5.0
+    assert solved(box, 2.0)[0] == [10.0]
+
+
+def test_a_relative_command_is_looked_for_outside_the_template_too(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "empty").mkdir()
+    (script := Path("run.sh")).write_text("#!/bin/sh\necho 7 > out")
+    script.chmod(0o700)
+    files = {"write": lambda *_: None, "read": lambda at: np.loadtxt(at / "out"), "outputs": "out"}
+    box = mismc.external_program([script], (), template=lambda: tmp_path / "empty", **files)
+    assert solved(box, 1.0)[0] == [7.0]
+
+
 def test_a_function_that_cannot_travel_is_refused():
     with open(os.devnull, "w") as file, pytest.raises(mismc.MISMCError, match="cannot be sent"):
         solved(mismc.black_box(lambda x: file.write("x"), (), timeout=9), 1.0)
 
 
 def test_a_killed_fit_leaves_no_solve_running(tmp_path, scratch):
-    lines = "from tests.solvers.test_processes import *", "from pathlib import Path"
-    code = "; ".join([*lines, "solved(program(Path(sys.argv[1]), 'hang', 9), 1.0)"])
+    code = "from tests.solvers.test_processes import *\n"
+    code += "solved(program(Path(sys.argv[1]), 'hang', 9), 1.0)"
     settings = {**os.environ, "TMPDIR": str(scratch)}
     with subprocess.Popen([sys.executable, "-c", code, tmp_path], env=settings) as driver:
         while not (tmp_path / "tally.child").exists() and driver.poll() is None:
             time.sleep(0.05)
         helpers = psutil.Process(driver.pid).children()
         driver.send_signal(signal.SIGKILL)
-    os.kill(int((tmp_path / "tally.child").read_text()), signal.SIGKILL)  # it has left the group
+    assert has_ended((tmp_path / "tally.child").read_text())  # which had left the group
     assert len(helpers) == 2 and all(has_ended(own.pid) for own in helpers)
     assert not list(scratch.glob("mismc-*"))
 

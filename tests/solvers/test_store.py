@@ -5,6 +5,7 @@ import signal
 import sqlite3
 import subprocess
 import sys
+from collections import namedtuple
 from contextlib import closing, nullcontext
 
 import numpy as np
@@ -63,6 +64,7 @@ def test_a_store_of_format_1_opens(tmp_path):
 def test_levels_have_one_spelling():
     assert len({levels_text(own) for own in [(1, 2), ([1.0, 2],), (np.array([1, 2]),)]}) == 1
     assert levels_text((object(),)) is None
+    assert len({levels_text((namedtuple(name, "value")(0),)) for name in ("Head", "Flux")}) == 2
     with pytest.raises(mismc.MISMCError, match="arguments after the first must be"):
         mismc.black_box(solver, 2, store="unused")(0.0, object())
 
@@ -113,10 +115,12 @@ def test_a_change_is_judged_by_the_outputs_spread_and_not_only_their_size(
     mismc.add_solves(path := tmp_path / "store", {"inputs": np.arange(8.0), "outputs": days})
     source, x = Source(0, Kind("[]", packing(()), packing(())), path), np.zeros(1)
     with closing(Memory()) as memory:
-        assert memory.find(source, x + 1) is None
+        memory.add(source, 2 * [Solve(source.kind, x - 1, days[:1], 0.0)])  # which shows nothing
+        assert not memory.believes(source)
         with pytest.raises(mismc.MISMCError, match="changed") if noticed else nullcontext():
             memory.add(source, [Solve(source.kind, x, days[:1] + change, 0.0)])
-        assert memory.find(source, x + 1) == (None if noticed else days[1])
+        assert memory.believes(source) != noticed
+        assert memory.find(source, x + 1) is None
 
 
 @pytest.mark.slow

@@ -130,7 +130,7 @@ def _correct(run: EmulatedRun, learner: Learner, limit: TimeLimit, attempt: int)
         step = np.minimum(GROWTH * counts + run.learned, len(run.pool.weights) // POOL_PER_SOLVE)
         new = np.minimum(wanted - counts, np.maximum(step, fewest_correcting(len(step))))
         budget.expect_to_correct(run.by_depth(wanted - counts))
-        batches += run.execute(_affordable(run, new, limit), rng)
+        batches += run.execute(_affordable(run, new, limit) if new.any() else new, rng)
         batches = batches if any(room) and (run.counts <= GROWTH * most).all() else []
         wanting = (run.wanted() - run.counts > most).any() and budget.share({}) < TO_IMPROVE
         if batches and (wanting or not run.sound):

@@ -43,11 +43,13 @@ class Trainer:
         self.take_spare()
         solves.budget.expect_to_learn(self.size, draws, range(1))
         count = batch_size(max(2 * self.size, 2 * BATCH_STEP))
-        if self.inherited(range(1)) >= count:
-            count = BATCH_STEP
-        if (count := int(min(count, solves.budget.points_left))) < BATCH_STEP:
+        if solves.budget.points_left < BATCH_STEP:
             raise OutOfSolves
-        self.keep(solves.solve([(z[self._spread_out(inputs, count)], [0])]))
+        if self.inherited(range(1)) >= count:  # which this seed may have solved already
+            rows = self._spread_out(inputs, count + BATCH_STEP)[count:]
+        else:
+            rows = self._spread_out(inputs, int(min(count, solves.budget.points_left)))
+        self.keep(solves.solve([(z[rows], [0])]))
         outputs = at_depths(self.batches, [0])[2][0]
         inputs = self._prior_inputs(z, outputs[np.isfinite(outputs).all(axis=1)])
         usable = np.isfinite(inputs).all(axis=1)
