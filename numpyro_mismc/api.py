@@ -162,6 +162,7 @@ def fit(
         if problem.is_black_box:
             used = "uncorrected" if found.get("uncorrected") else "used"
             groups["solves"] = tables.solves(problem, used if answer else f"not used: {unemulated}")
+            runner.progress.solves = int(groups["solves"]["solves"].sum())  # with the guards'
         runner.progress.phase("done")
 
     notes = list(ending.notes)

@@ -16,6 +16,7 @@ gc.set_threshold(50_000)  # JAX's caches fill a worker with objects that each co
 LONG = {
     "test_a_dask_cluster_even_when_a_worker_is_killed[black box]",
     "test_a_feature_that_the_coarse_levels_miss_is_found[rain_burst]",
+    "test_a_jacobian_reuses_its_forward_solve[langevin]",
     "test_a_named_kernel_moves_the_chains[rwm]",
     "test_a_named_kernel_really_runs[prior-nuts]",
     "test_a_peak_that_only_a_survey_finds_can_raise_the_start",

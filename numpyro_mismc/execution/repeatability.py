@@ -105,8 +105,9 @@ def _repeats(runner: Runner) -> bool:
         )
     if together and (not runner.local or any(box.parallel for box in boxes)):
         raise MISMCError(
-            f"Black box {names} gives wrong answers when several solves run at once. Give each "
-            "solve its own workspace and files, or leave out `executor` and `parallel`."
+            f"Black box {names} gives wrong answers when several solves run at once."
+            f"{problem.at(level).last_failures()} Give each solve its own workspace and files, or "
+            "set parallel=False and leave out `executor`."
         )
     for box in boxes:
         box.concurrent = False

@@ -118,6 +118,8 @@ class Solver:
 
     @property
     def gradient_chunk(self) -> int:
+        if any(call.box.reuses for call in self.program.calls):
+            return 1
         share = 2 if self.layout.size <= DENSE_SIZE else 4  # a large model is mostly optimised
         return max(1, min(self.chunk // share, GRADIENT_CHUNK))
 

@@ -26,6 +26,7 @@ from .user_side import UserSide
 
 # One lock for all, since a solver and its adjoint, or two solvers, may share a workspace.
 _one_at_a_time = threading.RLock()
+_one_program_at_a_time = threading.RLock()  # or a solve would come between another and its adjoint
 _numbers = itertools.count()
 _calls: WeakValueDictionary[str, "Call"] = WeakValueDictionary()
 Side = Any  # a `UserSide`, or the `Worker` that stands for one
@@ -48,8 +49,14 @@ class Box:
     def __post_init__(self) -> None:
         self.name = getattr(self.function, "__name__", type(self.function).__name__)
         self.concurrent = bool(self.parallel)  # what the fit under way has settled on
-        self.functions = self.function, self.vjp, self.jacobian
-        self.workers = self.timeout and Workers(self.name, self.functions, self.timeout)
+        functions = self.function, self.vjp, self.jacobian
+        self.side = UserSide(*functions)
+        self.workers = self.timeout and Workers(self.name, functions, self.timeout)
+
+    @property
+    def reuses(self) -> bool:
+        """Whether its derivative comes with a forward solve, and must follow that at once."""
+        return (self.vjp or self.jacobian) is True
 
 
 class Failed(Exception):
@@ -65,6 +72,8 @@ def call_named(name: str) -> "Call | None":
 def running(calls: Sequence["Call"], halted: threading.Event | None = None) -> Iterator[None]:
     """While a compiled program runs. No exception passes through XLA intact, so they wait."""
     with ExitStack() as stack:
+        if any(call.box.reuses and not call.box.concurrent for call in calls):
+            stack.enter_context(_one_program_at_a_time)
         for call in calls:
             stack.enter_context(call.deferring(halted))
         yield
@@ -88,7 +97,6 @@ class Call:
         self._lock = threading.Lock()
         self._ledger: Ledger | None = None
         self._named: Named = ()
-        self._side = UserSide(*box.functions)
         _calls[self.name] = self
 
     def join(self, ledger: Ledger, levels: Mapping[str, int]) -> None:
@@ -103,7 +111,8 @@ class Call:
             self.box.workers.refresh()
 
     def _leave(self) -> None:
-        self._ledger, self._side = None, UserSide(*self.box.functions)
+        self._ledger = None
+        self.box.side.held.clear()
         if self.box.workers:
             self.box.workers.close()
 
@@ -133,7 +142,7 @@ class Call:
         try:
             with (
                 nullcontext() if box.concurrent else _one_at_a_time,
-                box.workers.one(box.concurrent) if box.workers else nullcontext(self._side) as side,
+                box.workers.one(box.concurrent) if box.workers else nullcontext(box.side) as side,
             ):
                 return work(side)
         finally:
@@ -164,9 +173,9 @@ class Call:
     def _unless_fatal(self, failure: Failed) -> None:
         if self.box.on_error == "raise" or isinstance(failure.__cause__, MemoryError):
             raise MISMCError(
-                f"Black box {self.box.name!r} raised {failure} at levels {self.levels}. Set "
-                "`finest` if it cannot go that far, or on_error='reject' to count such a solve as "
-                "zero likelihood."
+                f"At levels {self.levels}, black box {self.box.name!r} raised {failure}. Use "
+                "on_error='reject' to count such a solve as zero likelihood, or set `finest` if "
+                "only fine levels fail."
             ) from failure.__cause__
 
     def _charge(self, adjoint: bool, rows: Array) -> None:
@@ -178,8 +187,9 @@ class Call:
     def _arguments(self, rows: Array) -> tuple[Any, ...]:
         return self.inputs.unpacked(rows.copy()), *self.levels
 
-    def _key(self, rows: Array) -> tuple[str, bytes]:
-        return self.source.kind.levels, rows.tobytes()
+    def _key(self, rows: Array) -> tuple[int, tuple[str, bytes]]:
+        own_workspace = self.box.concurrent and not self.box.workers
+        return threading.get_ident() * own_workspace, (self.source.kind.levels, rows.tobytes())
 
     def _solved(self, side: Side, rows: Array, times: list[float]) -> Array:
         """`rows` is one row, or for a batched solver several."""
@@ -219,7 +229,7 @@ class Call:
     def _derived(self, side: Side, rows: Array, cotangents: Array | None) -> Array:
         """Cotangents times the Jacobian; or that whole, output x input, if there are none."""
         box, key, leading = self.box, self._key(rows), rows.shape[:-1]
-        if (box.vjp or box.jacobian) is True and not side.holds(key):
+        if box.reuses and not side.holds(key):
             self._solved(side, rows, [])
         if box.vjp is None:
             self._charge(True, rows)

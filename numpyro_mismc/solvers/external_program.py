@@ -5,8 +5,10 @@ import os
 import shutil
 import subprocess
 import tempfile
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -23,6 +25,7 @@ from .processes import REAPER, Died, Process, ending
 FilePath = str | os.PathLike[str]
 LOG = "mismc.log"  # what the program printed
 LOG_TAIL = 300  # bytes of that, in a message
+_warming = threading.RLock()
 
 
 class ProgramFailed(Exception):
@@ -52,6 +55,14 @@ class ExternalProgram:
 
     def __post_init__(self) -> None:
         self.__name__, self._outside = Path(self.command[0]).name, os.path.abspath(self.command[0])
+        self._warm: set[bool] = set()
+
+    def _first_alone(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Libraries that handle such files, FloPy among them, are not thread-safe at first use."""
+        with nullcontext() if (function is self.read) in self._warm else _warming:
+            value = function(*arguments)
+            self._warm.add(function is self.read)
+        return value
 
     def _fill(self, folder: Path, parameters: Any, levels: tuple[Any, ...]) -> None:
         template = self.template(*levels) if callable(self.template) else self.template
@@ -62,7 +73,7 @@ class ExternalProgram:
                 raise MISMCError(f"Cannot copy the template folder {template}: {error}.") from error
             for path in (folder, *folder.rglob("*")):  # a template is often made read-only
                 path.chmod(path.stat().st_mode | 0o200)
-        self.write(folder, parameters, *levels)
+        self._first_alone(self.write, folder, parameters, *levels)
         for stale in [path for pattern in self.outputs for path in folder.glob(pattern)]:
             shutil.rmtree(stale) if stale.is_dir() else stale.unlink(missing_ok=True)
 
@@ -87,7 +98,7 @@ class ExternalProgram:
     def _read(self, folder: Path, levels: tuple[Any, ...]) -> Any:
         if missing := [pattern for pattern in self.outputs if not any(folder.glob(pattern))]:
             raise ProgramFailed(f"it did not write {missing[0]!r}")
-        value = self.read(folder, *levels)
+        value = self._first_alone(self.read, folder, *levels)
         flat = packing(self.shape(*levels) if callable(self.shape) else self.shape).packed(value)
         if flat.size and not np.isfinite(flat).any():
             raise ProgramFailed("its outputs are NaN")

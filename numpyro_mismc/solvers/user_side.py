@@ -7,46 +7,45 @@ import os
 import pickle
 import shutil
 import sys
-import threading
 from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import Any
 
-HELD = 4  # forward solves that a thread keeps for their adjoints: a chunk of gradients
 IDLE = 120.0  # seconds, after which a process that nobody has closed ends by itself
 
 
 class UserSide:
-    """`vjp` or `jacobian` is True if the function returns it beside its outputs."""
+    """`vjp` or `jacobian` is True if the function returns it beside its outputs.
+
+    That may rest on a workspace which the next solve overwrites, so each workspace holds only its
+    latest. A key is a workspace and a point.
+    """
 
     def __init__(self, function: Callable[..., Any], vjp: Any, jacobian: Any) -> None:
         self._function, self._derivative = function, vjp or jacobian
-        self._threads = threading.local()
+        self.held: dict[Any, tuple[Any, Any]] = {}
 
-    @property
-    def _held(self) -> dict[Any, Any]:
-        return vars(self._threads).setdefault("held", {})
+    def __reduce__(self) -> tuple[Any, ...]:
+        return UserSide, (self._function, self._derivative, None)
 
-    def solve(self, key: Any, *arguments: Any) -> Any:
+    def solve(self, key: tuple[Any, Any], *arguments: Any) -> Any:
+        self.held.pop(key[0], None)
         value = self._function(*arguments)
         if self._derivative is not True:
             return value
         if not isinstance(value, tuple) or len(value) != 2:
             return NotImplemented
-        value, self._held[key] = value
-        if len(self._held) > HELD:
-            del self._held[next(iter(self._held))]
-        return value
+        self.held[key[0]] = key, value[1]
+        return value[0]
 
-    def holds(self, key: Any) -> bool:
-        """Whether a derivative there can be had without another forward solve."""
-        return self._derivative is not True or key in self._held
+    def holds(self, key: tuple[Any, Any]) -> bool:
+        return key[0] in self.held and self.held[key[0]][0] == key
 
-    def derive(self, key: Any, arguments: tuple[Any, ...], *cotangent: Any) -> Any:
+    def derive(self, key: tuple[Any, Any], arguments: tuple[Any, ...], *cotangent: Any) -> Any:
         if self._derivative is not True:
             return self._derivative(*arguments, *cotangent)
-        return own(*cotangent) if callable(own := self._held[key]) else own
+        return own(*cotangent) if callable(own := self.held[key[0]][1]) else own
 
 
 def _serve(parent: Connection) -> None:

@@ -1,5 +1,6 @@
 """Black boxes under their emulators. Each truth is from a grid or from linear algebra."""
 
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 import arviz as az
@@ -24,7 +25,7 @@ from tests.fits.decay import (
     solves_of,
     truth_of,
 )
-from tests.support import assert_matches, assert_same, fit, fit_quietly, reloaded
+from tests.support import assert_matches, assert_same, fit, fit_quietly, quadrature, reloaded
 
 
 @pytest.fixture(scope="module")
@@ -226,6 +227,29 @@ def test_an_adjoint_saves_solves():
     with_adjoint, without = fit(model, vjp), fit(model, None)
     assert_matches(with_adjoint, on_grid(given), unlike={"u[0]": 0.0})
     assert solves_of(with_adjoint) + with_adjoint["solves"]["adjoints"].sum() < solves_of(without)
+
+
+@pytest.mark.parametrize("kernel", ["auto", "langevin"])
+def test_a_jacobian_reuses_its_forward_solve(kernel):
+    mixing, workspace, seen = np.array([0.5, 0.5, -0.5, 0.5]), np.zeros(4), Counter()
+
+    def solver(x):
+        workspace[:] = x
+        seen.update([tuple(x)])
+        return np.sinh(mixing @ x), lambda: np.cosh(mixing @ workspace) * mixing
+
+    def model(box):
+        numpyro.deterministic("u", mixing @ (x := numpyro.sample("x", dist.Normal().expand([4]))))
+        numpyro.sample("y", dist.Normal(box(x), 0.1), obs=1.5)
+
+    result = fit(model, mismc.black_box(solver, (), jacobian=True), kernel=kernel, tol=0.1)
+    u = np.linspace(-6, 6, 2001)
+    truth = quadrature(u, stats.norm.pdf(u) * stats.norm.pdf(1.5, np.sinh(u), 0.1), u=u)
+    assert_matches(result, truth, unlike={"u": 1.5})
+    assert result["solves"]["adjoints"].sum() > 0
+    assert (
+        seen.total() - len(seen) <= 6 + (kernel != "auto") * result["solves"]["adjoints"].sum() / 4
+    )
 
 
 def test_levels_that_do_not_converge_are_warned_of():

@@ -68,9 +68,12 @@ def test_each_form_of_derivative_gives_the_gradient_from_one_forward_solve(form)
     assert calls.total() == 1
 
 
-def test_an_adjoint_whose_forward_solve_is_no_longer_held_solves_again():
-    box = mismc.black_box(lambda x: (x**2, lambda c: 2 * x * c), (), vjp=True)
-    x = np.arange(20.0)
+def test_an_adjoint_whose_workspace_another_solve_has_overwritten_solves_again():
+    def square(x):
+        workspace[:] = x
+        return x**2, lambda cotangent: 2 * workspace[0] * cotangent
+
+    box, workspace, x = mismc.black_box(square, (), vjp=True), np.zeros(1), np.arange(3.0)
     np.testing.assert_allclose(jax.grad(lambda x: jax.vmap(box)(x).sum())(x), 2 * x)
 
 

@@ -14,6 +14,7 @@ from ...execution.journal import Journal, entry_name
 from ...execution.runner import Runner, Task
 from ...model.given import given, jacobians, solve_boxes
 from ...model.problem import Problem
+from ...solvers.calls import running
 from .budget import Budget
 from .ladder import Ladder
 
@@ -56,9 +57,10 @@ def without_gaps(problem: Problem, batch: Batch) -> Batch:
 
 def _solved(problem: Problem, level: Level, z: Array, touched: bool) -> tuple[Any, ...]:
     """A touched point's Jacobians are taken at once, while the solver holds its forward solve."""
-    inputs, outputs, raised = solve_boxes(problem, level, z)
-    wanted = touched and np.isfinite(outputs).all()
-    return inputs, outputs, raised, jacobians(problem, level, inputs[0]) if wanted else None
+    with running(problem.at(level).program.calls, problem.stopped):
+        inputs, outputs, raised = solve_boxes(problem, level, z)
+        wanted = touched and np.isfinite(outputs).all()
+        return inputs, outputs, raised, jacobians(problem, level, inputs[0]) if wanted else None
 
 
 class Solves:
