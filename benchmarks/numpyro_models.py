@@ -36,7 +36,7 @@ def ar2() -> None:
         now = sample("y", dist.Normal(a[0] + a[1] * last[0] + a[2] * last[1], sd))
         return (now, last[0]), None
 
-    with handlers.condition(data={"y": SERIES[2:]}):
+    with handlers.condition(data={"y": jnp.array(SERIES[2:])}):
         scan(step, (SERIES[1], SERIES[0]), None, length=58)
 
 

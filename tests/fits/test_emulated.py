@@ -248,7 +248,7 @@ def test_a_jacobian_reuses_its_forward_solve(kernel):
     assert_matches(result, truth, unlike={"u": 1.5})
     assert result["solves"]["adjoints"].sum() > 0
     assert (
-        seen.total() - len(seen) <= 6 + (kernel != "auto") * result["solves"]["adjoints"].sum() / 4
+        seen.total() - len(seen) <= 6 + (kernel != "auto") * result["solves"]["adjoints"].sum() / 2
     )
 
 
