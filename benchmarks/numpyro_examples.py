@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 import numpyro
-from numpyro.infer import MCMC, NUTS
+from numpyro.infer import MCMC, NUTS, init_to_median, init_to_value
 
 import numpyro_mismc as mismc
 
@@ -19,13 +19,16 @@ from .study import Row, judged_fit, resumable
 
 MODELS: dict[str, Any] = {own.__name__: own for own in (*RUNS, *REMEDIED)}
 LIMIT, WARM_UP, DRAWS, ACCEPTANCE = 150.0, 1000, 4000, 0.95  # seconds of a fit; and NUTS's settings
+# NUTS misses the funnel's neck, and from the prior it sticks in a false mode of the ODE.
+EXACT = {"funnel": {"a": (0.0, 0.0)}}
+STARTS = {"ode": {"a": np.array([0.8, 0.05, 0.9, 0.04]), "first": np.array([20.0, 8.0])}}
 
 
-def by_nuts(model: Any) -> dict[str, tuple[float, float]]:
+def by_nuts(name: str, model: Any) -> dict[str, tuple[float, float]]:
     with jax.enable_x64(True):
-        kernel = NUTS(
-            model, target_accept_prob=ACCEPTANCE, init_strategy=numpyro.infer.init_to_median
-        )
+        start = partial(init_to_value, values=STARTS[name]) if name in STARTS else init_to_median
+        options = {"init_strategy": start(), "dense_mass": name in STARTS}
+        kernel = NUTS(model, target_accept_prob=ACCEPTANCE, **options)
         (run := MCMC(kernel, num_warmup=WARM_UP, num_samples=DRAWS, progress_bar=False)).run(
             jax.random.key(0)
         )
@@ -44,7 +47,9 @@ def one(name: str) -> Row:
             refusal = str(error)
         model = partial(model, True)
     try:
-        return judged_fit((model,), by_nuts(model), max_time=LIMIT) | {"refusal": refusal}
+        return judged_fit((model,), EXACT.get(name) or by_nuts(name, model), max_time=LIMIT) | {
+            "refusal": refusal
+        }
     except mismc.MISMCError as error:
         return {"refusal": str(error)}
 
