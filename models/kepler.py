@@ -98,8 +98,7 @@ def draw(result: Any, ax: Any) -> None:
 if __name__ == "__main__":
     options = command.parser(__doc__, "kepler").parse_args()
     imported()
-    labels = {"coords": {"planet": list(PLANETS)}, "extra_groups": pictures.REPLICATED}
-    picture = pictures.beside(draw, "mass[c]")
+    picture, days = pictures.beside(draw, "mass[1]"), TRANSITS["day"].to_numpy()
     command.run(
-        options, model, TRANSITS["day"].to_numpy(), show=["mass"], picture=picture, **labels
+        options, model, days, show=["mass"], picture=picture, extra_groups=pictures.REPLICATED
     )
