@@ -18,7 +18,7 @@ STEPS_RECORD = "cost-steps"
 # For the forecast, from the benchmarks: the solves for each input at the default `tol`, their fall
 # with each level and its floor, and the whole over what learning has taken once it is past that.
 SOLVES_PER_INPUT, FALL, FEWEST_AT_A_LEVEL, WHOLE = 50, 3.0, 16, 1.7
-USUAL_LEVELS = 4
+USUAL_LEVELS, WITH_LEVELS = 4, 1.6  # the second multiplies those solves, as the start may rise
 OWN_SECONDS, OWN_PER_SOLVE = 5.0, 0.03  # of the regressions and the chains, likewise
 
 
@@ -103,6 +103,7 @@ class Budget:
     def expect_to_learn(self, inputs: int, draws: float, depths: range) -> None:
         """`draws` are the independent ones that would meet `tol`."""
         first = SOLVES_PER_INPUT * inputs * max(draws / 2500, 1.0) ** 0.5
+        first *= WITH_LEVELS if self._ladder.outlook(range(1))[1] else 1.0
         levels = max(len(depths), USUAL_LEVELS - depths[0])
         ahead = {}
         for k in range(int(min(levels, len(depths) + self._ladder.outlook(depths)[1]))):
