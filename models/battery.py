@@ -23,6 +23,8 @@ SECONDS, VOLTS = np.loadtxt(
     Path(__file__).parent / "data" / "ecker_discharge.csv", delimiter=",", skiprows=1, unpack=True
 )
 NOISE, C_RATE = 0.02, 5  # volts, mostly the model's own error; and capacities an hour
+# Part of PyBaMM's error is of first order, so the default `tol` needs level 5, and hours.
+TOL = 0.15
 # Each latent is the log of a factor on these published functions.
 FACTORS = {
     "anode_diffusivity": ["Negative particle diffusivity [m2.s-1]"],
@@ -85,4 +87,4 @@ if __name__ == "__main__":
     options = command.parser(__doc__, "battery").parse_args()
     imported()
     picture = pictures.readings(SECONDS, name="anode_diffusivity", xlabel="Seconds", ylabel="Volts")
-    command.run(options, model, VOLTS, picture=picture, extra_groups=pictures.REPLICATED)
+    command.run(options, model, VOLTS, tol=TOL, picture=picture, extra_groups=pictures.REPLICATED)
