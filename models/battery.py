@@ -24,7 +24,7 @@ SECONDS, VOLTS = np.loadtxt(
 )
 NOISE, C_RATE = 0.02, 5  # volts, mostly the model's own error; and capacities an hour
 # Part of PyBaMM's error is of first order. At the default `tol` a fit goes to level 5, for hours.
-TOL = 0.05
+TOL = 0.15
 # Each latent is the log of a factor on these published functions.
 FACTORS = {
     "anode_diffusivity": ["Negative particle diffusivity [m2.s-1]"],

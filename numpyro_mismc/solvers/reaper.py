@@ -15,7 +15,7 @@ import psutil
 
 def kill_tree(leader: int, alive: bool = True) -> None:
     """Kill a process group, and any descendant that has left it, as those of mpirun do."""
-    strays = []
+    strays: list[psutil.Process] = []
     with suppress(psutil.Error):
         strays = psutil.Process(leader).children(recursive=True) if alive else []
     with suppress(OSError):
