@@ -44,9 +44,10 @@ def test_max_time_ends_the_pilot_and_says_how_long_an_answer_takes(capsys, monke
     assert any(re.match(r"mismc: pilot at level z=0, \d+ solves.*left", line) for line in lines)
 
 
-def test_max_time_ends_an_emulators_learning_too():
+def test_max_time_before_an_emulators_first_batch_is_done_leaves_no_answer():
+    box = mismc.black_box(lambda x, level: time.sleep(0.4) or x, ())
     with pytest.raises(mismc.MISMCError, match=r"no answer yet.*roughly"):
-        fit(through(mismc.black_box(slow, ())), Y, max_time=1.5)
+        fit(through(box), Y, max_time=1.5)
 
 
 def test_a_dear_solver_with_many_latents_is_warned_of_in_the_pilot():
