@@ -48,7 +48,7 @@ def refuse_outer_handlers(problem: Problem) -> None:
 
 def afresh(problem: Problem, function: Callable[..., Any], *arguments: Any) -> Any:
     """A task whose points are solved, even if their answers are known."""
-    with problem.model.ledger.memory.afresh():
+    with problem.model.ledger.memory.afresh(task=True):
         return function(problem, *arguments)
 
 

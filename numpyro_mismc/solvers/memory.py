@@ -50,7 +50,7 @@ class Memory:
         self._recent, self._bytes = OrderedDict[tuple[Source, bytes], Array](), 0
         self._solving: WeakValueDictionary[Hashable, Any] = WeakValueDictionary()
         self._stores, self._believed = dict[Path, Store](), set[tuple[Path | None, Kind]]()
-        self._doubts, self._held_back = 0, list[tuple[Source, Solve]]()
+        self._doubts, self._tasks, self._held_back = 0, 0, list[tuple[Source, Solve]]()
         self._rechecked = dict[tuple[Source, bytes], Array]()  # since a check last began
         self._unsent = list[tuple[Source, Solve]]()
 
@@ -112,16 +112,20 @@ class Memory:
         return solves
 
     @contextmanager
-    def afresh(self) -> Iterator[list[tuple[Source, Solve]]]:
-        """For a check of the solver: known points are solved again, and only listed, not kept."""
+    def afresh(self, task: bool = False) -> Iterator[list[tuple[Source, Solve]]]:
+        """For a check of the solver: known points are solved again, and only listed, not kept.
+
+        Tasks that overlap solve each point once between them.
+        """
         with self._lock:
-            self._doubts, self._rechecked = self._doubts + 1, {}
+            self._rechecked = self._rechecked if self._tasks else {}
+            self._doubts, self._tasks = self._doubts + 1, self._tasks + task
             listed = self._held_back
         try:
             yield listed
         finally:
             with self._lock:
-                self._doubts -= 1
+                self._doubts, self._tasks = self._doubts - 1, self._tasks - task
                 self._held_back = self._held_back if self._doubts else []
 
     def close(self) -> None:

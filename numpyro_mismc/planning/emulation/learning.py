@@ -51,10 +51,8 @@ REVIVED = 5.0  # nats below the chains' median log L, for a solve that a coarser
 TO_IMPROVE, TO_COMPLETE = 0.5, 0.75
 CORRECTING_PER_VARIANCE = 100  # solves that must be left, for the evidence to be good to a tenth
 NEAR = 0.01  # of the attention that a point among the chains gets
-REREADINGS, HOTTER = (
-    2,
-    1.2,
-)  # fits to stored solves alone, each time the chains are this much hotter
+# Fits to stored solves alone, before any is made, each time that the chains are this much hotter.
+REREADINGS, HOTTER = 2, 1.2
 
 
 def fewest_correcting(levels: int) -> Array:
@@ -130,6 +128,8 @@ class Learner:
         """
         if len(self.depths) < 2 or not self.settings.method.raise_start:
             return False
+        if self._was_left_before():
+            return True
         cost = self._budget.cost
         least = 1 - math.sqrt(cost(self.depths[:1]) / cost(self.depths[:2]))
         z, _, outputs = at_depths(self.trainer.batches, self.depths[:2])
@@ -140,6 +140,13 @@ class Learner:
         increment, direct = self.emulated.first_errors
         shrinks = HARMLESS < increment < self._left_error / 2
         return bool(revived.any() or (shrinks and increment > least * direct))
+
+    def _was_left_before(self) -> bool:
+        """Whether the next level's stored solves are of use only from a higher start."""
+        whole, inherited = self._up_to(len(self.depths)), self.trainer.inherited
+        if len(whole) > WINDOW or not self._inherited(1):
+            return False
+        return inherited(whole[1:]) >= BATCH_STEP > inherited(whole)
 
     def _precision(self, cloud: Points) -> Array:
         sample = weighted(self.problem, cloud, 0 * cloud.log_chance)

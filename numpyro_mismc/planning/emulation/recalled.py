@@ -49,7 +49,8 @@ class Recalled:
 
     def _shared(self, call: int, depths: range) -> list[bytes]:
         top, *others = (self._at(call, depth) for depth in reversed(depths))
-        return [key for key in top if all(key in own for own in others)]
+        shared = (key for key in top if all(key in own for own in others))
+        return sorted(shared)  # as their order in the store depends on which worker was quicker
 
     def count(self, depths: range) -> int:
         """Of the points that every call has at all of these."""
