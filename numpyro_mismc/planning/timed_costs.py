@@ -44,7 +44,7 @@ def _rate_along(runner: Runner, axis: int) -> float | None:
 def with_timed_rates(runner: Runner, checkpoint: Checkpoint, begun: bool) -> Runner:
     """For a fit with true solves alone. One that was `begun` without them keeps its own costs."""
     problem, rates = runner.problem, checkpoint.load(RATES_RECORD)
-    if rates is None and not begun and problem.is_black_box and runner.dear:
+    if rates is None and not begun and runner.dear:
         rates = tuple(_rate_along(runner, axis) for axis in range(len(problem.start)))
         checkpoint.save(RATES_RECORD, rates)
     return runner.on(problem.with_coordinates(cost_rates=rates)) if rates else runner

@@ -14,7 +14,7 @@ from ..arrays import Array
 from ..errors import MISMCError, OptionError
 from ..options import require_choice, require_positive
 from .calls import Box, Call
-from .packing import packing, packing_of
+from .packing import packing_at, packing_of
 from .store import store_path
 
 Shape = int | Sequence[int] | Mapping[str, int | Sequence[int]]
@@ -59,7 +59,7 @@ class BlackBox(Box):
                 "levels after it."
             )
         parameters = _as_arrays(parameters)
-        outputs = packing(self.shape(*levels) if callable(self.shape) else self.shape)
+        outputs = packing_at(self.shape, levels)
         call = Call(self, levels, packing_of(parameters), outputs)
 
         def solve(flat: jax.Array) -> jax.Array:

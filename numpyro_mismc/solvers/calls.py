@@ -161,7 +161,7 @@ class Call:
         except (MISMCError, CancelledError):
             raise
         except Exception as error:
-            if isinstance(error, Misshapen) and not isinstance(error, ShortOutput):
+            if isinstance(error, Misshapen):
                 raise MISMCError(
                     f"Black box {box.name!r} returned {error}, at levels {self.levels}. Correct "
                     "its `shape`."

@@ -19,7 +19,7 @@ from ..errors import MISMCError, OptionError
 from ..options import require_positive
 from .black_box import BlackBox, Shape, black_box
 from .isolation import environment
-from .packing import Misshapen, ShortOutput, packing
+from .packing import Misshapen, packing_at
 from .processes import REAPER, Died, Process, ending
 
 FilePath = str | os.PathLike[str]
@@ -99,7 +99,7 @@ class ExternalProgram:
         if missing := [pattern for pattern in self.outputs if not any(folder.glob(pattern))]:
             raise ProgramFailed(f"it did not write {missing[0]!r}")
         value = self._first_alone(self.read, folder, *levels)
-        flat = packing(self.shape(*levels) if callable(self.shape) else self.shape).packed(value)
+        flat = packing_at(self.shape, levels).packed(value)
         if flat.size and not np.isfinite(flat).any():
             raise ProgramFailed("its outputs are NaN")
         return value
@@ -134,8 +134,7 @@ def _ends_the_fit(error: Exception) -> bool:
     """Rather than one solve. A full disk must not pass for a region of zero likelihood."""
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
         raise MISMCError(f"A solve's files cannot be written: {error}.") from error
-    misshapen = isinstance(error, Misshapen) and not isinstance(error, ShortOutput)
-    return misshapen or isinstance(error, MISMCError | CancelledError | MemoryError)
+    return isinstance(error, Misshapen | MISMCError | CancelledError | MemoryError)
 
 
 def _command(command: Any, template: Any) -> list[str]:

@@ -15,8 +15,8 @@ class Misshapen(Exception):
     """A value has other names or shapes than were declared."""
 
 
-class ShortOutput(Misshapen):
-    """It has too few numbers, as from an integrator that gave up and returned what it had."""
+class ShortOutput(Exception):
+    """A value has too few numbers, as from an integrator that gave up and returned what it had."""
 
 
 class Packing(NamedTuple):
@@ -36,15 +36,15 @@ class Packing(NamedTuple):
             raise Misshapen(f"{found}, not {wanted}")
         return [value[name] for name in self.names or ()]
 
-    def packed(self, value: Any, leading: Shape = (), trailing: Shape = ()) -> Any:
-        """Each array may have the same further axes, before and after its own."""
+    def packed(self, value: Any, leading: Shape = ()) -> Any:
+        """Each array may have the same further axes before its own."""
         parts = self.parts(value)
         for name, part, shape in zip(self.names or [""], parts, self.shapes, strict=True):
-            if (found := np.shape(part)) != (wanted := (*leading, *shape, *trailing)):
+            if (found := np.shape(part)) != (wanted := (*leading, *shape)):
                 short = len(found) == len(wanted) and math.prod(found) < math.prod(wanted)
                 text = f"the shape {found}{f' for {name!r}' * bool(name)}, not {wanted}"
                 raise ShortOutput(text) if short else Misshapen(text)
-        flat = [np.asarray(part, float).reshape(*leading, -1, *trailing) for part in parts]
+        flat = [np.asarray(part, float).reshape(*leading, -1) for part in parts]
         return np.concatenate(flat, axis=len(leading))
 
     def unpacked(self, flat: Any) -> Any:
@@ -75,6 +75,11 @@ def packing(shape: Any) -> Packing:
     return Packing(tuple(sorted(shape)), tuple(_shape(shape[name]) for name in sorted(shape)))
 
 
+def packing_at(shape: Any, levels: tuple[Any, ...]) -> Packing:
+    """From a black box's `shape`, which may be a function of the levels."""
+    return packing(shape(*levels) if callable(shape) else shape)
+
+
 def packing_of(value: Any) -> Packing:
     if not isinstance(value, Mapping):
         return packing(np.shape(value))
@@ -88,6 +93,6 @@ def jacobian_matrix(blocks: Any, outputs: Packing, inputs: Packing, leading: Sha
     try:
         pairs = zip(outputs.parts(blocks), outputs.shapes, strict=True)
         rows = [inputs.packed(own, leading + shape) for own, shape in pairs]
-    except Misshapen as error:
+    except (Misshapen, ShortOutput) as error:
         raise Misshapen(f"a Jacobian with {error}") from None
     return np.concatenate([own.reshape(*leading, -1, inputs.size) for own in rows], axis=-2)
