@@ -40,12 +40,13 @@ def test_a_fit_with_another_prior_and_noise_learns_from_the_store(first, tmp_pat
         predicted = box(x, mismc.level("time", cost_rate=1))
         numpyro.sample("y", dist.StudentT(4, predicted, NOISE), obs=READINGS)
 
-    def given(a, b):
+    def given(a, b, level=np.inf):
         x = 0.1 + 0.5 * np.stack([a, b], axis=-1)
-        return stats.t.logpdf(READINGS, 4, decay(x, np.inf), NOISE).sum(-1), {"x[1]": x[..., 1]}
+        return stats.t.logpdf(READINGS, 4, decay(x, level), NOISE).sum(-1), {"x[1]": x[..., 1]}
 
     result = fit(model, spot_check=0, rng_key=1)
     assert_matches(result, on_grid(given), unlike=means(decay_truth()))
+    assert_matches(result, on_grid(given), unlike=means(on_grid(lambda a, b: given(a, b, 0))))
     top = max(calls)
     assert calls[top] <= result["emulator"]["corrected_by"][-1] + 1  # and one to confirm the store
     assert calls.total() < 0.75 * first[2].total()
