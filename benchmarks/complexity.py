@@ -26,7 +26,7 @@ from numpyro_mismc.estimators.designs import design_for
 from numpyro_mismc.estimators.rounds import Run, run_rounds
 from numpyro_mismc.estimators.timing import TimeLimit
 from numpyro_mismc.execution.session import running
-from numpyro_mismc.planning.goal import Goal, Settings
+from numpyro_mismc.goal import Goal, Settings
 from numpyro_mismc.planning.pilot import Pilot
 from numpyro_mismc.planning.plan import Plan
 from numpyro_mismc.storage import records

@@ -19,13 +19,14 @@ from .errors import MISMCWarning, OptionError
 from .estimators.draws import check_size
 from .estimators.timing import TimeLimit
 from .execution.session import checked, running
+from .goal import Goal, Settings
 from .limits import MAX_QUANTITIES, MAX_STUDY_DEPTH
 from .model.opened import CannotEmulate
 from .options import RMISMC, Method, require_choice, require_count, resolve_method
-from .planning.goal import Goal, Settings
-from .planning.pilot import Pilot
-from .planning.start.limits import given_level
-from .references.mixtures.centring import prefers_centred
+from .planning.limits import given_level
+from .planning.pilot import Options, pilot
+from .planning.probing import Prober
+from .references.context import Context
 from .results import tables
 from .results.diagnostics import diagnostics_group
 from .results.ending import Wanted
@@ -152,7 +153,7 @@ def fit(
                 try:
                     answer = by_emulator(runner, store, settings, limit, wanted)
                 except CannotEmulate as reason:
-                    unemulated, runner.deadline = str(reason), limit.hard
+                    unemulated, runner.crew.deadline = str(reason), limit.hard
             groups, ending, found, moves, searched = answer or by_solves(
                 runner, store, settings, limit, wanted
             )
@@ -212,8 +213,8 @@ def rates(
     with running(model, data, model_kwargs, executor, progress_bar) as runner:
         runner = checked(runner, executor is not None)
         runner.progress.phase("pilot")
-        if prefers_centred(runner, settings.seed):
-            runner = runner.on(runner.problem.with_coordinates(centred=True))
-        study = Pilot(runner, settings).probed_to(depth)
+        context = Context(runner, settings)
+        plan = pilot(context, Options(deadline=-math.inf, spot_check=0))
+        study = Prober(context, plan).probed_to(depth)
         runner.progress.phase("done")
         return _stamped(tables.probed_increments(study))

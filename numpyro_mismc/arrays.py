@@ -13,6 +13,7 @@ Level = tuple[int, ...]  # one entry for each direction of refinement
 Workload = Mapping[Level, float]  # solves wanted at each level, which decide how it is compiled
 NORMAL_IQR = 1.35  # standard deviations between the quartiles
 TINY = 1e-290  # stands for zero in a divisor or under a logarithm
+ROUNDING = 1e-13  # relative error of a solve, under which an increment is no increment
 HUGE = 1e100  # stands for an infinite change in log L, and can still be squared
 
 

@@ -13,13 +13,13 @@ from .estimators.rounds import Run, run_rounds
 from .estimators.timing import TimeLimit
 from .execution.checkpoint import Checkpoint
 from .execution.runner import Runner
+from .goal import Settings
 from .model.opened import CannotEmulate
 from .model.problem import Problem
 from .options import RMISMC
 from .planning.emulation.ladder import Ladder
 from .planning.emulation.learning import OVER_THE_PRIOR
 from .planning.emulation.solves import Solves
-from .planning.goal import Settings
 from .planning.timed_costs import with_timed_rates
 from .results import checks, emulated, tables
 from .results.ending import Ending, Wanted, finish, last_steps

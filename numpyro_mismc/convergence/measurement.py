@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import TINY, Array, Level
+from ..arrays import ROUNDING, TINY, Array, Level
 from ..model.problem import Problem
 from ..smc.control_sums import ControlSums, islands_needed
 from ..smc.island_stats import SLOTS, Groups, IslandStats, bridged_evidence
@@ -18,7 +18,6 @@ from ..smc.islands import Schedule
 from ..smc.sobol import points_each
 from ..smc.target import TargetConfig
 
-ROUNDING = 1e-13  # relative error of a solve, under which an increment is no increment
 CANCELLED = 0.1  # of the start level's value; a signed sum below that is mostly noise
 BEST_EXPONENT = 3.5  # scrambled Sobol points reach 3 on smooth integrands, and little more is noise
 LEAST_SHARE = 0.05  # a smaller effective share is too noisy to go by

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import TINY, Array
-from ..planning.goal import Settings
+from ..goal import Settings
 from ..planning.plan import Plan
 from ..planning.study import ConvergenceStudy
 from ..smc.island_stats import SLOTS, IslandStats
@@ -30,8 +30,9 @@ LONGEST_IACT = 256
 
 
 def states_to_mix(study: ConvergenceStudy) -> int:
-    iact = study.iact[1:]
-    return int(MIXED_DRAWS * iact[iact < LONGEST_IACT].max(initial=1.0))
+    """0 for independent islands."""
+    iact, least = study.iact[1:], float(not study.plan.reference.independent)
+    return int(MIXED_DRAWS * iact[iact < LONGEST_IACT].max(initial=least))
 
 
 class Allocation(NamedTuple):
@@ -80,7 +81,8 @@ class Round(NamedTuple):
     def strata(self, rows: Array, fewest: Array) -> "Strata":
         moments, costs = self.study.moments, self.study.costs
         table = moments.variance, moments.exponent, costs.island, fewest, costs.quasi_random
-        return Strata._make([*(column[rows] for column in table), bool(self.study.plan.chains)])
+        shared = not self.study.plan.reference.independent
+        return Strata._make([*(column[rows] for column in table), shared])
 
 
 class Design(ABC):
@@ -124,8 +126,7 @@ class Design(ABC):
         fewest = np.where(study.costs.particles > 1, *FEWEST)
         single = FEWEST_AT_START[1] // (1 + study.problem.is_black_box)
         fewest[0] = FEWEST_AT_START[0] if study.costs.particles[0] > 1 else single
-        if study.plan.chains:
-            fewest[0] = states_to_mix(study)
+        fewest[0] = max(fewest[0], states_to_mix(study))
         if self.goal.num_particles is not None:
             fewest[0] = np.clip(
                 self.goal.num_particles // (2 * study.costs.particles[0]), 2, fewest[0]

@@ -1,7 +1,7 @@
 """From a method's options to its design."""
 
+from ..goal import Settings
 from ..options import RMISMC
-from ..planning.goal import Settings
 from .allocation import Design
 from .mismc import Deterministic
 from .random_index import Multinomial

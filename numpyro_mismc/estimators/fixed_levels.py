@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array, Level
 from ..planning.study import ConvergenceStudy
-from ..smc.island_stats import bridged_evidence
+from ..smc.island_stats import SLOTS, bridged_evidence
 
 MOST_LEVELS = 256  # the coarsest are kept
 
@@ -30,8 +30,7 @@ def _ratio(
     ratio = np.append(0.0, total[1:] / evidence)
     errors = inside[:, None, None] * (deviations - deviations[..., :1] * ratio) / evidence
     ratio[0] = np.log(evidence)
-    # Terms that share chains are summed chain by chain.
-    return ratio, errors.sum(axis=0) if study.plan.chains else errors.reshape(-1, len(ratio))
+    return ratio, study.plan.reference.units(errors)
 
 
 def fixed_levels(study: ConvergenceStudy, columns: Array) -> list[FixedLevel]:
@@ -59,8 +58,7 @@ def fixed_levels(study: ConvergenceStudy, columns: Array) -> list[FixedLevel]:
         box = lattice.box(lattice.levels[row])
         ratio, errors = _ratio(study, sums, deviations, box[rows].astype(float))
         difference = (ratio - whole, spread(errors - whole_errors, ~box))
-        if study.plan.chains:
-            errors[:, 0] += bridge_errors
+        errors[:SLOTS, 0] += bridge_errors
         mcse = spread(errors, box)
         found.append(FixedLevel(lattice.levels[row], centre + ratio, mcse, *difference))
     return found

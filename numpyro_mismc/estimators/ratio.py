@@ -12,7 +12,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..planning.study import ConvergenceStudy
-from ..smc.island_stats import IslandStats, bridged_evidence
+from ..smc.island_stats import SLOTS, IslandStats, bridged_evidence
 from ..smc.target import Term, increment
 from .allocation import Allocation
 
@@ -22,7 +22,7 @@ FEW_ISLANDS = 32
 # Where nearly all scrambles put the same count of points across a jump, those drawn may all agree
 # and yet be off by a few points in all. This many are allowed for.
 UNSEEN_POINTS = 1.5
-# A bridge to a Gaussian has no error but rounding: this much from its sums, and a few units in the
+# An exact reference leaves no error but rounding: this much from its sums, and a few units in the
 # last place of the log evidence.
 ROUNDING = 1e-10
 LAST_PLACES = 4
@@ -51,7 +51,7 @@ def ratio(totals: Array) -> Array:
 def rounding_error(study: ConvergenceStudy) -> float:
     """The part of the log evidence's mcse that no number of islands lowers."""
     floor = ROUNDING + LAST_PLACES * np.spacing(abs(study.plan.config.offset))
-    return float(floor) if study.plan.chains else 0.0
+    return float(floor) * study.problem.has_data
 
 
 def _islands_variance(
@@ -102,12 +102,10 @@ def ratio_estimate(
     errors = np.array([linearised(stats.deviations()) for stats in parts])
     shown, (bridged, bridge_errors) = (errors**2).sum(axis=1), bridged_evidence(parts)
     own = _islands_variance(study, allocation, parts, shown, owner, pattern)
-    shared = np.zeros(len(estimate))
-    if study.plan.chains:  # all of a chain's terms are summed before the spread over chains
-        by_chain = np.tensordot(allocation.weights, errors, 1)
-        by_chain[:, 0] += bridge_errors
-        shared = (by_chain**2).sum(axis=0) - allocation.weights**2 @ shown
-        shared[0] += rounding_error(study) ** 2
+    units = study.plan.reference.units(allocation.weights[:, None, None] * errors)
+    units[:SLOTS, 0] += bridge_errors
+    shared = (units**2).sum(axis=0) - allocation.weights**2 @ shown  # by terms with one unit
+    shared[0] += rounding_error(study) ** 2
     if allocation.outcomes is None or allocation.loadings is None:
         drawn = allocation.coverage > 0
         selection = (allocation.coverage[drawn] - 1) ** 2 @ study.moments.mean_square[drawn]

@@ -16,9 +16,8 @@ from ..execution.runner import STOPS, OutOfTime, Runner, Stop, stop_named
 from ..model.problem import Problem
 from ..planning.plan import Plan
 from ..planning.study import ConvergenceStudy, study_of
-from ..references.chains.moves import CHAINS
 from ..references.sampler import IslandSampler, Request
-from ..smc.island_stats import IslandStats
+from ..smc.island_stats import SLOTS, IslandStats
 from ..smc.target import Term
 from .allocation import LONGEST_IACT, Allocation, Design, Round, states_to_mix, threshold
 from .ratio import Estimate, ratio_estimate, rounding_error
@@ -65,8 +64,9 @@ class Run:
 
     @property
     def moves(self) -> int:
-        """Of each chain, where chains are the reference."""
-        return int(max(stats.effort.moves for stats in self.term_stats.values())) // CHAINS
+        """Of each of the chains that all terms share; 0 for independent islands."""
+        most = max(stats.effort.moves for stats in self.term_stats.values())
+        return 0 if self.plan.reference.independent else int(most) // SLOTS
 
     @property
     def r_hat(self) -> Array:
@@ -97,7 +97,7 @@ class Run:
         budget[0] = max(budget[0], 2 * rounding_error(self.study) ** 2)  # or it would never end
         excess = self.by_group(self.estimate.mcse) ** 2 > budget
         assert self.allocation is not None
-        mixed = not self.plan.chains or self.allocation.islands.max() >= states_to_mix(self.study)
+        mixed = self.allocation.islands.max() >= states_to_mix(self.study)
         return self.estimate.denominator > 0 and not excess.any() and mixed
 
     def propose(self, tolerances: Array, aim: Array) -> Allocation:
@@ -177,7 +177,7 @@ def _next_allocation(run: Run, final: Allocation, aim: Array, affordable: float)
     plan, goal = run.plan, run.design.goal
     costs = plan.probe_costs(run.problem)
     pilot = sum(stats.islands * costs[index] for index, stats in plan.probes.items())
-    growth = 1.0 if plan.chains and run.history and run.moves > LONG_RUN_MOVES else GROWTH
+    growth = 1.0 if run.history and run.moves > LONG_RUN_MOVES else GROWTH
     limit = max(FIRST_ROUND, GROWTH * pilot / 2, growth * run.spent)
     if goal.num_particles is not None and goal.max_time is None:
         limit = math.inf  # one round from the pilot's figures alone keeps F unbiased
@@ -229,7 +229,7 @@ def _rounds(run: Run, sampler: IslandSampler, limit: TimeLimit, reserve: float) 
             done = run.allocation.cost if run.allocation else 0.0
             runner.progress.expect(target[0].cost - done, bool(run.history), allocation.cost - done)
             checkpoint.save(name, allocation)
-        runner.deadline = limit.for_rounds(draws) if run.history else limit.hard
+        runner.crew.deadline = limit.for_rounds(draws) if run.history else limit.hard
         run.execute(allocation, sampler)
         chain = digest(chain, allocation.terms, allocation.islands.tolist())
 

@@ -1,12 +1,12 @@
 """Hand tasks to an executor, a few at a time, and collect what comes back."""
 
-import copy
 import math
 import queue
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import wait
 from contextlib import closing, contextmanager, nullcontext, suppress
+from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -53,33 +53,40 @@ class Task(NamedTuple):
     cost: float = 1.0
 
 
+@dataclass
+class Crew:
+    """What all the runners of one fit share."""
+
+    backend: Threads
+    progress: Progress
+    deadline: float = math.inf
+    journal: Journal | None = None
+    shared: dict[int, tuple[Any, Any]] = field(default_factory=dict)  # see `Runner.share`
+    heard: set[Any] = field(default_factory=set)  # the workers that have answered
+    solved: set[Level] = field(default_factory=set)
+
+
 class Runner:
     """Runs the tasks of one problem. No number depends on which worker runs what.
 
     All of a fit's solves come through here, so this is where its deadline is kept.
     """
 
-    def __init__(self, problem: Problem, backend: Threads, progress: Progress) -> None:
-        self.problem, self._backend, self.progress = problem, backend, progress
-        self.deadline = math.inf
-        self.journal: Journal | None = None
-        self._shared: dict[int, tuple[Any, Any]] = {}
-        self._heard: set[Any] = set()
-        self._solved: set[Level] = set()
+    def __init__(self, problem: Problem, crew: Crew) -> None:
+        self.problem, self.crew = problem, crew
+        self._backend, self.progress = crew.backend, crew.progress
 
     def on(self, problem: Problem) -> "Runner":
         """A runner of another problem on the same executor."""
-        other = copy.copy(self)
-        other.problem = problem
-        return other
+        return Runner(problem, self.crew)
 
     @contextmanager
     def beside(self) -> Iterator["Runner"]:
         """A silent runner on this process's own threads, for work that takes no true solve."""
         with closing(Threads()) as backend:
-            other = Runner(self.problem, backend, Progress())
-            other.deadline, other.progress.time_limit = self.deadline, self.progress.time_limit
-            yield other
+            crew = Crew(backend, Progress(), self.crew.deadline)
+            crew.progress.time_limit = self.progress.time_limit
+            yield Runner(self.problem, crew)
 
     def corrected(self, correction: Correction | None) -> "Runner":
         return self if correction is None else self.on(self.problem.corrected(correction))
@@ -91,7 +98,7 @@ class Runner:
 
     @property
     def workers(self) -> int:
-        return max(self._backend.workers(), len(self._heard))
+        return max(self._backend.workers(), len(self.crew.heard))
 
     @property
     def _solves_alone(self) -> bool:
@@ -116,12 +123,12 @@ class Runner:
 
     def share(self, value: Any) -> Any:
         """A stand-in for a large argument, so that it is shipped to each worker once."""
-        if id(value) not in self._shared:
-            self._shared[id(value)] = (value, self._backend.share(value))
-        return self._shared[id(value)][1]
+        if id(value) not in self.crew.shared:
+            self.crew.shared[id(value)] = (value, self._backend.share(value))
+        return self.crew.shared[id(value)][1]
 
     def check_time(self) -> None:
-        if time.monotonic() > self.deadline:
+        if time.monotonic() > self.crew.deadline:
             raise OutOfTime
 
     def map(self, tasks: Sequence[Task]) -> Iterator[tuple[int, Any]]:
@@ -147,7 +154,7 @@ class Runner:
             running[number].add_done_callback(lambda _: finished.put(number))
 
         def fill() -> None:
-            most = self._backend.at_once(max(workers, len(self._heard)), dear)
+            most = self._backend.at_once(max(workers, len(self.crew.heard)), dear)
             while waiting and (free := min(most - len(running), len(waiting))) > 0:
                 submit(waiting.pop(), 0 if self.local else ledger.reserve(free))
             if starved and not running:
@@ -163,7 +170,7 @@ class Runner:
                     except queue.Empty:
                         continue
                     reply = running.pop(number).result()
-                    self._heard.add(reply.worker)
+                    self.crew.heard.add(reply.worker)
                     if reply.report:
                         ledger.add(reply.report)
                     if reply.missing:
@@ -214,7 +221,7 @@ class Runner:
     ) -> Solves:
         """Call with each (level, z, ...), unless the journal has the answer. A row is `solves`."""
         self.check_time()
-        level, journal, parts = calls[0][0], self.journal, {}
+        level, journal, parts = calls[0][0], self.crew.journal, {}
         model = self.problem.model
         names = [entry_name((model.centred, model.correction, args)) for args in calls if journal]
         each, label = self.problem.cost(level), self.problem.describe(level) * bool(level)
@@ -223,8 +230,8 @@ class Runner:
             parts[number], count = part, solves * len(part.log_likelihood)
             self.progress.count(count, label)
             if self.progress.stage == "pilot":  # a round counts its own cost, by islands
-                new = level not in self._solved and not self.problem.is_black_box
-                self._solved.add(level)
+                new = level not in self.crew.solved and not self.problem.is_black_box
+                self.crew.solved.add(level)
                 self.progress.advance(count * each + new * COMPILE_COST, computed)
             if journal and computed:
                 journal.add(names[number], part)
@@ -260,8 +267,8 @@ class Runner:
 
     def forget_solves(self) -> None:
         """The work that the journal kept has a record of its own now."""
-        if self.journal:
-            self.journal.clear()
+        if self.crew.journal:
+            self.crew.journal.clear()
 
     def prepare(self, workload: Workload) -> None:
         """Start compiling levels that will be needed soon. Their errors surface when they are."""
@@ -269,7 +276,7 @@ class Runner:
             for job in sorted(workload.items(), key=lambda job: sum(job[0])):
                 self._backend.submit(Problem.prepare, (self.problem, *job), Terms())
 
-    def prepare_gradient(self, level: Level, rank: int = 0) -> None:
+    def prepare_gradient(self, level: Level) -> None:
         """The same for a level's gradient, whose compilation is the longest."""
         if self.local and not self.problem.is_black_box:
-            self._backend.submit(Problem.prepare_gradient, (self.problem, level, rank), Terms())
+            self._backend.submit(Problem.prepare_gradient, (self.problem, level), Terms())

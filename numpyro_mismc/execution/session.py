@@ -15,7 +15,7 @@ from .backends import backend_for
 from .blas import single_threaded_blas
 from .progress import Progress, duration, shown
 from .repeatability import allow_concurrency, check_repeats, refuse_outer_handlers
-from .runner import OutOfTime, Runner
+from .runner import Crew, OutOfTime, Runner
 from .stores import confirm_stores, refuse_shared_stores
 from .worker import numerics
 
@@ -76,8 +76,7 @@ def running(
             )
         progress.shows_solves = problem.is_black_box
         stack.callback(problem.stopped.set)
-        runner = Runner(problem, backend, progress)
-        runner.deadline = deadline
+        runner = Runner(problem, Crew(backend, progress, deadline))
         try:
             yield runner
         except OutOfTime:

@@ -2,7 +2,7 @@
 
 Where a prior is a known function of standard normal variables, those variables are its
 coordinates. The prior is then exactly N(0, I): it can be drawn without compiling anything, pCN
-and the Laplace reference apply to it, and hierarchical priors come out non-centred. Every other
+applies to it, and hierarchical priors come out non-centred. Every other
 prior uses NumPyro's bijection to its support, with the Jacobian counted in the prior.
 """
 

@@ -12,7 +12,7 @@ from ..errors import OptionError
 from ..solvers.ledger import Ledger
 from .correction import Correction
 from .levels import at_level, pinned_levels
-from .opened import StandIn
+from .opened import Emulators
 
 
 def as_array(value: Any) -> Any:
@@ -45,10 +45,12 @@ class BoundModel:
     function: Callable[..., Any]
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
-    centred: bool = False  # whether priors that depend on other latents keep their own coordinates
+    # Whether priors that depend on other latents keep their own coordinates, as a released
+    # checkpoint's plan may ask.
+    centred: bool = False
     general: frozenset[str] = frozenset()  # latents of which only `log_prob` is to be trusted
     correction: Correction | None = None
-    stand_in: StandIn | None = None  # for its black boxes
+    emulators: Emulators | None = None  # for its black boxes
     cost_rates: tuple[float | None, ...] = ()  # as timed, by direction
     ledger: Ledger = field(default_factory=Ledger)
 

@@ -116,7 +116,6 @@ class Latents(Scoped):
     ) -> None:
         super().__init__(self._value)
         self.z, self.layout, self.model, self.fresh, self.audited = z, layout, model, fresh, audited
-        self.hierarchical = False  # some site has a choice between centred and non-centred
         self.shapes: dict[str, Shape] = {}
         self.value_shapes: dict[str, Shape] = {}
         self.marked: set[str] = set()  # sites whose prior density is not the standard normal
@@ -163,7 +162,6 @@ class Latents(Scoped):
         # Traced parameters may be constants after all. Either choice is right for those too.
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(prior))
         dependent = traced and bool(self.shapes or self._steps)
-        self.hierarchical |= dependent and to_value is not None
         if to_value is None or (dependent and self.model.centred):
             return self._constrained(name, site, shape)
         z = self._slice(self.z, name, shape)

@@ -2,7 +2,7 @@
 
 A gradient takes microseconds at a coarse level, and a call into a compiled program takes a hundred,
 so the whole trajectory runs inside the program. A plain gradient is one step of length zero. The
-optimiser, the kernels and the chains then share one compilation.
+kernels and the chains then share one compilation.
 """
 
 from collections.abc import Callable
@@ -12,24 +12,8 @@ import jax
 import numpy as np
 
 from ..arrays import Array
+from .gaussian import DENSE_SIZE, Gaussian, diagonal
 from .rescaling import Rescaling, Stack, stacked
-
-DENSE_SIZE = 256  # coordinates up to which a full matrix is cheap to estimate and to apply
-
-
-class InverseMass(NamedTuple):
-    """D (I + basis (variance - 1) basis') D, with D = diag(spread)."""
-
-    spread: Array
-    basis: Array  # orthonormal columns
-    variance: Array
-
-    def velocity(self, momentum: Any) -> Any:
-        scaled = momentum * self.spread
-        along = scaled @ self.basis
-        if self.basis.shape[0] == self.basis.shape[1]:  # exact even for a variance far below 1
-            return (along * self.variance) @ self.basis.T * self.spread
-        return (scaled + (along * (self.variance - 1)) @ self.basis.T) * self.spread
 
 
 class Trajectory(NamedTuple):
@@ -42,51 +26,46 @@ class Trajectory(NamedTuple):
     gradient: Array  # of the log density, at the start
     step_size: Array  # a column
     steps: int
-    inverse_mass: InverseMass
+    metric: Gaussian  # whose covariance is the inverse mass
     rescaling: Rescaling = ()
 
     def take(self, rows: slice) -> "Trajectory":
         return Trajectory(self.momentum[rows], self.gradient[rows], self.step_size[rows], *self[3:])
 
 
-def standing_still(count: int, size: int, rank: int = 0) -> Trajectory:
-    """The trajectory that only evaluates the gradient where it starts.
-
-    `rank` is that of its metric, where the coordinates are too many for a full one.
-    """
-    rank, zeros = size if size <= DENSE_SIZE else rank, np.zeros((count, size))
-    identity = InverseMass(np.ones(size), np.eye(size, rank), np.ones(rank))
-    return Trajectory(zeros, zeros, np.zeros((count, 1)), 1, identity)
+def standing_still(count: int, size: int) -> Trajectory:
+    """The trajectory that only evaluates the gradient where it starts."""
+    zeros = np.zeros((count, size))
+    return Trajectory(zeros, zeros, np.zeros((count, 1)), 1, diagonal(zeros[0], np.ones(size)))
 
 
-def settings(path: Trajectory) -> tuple[Any, InverseMass, Stack | None]:
+def settings(path: Trajectory) -> tuple[Any, Gaussian, Stack]:
     """What all the rows share, in arrays whose shapes seldom change."""
-    size, rank = path.inverse_mass.basis.shape
-    stack = stacked(path.rescaling, size, size if size <= DENSE_SIZE else 0) if rank else None
-    return np.int64(path.steps), path.inverse_mass, stack
+    size = len(path.metric.mean)
+    stack = stacked(path.rescaling, size, size if size <= DENSE_SIZE else 0)
+    return np.int64(path.steps), path.metric, stack
 
 
 def leapfrog(
     evaluate: Callable[[jax.Array], tuple[jax.Array, Any]],
     blank: Any,
     rows: tuple[jax.Array, ...],
-    shared: tuple[Any, InverseMass, Stack | None],
+    shared: tuple[Any, Gaussian, Stack],
 ) -> tuple[jax.Array, jax.Array, jax.Array, Any]:
     """The model's own position and gradient at the end, the momentum, and what else was found.
 
     `evaluate` gives the gradient and those other results, which are shaped like `blank`. A
     gradient that is not finite exerts no force; the step stays reversible and keeps volume.
     """
-    (u, momentum, force, step_size), (steps, inverse_mass, stack) = rows, shared
+    (u, momentum, force, step_size), (steps, metric, stack) = rows, shared
 
     def step(_: Any, state: Any) -> Any:
         u, momentum, force, _ = state
         momentum = momentum + step_size / 2 * force
-        u = u + step_size * inverse_mass.velocity(momentum)
-        z = u if stack is None else stack.restore(u)
+        u = u + step_size * metric.velocity(momentum)
+        z = stack.restore(u)
         gradient, found = evaluate(z)
-        force = jax.numpy.where(jax.numpy.isfinite(gradient), gradient, 0.0)
-        force = force if stack is None else stack.pull_back(z, force)
+        force = stack.pull_back(z, jax.numpy.where(jax.numpy.isfinite(gradient), gradient, 0.0))
         return u, momentum + step_size / 2 * force, force, (z, gradient, found)
 
     state = (u, momentum, force, (u, force, blank))

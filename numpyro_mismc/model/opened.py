@@ -85,7 +85,7 @@ class Opened:
         return self.program.tree.unflatten(results), jnp.concatenate(list(map(jnp.ravel, inputs)))
 
 
-class StandIn(NamedTuple):
+class Emulators(NamedTuple):
     """Emulators that answer for a model's black boxes, in the order of their calls."""
 
     boxes: tuple[BoxFunction, ...]

@@ -2,7 +2,7 @@
 
 import math
 import threading
-from copy import copy
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -17,8 +17,7 @@ from .data import BoundModel
 from .layout import Layout
 from .leapfrog import Trajectory
 from .levels import at_level
-from .opened import StandIn
-from .programs import Program
+from .opened import Emulators
 from .solver import Solver, Solves, describe
 from .tracing import unsteady_levels
 
@@ -45,14 +44,23 @@ def _too_long(shapes: dict[str, Any], latents: Layout) -> list[str]:
 
 
 class Problem:
-    """Traces each level on demand. Safe to share between threads, and to pickle."""
+    """Traces each level on demand. Safe to share between threads, and to pickle.
 
-    def __init__(self, model: BoundModel, stopped: threading.Event | None = None) -> None:
+    `first` and `traced` spare it the traces of a like problem: at the start, and by level.
+    """
+
+    def __init__(
+        self,
+        model: BoundModel,
+        stopped: threading.Event | None = None,
+        first: Solver | None = None,
+        traced: Mapping[Level, Solver] | None = None,
+    ) -> None:
         self._lock = threading.RLock()
         self._corrected: dict[int, Problem] = {}
         self.stopped = stopped or threading.Event()  # ends work under way on other threads
         try:
-            first = Solver(model, {}, self.stopped)
+            first = first or Solver(model, {}, self.stopped)
         except MISMCError as error:
             if error.__cause__ is None:
                 raise
@@ -62,9 +70,9 @@ class Problem:
         self.start: Level = tuple(direction.start for direction in self.directions)
         self.finest = tuple(MAX_LEVEL if d.finest is None else d.finest for d in self.directions)
         first.label = self.describe(self.start)
-        self._first, self._solvers = first, {self.start: first}
-        if model.correction and model.correction.level == self.start:
-            self._solvers = {}  # the first trace does not know its level yet
+        self._first, self._solvers = first, {self.start: first, **(traced or {})}
+        if model.correction:  # which no trace so far has applied
+            self._solvers.pop(model.correction.level, None)
         self.quantities = Layout({})
         finer = [self.at(level) for level in self.refinements(self.start).values()]
         if not first.layout.size:
@@ -103,26 +111,21 @@ class Problem:
         """The same problem, but for the likelihood at the correction's level."""
         with self._lock:
             if id(correction) not in self._corrected:
-                other = self._corrected[id(correction)] = Problem.__new__(Problem)
-                vars(other).update(vars(self), model=replace(self.model, correction=correction))
-                other._solvers = {k: v for k, v in self._solvers.items() if k != correction.level}
+                model = replace(self.model, correction=correction)
+                other = Problem(model, self.stopped, self._first, self._solvers)
+                self._corrected[id(correction)] = other
             return self._corrected[id(correction)]
 
-    def with_stand_in(self, stand_in: StandIn) -> "Problem":
+    def with_emulators(self, emulators: Emulators) -> "Problem":
         """A JAX problem with no levels, in which emulators answer for the black boxes.
 
         From one such problem, another whose arrays have the same shapes needs no new trace.
         """
-        old, model = self.model.stand_in, replace(self.model, stand_in=stand_in)
-        if old is None or jax.tree.map(np.shape, old) != jax.tree.map(np.shape, stand_in):
+        old, model = self.model.emulators, replace(self.model, emulators=emulators)
+        if old is None or jax.tree.map(np.shape, old) != jax.tree.map(np.shape, emulators):
             pinned = at_level(model.function, **self.named(self.start))
             return Problem(replace(model, function=pinned), self.stopped)
-        other, solver = Problem.__new__(Problem), copy(self._first)
-        solver.program = Program(
-            solver.program.closed, solver.program.tree, jax.tree.leaves(stand_in)
-        )
-        vars(other).update(vars(self), model=model, _first=solver, _solvers={(): solver})
-        return other
+        return Problem(model, self.stopped, self._first.with_settings(jax.tree.leaves(emulators)))
 
     def named(self, level: Level) -> dict[str, int]:
         return {d.name: value for d, value in zip(self.directions, level, strict=True)}
@@ -177,9 +180,9 @@ class Problem:
         if not self.stopped.is_set():
             self.at(level).prepare(tuple(self.quantities.shapes), workload)
 
-    def prepare_gradient(self, level: Level, rank: int) -> None:
+    def prepare_gradient(self, level: Level) -> None:
         if not self.stopped.is_set():
-            self.at(level).prepare_gradient(tuple(self.quantities.shapes), rank)
+            self.at(level).prepare_gradient(tuple(self.quantities.shapes))
 
     def draw_prior(self, level: Level, z: Array, keep: Array, rng: Rng) -> Array:
         """See `Solver.draw_prior`. Levels with the same latents share one compiled sampler."""

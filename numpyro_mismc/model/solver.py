@@ -5,6 +5,7 @@ import textwrap
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
+from copy import copy
 from functools import cached_property, partial
 from operator import itemgetter
 from threading import Event
@@ -20,7 +21,7 @@ from ..limits import MAX_ALONE_BYTES
 from . import jaxprs
 from .data import BoundModel
 from .layout import Layout
-from .leapfrog import DENSE_SIZE, Trajectory, leapfrog, settings, standing_still
+from .leapfrog import Trajectory, leapfrog, settings, standing_still
 from .opened import Opened
 from .programs import Job, Optimisation, Program, by_row, over_rows
 from .tracing import Tracer
@@ -32,7 +33,7 @@ EQUATION_BYTES = 2**15  # to compile one; this is what stops a Python loop over 
 WORTH_OPTIMISING = 3e8  # of all its solves, below which a level is not worth compiling in full
 LIGHT_COST = 2e4  # of one solve, below which compiling a gradient outlasts running it
 BLACK_BOX_CHUNK = 8  # solves in a call; few, so that a deadline is soon seen
-GRADIENT_CHUNK = 32  # small, because an optimiser asks for one point at a time
+GRADIENT_CHUNK = 32  # half of the chains, so that two cores share their moves
 FORWARD_MODE_SIZE = 32  # latents; beyond, such a gradient costs more than it saves
 MOST_ROWS = 1024  # in a chunk, or padding would be most of a small batch
 SLOWDOWN = 4  # of a program that is not optimised, whose chunks are that much smaller
@@ -116,12 +117,17 @@ class Solver:
         self.cost = max(cost, self.fixed.cost / self.chunk)
         self.opaque = each.opaque or self.fixed.opaque
 
+    def with_settings(self, settings: list[Array]) -> "Solver":
+        """One that shares this trace, and runs it on other values of the program's settings."""
+        other = copy(self)
+        other.program = Program(self.program.closed, self.program.tree, settings)
+        return other
+
     @property
     def gradient_chunk(self) -> int:
         if any(call.box.reuses for call in self.program.calls):
             return 1
-        share = 2 if self.layout.size <= DENSE_SIZE else 4  # a large model is mostly optimised
-        return max(1, min(self.chunk // share, GRADIENT_CHUNK))
+        return max(1, min(self.chunk // 2, GRADIENT_CHUNK))
 
     def _job(self, program: Program, tag: Hashable, function: Any, workload: float) -> Job:
         """A job with little to do is not worth optimising. One that is a mere CHECK never is."""
@@ -166,9 +172,9 @@ class Solver:
         job = self._plain(names, workload)
         job.compiled([np.zeros((job.chunk, self.layout.size))])
 
-    def prepare_gradient(self, names: tuple[str, ...], rank: int) -> None:
-        """Compile what `integrate` will need; `rank` is as in `standing_still`."""
-        path = standing_still(self.gradient_chunk, self.layout.size, rank)
+    def prepare_gradient(self, names: tuple[str, ...]) -> None:
+        """Compile what `integrate` will need."""
+        path = standing_still(self.gradient_chunk, self.layout.size)
         self._integrator(names, 1.0, path).compiled((path.momentum, *path[:3]))
 
     def solve(

@@ -22,7 +22,7 @@ from .data import BoundModel
 from .latents import Latents, Mark, Scoped, refuse_unsupported
 from .layout import Layout
 from .levels import Direction, recording
-from .opened import Opened, StandIn
+from .opened import Emulators, Opened
 from .programs import Program
 
 _HANDLER_STACK = threading.RLock()  # NumPyro keeps one handler stack for all threads
@@ -36,7 +36,6 @@ class Structure:
     directions: tuple[Direction, ...] = ()
     layout: Layout = field(default_factory=lambda: Layout({}))
     constrained: frozenset[str] = frozenset()  # latents whose coordinates are not N(0, I)
-    hierarchical: bool = False
     sites: dict[str, jax.ShapeDtypeStruct] = field(default_factory=dict)  # latent, deterministic
     plates: dict[str, dict[int, str]] = field(default_factory=dict)  # site -> axis -> name
     factors: tuple[str, ...] = ()  # every site that adds to the log likelihood
@@ -127,16 +126,16 @@ def unsteady_levels(one: tuple[Direction, ...], other: tuple[Direction, ...]) ->
     )
 
 
-def _emulated(density: Program, stand_in: StandIn, size: int) -> Program:
+def _emulated(density: Program, emulators: Emulators, size: int) -> Program:
     """The density with emulators for its black boxes. Their arrays are its `settings`."""
 
-    def run(stand_in: StandIn, z: jax.Array) -> dict[str, Any]:
-        out, log_chance = stand_in.run(Opened(density), z)
-        whole = stand_in.flattened(sum(out["factors"].values(), log_chance))
+    def run(emulators: Emulators, z: jax.Array) -> dict[str, Any]:
+        out, log_chance = emulators.run(Opened(density), z)
+        whole = emulators.flattened(sum(out["factors"].values(), log_chance))
         return out | {"factors": {Mark.ANY: whole}}
 
-    jaxpr, shapes = jax.make_jaxpr(run, return_shape=True)(stand_in, np.zeros(size))
-    return Program(jaxpr, jax.tree.structure(shapes), jax.tree.leaves(stand_in))
+    jaxpr, shapes = jax.make_jaxpr(run, return_shape=True)(emulators, np.zeros(size))
+    return Program(jaxpr, jax.tree.structure(shapes), jax.tree.leaves(emulators))
 
 
 class Tracer:
@@ -153,8 +152,8 @@ class Tracer:
             self.density = self._trace(self._density)
             if self.structure.directions != declared:
                 raise unsteady_levels(declared, self.structure.directions)
-        if model.stand_in:
-            self.density = _emulated(self.density, model.stand_in, self.structure.layout.size)
+        if model.emulators:
+            self.density = _emulated(self.density, model.emulators, self.structure.layout.size)
 
     def _trace(self, function: Callable[..., Any], *extra: jax.ShapeDtypeStruct) -> Program:
         z = jax.ShapeDtypeStruct((self.structure.layout.size,), np.float64)
@@ -182,7 +181,7 @@ class Tracer:
                 f"A handler such as `block` hides the prior density of site {hidden[0]!r}. Remove "
                 "it, or let deterministic sites through."
             )
-        found = Structure(directions, layout, frozenset(priors), latents.hierarchical)
+        found = Structure(directions, layout, frozenset(priors))
         found.foreign = frozenset(latents.foreign)
         settled = layout == self.structure.layout  # or else z is of a wrong guess's size
         values, factors = {}, {name: value.sum() for name, value in excess.items()}

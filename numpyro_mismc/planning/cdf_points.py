@@ -3,18 +3,18 @@
 import numpy as np
 from scipy.special import ndtr
 
+from ..goal import Goal
 from ..model.problem import Problem
-from ..references.mixtures.fitting import ReferenceFit
-from .goal import Goal
+from ..smc.sample import Sample
 
 KNOTS, REACH = 49, 3  # quantiles of the pilot's particles, an eighth of an sd apart, out to 3 sds
 
 
 def choose_cdf_points(
-    problem: Problem, goal: Goal, found: ReferenceFit
+    problem: Problem, goal: Goal, sample: Sample
 ) -> tuple[tuple[int, float], ...]:
     """The thresholds asked for, and for quantiles a grid that is dense where the mass is."""
-    values, weights = found.quantities()
+    values, weights = sample.quantities
     cdf_points = set()
     for name, thresholds in goal.exceedance.items():
         cdf_points |= {

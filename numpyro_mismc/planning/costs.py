@@ -4,7 +4,7 @@ from ..arrays import Level
 from ..model.problem import Problem
 from ..model.programs import COMPILE_COST
 from ..smc.metric import metric_points
-from ..smc.reference import Reference
+from ..smc.mixture import Mixture
 from ..smc.target import Term
 
 PARTICLE_COST = 400.0  # of its weight and its sums; these three were timed against solves
@@ -16,9 +16,9 @@ MIXTURE_PILOT, WARM_UP_STATES = 1500, 4500  # solves, and states of chains
 TRAJECTORY_SOLVES, DIFFUSION_SOLVES = 8, 5  # in one move, with a gradient and without
 
 
-def particle_cost(problem: Problem, reference: Reference, term: Term) -> float:
+def particle_cost(problem: Problem, mixture: Mixture, term: Term) -> float:
     """Draw one particle, and evaluate it at every corner."""
-    own = PARTICLE_COST + reference.cost + COORDINATE_COST * problem.at(term.top).layout.size
+    own = PARTICLE_COST + mixture.cost + COORDINATE_COST * problem.at(term.top).layout.size
     sums = QUANTITY_COST * problem.quantities.size
     return own + sum(problem.cost(level) + sums for level in term.levels)
 

@@ -11,15 +11,11 @@ from ..convergence.spot_check import (
     SpotCheck,
     spot_check,
 )
-from ..execution.checkpoint import Checkpoint
 from ..execution.runner import Runner, Task
-from .goal import Settings
-from .pilot import Pilot
+from ..references.context import Context
 from .plan import Plan
-from .start.limits import StartLimits
-from .study import ConvergenceStudy
+from .study import ConvergenceStudy, study_of
 
-ATTEMPTS = 3  # pilots at most; a model that hides more features than that gets a warning
 # A change in log L, down to the deep level, that no weighting can bridge. Past it the start is too
 # coarse even if the probes have caught some of that change, and the rates foretell the rest.
 UNBRIDGEABLE = 8.0
@@ -60,29 +56,26 @@ def _from_the_start(expected: Expectation, start: Level) -> Expectation:
     return Expectation(expected.axis, start, np.zeros(len(least)), least)
 
 
-def deep_enough(
-    runner: Runner, settings: Settings, checkpoint: Checkpoint, deadline: float, depth: int | None
-) -> Plan:
-    """A black box's check watches the clock, which no plan may. It is checked after the run."""
-    lowest = runner.problem.start
-    for _ in range(ATTEMPTS):
-        pilot = Pilot(runner, settings, checkpoint, lowest)
-        plan, study = pilot.finish(deadline), pilot.study()
-        if depth == 0 or runner.problem.is_black_box:
-            return plan
-        start, z = plan.config.start, plan.points
-        assert z is not None
-        expected = [expectation(study, study.tolerances, axis) for axis in range(len(start))]
-        checks = spot_checks(runner, start, z, expected, Budget(depth, LEAST_WORK))
-        for axis, check in enumerate(checks):
-            probed = study.moments.second_moment[study.lattice.axes[axis][1:], 0].max(initial=0.0)
-            if check.group is None and (check.change > UNBRIDGEABLE or probed > UNLIKE):
-                whole = [_from_the_start(expected[axis], start)]
-                budget = Budget(check.checked - start[axis])
-                (checks[axis],) = spot_checks(runner, start, z, whole, budget)
-        lowest = tuple(start[k] if c.group is None else c.onset for k, c in enumerate(checks))
-        if lowest == start:
-            return plan._replace(checked=tuple(check.checked for check in checks))
-        if not StartLimits(runner.problem, settings.method).allows(lowest):
-            break
-    return plan  # the check after the run will warn
+def spot_check_plan(context: Context, plan: Plan, depth: int | None) -> tuple[Plan, Level]:
+    """The plan, marked as checked if it passes; and the level that it should start from.
+
+    A black box's check watches the clock, which no plan may. It is checked after the run.
+    """
+    runner, start, z = context.runner, plan.config.start, plan.points
+    if depth == 0 or runner.problem.is_black_box:
+        return plan, start
+    assert z is not None
+    study = study_of(runner.problem, plan, {}, context.settings.goal)
+    expected = [expectation(study, study.tolerances, axis) for axis in range(len(start))]
+    checks = spot_checks(runner, start, z, expected, Budget(depth, LEAST_WORK))
+    for axis, check in enumerate(checks):
+        probed = study.moments.second_moment[study.lattice.axes[axis][1:], 0].max(initial=0.0)
+        if check.group is None and (check.change > UNBRIDGEABLE or probed > UNLIKE):
+            whole, budget = (
+                [_from_the_start(expected[axis], start)],
+                Budget(check.checked - start[axis]),
+            )
+            (checks[axis],) = spot_checks(runner, start, z, whole, budget)
+    lowest = tuple(start[k] if own.group is None else own.onset for k, own in enumerate(checks))
+    checked = tuple(own.checked for own in checks) if lowest == start else None
+    return plan._replace(checked=checked), lowest

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import Array, distinct_rows
 from ..model.problem import Problem
-from ..references.mixtures.fitting import ReferenceFit
+from ..references.base import Fit
 from ..smc.island_stats import Groups
 
 ATOM = 0.02  # share of distinct particles with one value, which a continuous quantity never has
@@ -41,24 +41,19 @@ def _gap(values: Array) -> float:
     return float(gap) if counts.max() > max(ATOM * len(values), 2) and apart else 0.0
 
 
-def _walls(problem: Problem, found: ReferenceFit) -> list[str]:
+def _walls(problem: Problem, found: Fit) -> list[str]:
     """The sites whose likelihood is zero somewhere close to the posterior's mass."""
-    particles, reference = found.sample.particles, found.reference
-    dead = np.isneginf(particles.log_likelihood)
-    if reference.components:  # what only the prior's share reaches is far away
-        dead &= particles.log_tilt > np.log(2 * reference.shares[-1])
-    z = particles.z[dead] if reference.components else found.dead
-    if not len(z):
+    if not len(found.dead):
         return []
-    factors = problem.at(found.level).factors(z[:EXAMINED])
+    factors = problem.at(found.level).factors(found.dead[:EXAMINED])
     return [name for name, values in factors.items() if not np.isfinite(values).all()]
 
 
-def find_discontinuities(problem: Problem, found: ReferenceFit) -> Discontinuities:
+def find_discontinuities(problem: Problem, found: Fit) -> Discontinuities:
     layout, groups = problem.quantities, Groups(problem.quantities)
     distinct = distinct_rows(found.sample.particles.z[found.sample.weights > 0])
-    values = found.quantities()[0][distinct]
-    sd = np.sqrt(groups.mean(np.append(WALL_SD**2, found.moments()[1])))
+    values = found.sample.quantities[0][distinct]
+    sd = np.sqrt(groups.mean(np.append(WALL_SD**2, found.sample.moments[1])))
     here, walls = problem.at(found.level), set(_walls(problem, found))
     own = np.zeros(len(groups.names))
     for group, (name, part) in enumerate(layout.slices.items(), start=1):

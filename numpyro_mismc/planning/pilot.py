@@ -5,233 +5,68 @@ So the pilot spends particles of its own: to choose the start level and the refe
 tempering, and to probe the nearest increments until their rates are clear.
 """
 
-import itertools
 import math
-import time
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from typing import NamedTuple
 
-import numpy as np
-
-from ..arrays import TINY, Level, digest, shifted, stream
-from ..convergence.rates import CLEAR_DEPTH
-from ..convergence.spot_check import POINTS
-from ..errors import OptionError
 from ..execution.checkpoint import Checkpoint
-from ..execution.runner import Runner
-from ..limits import MAX_SOLVE_BYTES
-from ..model.nesting import check_nested
-from ..model.problem import Problem
-from ..options import MLSMC, SMC
-from ..references.chains.sampler import ChainSampler
-from ..references.mixtures.fitting import ONE_STEP_SHARE, ReferenceFit
-from ..references.mixtures.survey import UNSURVEYED
-from ..references.sampler import Request
-from ..smc.adaptive import tuned_schedule
-from ..smc.island_stats import IslandStats
-from ..smc.islands import Schedule, resample
-from ..smc.sobol import REPLICATES
-from ..smc.target import CoupledTarget, TargetConfig, increment
-from .cdf_points import choose_cdf_points
-from .discontinuities import find_discontinuities
-from .goal import Settings
-from .plan import Doubts, Plan
-from .start.choice import choose_start
-from .start.limits import given_level
-from .study import ConvergenceStudy, study_of
-
-PROBE_COST = 1e7  # aimed for at each index: milliseconds, which is little beside its compilation
-NOISY_PROBE_COST = 2e8  # where an index adds latents, which make its variance slow to estimate
-# The fewest and most islands that probe the start level, its neighbours, and the indices beyond.
-# The start level's variance sizes the whole run, so it is measured best.
-PLAIN_PROBES = ((512, 1024), (64, 256), (64, 256))
-TEMPERED_PROBES = ((16, 32), (8, 16), (8, 16))
-BLACK_BOX_PROBES = ((256, 256), (64, 64), (32, 32))
-DEEPEST_PROBE = 6  # levels; a rate that is unclear by then is left to the rounds
-DEAREST_PROBE = 2**10  # times the start level's cost, past which one probe would outweigh the run
-PROBE_BYTES = MAX_SOLVE_BYTES // 4  # of one solve, as several threads probe at once
-BORROWED_SHARE = 0.25  # of the start level's effective share, under which an index is tuned itself
-STEADY_EVIDENCE = 0.5  # relative variance of an island's Z; with more, the error bars fail
-ISLAND_GROWTH, MAX_ISLAND = 4, 4096  # of its particles, until Z is that steady
-SOBOL_GAIN = 1.5  # in variance, that pays for the Sobol points' extra draws and coarser counts
-STUDY_EFFORT = 8  # times a probe's particles, where the rates themselves are the result
-PILOT_RECORDS = "pilot-"  # how their names begin in a checkpoint
+from ..references import REFERENCES
+from ..references.base import Fit, Reference
+from ..references.context import Context
+from ..references.population import Population, temper
+from ..references.prior import Prior
+from .deepening import spot_check_plan
+from .guard import guard
+from .moving import first_population, move_to
+from .plan import Plan
+from .probing import probe
+from .stand_ins import Mender
+from .surveying import Surveys
 
 
-def _first_plan(problem: Problem, found: ReferenceFit, settings: Settings) -> Plan:
-    """The plan before any probe."""
-    centre = np.nan_to_num(found.moments()[0], posinf=0.0, neginf=0.0)
-    offset = found.sample.log_evidence if problem.has_data else 0.0
-    cdf_points = choose_cdf_points(problem, settings.goal, found)
-    config = TargetConfig(found.level, found.reference, centre, offset, cdf_points)
-    discontinuities = find_discontinuities(problem, found)
-    if isinstance(settings.method, MLSMC) and discontinuities.moving[:, 0].any():
-        raise OptionError(
-            "The likelihood is zero on a region that moves with the level, and multilevel SMC "
-            "cannot reweight into it. Use method='rmismc'."
-        )
-    rows = resample(found.sample.weights[None], POINTS, stream(settings.seed, "points"))
-    doubts, chains, points = Doubts(found.poor_fit), None, found.sample.particles.z[rows]
-    if warmup := found.warmup:
-        crowded = warmup.crowded and found.search == UNSURVEYED  # or else a survey has decided
-        doubts, chains = Doubts(found.poor_fit, crowded, warmup.unreached), warmup.chains
-    doubts = doubts._replace(search=found.search)
-    return Plan(config, {}, {}, discontinuities, problem.model.centred, doubts, chains, points)
+class Options(NamedTuple):
+    checkpoint: Checkpoint = Checkpoint()
+    deadline: float = math.inf  # after which the probes that a plan can do without are left out
+    spot_check: int | None = None  # its depth, as in `fit`
+    references: Sequence[type[Reference]] = REFERENCES
+    population: Population | None = None  # to go on from, in place of draws from the prior
 
 
-class Pilot:
-    """It starts no coarser than `lowest`, and fills in the plan's schedules and probes.
+def pilot(context: Context, options: Options = Options()) -> Plan:  # noqa: B008
+    """Each pass ends in a plan or in a better stand-in. `StartLimits` bounds their number."""
+    kinds = _allowed(context, options.references)
+    mender, surveys = Mender(context), Surveys(context, wanted=len(kinds) > 1)
+    population = options.population or first_population(context, mender.limits)
+    while True:
+        population = temper(context, population)
+        better = mender.mend(population) or guard(context, population, mender.limits)
+        if not better:
+            fit = choose_reference(context, population, kinds)
+            fit = surveys.check(fit)
+            better = mender.recheck(population.stand_in, fit.sample)
+        if not better:
+            plan = probe(context, fit, options.checkpoint, options.deadline)
+            plan, start = spot_check_plan(context, plan, options.spot_check)
+            better = mender.raised(population.stand_in, start)
+        if not better:
+            return plan
+        population = move_to(context, population, better, mender.limits)
 
-    `found` spares it the search for a start level and a reference.
-    """
 
-    def __init__(
-        self,
-        runner: Runner,
-        settings: Settings,
-        checkpoint: Checkpoint | None = None,
-        lowest: Level | None = None,
-        found: ReferenceFit | None = None,
-    ) -> None:
-        self.runner, self.problem, self.settings = runner, runner.problem, settings
-        method, kernel, goal, seed = settings
-        solver = self.problem.at(self.problem.start)
-        if kernel and kernel.needs_gradient and solver.differentiation is None:
-            raise OptionError(
-                f"kernel={kernel.name!r} needs gradients, and the likelihood has none: it calls a "
-                "black box without `vjp`, or a while loop. Use 'auto', 'pcn' or 'rwm'."
-            )
-        found = found or choose_start(runner, settings, lowest or self.problem.start)
-        self.start, self.kernel = found.level, kernel or found.kernel
-        self.plan, self.rng = _first_plan(self.problem, found, settings), stream(seed, "pilot")
-        label = digest(goal.tol, goal.num_particles, float(self.plan.config.offset).hex())
-        self.sampler = self.plan.sampler(runner, int(self.rng.integers(2**62)), checkpoint, label)
-        self.sampler.prefix = PILOT_RECORDS
-        terms = (increment(index, self.start) for index in self._neighbours())
-        self.sampler.prepare((term, Schedule(self.kernel), PLAIN_PROBES[1][0]) for term in terms)
-        # A kernel that is asked for by name must run, and multilevel SMC always needs one.
-        moves = kernel is not None or isinstance(method, MLSMC)
-        self._probe_start(moves or found.share < ONE_STEP_SHARE)
+def _allowed(context: Context, kinds: Sequence[type[Reference]]) -> Sequence[type[Reference]]:
+    """With no data, the prior is the posterior."""
+    fitted = context.settings.method.reference == "fitted" and context.problem.has_data
+    return kinds if fitted else [Prior]
 
-    def study(self) -> ConvergenceStudy:
-        return study_of(self.problem, self.plan, {}, self.settings.goal)
 
-    def _request(self, index: Level, schedule: Schedule, effort: float = 1.0) -> Request:
-        problem, term = self.problem, increment(index, self.start)
-        table = BLACK_BOX_PROBES if problem.is_black_box else PLAIN_PROBES
-        table = TEMPERED_PROBES if schedule.stages else table
-        grows = problem.at(index).layout.size > problem.at(self.start).layout.size
-        cost = self.plan.island_cost(problem, term, schedule)
-        affordable = (NOISY_PROBE_COST if grows else PROBE_COST) / cost
-        islands = effort * np.clip(affordable, *table[min(sum(index) - sum(self.start), 2)])
-        return Request(term, schedule, 2 ** int(np.log2(islands)), cost)
-
-    def _sample(self, *requests: Request) -> list[IslandStats]:
-        self.sampler.label = digest(self.sampler.label)  # no two sets of probes share records
-        return list(self.sampler.sample(requests).values())
-
-    def _tempered(self, index: Level) -> tuple[Schedule, IslandStats]:
-        """Temper adaptively, freeze what that did, and grow the islands until Z is steady."""
-        term = increment(index, self.start)
-        target = CoupledTarget(self.problem, self.plan.config, term, self.runner.solve)
-        schedule = tuned_schedule(self.kernel, target, self.rng)
-        schedule = schedule._replace(recycle=self.settings.method.recycle)
-        while True:
-            (stats,) = self._sample(self._request(index, schedule))
-            spread = stats.islands * stats.mass_squares / max(stats.mass**2, TINY) - 1
-            steady = stats.mass > 0 and spread < STEADY_EVIDENCE
-            if steady or not schedule.stages or schedule.size >= MAX_ISLAND:
-                return schedule, stats
-            schedule = schedule._replace(size=ISLAND_GROWTH * schedule.size)
-
-    def _probe_start(self, tempers: bool) -> None:
-        plan, start, method = self.plan, self.start, self.settings.method
-        if plan.chains or not tempers:
-            sobol, twins = method.allows_sobol and not plan.chains, method.reference == "fitted"
-            plan.schedules[start] = Schedule(self.kernel, quasi_random=sobol, antithetic=twins)
-            (plan.probes[start],) = self._sample(self._request(start, plan.base))
-            if plan.chains or plan.probes[start].effective_share >= ONE_STEP_SHARE:
-                if sobol and method.quasi_random is None and self._sobol_gain() < SOBOL_GAIN:
-                    plan.schedules[start] = plan.base._replace(quasi_random=False)
-                return
-        plan.schedules[start], plan.probes[start] = self._tempered(start)
-
-    def _sobol_gain(self) -> float:
-        """Variance of independent draws over that of Sobol points, for the hardest group."""
-        study, points = self.study(), self.plan.probes[self.start].islands / REPLICATES
-        plain = study.moments.variance[0] / study.tolerances**2
-        sobol = plain * points ** (1 - study.moments.exponent[0])
-        return float(plain.max() / max(sobol.max(), TINY))
-
-    def _neighbours(self) -> list[Level]:
-        """Every index within two steps of the start."""
-        first = list(self.problem.refinements(self.start).values())
-        second = itertools.chain(*(self.problem.refinements(level).values() for level in first))
-        return list(dict.fromkeys([*first, *second]))
-
-    def probe(self, indices: Sequence[Level], effort: float = 1.0) -> None:
-        """Measure increments on borrowed schedules, and tune their own where those fail."""
-        plan = self.plan
-        least = min(BORROWED_SHARE * plan.probes[self.start].effective_share, ONE_STEP_SHARE)
-        requests = [self._request(index, plan.schedule(index), effort) for index in indices]
-        workload = self.sampler.prepare(request[:3] for request in requests)
-        for index, stats in zip(indices, self._sample(*requests), strict=True):
-            schedule = plan.schedule(index)
-            for corner in increment(index, self.start).levels[1:2]:
-                check_nested(self.problem, corner, index, self.rng, workload)
-            if stats.effective_share < least and not plan.chains:
-                schedule, stats = self._tempered(index)
-            if schedule is not plan.base:
-                plan.schedules[index] = schedule
-            # One of them carries the chains' bridge, whose error no island of its own would lower.
-            plan.probes[index] = replace(stats, bridge=0.0)
-
-    def _deeper(self, wanted: Callable[[ConvergenceStudy, int, int], bool]) -> list[Level]:
-        """The next index along each direction, if affordable and `wanted(study, axis, row)`."""
-        study = self.study()
-        ahead = [
-            rows[own.depth + 1 :] for rows, own in zip(study.lattice.axes, study.rates, strict=True)
-        ]
-        affordable = study.costs.level < DEAREST_PROBE * study.costs.level[0]
-        rows = (
-            row for axis, own in enumerate(ahead) for row in own[:1] if wanted(study, axis, row)
-        )
-        return [study.lattice.levels[row] for row in rows if affordable[row]]
-
-    def _rate_in_doubt(self, study: ConvergenceStudy, axis: int, row: int) -> bool:
-        rates = study.rates[axis]
-        # Increments can be zero at first, as when a model refines only past some level.
-        clear = rates.clear or (rates.settled and rates.depth >= CLEAR_DEPTH)
-        # Later rounds cannot mend a frozen distribution, and too steep a one has no variance.
-        clear &= rates.depth >= CLEAR_DEPTH or not self.settings.method.draws_indices
-        return not clear and rates.depth < DEEPEST_PROBE and study.costs.bytes[row] <= PROBE_BYTES
-
-    def _short_of_target(self, study: ConvergenceStudy, axis: int, row: int) -> bool:
-        """Methods that run no increments know their bias from probes alone, up to their level."""
-        if (top := given_level(self.problem, self.settings.method)) is not None:
-            top = shifted(top, axis)  # the increment just beyond a given level is most of its bias
-        else:
-            budget = self.settings.goal.num_particles
-            top = self.start if budget else study.coarsest_level(study.tolerances)
-        return study.lattice.levels[row][axis] <= top[axis] and study.costs.allowed[row]
-
-    def finish(self, deadline: float = math.inf) -> Plan:
-        """Past `deadline`, it leaves out the probes that a plan can do without."""
-        self.probe(self._neighbours())
-        single_level = isinstance(self.settings.method, SMC | MLSMC)
-        for wanted in (self._rate_in_doubt, self._short_of_target)[: 1 + single_level]:
-            while time.monotonic() < deadline and (indices := self._deeper(wanted)):
-                self.probe(indices)
-        if isinstance(self.sampler, ChainSampler):
-            return self.plan._replace(chains=self.sampler.chains)
-        return self.plan
-
-    def probed_to(self, depth: int, effort: float = STUDY_EFFORT) -> ConvergenceStudy:
-        """Probe every direction to `depth`, with more particles than a plan needs."""
-        self.probe(self._neighbours(), effort)
-        for steps in range(3, depth + 1):
-            study = self.study()
-            rows = [axis[steps] for axis in study.lattice.axes if steps < len(axis)]
-            fitting = [row for row in rows if study.costs.bytes[row] <= MAX_SOLVE_BYTES]
-            self.probe([study.lattice.levels[row] for row in fitting], effort)
-        return self.study()
+def choose_reference(
+    context: Context, population: Population, kinds: Sequence[type[Reference]]
+) -> Fit:
+    """The first that suits, with the reasons for it and against those before it."""
+    reasons = list[str]()
+    for kind in kinds:
+        found = kind.fit(context, population)
+        if isinstance(found, Fit):
+            return found._replace(reason=" ".join([*reasons, f"{kind.name}: {found.reason}."]))
+        reasons.append(f"not {kind.name}: {found.reason};")
+    raise AssertionError(f"The last reference must suit any posterior: {reasons}")

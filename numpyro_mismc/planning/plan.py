@@ -7,9 +7,7 @@ from ..arrays import Array, Level
 from ..execution.checkpoint import Checkpoint
 from ..execution.runner import Runner
 from ..model.problem import Problem
-from ..references.chains.moves import Chains
-from ..references.chains.sampler import ChainSampler
-from ..references.mixtures.survey import UNSURVEYED, Search
+from ..references.base import Doubts, Reference
 from ..references.sampler import IslandSampler
 from ..smc.island_stats import IslandStats
 from ..smc.islands import Schedule
@@ -18,41 +16,27 @@ from .costs import particle_cost
 from .discontinuities import Discontinuities
 
 
-class Doubts(NamedTuple):
-    """What the pilot could not mend, and the diagnostics must tell."""
-
-    poor_fit: bool  # see `ReferenceFit.poor_fit`
-    crowded: bool = False  # the chains left out modes: too many, or some that they could not weigh
-    unreached: int | None = None  # see `Warmup`
-    search: Search = UNSURVEYED
-
-
 class Plan(NamedTuple):
     config: TargetConfig
     schedules: dict[Level, Schedule]  # the start level's, and those of indices that need their own
     probes: dict[Level, IslandStats]  # the pilot's increments, which enter no estimate
     discontinuities: Discontinuities
-    centred: bool  # the coordinates that all of this is in
     doubts: Doubts
-    chains: Chains | None  # if they are the reference
+    reference: Reference
+    reason: str  # why it was chosen
     points: Array | None  # a few from the start level's posterior, for the spot check
     checked: Level | None = None  # how deep in each direction the pilot's spot check found no fault
+    centred: bool = False  # the coordinates that all of this is in, which only a release chose
 
     @property
     def base(self) -> Schedule:
         return self.schedules[self.config.start]
 
-    @property
-    def reference_name(self) -> str:
-        fitted = "mixture" if self.config.reference.components else "prior"
-        return "chains" if self.chains else fitted
-
     def sampler(
         self, runner: Runner, seed: int, checkpoint: Checkpoint | None = None, label: str = ""
     ) -> IslandSampler:
         """What makes this plan's islands."""
-        arguments = runner, self.config, seed, checkpoint or Checkpoint(), label
-        return ChainSampler(self.chains, *arguments) if self.chains else IslandSampler(*arguments)
+        return self.reference.sampler(runner, self.config, seed, checkpoint or Checkpoint(), label)
 
     def schedule(self, index: Level) -> Schedule:
         """The index's own schedule, or that of the nearest piloted index below it."""
@@ -61,7 +45,7 @@ class Plan(NamedTuple):
 
     def island_cost(self, problem: Problem, term: Term, schedule: Schedule) -> float:
         twins = 2 if schedule.antithetic and mirror_level(problem, term) is not None else 1
-        cost = twins * self.solves(schedule) * particle_cost(problem, self.config.reference, term)
+        cost = twins * self.solves(schedule) * particle_cost(problem, self.config.mixture, term)
         return cost + self.move_cost(problem) * (len(term.levels) == 1)
 
     def probe_costs(self, problem: Problem) -> dict[Level, float]:
@@ -71,13 +55,12 @@ class Plan(NamedTuple):
 
     def move_cost(self, problem: Problem) -> float:
         """Of one state of one chain. A single level bears it, and the increments ride along."""
-        chains = self.chains
-        return chains.cost(problem.cost(chains.level(self.config.start))) if chains else 0.0
+        return self.reference.move_cost(problem, self.config.start)
 
     def solves(self, schedule: Schedule) -> float:
         """Evaluations of the coupled target in one island, a gradient counted as several."""
         if not schedule.stages:
-            return 1 / self.config.reference.shares.max() if schedule.quasi_random else 1.0
+            return 1 / self.config.mixture.shares.max() if schedule.quasi_random else 1.0
         per_move = schedule.kernel.solves_each * schedule.kernel.evaluations
         draws = schedule.stages[0].moves + 1 if schedule.recycle else 1
         return schedule.size * (draws + per_move * sum(stage.moves for stage in schedule.stages))

@@ -14,10 +14,10 @@ from ..convergence.extrapolation import Moments, extrapolated
 from ..convergence.lattice import Lattice, lattice_of
 from ..convergence.measurement import Measured, Scales, posterior_scales
 from ..convergence.rates import Rates, fit_direction
+from ..goal import Goal
 from ..model.problem import Problem
 from ..smc.island_stats import Groups, IslandStats
 from ..smc.target import Term, increment
-from .goal import Goal
 from .lattice_costs import Costs, lattice_costs
 from .plan import Plan
 
@@ -94,9 +94,10 @@ def study_of(
         beyond = lattice.depth[:, axis] > max(index[axis] for index in plan.probes) - start[axis]
         costs.allowed[beyond] = False  # finer levels would only add noise, and may have no limit
         moments.magnitude[beyond] = np.sqrt(moments.second_moment[beyond])
-    moved = max([*run.values(), *stats.values()], key=lambda own: own.effort.moves)
-    iact = scales.autocorrelation_time(moved) if plan.chains else np.zeros(len(tolerances))
-    if plan.chains:
+    iact = np.zeros(len(tolerances))
+    if not plan.reference.independent:
+        moved = max([*run.values(), *stats.values()], key=lambda own: own.effort.moves)
+        iact = scales.autocorrelation_time(moved)
         moments = moments._replace(variance=moments.variance * scales.correlation(stats.values()))
     known = stats, measured, scales, tolerances
     return ConvergenceStudy(problem, plan, lattice, *known, costs, rates, moments, iact)

@@ -2,20 +2,25 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
-from ..arrays import Workload, digest
+import numpy as np
+
+from ..arrays import Array, Level, Rng, Workload, digest
 from ..errors import MISMCError
 from ..execution.checkpoint import Checkpoint
 from ..execution.runner import Runner, Task
 from ..model.problem import Problem
 from ..model.solver import Solves
+from ..smc.effort import Effort
 from ..smc.island_stats import IslandStats
-from ..smc.islands import Batch, Schedule, run_batch
+from ..smc.islands import Batch, Schedule, run_batch, run_islands
 from ..smc.multilevel import run_ladders
 from ..smc.sobol import points_each
-from ..smc.target import CoupledTarget, Solve, TargetConfig, Term
+from ..smc.target import CoupledTarget, Solve, TargetConfig, Term, single
 
+PILOT = "pilot-"  # how the labels of its probes begin, and so the names of their records
 TELLING = 8  # solves of a level that must all fail, for it to count as broken
 WORKING = 0.25  # share of failures, under which another level shows that the points are sound
 BATCH_COST = 4e8  # about a tenth of a second
@@ -35,6 +40,14 @@ class Request(NamedTuple):
     @property
     def new(self) -> int:
         return self.wanted - self.done
+
+
+class Candidates(NamedTuple):
+    """Weighted points of one level's posterior, from which draws are chosen."""
+
+    z: Array
+    log_weights: Array
+    units: Array  # a number for each point's chain or island; the draws are sorted by it
 
 
 def _batches(request: Request, most: int) -> Iterator[Batch]:
@@ -95,7 +108,7 @@ class IslandSampler:
         self, runner: Runner, config: TargetConfig, seed: int, checkpoint: Checkpoint, label: str
     ) -> None:
         self.runner, self.config, self._seed, self.checkpoint = runner, config, seed, checkpoint
-        self.label, self.prefix = label, ""  # the pilot's records have a prefix, to be discarded by
+        self.label, self.prefix = label, PILOT * label.startswith(PILOT)
 
     def prepare(self, requests: Iterable[tuple[Term, Schedule, int]]) -> Workload:
         """Start compiling for this many islands of each term; return the solves at each level.
@@ -110,9 +123,9 @@ class IslandSampler:
         self.runner.prepare(workload)
         return workload
 
-    def _name(self, request: Request, batch: Batch) -> str:
+    def _name(self, request: Request, batch: Batch, tag: str) -> str:
         sizes = (request.schedule.size, *request.schedule.populations)
-        return f"{self.prefix}batch-" + digest(self.label, *request.term, *batch, sizes)
+        return f"{self.prefix}batch-" + digest(self.label + tag, *request.term, *batch, sizes)
 
     def _jobs(self, request: Request) -> list[tuple[Request, Batch]]:
         most = min(int(BATCH_COST / request.cost), MAX_BATCH)
@@ -122,11 +135,11 @@ class IslandSampler:
         return [(request, batch) for batch in _batches(request, max(most, 1))]
 
     def _results(
-        self, jobs: list[tuple[Request, Batch]], workload: Workload
+        self, jobs: list[tuple[Request, Batch]], workload: Workload, tag: str
     ) -> Iterator[tuple[int, IslandStats]]:
         todo, tasks = [], []
         for number, (request, batch) in enumerate(jobs):
-            if (stored := self.checkpoint.load(self._name(request, batch))) is not None:
+            if (stored := self.checkpoint.load(self._name(request, batch, tag))) is not None:
                 self.runner.progress.advance(batch.islands * request.cost, computed=False)
                 yield number, stored
                 continue
@@ -135,14 +148,14 @@ class IslandSampler:
             todo.append(number)
             tasks.append(Task(_run, args, batch.islands * request.cost))
         for position, stats in self.runner.map(tasks):
-            self.checkpoint.save(self._name(*jobs[todo[position]]), stats)
+            self.checkpoint.save(self._name(*jobs[todo[position]], tag), stats)
             top, solves = jobs[todo[position]][0].term.top, stats.effort.attempts.total()
             self.runner.progress.count(solves, self.runner.problem.describe(top) * bool(top))
             self.runner.progress.advance(tasks[position].cost)
             yield todo[position], stats
 
-    def sample(self, requests: Sequence[Request]) -> dict[Term, IslandStats]:
-        """The new islands of each request.
+    def sample(self, requests: Sequence[Request], tag: str = "") -> dict[Term, IslandStats]:
+        """The new islands of each request. `tag` keeps like requests' stored batches apart.
 
         Batches are added pairwise along a fixed binary tree. The sum is then the same in
         whatever order they finish, and only a few partial sums are held at a time.
@@ -157,7 +170,7 @@ class IslandSampler:
                 jobs += own
         partial: dict[tuple[Term, int, int], IslandStats] = {}
         totals = {}
-        for number, stats in self._results(jobs, workload):
+        for number, stats in self._results(jobs, workload, tag):
             term = jobs[number][0].term
             first, width = spans[term]
             node = number - first
@@ -174,3 +187,21 @@ class IslandSampler:
         for stats in totals.values():
             check_levels(self.runner.problem, stats)
         return {term: totals[term] for term in spans}
+
+    def _target(self, level: Level, workload: float) -> CoupledTarget:
+        solve, config = partial(self.runner.solve, workload=workload), self.config
+        return CoupledTarget(
+            self.runner.problem, config._replace(cdf_points=()), single(level), solve
+        )
+
+    def candidates(self, level: Level, schedule: Schedule, count: int, rng: Rng) -> Candidates:
+        """At least this many new ones. Tempered ones are the last states of one large island."""
+        target = self._target(level, math.inf if level == self.config.start else 2 * count)
+        if schedule.stages:
+            whole = schedule._replace(size=max(schedule.size, count), recycle=False)
+            points = run_islands(target, whole, 1, Effort(), rng)[0]
+            logs = np.where(np.isfinite(points.log_likelihood), 0.0, -np.inf)
+        else:
+            points = target.sample(count, rng)
+            logs = points.log_ratio
+        return Candidates(target.at_corner(points.z, level), logs, rng.random(len(logs)))

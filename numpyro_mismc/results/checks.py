@@ -15,8 +15,8 @@ from ..model.problem import Problem
 from ..options import SMC, Method
 from ..references.chains.modes import MOST_MODES
 from ..references.chains.moves import CHAINS
-from ..smc.adaptive import STUCK
 from ..smc.island_stats import Groups
+from ..smc.tempering import STUCK
 from .guards import Guards
 from .tails import lost_mass, missing_moments
 
@@ -169,7 +169,7 @@ def funnel(run: Run) -> Iterator[str]:
 
 
 def overlap(run: Run) -> Iterator[str]:
-    if not run.plan.chains:
+    if not run.moves:
         return
     if run.study.iact[0] > LONGEST_IACT or run.estimate.bridge_error > LOOSE:
         yield (

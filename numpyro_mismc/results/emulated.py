@@ -105,7 +105,7 @@ def _failed_solves(run: EmulatedRun) -> Iterator[str]:
     """
     solves, ladder = run.solves, run.solves.ladder
     met = any(sides.fine.failed.any() for own in run.held_out.values() for sides in own)
-    near = plausible_failures(run.emulated, run.batches, run.warmup.states.log_likelihood)
+    near = plausible_failures(run.emulated, run.batches, run.warm.log_likelihood)
     folders = any(isinstance(port.call.box.function, ExternalProgram) for port in ladder.ports)
     if met or len(near) or (folders and solves.failures.total()):
         worst = [depth for depth, count in solves.failures.most_common(3) if count]

@@ -49,7 +49,7 @@ def last_steps(run: Run, sampler: IslandSampler, depth: int | None) -> LastSteps
 
     def draw(count: int) -> Draws | None:
         if run.problem.is_black_box:  # a compiled model's speed so far is mostly its compilation's
-            left = runner.deadline - time.monotonic()
+            left = runner.crew.deadline - time.monotonic()
             count = draws_in_time(run.study, count, left, runner.progress.speed)
         return posterior_draws(sampler, run, count) if count else None
 
@@ -60,7 +60,7 @@ def last_steps(run: Run, sampler: IslandSampler, depth: int | None) -> LastSteps
 def finish(runner: Runner, steps: LastSteps, limit: TimeLimit, wanted: Wanted, seed: int) -> Ending:
     """The estimate stands already, so the deadline or Ctrl-C only leaves things out."""
     labels, draws, extras, _ = wanted
-    runner.deadline = time.monotonic() + AFTER_INTERRUPT if steps.interrupted else limit.hard
+    runner.crew.deadline = time.monotonic() + AFTER_INTERRUPT if steps.interrupted else limit.hard
     guards, sample, groups, finished = None, None, {}, True
     try:
         if not steps.interrupted:

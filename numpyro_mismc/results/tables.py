@@ -162,6 +162,7 @@ def _increments(
         **{name: np.array([getattr(r, name) for r in study.rates], float) for name in RATES},
         "canonical": np.array([rates.canonical for rates in study.rates], int),
     }
+    plan = study.plan
     levels = np.array([term.top for term in term_stats], int).reshape(len(rows), -1)
     return xr.Dataset(
         {
@@ -172,7 +173,7 @@ def _increments(
             **{name: ("direction", values) for name, values in per_direction.items()},
         },
         indices(problem, len(rows)) | {"quantity": [stored_name(name) for name in groups.names]},
-        {"kernel": study.plan.base.kernel.name, "reference": study.plan.reference_name},
+        {"kernel": plan.base.kernel.name, "reference": plan.reference.name, "reason": plan.reason},
     )
 
 
@@ -192,6 +193,6 @@ def run_increments(run: Run) -> xr.Dataset:
     )
     table["probability"] = "index", allocation.probability
     table["weight"] = "index", allocation.weights
-    if run.plan.chains:
+    if run.moves:
         table["r_hat"] = "quantity", np.append(np.nan, run.r_hat[1:])
     return table

@@ -6,7 +6,7 @@ Nothing here adapts. Tuning on the particles that make the estimate would bias i
 """
 
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ from .kernels.base import Kernel, Stage
 from .priority import highest, pool_of
 from .sobol import sobol_points
 from .target import CoupledTarget, Particles, concatenate, mirror_level
+from .tempering import tempering_step
 
 PIECE_BYTES = 2**22  # of particles handled at once, so that they stay in cache
 LARGEST_PIECE_BYTES = 2**25  # where a large reference makes small pieces dear
@@ -58,20 +59,6 @@ class Batch(NamedTuple):
         return self.length * (self.scrambles[1] - self.scrambles[0] if self.scrambles else 1)
 
 
-def resample(weights: Array, count: int, rng: Rng, systematic: bool = True) -> Array:
-    """For each row of `weights`, `count` positions in the flattened array."""
-    rows, width = weights.shape
-    cumulative = np.cumsum(weights, axis=1)
-    cumulative /= cumulative[:, -1:]
-    if systematic:
-        marks = (np.arange(count) + rng.random((rows, 1))) / count
-    else:
-        marks = rng.random((rows, count))
-    shift = np.arange(rows)[:, None]
-    chosen = np.searchsorted((cumulative + shift).ravel(), marks + shift, side="right")
-    return np.minimum(chosen, (shift + 1) * width - 1).ravel()
-
-
 def paired(
     target: CoupledTarget, z: Array, antithetic: bool, log_divisor: Any, origins: Any = None
 ) -> tuple[Array, Array, Array, Particles]:
@@ -93,22 +80,40 @@ def _weigh(
     target: CoupledTarget, schedule: Schedule, slots: Array, points: Array | None, rng: Rng
 ) -> IslandStats:
     """One step from the reference to the target, with independent draws or Sobol points."""
-    reference, counts = target.config.reference, np.bincount(slots, minlength=SLOTS)
+    mixture, counts = target.config.mixture, np.bincount(slots, minlength=SLOTS)
     origins, scale = None, 1.0
     if points is None:
         z = target.draw(len(slots), rng)
     else:
-        rows, origins = reference.companions(points[:, 0])
+        rows, origins = mixture.companions(points[:, 0])
         z, slots = target.draw_from(origins, points[rows, 1:], rng), slots[rows]
-        scale = reference.shares.max()
+        scale = mixture.shares.max()
     weights, psi, second_moment, particles = paired(target, z, schedule.antithetic, 0.0, origins)
     stats = summarise_islands(target.groups, slots, weights, psi, second_moment, scale)
-    if reference.components:
-        stray = weights[particles.log_tilt < np.log(2 * reference.shares[-1])]
+    if mixture.components:
+        stray = weights[particles.log_tilt < np.log(2 * mixture.shares[-1])]
         stats.stray_squares = scale * float(stray @ stray)
     if target.problem.is_black_box and len(target.term.levels) == 1:
         stats.pool = highest([pool_of(z, particles.log_ratio, rng)])
     return replace(stats, counts=counts, effort=Effort(len(slots)))
+
+
+def _mutated(
+    target: CoupledTarget,
+    schedule: Schedule,
+    stage: Stage,
+    old: Particles,
+    effort: Effort,
+    rng: Rng,
+    rows: Array,
+) -> Particles:
+    """Those rows after a stage's moves, island after island."""
+    states = [old._replace(gradient=None).take(rows)]  # the gradient was of the last temperature
+    for _ in range(stage.moves):
+        moved = effort.record(schedule.kernel.move(target, states[-1], stage, rng))
+        states = [*states, moved] if schedule.recycle else [moved]
+    by_island = np.arange(len(states) * len(rows)).reshape(len(states), -1, schedule.size)
+    return concatenate(states).take(by_island.swapaxes(0, 1).ravel())
 
 
 def run_islands(
@@ -127,18 +132,9 @@ def run_islands(
     log_evidence, lowest, temperature = np.zeros(islands), np.ones(islands), 0.0
     for stage in schedule.stages:
         log_weights = (stage.temperature - temperature) * particles.log_ratio.reshape(islands, -1)
-        top = log_weights.max(axis=1, keepdims=True)
-        # An island whose weights all vanish has Z = 0. It carries on, to keep shapes fixed.
-        weights = np.where(np.isfinite(top), np.exp(log_weights - top), 1.0)
-        log_evidence += top[:, 0] + np.log(weights.mean(axis=1))
-        lowest = np.minimum(lowest, weights.mean(axis=1) ** 2 / (weights**2).mean(axis=1))
-        particles = particles._replace(gradient=None)  # which was of the last temperature
-        states = [particles.take(resample(weights, size, rng, systematic=schedule.recycle))]
-        for _ in range(stage.moves):
-            moved = effort.record(schedule.kernel.move(target, states[-1], stage, rng))
-            states = [*states, moved] if schedule.recycle else [moved]
-        by_island = np.arange(len(states) * islands * size).reshape(-1, islands, size)
-        particles = concatenate(states).take(by_island.swapaxes(0, 1).ravel())
+        move = partial(_mutated, target, schedule, stage, particles, effort, rng)
+        particles, gain, share = tempering_step(log_weights, size, move, rng, schedule.recycle)
+        log_evidence, lowest = log_evidence + gain, np.minimum(lowest, share)
         temperature = stage.temperature
     return particles, np.exp(log_evidence), lowest
 
@@ -156,7 +152,7 @@ def _islands_at_once(target: CoupledTarget, schedule: Schedule) -> int:
     columns = len(target.config.centre) + len(target.config.cdf_points)
     row = 8 * (target.size + (2 + len(target.term.levels)) * columns + 8)
     # A reference with a large basis is read once for each piece, so it wants larger ones.
-    room = np.clip(8 * target.config.reference.cost, PIECE_BYTES, LARGEST_PIECE_BYTES)
+    room = np.clip(8 * target.config.mixture.cost, PIECE_BYTES, LARGEST_PIECE_BYTES)
     if not schedule.stages:
         return max(2 ** int(np.log2(max(room / row, 1))), target.finest.chunk)
     rows = max(room / row / 2, target.finest.chunk)
@@ -171,7 +167,7 @@ def run_batch(target: CoupledTarget, schedule: Schedule, batch: Batch, seed: int
         slots = np.arange(batch.first, batch.first + batch.length) % SLOTS
     else:
         slots = np.repeat(np.arange(*batch.scrambles), batch.length)
-        core = target.config.reference.main
+        core = target.config.mixture.main
         size = target.block if core is None else min(target.block, max(len(core.scale), 8))
         each = (
             sobol_points(seed, target.term, k, size, *batch[:2]) for k in range(*batch.scrambles)

@@ -1,4 +1,4 @@
-"""A Gaussian fitted to points and their gradients, which preconditions chains and bridges to them.
+"""Fit a Gaussian to points, with their gradients if they have any.
 
 Under a Gaussian with covariance C, the gradients of the log density have covariance C^-1. So the
 points and the gradients each give an estimate of C, and the geometric mean of the two minimises
@@ -6,82 +6,25 @@ the Fisher divergence (Seyboldt, Carlson and Carpenter, as in nutpie). On a Gaus
 soon as the points span the space, where a covariance needs many times more.
 """
 
-from typing import Any, NamedTuple
+import math
 
 import numpy as np
 
 from ..arrays import Array
-from ..model.leapfrog import DENSE_SIZE, InverseMass
-from .gaussian import LOG_2PI, Gaussian
+from ..model.gaussian import DENSE_SIZE, LOW_RANK, Gaussian, along_axes
+from .weights import effective_size
 
-LOW_RANK = 64  # directions kept beside the diagonal, above DENSE_SIZE coordinates
-LOW_RANK_POINTS = 320  # used to find those directions, whose cost is cubic in this number
+FEW_LATENTS = 16  # up to which particles alone can show a posterior's shape, with no gradient
+BULK = 1.3  # the Marchenko-Pastur edge, with a margin for unequal weights
+LOW_RANK_POINTS = 320  # that find a low rank's directions, at a cost that is cubic in their number
 # Added to both correlation matrices. Directions that too few points leave unexplored then keep
 # the diagonal's scale; with plenty of points it only guards the arithmetic.
 SPARSE_RIDGE, PLAIN_RIDGE = 1e-3, 1e-14
 
 
-class Metric(NamedTuple):
-    """N(mean, R R'), with R = diag(spread) (I + basis (scale - 1) basis'). Points are rows."""
-
-    mean: Array
-    spread: Array
-    basis: Array  # orthonormal columns
-    scale: Array
-
-    @property
-    def complete(self) -> bool:
-        return self.basis.shape[0] == self.basis.shape[1]
-
-    @property
-    def _shape(self) -> Gaussian:
-        return Gaussian(self.mean, self.basis, self.scale)
-
-    @property
-    def inverse_mass(self) -> InverseMass:
-        return InverseMass(self.spread, self.basis, self.scale**2)
-
-    def centre(self, size: int) -> Array:
-        return self.mean
-
-    def root(self, v: Any, xp: Any = np) -> Any:
-        """R v: from standard coordinates to a displacement."""
-        return self._shape.root(v, xp) * self.spread
-
-    def inverse_root(self, v: Array) -> Array:
-        return self._shape.inverse_root(v / self.spread)
-
-    def whiten_gradient(self, gradient: Array) -> Array:
-        """R' g: a gradient or a momentum in standard coordinates."""
-        return self._shape.root(gradient * self.spread)
-
-    def colour_gradient(self, v: Array) -> Array:
-        """The inverse of `whiten_gradient`."""
-        return self._shape.inverse_root(v) / self.spread
-
-    def log_density(self, z: Array) -> Array:
-        standard = self.inverse_root(z - self.mean)
-        volume = np.log(self.spread).sum() + np.log(self.scale).sum()
-        square = np.einsum("ij,ij->i", standard, standard)
-        return -0.5 * (square + len(self.mean) * LOG_2PI) - volume
-
-    def gaussian(self) -> Gaussian:
-        """The same distribution, with its axes ordered as a mixture's component has them."""
-        axes, scale, _ = np.linalg.svd(self.root(np.eye(len(self.mean))).T)
-        order = np.argsort(-np.abs(np.log(scale)), kind="stable")
-        return Gaussian(self.mean, axes[:, order], scale[order])
-
-
 def metric_points(size: int) -> int:
     """Enough points, with their gradients, to fit a metric well."""
     return 2 * size + 16
-
-
-def diagonal(mean: Array, spread: Array) -> Metric:
-    """With the shapes of a fitted metric, so that one compiled program serves both."""
-    size = len(mean)
-    rank = size if size <= DENSE_SIZE else LOW_RANK
-    return Metric(mean, spread, np.eye(size, rank), np.ones(rank))
 
 
 def _geometric_mean(points: Array, gradients: Array, ridge: float) -> tuple[Array, Array]:
@@ -109,7 +52,7 @@ def _low_rank(points: Array, gradients: Array) -> tuple[Array, Array]:
     return span @ axes[:, kept], scale[kept]
 
 
-def fit_metric(z: Array, gradients: Array) -> Metric | None:
+def fit_metric(z: Array, gradients: Array) -> Gaussian | None:
     """Fit to points and the gradients of their log density; None if they hardly vary."""
     usable = np.isfinite(gradients).all(axis=1) & np.isfinite(z).all(axis=1)
     if usable.sum() < 4:
@@ -122,11 +65,13 @@ def fit_metric(z: Array, gradients: Array) -> Metric | None:
     if size <= DENSE_SIZE:
         sparse = len(np.unique(offsets[:, 0])) < 2 * size + 8
         ridge = SPARSE_RIDGE if sparse else PLAIN_RIDGE
-        metric = Metric(mean, spread, *_geometric_mean(offsets / spread, gradients * spread, ridge))
+        metric = Gaussian(
+            mean, spread, *_geometric_mean(offsets / spread, gradients * spread, ridge)
+        )
     else:
         # Data that inform a few combinations of all the latents are of low rank without a diagonal.
         fits = [
-            Metric(mean, s, *_low_rank(offsets / s, gradients * s)) for s in (spread, spread**0)
+            Gaussian(mean, s, *_low_rank(offsets / s, gradients * s)) for s in (spread, spread**0)
         ]
         misfits = [
             np.sum((m.inverse_root(offsets) + m.whiten_gradient(gradients)) ** 2) for m in fits
@@ -135,3 +80,25 @@ def fit_metric(z: Array, gradients: Array) -> Metric | None:
     # The mean gradient is a control variate for the mean, and an exact one on a Gaussian.
     roughness = max(float(np.mean(metric.whiten_gradient(gradients) ** 2)), 1.0)
     return metric._replace(mean=metric.mean + metric.root(metric.whiten_gradient(pull)) / roughness)
+
+
+def fit_covariance(points: Array, weights: Array) -> Gaussian | None:
+    """Match weighted moments, or return None if the points are too few to tell.
+
+    An SVD of the points resolves scales down to rounding, where a Cholesky factor of their
+    covariance would fail at the square root of that.
+    """
+    size, count = points.shape[1], effective_size(weights)
+    if count < 2 * size + 2 or size > DENSE_SIZE:
+        return None
+    points, share = points[weights > 0], weights[weights > 0] / weights.sum()
+    mean = share @ points
+    _, scale, rows = np.linalg.svd(np.sqrt(share)[:, None] * (points - mean), full_matrices=False)
+    if not scale[0] > 0:
+        return None
+    scale = np.maximum(scale, 1e-15 * max(scale[0], np.abs(mean).max()))
+    if size > FEW_LATENTS:
+        # Within the Marchenko-Pastur bulk, a scale is sampling noise around the prior's 1.
+        noise = BULK * math.sqrt(size / count)
+        scale = np.where(np.abs(scale - 1) < noise, 1.0, scale)
+    return along_axes(mean, rows.T, scale)

@@ -7,8 +7,9 @@ import numpy as np
 from ..arrays import Array, Level, Rng, stream
 from .effort import Effort
 from .island_stats import SLOTS, IslandStats, summarise_islands
-from .islands import Batch, Schedule, resample, run_islands
+from .islands import Batch, Schedule, run_islands
 from .target import CoupledTarget, single
+from .weights import resample
 
 
 def ladder(start: Level, top: Level) -> list[Level]:

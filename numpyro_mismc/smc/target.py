@@ -14,13 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Level, Rng
+from ..model.gaussian import LOG_2PI
 from ..model.leapfrog import Trajectory
 from ..model.problem import Problem
 from ..model.solver import Solves
 from .effort import Effort
-from .gaussian import LOG_2PI
 from .island_stats import Groups
-from .reference import PRIOR, Reference
+from .mixture import PRIOR, Mixture
 
 Solve = Callable[[Level, Array, float | None], Solves]
 Integrate = Callable[[Level, Array, float, Trajectory], Solves]
@@ -99,7 +99,7 @@ class TargetConfig(NamedTuple):
     """What all the targets of one fit share."""
 
     start: Level
-    reference: Reference
+    mixture: Mixture  # that islands are drawn from
     centre: Array  # subtracted from the quantities, so that their variance does not cancel
     offset: float  # subtracted from log L, so that the evidence is near 1
     cdf_points: tuple[tuple[int, float], ...] = ()  # (column, value) of P(quantity <= value)
@@ -109,9 +109,9 @@ class TargetConfig(NamedTuple):
         return quantities[..., columns.astype(int)] <= values
 
 
-def unscaled(problem: Problem, level: Level, reference: Reference = PRIOR) -> TargetConfig:
+def unscaled(problem: Problem, level: Level, mixture: Mixture = PRIOR) -> TargetConfig:
     """For the pilot, which does not know the posterior's means or its evidence yet."""
-    return TargetConfig(level, reference, np.zeros(problem.quantities.size), 0.0)
+    return TargetConfig(level, mixture, np.zeros(problem.quantities.size), 0.0)
 
 
 class Particles(NamedTuple):
@@ -199,7 +199,7 @@ class CoupledTarget:
 
     def draw(self, count: int, rng: Rng) -> Array:
         """Independent draws from the reference."""
-        shares = self.config.reference.shares
+        shares = self.config.mixture.shares
         return self.draw_from(rng.choice(len(shares), count, p=shares), np.zeros((count, 0)), rng)
 
     def sample(self, count: int, rng: Rng, power: float | None = None) -> Particles:
@@ -209,7 +209,7 @@ class CoupledTarget:
         """One draw from each given component. `normals` are the first of its random inputs."""
         z = rng.standard_normal((len(origins), self.size - normals.shape[1]))
         z = np.concatenate([normals, z], axis=1) if normals.size else z
-        placed = self.config.reference.place(z[:, : self.block], origins, rng)
+        placed = self.config.mixture.place(z[:, : self.block], origins, rng)
         if self.finest.structure.standard:
             return z
         return self.fill_from_prior(z, placed[:, None] & (np.arange(self.size) < self.block), rng)
@@ -279,9 +279,9 @@ class CoupledTarget:
         quantities = np.stack([solved[level].quantities for level in self.term.levels])
         block, rest = self._log_prior(z, solved[top].prior if top in solved else None)
         if origins is None:
-            tilt = self.config.reference.log_tilt(z[:, : self.block], block)
+            tilt = self.config.mixture.log_tilt(z[:, : self.block], block)
         else:
-            tilt = self.config.reference.log_tilt_from(z[:, : self.block], block, origins)
+            tilt = self.config.mixture.log_tilt_from(z[:, : self.block], block, origins)
         possible = np.isfinite(block + rest + tilt)
         gradient = solved[top].gradient if top in solved else None
         logs, config = np.where(possible, logs, -np.inf), self.config

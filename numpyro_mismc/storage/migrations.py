@@ -2,10 +2,15 @@
 
 from typing import Any
 
+import numpy as np
+
 from ..model.problem import Problem
 from ..planning.plan import Plan
-from ..references.mixtures.survey import UNSURVEYED
-from ..smc.reference import PRIOR
+from ..references.base import UNSURVEYED, Reference
+from ..references.chains.reference import MarkovChains
+from ..references.mixtures.reference import FittedMixture
+from ..references.prior import Prior
+from ..smc.mixture import PRIOR
 
 # By format version and record, the fields that it added, with the values that older files mean.
 ADDED: dict[int, dict[str, dict[str, Any]]] = {
@@ -22,8 +27,18 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
     4: {"Tally": {"pool": None}},
     5: {"Chains": {"control": None}, "Tally": {"control": 0.0, "unseen": 0.0}},
     6: {"Correction": {"trends": {}}},
-    7: {"Chains": {"jumps": PRIOR}, "Plan": {"search": UNSURVEYED}},
+    7: {
+        "Chains": {"jumps": PRIOR},
+        "Plan": {"search": UNSURVEYED, "reason": "It was not recorded."},
+    },
 }
+
+
+def _reference_of(plan: dict[str, Any]) -> Reference:
+    """Before format 7, a plan's kind of reference was told by which of its fields were empty."""
+    if plan["chains"] is not None:
+        return MarkovChains(chains=plan["chains"])
+    return FittedMixture(mixture=own) if (own := plan["frame"].mixture).components else Prior()
 
 
 def migrated(version: int, name: str, fields: dict[str, Any]) -> tuple[str, dict[str, Any]]:
@@ -32,6 +47,10 @@ def migrated(version: int, name: str, fields: dict[str, Any]) -> tuple[str, dict
     for later, added in ADDED.items():
         if later >= version:
             fields = added.get(name, {}) | fields
+    if name == "Plan" and "source" not in fields:
+        return name, fields | {"source": _reference_of(fields)}
+    if name in ("Gaussian", "Metric"):  # two types once, of which the first had no spread
+        return "Gaussian", {"spread": np.ones(len(fields["mean"]))} | fields
     return name, fields
 
 

@@ -18,15 +18,15 @@ from ..execution.checkpoint import Checkpoint
 from ..execution.journal import PREFIX, SOLVES_PREFIX, Journal
 from ..execution.repeatability import afresh
 from ..execution.runner import Runner, Task
+from ..goal import Settings
 from ..model.given import solve_boxes
 from ..model.jaxprs import numbers
 from ..model.problem import Problem
-from ..planning.deepening import deep_enough
 from ..planning.emulation.ladder import Ladder
-from ..planning.goal import Settings
-from ..planning.pilot import PILOT_RECORDS
+from ..planning.pilot import Options, pilot
 from ..planning.plan import Plan
-from ..references.mixtures.centring import prefers_centred
+from ..references.context import Context
+from ..references.sampler import PILOT
 from ..smc.target import CoupledTarget, single
 from ..version import __version__
 from .folder import Folder
@@ -150,14 +150,14 @@ def journalled(runner: Runner, checkpoint: Checkpoint) -> Iterator[None]:
     if not isinstance(checkpoint, Folder):
         yield
         return
-    journal = runner.journal = Journal(checkpoint)
+    journal = runner.crew.journal = Journal(checkpoint)
     with _saved_on_error(journal):
         yield
     journal.clear()
 
 
 def began_unemulated(checkpoint: Checkpoint) -> bool:
-    return any(map(checkpoint.names, ("plan", PREFIX, PILOT_RECORDS)))
+    return any(map(checkpoint.names, ("plan", PREFIX, PILOT)))
 
 
 @contextmanager
@@ -193,15 +193,14 @@ def planned(
 ) -> tuple[Runner, Plan]:
     """The stored plan or else the pilot's, and a runner in that plan's coordinates."""
     runner.progress.phase("pilot")
-    plan = checkpoint.load("plan")
-    if prefers_centred(runner, settings.seed) if plan is None else plan.centred:
-        runner = runner.on(runner.problem.with_coordinates(centred=True))
-    if plan is None:
-        plan = deep_enough(runner, settings, checkpoint, deadline, spot_check)
+    if (plan := checkpoint.load("plan")) is None:
+        plan = pilot(Context(runner, settings), Options(checkpoint, deadline, spot_check))
         checkpoint.save("plan", plan)
         runner.forget_solves()
+    if plan.centred:
+        runner = runner.on(runner.problem.with_coordinates(centred=True))
     plan = migrated_plan(runner.problem, plan)
-    checkpoint.discard(PILOT_RECORDS)
+    checkpoint.discard(PILOT)
     confirm_plan(checkpoint, runner.problem, plan)
     return runner, plan
 
@@ -213,8 +212,8 @@ def confirm_plan(checkpoint: Checkpoint, problem: Problem, plan: Plan) -> None:
     name, start = f"response-{plan_label(plan)}", plan.config.start
     if (stored := checkpoint.load(name)) is not None:
         z = stored["points"]
-    elif plan.chains:
-        z = plan.chains.z[:POSTERIOR_POINTS]
+    elif plan.points is not None:
+        z = plan.points
     else:
         target = CoupledTarget(problem, plan.config, single(start))
         z = target.draw(POSTERIOR_POINTS, stream(0, name))

@@ -4,7 +4,8 @@ The names on the left are the format, and never change. Those on the right are t
 class may be renamed or regrouped freely. "stored=attribute" maps a field whose names differ, and a
 dotted attribute lies in a nested class. A new field needs a new version, and a migration.
 
-A kernel is stored as the type "Kernel", with its `name` and its public options.
+A kernel is stored as the type "Kernel", with its `name` and its public options. A reference is
+stored likewise, as the type "Source".
 """
 
 import dataclasses
@@ -14,41 +15,40 @@ from typing import Any
 
 from ..estimators.allocation import Allocation
 from ..model.correction import Correction, Trend
+from ..model.gaussian import Gaussian
 from ..model.rescaling import Layer
 from ..planning.plan import Plan
+from ..references import REFERENCES
+from ..references.base import Reference, Search
 from ..references.chains.control import Control
 from ..references.chains.moves import Chains, Mode
 from ..references.chains.proposal import Proposal, Skew
-from ..references.mixtures.survey import Search
-from ..smc.gaussian import Gaussian
 from ..smc.island_stats import IslandStats
 from ..smc.islands import Schedule
 from ..smc.kernels import KERNELS
 from ..smc.kernels.base import Kernel, Stage
 from ..smc.kernels.hmc import HMC
-from ..smc.metric import Metric
-from ..smc.reference import Component, Reference
+from ..smc.mixture import Component, Mixture
 from ..smc.target import TargetConfig, Term
 
 FORMAT_VERSION = 7
 RECORDS: dict[str, tuple[type, str]] = {
     "Plan": (
         Plan,
-        """frame=config schedules probes centred chains points checked jumps=discontinuities.moving
-        steps=discontinuities.sizes tangled=doubts.poor_fit crowded=doubts.crowded
-        unreached=doubts.unreached search=doubts.search""",
+        """frame=config schedules probes centred source=reference reason points checked
+        jumps=discontinuities.moving steps=discontinuities.sizes tangled=doubts.poor_fit
+        crowded=doubts.crowded unreached=doubts.unreached search=doubts.search""",
     ),
     "Search": (Search, "draws unsettled"),
-    "Frame": (TargetConfig, "start reference centre offset cuts=cdf_points"),
-    "Reference": (Reference, "components weights"),
+    "Frame": (TargetConfig, "start reference=mixture centre offset cuts=cdf_points"),
+    "Reference": (Mixture, "components weights"),
     "Component": (Component, "gaussian tail"),
-    "Gaussian": (Gaussian, "mean basis scale"),
+    "Gaussian": (Gaussian, "mean spread basis scale"),
     "Schedule": (Schedule, "kernel stages size recycle quasi_random populations antithetic"),
     "Stage": (Stage, "temperature metric step_size moves rescaling"),
     "Chains": (Chains, "kernel modes z proposals correction control jumps"),
     "Control": (Control, "stage coefficients"),
     "Mode": (Mode, "metric proposal step_size steps mass"),
-    "Metric": (Metric, "mean spread basis scale"),
     "Proposal": (Proposal, "gaussian rescaling skew"),
     "Skew": (Skew, "skew kink width"),
     "Layer": (Layer, "hub=hyper centre axes rate anchor bend side"),
@@ -81,6 +81,9 @@ def to_record(value: Any) -> tuple[str, dict[str, Any]] | None:
     """The stored type and fields of a value, or None if it is no record."""
     if isinstance(value, Kernel):
         return "Kernel", {"name": value.name, **dataclasses.asdict(value)}
+    if isinstance(value, Reference):
+        own = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return "Source", {"name": value.name, **own}
     if (name := _STORED_AS.get(type(value))) is None:
         return None
     return name, {field: attrgetter(path)(value) for field, path in attributes(name).items()}
@@ -90,6 +93,8 @@ def from_record(name: str, fields: dict[str, Any]) -> Any:
     """Only the classes named here can be built from a file."""
     if name == "Kernel":
         return _KERNELS[fields.pop("name")](**fields)
+    if name == "Source":
+        return {kind.name: kind for kind in REFERENCES}[fields.pop("name")](**fields)
     kind, parts = RECORDS[name][0], defaultdict[str, dict[str, Any]](dict)
     for field, path in attributes(name).items():
         part, _, attribute = path.rpartition(".")

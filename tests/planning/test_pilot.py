@@ -6,7 +6,7 @@ import numpyro_mismc as mismc
 from models.support.catalogue import problem
 from numpyro_mismc.execution.session import running
 from numpyro_mismc.limits import MAX_SOLVE_BYTES
-from numpyro_mismc.planning.goal import Settings
+from numpyro_mismc.goal import Settings
 from numpyro_mismc.planning.pilot import Pilot
 from numpyro_mismc.planning.start.by_mixture import MixtureSearch
 from numpyro_mismc.references.mixtures.fitting import ReferenceFitter

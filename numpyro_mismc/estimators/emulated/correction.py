@@ -18,12 +18,12 @@ from ...model.given import Given, given
 from ...planning.emulation.emulated import Emulated, Points, Sample, weighted
 from ...planning.emulation.needs import flat_power
 from ...planning.emulation.solves import Batch
-from ...planning.start.rungs import Rung
-from ...references.chains.moves import CHAINS, advance
-from ...references.chains.warmup import BURN_IN, FIRST_WINDOW, LAST_WINDOW, STATE_BYTES, Warmup
+from ...references.chains.moves import CHAINS, Chains, advance
+from ...references.chains.warmup import BURN_IN, FIRST_WINDOW, LAST_WINDOW, STATE_BYTES
+from ...references.population import StandIn
 from ...smc.island_stats import IslandStats, summarise_islands
-from ...smc.islands import resample
 from ...smc.target import TargetConfig, mixed_difference
+from ...smc.weights import resample
 from ..ratio import Estimate, ratio
 
 POOL_MOVES = 48  # whose states a round's points are drawn from
@@ -31,22 +31,30 @@ POOL_PER_SOLVE = 6  # states at least, so that the pool's own error stays small
 PREDICTION_WEIGHT = 32  # solves that the predicted variance counts for, beside the sample's own
 
 
-def pools(local: Runner, emulated: Emulated, warmup: Warmup, rng: Rng) -> Iterator[Sample]:
+class Warm(NamedTuple):
+    """Chains on the frozen emulator's posterior."""
+
+    chains: Chains
+    log_likelihood: Array  # of some of their states
+    iact: float
+
+
+def pools(local: Runner, emulated: Emulated, warm: Warm, rng: Rng) -> Iterator[Sample]:
     """States of chains, move after move, on the emulator's posterior mixed with a flattened one."""
-    logs = warmup.states.log_likelihood
+    logs = warm.log_likelihood
     power = flat_power(logs)
     offset = np.log(len(logs)) - logsumexp((power - 1) * logs)  # about equal masses
-    stand_in = emulated.stand_in(np.array([power, offset]))
-    problem = local.problem.with_stand_in(stand_in)
-    target, chains = Rung((), ()).target(local.on(problem)), warmup.chains._replace(proposals=1)
-    burn_in = int(np.clip(2 * BURN_IN * warmup.iact, 2 * FIRST_WINDOW, LAST_WINDOW))
+    emulators = emulated.emulators(np.array([power, offset]))
+    problem = local.problem.with_emulators(emulators)
+    target, chains = StandIn().target(local.on(problem)), warm.chains._replace(proposals=1)
+    burn_in = int(np.clip(2 * BURN_IN * warm.iact, 2 * FIRST_WINDOW, LAST_WINDOW))
     chains = advance(chains, target, burn_in, rng)[0]
     width = problem.quantities.size + len(emulated.at(chains.z[:1]).outputs[0])
     moves = int(np.clip(STATE_BYTES // (8 * CHAINS * width), POOL_PER_SOLVE, POOL_MOVES))
     while True:
         chains, segment = advance(chains, target, moves, rng)
         points = emulated.at(segment.states.z)
-        flat = stand_in.flattened(points.log_likelihood, np)
+        flat = emulators.flattened(points.log_likelihood, np)
         yield weighted(emulated.problem, points, points.log_likelihood - flat)
 
 

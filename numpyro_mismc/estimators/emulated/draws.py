@@ -8,14 +8,14 @@ from ...arrays import Array, finite, stream
 from ...errors import OutOfSolves
 from ...model.given import given
 from ...planning.emulation.needs import needs_of
-from ...smc.priority import highest, pool_of, weight_cut_off
-from ..chain_draws import CUT_OFF, LARGEST_POOL
+from ...smc.priority import chosen, pool_of
 from ..draws import BIAS_SHARE, Draws, chain_count, posterior_draws
 from .correction import POOL_PER_SOLVE, compared, drawn, pools
 from .state import EmulatedRun
 
 SURE = 2.0  # standard errors that are added to the emulator's measured bias
 SOLVES_PER_DRAW = 2  # that the limits must leave, for draws to be weighted by solves
+MOST_SOLVES = 16  # for each of those draws
 
 
 def emulator_bias(run: EmulatedRun) -> float:
@@ -30,22 +30,21 @@ def emulator_bias(run: EmulatedRun) -> float:
 def _weighted_by_solves(run: EmulatedRun, count: int) -> tuple[Array, Array]:
     """Points and their outputs, by priority sampling. Only the coarsest level is solved."""
     emulated, rng = run.emulated, stream(run.settings.seed, "draws")
-    kept, made = list[Array](), 0
-    for pool in pools(run.sampler.runner, emulated, run.warmup, rng):
-        chances = needs_of(emulated, pool, run.tolerances, rng).chances[0]
+    each = pools(run.sampler.runner, emulated, run.warm, rng)
+
+    def more(wanted: int) -> Array:
+        chances = needs_of(emulated, pool := next(each), run.tolerances, rng).chances[0]
         rows = drawn(chances, len(chances) // POOL_PER_SOLVE, rng)
-        run.solves.budget.expect_to_correct({emulated.depths[0]: SOLVES_PER_DRAW * count - made})
+        run.solves.budget.expect_to_correct({emulated.depths[0]: SOLVES_PER_DRAW * wanted})
         (batch,) = run.solves.solve([(pool.points.z[rows], emulated.needs(0))])
         points, fine, coarse, outputs = compared(emulated, 0, pool.points.take(rows), batch)
         logs = finite(fine.log_likelihood - coarse.log_likelihood)
         logs = np.where(fine.failed, -np.inf, logs + np.log(pool.weights[rows] / chances[rows]))
-        new = pool_of(np.hstack([points.z, outputs]), logs, rng)
-        kept, made = [highest([*kept, new], count + 1)], made + len(rows)
-        enough = len(kept[0]) > count and weight_cut_off(kept[0]) < CUT_OFF
-        if enough or made > LARGEST_POOL * count:
-            break
-    chosen = kept[0][np.resize(rng.permutation(min(count, len(kept[0]))), count), 2:]
-    return chosen[:, : points.z.shape[1]], chosen[:, points.z.shape[1] :]
+        return pool_of(np.hstack([points.z, outputs]), logs, rng)
+
+    size = run.pool.points.z.shape[1]
+    rows = rng.permutation(chosen(more, more(count), count, MOST_SOLVES))
+    return rows[:, 2 : 2 + size], rows[:, 2 + size :]
 
 
 def emulated_draws(run: EmulatedRun, count: int) -> Draws:

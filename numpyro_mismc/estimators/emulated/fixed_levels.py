@@ -4,7 +4,7 @@ import numpy as np
 
 from ...arrays import TINY, Array, finite
 from ...model.given import Given
-from ...smc.gaussian import effective_size, from_log
+from ...smc.weights import effective_size, from_log
 from ..fixed_levels import FixedLevel
 from .state import EmulatedRun
 
@@ -30,7 +30,7 @@ def fixed_levels(run: EmulatedRun, columns: Array) -> list[FixedLevel]:
         weights = from_log(np.log(pool.weights + TINY) + change)
         if effective_size(weights) < FEWEST_EFFECTIVE and level < levels - 1:
             continue
-        noise = sd**2 * run.warmup.iact * np.sum((weights / weights.sum() - pool.weights) ** 2)
+        noise = sd**2 * run.warm.iact * np.sum((weights / weights.sum() - pool.weights) ** 2)
         above = unsure[max(min(level + 1, levels - 1), 1) :].sum(axis=0)
         error, error_mcse = pool.effect(values), np.sqrt(noise + above + run.needs.bias**2)
         mean, mcse = (own[: len(error)] for own in (estimate.mean, estimate.mcse))

@@ -12,31 +12,33 @@ import numpy as np
 from ...arrays import TINY, Array, Rng, digest, stream
 from ...errors import MISMCError, OutOfSolves
 from ...execution.runner import STOPS, OutOfTime, Runner, Stop, stop_named
+from ...goal import DEFAULT_TOL, Goal, Settings
 from ...model.opened import CannotEmulate
 from ...planning.emulation.emulated import Sample, weighted
 from ...planning.emulation.learning import TO_IMPROVE, Learner, fewest_correcting
 from ...planning.emulation.needs import EMULATOR_SHARE, needs_of
 from ...planning.emulation.solves import Batch, Solves
-from ...planning.goal import DEFAULT_TOL, Goal, Settings
-from ...planning.pilot import Pilot
-from ...planning.start.choice import ready_chains
-from ...planning.start.rungs import Rung
-from ...references.chains.annealing import anneal
-from ...references.chains.modes import warm_up
-from ...references.chains.warmup import Warmup
-from ...references.mixtures.em import MAX_RANK, fit_mixture
-from ...smc.adaptive import Tempered
-from ...smc.gaussian import fit_gaussian
+from ...planning.pilot import Options, pilot
+from ...planning.plan import Plan
+from ...planning.study import study_of
+from ...references.chains.moves import advance
+from ...references.chains.reference import MarkovChains
+from ...references.context import Context
+from ...references.mixtures.fitting import clustered
+from ...references.population import Population, StandIn, temper
+from ...smc.metric import FEW_LATENTS
+from ...smc.sample import Sample as Weighted
 from ..designs import design_for
 from ..rounds import Run, run_rounds
 from ..timing import GRACE_SECONDS, TimeLimit
-from .correction import POOL_PER_SOLVE, pools
-from .state import HELD_OUT, EmulatedRun
+from .correction import POOL_PER_SOLVE, Warm, pools
+from .state import EmulatedRun
 
 EVIDENCE_SHARE = 0.6  # of its `tol`, for the emulator's own: the correction adds little to it
 GROWTH = 3  # of a term's solves in one round, at most
 THAW = 2.0  # times the solves that were learned from, which a correction must need to be dropped
 MOST_THAWS = 3
+SHOWN_MOVES = 8  # of the chains, whose states show the spread of the emulator's log likelihood
 ROUGH_TOL = 5 * DEFAULT_TOL  # for an emulator that will not be corrected
 WITHOUT_EMULATOR = 10  # times the solves so far, which a fit with true solves alone needs at least
 
@@ -48,22 +50,22 @@ def _emulator_goal(goal: Goal, sample: Sample) -> Goal:
     return replace(goal, tol={name: value for name, value in named if value < np.inf})
 
 
-def _with_finer_jumps(learner: Learner, warmup: Warmup, rng: Rng) -> Warmup:
-    """With few latents, a mixture fitted to a flattened posterior, for the chains to jump by.
+def _warm(learner: Learner, plan: Plan, rng: Rng) -> Warm:
+    """With few latents, the chains also jump by a mixture fitted to a flattened posterior.
 
     A chain seldom walks into the thin end of a curved ridge, and then stays long. So a short run
     misses that mass, and its error bar does not show it.
     """
-    followers, target = learner.followers, learner.followers.target
-    if target.size > MAX_RANK:
-        return warmup
-    pool = next(pools(followers.runner, learner.emulated, warmup, rng))
-    rows, z = pool.weights > 0, pool.points.z
-    sample = Tempered(target.evaluate(z[rows]), pool.weights[rows], (), warmup.log_evidence)
-    if (whole := fit_gaussian(z[rows], pool.weights[rows])) is None:
-        return warmup
-    jumps = fit_mixture(sample, whole, target.size, rng)
-    return warmup._replace(chains=warmup.chains._replace(jumps=jumps))
+    runner, target = learner.followers.runner, learner.followers.target
+    assert isinstance(plan.reference, MarkovChains)
+    chains, segment = advance(plan.reference.chains, target, SHOWN_MOVES, rng)
+    iact = study_of(runner.problem, plan, {}, learner.settings.goal).iact[1:].max(initial=1.0)
+    warm = Warm(chains, segment.states.log_likelihood, float(iact))
+    if target.size > FEW_LATENTS:
+        return warm
+    pool = next(pools(runner, learner.emulated, warm, rng))
+    jumps = clustered(Weighted(target.evaluate(pool.points.z), pool.weights, np.nan), rng)
+    return warm._replace(chains=chains._replace(jumps=jumps))
 
 
 def _frozen(learner: Learner, limit: TimeLimit, attempt: int, rough: bool = False) -> EmulatedRun:
@@ -72,22 +74,22 @@ def _frozen(learner: Learner, limit: TimeLimit, attempt: int, rough: bool = Fals
     A mixture would also draw where the emulator has not learned, and no correction goes there.
     """
     followers, emulated, settings = learner.followers, learner.emulated, learner.settings
-    runner, target = followers.runner, followers.target
-    rng = stream(settings.seed, "frozen", attempt)
-    trail, geometry = anneal(followers.kernel, target, followers.population, rng)
-    warmup = warm_up(followers.kernel, target, trail[-1], geometry, rng)
-    warmup = _with_finer_jumps(learner, warmup, rng)
-    states = emulated.at(warmup.states.z[-HELD_OUT:])
+    runner, last = followers.runner, followers.population
+    own = settings._replace(seed=int(digest(settings.seed, "frozen", attempt), 16))
+    population = Population(StandIn(), [last], followers.target.evaluate(last.z), followers.kernel)
+    population = temper(context := Context(runner, own), population)
+    states = emulated.at(population.states.z)
     goal = _emulator_goal(settings.goal, weighted(emulated.problem, states, 0 * states.log_chance))
-    own = settings._replace(goal=replace(goal, tol=ROUGH_TOL) if rough else goal)
-    found = ready_chains(runner, own, Rung((), ()), warmup, rng)
-    plan = Pilot(runner, own, found=found).finish()
+    own = own._replace(goal=replace(goal, tol=ROUGH_TOL) if rough else goal)
+    plan = pilot(Context(runner, own), Options(references=[MarkovChains], population=population))
+    warm = _warm(learner, plan, context.stream("jumps"))
+    plan = plan._replace(reference=MarkovChains(chains=warm.chains))
     base = Run(runner.problem, plan, design_for(own))
     sampler = plan.sampler(runner, int(digest(settings.seed, "run", attempt), 16))
     run_rounds(base, sampler, limit.for_emulator())
     if base.cut_short == "interrupt":
         raise KeyboardInterrupt
-    runner.deadline = limit.hard
+    runner.crew.deadline = limit.hard
     learned = [learner.count(level) for level in range(len(emulated.depths))]
     return EmulatedRun(
         settings,
@@ -95,7 +97,7 @@ def _frozen(learner: Learner, limit: TimeLimit, attempt: int, rough: bool = Fals
         emulated,
         learned,
         learner.trainer.batches,
-        warmup,
+        warm,
         base,
         sampler,
         search_cut_short=learner.search_cut_short,
@@ -114,7 +116,7 @@ def _affordable(run: EmulatedRun, new: Array, limit: TimeLimit) -> Array:
         share = min(limit.next_round(0.0) / (budget.seconds(run.by_depth(new)) or TINY), 1.0)
         if not (new := np.maximum(new * share, fewest).astype(int)).any():
             raise OutOfTime
-    run.solves.runner.deadline = limit.soft if run.terms else limit.hard - GRACE_SECONDS / 2
+    run.solves.runner.crew.deadline = limit.soft if run.terms else limit.hard - GRACE_SECONDS / 2
     return new
 
 
@@ -124,7 +126,7 @@ def _correct(run: EmulatedRun, learner: Learner, limit: TimeLimit, attempt: int)
     room = [attempt < MOST_THAWS and learner.has_room(k) for k in range(len(run.learned))]
     most = np.where(room, THAW * np.array(run.learned), np.inf)
     most, batches = np.maximum(most, GROWTH * fewest_correcting(len(most))), list[Batch]()
-    for pool in pools(run.sampler.runner, run.emulated, run.warmup, rng):
+    for pool in pools(run.sampler.runner, run.emulated, run.warm, rng):
         run.pool, run.needs = pool, needs_of(run.emulated, pool, run.tolerances, rng)
         wanted, counts = run.wanted(), run.counts
         step = np.minimum(GROWTH * counts + run.learned, len(run.pool.weights) // POOL_PER_SOLVE)
@@ -147,7 +149,7 @@ def _with_time_left(run: EmulatedRun, limit: TimeLimit) -> EmulatedRun:
     if run.base.cut_short:
         run.base.cut_short = ""
         run_rounds(run.base, run.sampler, limit)
-        run.cut_short, run.sampler.runner.deadline = run.base.cut_short, limit.hard
+        run.cut_short, run.sampler.runner.crew.deadline = run.base.cut_short, limit.hard
         run.include(run.terms, run.held_out)
     return run
 
@@ -174,7 +176,7 @@ def run_emulated(
     run, answer, more = None, None, list[Batch]()
     try:
         for attempt in itertools.count():
-            runner.deadline = limit.for_learning
+            runner.crew.deadline = limit.for_learning
             learner.relearn(more) if more else learner.learn()
             runner.progress.phase("sampling the emulator")
             run = _frozen(learner, limit, attempt)

@@ -6,20 +6,19 @@ import numpy as np
 
 from ...arrays import Array, Rng
 from ...execution.runner import Stop
+from ...goal import Settings
 from ...planning.emulation.budget import Counts, by_depth
 from ...planning.emulation.emulated import Emulated, Sample
 from ...planning.emulation.learning import HOPELESS, fewest_correcting
 from ...planning.emulation.needs import Needs, cheapest_counts
 from ...planning.emulation.solves import Batch, Solves
 from ...planning.emulation.trainer import BATCH_STEP
-from ...planning.goal import Settings
-from ...references.chains.warmup import Warmup
 from ...references.sampler import IslandSampler
 from ...smc.island_stats import IslandStats
 from ..allocation import HEADROOM
 from ..designs import design_for
 from ..rounds import Run, Snapshot
-from .correction import Compared, Corrected, compared, corrected, drawn, term_stats
+from .correction import Compared, Corrected, Warm, compared, corrected, drawn, term_stats
 
 LEAST_BUDGET = 0.25  # of tol^2, that the correction is given whatever the other errors take
 HELD_OUT = 256  # points of each level that are kept to be shown
@@ -35,7 +34,7 @@ class EmulatedRun:
     emulated: Emulated
     learned: list[int]  # the solves that each level learned from
     batches: list[Batch]  # those solves
-    warmup: Warmup
+    warm: Warm
     base: Run  # on the emulator alone
     sampler: IslandSampler  # of that run
     pool: Sample = field(init=False)

@@ -14,10 +14,10 @@ from ...arrays import TINY, Array, Rng, finite
 from ...emulator.box import BoxEmulator
 from ...emulator.extrapolation import WINDOW
 from ...model.given import Given, given
-from ...model.opened import Port, StandIn
+from ...model.opened import Emulators, Port
 from ...model.problem import Problem
-from ...smc.gaussian import from_log
 from ...smc.island_stats import Groups
+from ...smc.weights import from_log
 
 REPLICATES = 8  # simulated solves of each point
 WORST_LOG_WEIGHT = 5.0  # a larger simulated one is taken as this, or it alone would decide
@@ -64,8 +64,8 @@ class Emulated(NamedTuple):
     def first_errors(self) -> Array:
         return np.linalg.norm([box.first_errors for box in self.boxes], axis=0)
 
-    def stand_in(self, flattening: Array = UNFLATTENED) -> StandIn:
-        return StandIn(tuple(box.function.padded() for box in self.boxes), flattening)
+    def emulators(self, flattening: Array = UNFLATTENED) -> Emulators:
+        return Emulators(tuple(box.function.padded() for box in self.boxes), flattening)
 
     def needs(self, level: int) -> range:
         return window(self.depths, level)

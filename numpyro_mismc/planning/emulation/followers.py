@@ -10,13 +10,12 @@ from ...emulator.training import cloud_of
 from ...execution.runner import Runner
 from ...model.opened import CannotEmulate
 from ...model.problem import Problem
-from ...references.chains.annealing import LAG, Annealer, Population, from_prior, hotter
 from ...references.chains.moves import CHAINS
-from ...smc.gaussian import from_log
+from ...references.population import StandIn
+from ...smc.annealing import LAG, Annealer, Positions, from_prior, hotter, kernel_for
 from ...smc.kernels.base import Kernel
 from ...smc.target import CoupledTarget
-from ..start.by_chains import kernel_for
-from ..start.rungs import Rung
+from ...smc.weights import from_log
 from .emulated import REPLICATES, Emulated, Points
 from .needs import flat_power
 
@@ -40,7 +39,7 @@ def prior_draws(problem: Problem, count: int, rng: Rng) -> Array:
     return problem.draw_prior(problem.start, z, np.zeros(z.shape[1], bool), rng)
 
 
-def abreast(population: Population) -> Population:
+def abreast(population: Positions) -> Positions:
     """With equal likelihoods, so that the next stage keeps every chain that has any."""
     alive = np.isfinite(population.log_likelihood)
     return population._replace(log_likelihood=np.where(alive, 0.0, -np.inf))
@@ -77,10 +76,10 @@ class Followers:
         self.cloud, self.contradicted = self.population.z, False
 
     def on(self, emulated: Emulated) -> tuple[Runner, CoupledTarget]:
-        runner = self.runner.on(self.runner.problem.with_stand_in(emulated.stand_in()))
-        return runner, Rung((), ()).target(runner)
+        runner = self.runner.on(self.runner.problem.with_emulators(emulated.emulators()))
+        return runner, StandIn().target(runner)
 
-    def from_prior(self, target: CoupledTarget) -> tuple[Kernel, Population]:
+    def from_prior(self, target: CoupledTarget) -> tuple[Kernel, Positions]:
         """The draws that lie farthest apart, since a mode may lie in the prior's tail."""
         z = farthest_first(prior_draws(self.emulated.problem, PRIOR_CANDIDATES, self.rng))
         draws = target.evaluate(z, None if target.finest.differentiation is None else 1.0)
@@ -168,7 +167,7 @@ class Followers:
         values = self.target.evaluate(z).log_likelihood
         if not np.isfinite(values).any():
             raise CannotEmulate("it lost the region where the likelihood is positive")
-        self.population = Population(temperature, z, values, step_sizes)
+        self.population = Positions(temperature, z, values, step_sizes)
 
     def take_up(self, emulated: Emulated) -> None:
         self.emulated, (self.runner, self.target) = emulated, self.on(emulated)

@@ -15,9 +15,9 @@ from ...emulator.box import FEWEST_POINTS, MOST_POINTS
 from ...emulator.extrapolation import SLOWEST_DECAY, WINDOW
 from ...errors import OutOfSolves
 from ...execution.runner import Runner
+from ...goal import Settings
 from ...model.given import given
 from ...model.opened import CannotEmulate
-from ..goal import Settings
 from .budget import Counts, by_depth
 from .emulated import Emulated, Points, weighted, window
 from .followers import Followers

@@ -8,7 +8,7 @@ their way is in doubt if the emulator's error there could make it as good as the
 import numpy as np
 
 from ...arrays import TINY, Array, distinct_rows, finite
-from ...references.chains.annealing import Annealer, hotter
+from ...smc.annealing import Annealer, hotter
 from .emulated import Emulated
 from .followers import Followers, abreast
 from .needs import most_telling

@@ -13,13 +13,14 @@ from scipy.special import softmax
 
 from ...arrays import Array, Rng
 from ...model.rescaling import straightened
-from ...smc.islands import resample
-from ...smc.kernels.base import Kernel, Stage
+from ...smc.annealing import MOST_STEPS, Positions, wander
+from ...smc.geometry import FARTHEST, Geometry, hypers_for, points_to_refit, refitted, steps_needed
+from ...smc.kernels.base import Kernel
+from ...smc.stepping import gradient_power
 from ...smc.target import CoupledTarget, Particles, concatenate
-from .annealing import MOST_STEPS, STEP_GAIN, Population
-from .moves import CHAINS, Chains, Mode, adapted, advance, gradient_power, kernel_step, log_ratio
+from ...smc.weights import resample
+from .moves import CHAINS, Chains, Mode, advance, log_ratio
 from .proposal import Proposal
-from .tuning import FARTHEST, Geometry, hypers_for, points_to_refit, refitted, steps_needed
 from .warmup import BURN_IN, FIRST_WINDOW, LAST_WINDOW, Warmup, equilibrated, geometry_of, window
 
 SORTING_MOVES = 4  # that show where each chain is, and how far it wanders
@@ -85,17 +86,11 @@ def group_chains(points: Array, gradients: Array | None) -> list[Array]:
 
 
 def sorted_into_groups(
-    kernel: Kernel, target: CoupledTarget, last: Population, geometry: Geometry, rng: Rng
+    kernel: Kernel, target: CoupledTarget, last: Positions, geometry: Geometry, rng: Rng
 ) -> list[Chains]:
     """One set of chains for each group that keeps apart: the largest, then the highest first."""
-    here, states = target.evaluate(last.z, gradient_power(kernel)), []
-    step_sizes, (metric, rescaling) = last.step_sizes, geometry
-    for _ in range(SORTING_MOVES):
-        steps = steps_needed(kernel, np.median(step_sizes), 1.0, target.size, MOST_STEPS)
-        stage = Stage(1.0, metric, step_sizes, steps, rescaling)
-        step = kernel_step(kernel, target, here, stage, rng)
-        step_sizes = adapted(kernel, step_sizes, step.chances[:, None], STEP_GAIN / 2)
-        states.append(here := step.particles)
+    here, states = wander(kernel, target, last, geometry, SORTING_MOVES, rng)
+    step_sizes, (metric, rescaling) = here.step_sizes, geometry
     every, shape = concatenate(states), (SORTING_MOVES, *here.z.shape)
     u, gradients, _ = straightened(rescaling, every.z, every.gradient)
     points = np.nan_to_num(np.clip(metric.inverse_root(u), -FARTHEST, FARTHEST)).reshape(shape)
@@ -204,7 +199,7 @@ def _keep_apart(warmup: Warmup, groups: tuple[Array, ...], target: CoupledTarget
 
 
 def warm_up(
-    kernel: Kernel, target: CoupledTarget, last: Population, geometry: Geometry, rng: Rng
+    kernel: Kernel, target: CoupledTarget, last: Positions, geometry: Geometry, rng: Rng
 ) -> Warmup:
     """CHAINS chains in equilibrium, from an annealed population."""
     groups = sorted_into_groups(kernel, target, last, geometry, rng)
@@ -217,7 +212,7 @@ def warm_up(
         chains, first = warmup.chains, 2 * TRIAL_WINDOW
         if warmup.iact > TRIAL_WINDOW / 2:  # one group may have held several modes
             main = max(chains.modes, key=lambda mode: mode.mass)
-            now = Population(1.0, chains.z, np.zeros(CHAINS), np.full((CHAINS, 1), main.step_size))
+            now = Positions(1.0, chains.z, np.zeros(CHAINS), np.full((CHAINS, 1), main.step_size))
             parts = sorted_into_groups(kernel, target, now, geometry_of(main), rng)
             if sum(len(part.z) > 1 for part in parts) > len(chains.modes):
                 (chains, left_out), first = _weighed(parts + groups[1:], target, rng), FIRST_WINDOW

@@ -11,34 +11,31 @@ are uncorrelated, and the spread over chains gives the error bar.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
 from ...arrays import Array, Level, Rng
 from ...model.correction import Correction
+from ...model.gaussian import Gaussian
 from ...smc.island_stats import SLOTS
 from ...smc.kernels.base import Kernel, Move, Stage
-from ...smc.kernels.hmc import HMC
-from ...smc.metric import Metric
-from ...smc.reference import PRIOR, Reference
+from ...smc.mixture import PRIOR, Mixture
+from ...smc.stepping import gradient_power, kernel_step
 from ...smc.target import CoupledTarget, Particles, concatenate
 from .control import Control
 from .proposal import OUT_OF_RANGE, Proposal
 
 CHAINS = SLOTS  # one slot of the running sums for each
 MOVE_COST = 1e5  # the driver's part in one move of one chain, in the units of `model.jaxprs`
-# Each move draws its step size from these fractions of the tuned one. The short steps let a chain
-# into and out of the neck of a funnel, and free one that a long step would strand in a tail.
-STEP_FRACTIONS = np.array([1.0] * 11 + [0.5] * 3 + [0.25, 0.1])
 FINER_JUMPS = 0.75  # the share of `Chains.jumps`; the rest make sure that it can do little harm
 
 
 class Mode(NamedTuple):
     """One mode's Gaussian fit, and the kernel's settings there."""
 
-    metric: Metric  # in the straight coordinates of the proposal's rescaling
+    metric: Gaussian  # in the straight coordinates of the proposal's rescaling
     proposal: Proposal
     step_size: float
     steps: float  # leapfrog steps, or repetitions of any other kernel
@@ -57,7 +54,7 @@ class Chains(NamedTuple):
     proposals: int = 1  # for each move of a chain; those after the first serve the evidence alone
     correction: Correction | None = None  # of a coarser level, if they run there instead
     control: Control | None = None
-    jumps: Reference = PRIOR  # whose components, if it has any, make some of the jumps
+    jumps: Mixture = PRIOR  # whose components, if it has any, make some of the jumps
 
     def level(self, start: Level) -> Level:
         """The one whose solves move them."""
@@ -91,36 +88,6 @@ class Segment(NamedTuple):
     # `log_likelihood` is log(mixture / prior), which stands for it in an importance weight.
     dead: Particles
     dead_rows: Array
-
-
-def gradient_power(kernel: Kernel, temperature: float = 1.0) -> float | None:
-    """What to pass to `CoupledTarget.evaluate` for particles that this kernel will move."""
-    return temperature if kernel.keeps_gradient else None
-
-
-def kernel_step(
-    kernel: Kernel, target: CoupledTarget, old: Particles, stage: Stage, rng: Rng
-) -> Move:
-    """One trajectory of `stage.moves` leapfrog steps, or that many moves of another kernel."""
-    moves = []
-    for _ in range(1 if isinstance(kernel, HMC) else stage.moves):
-        fractions = 1.0 if kernel.step_size else rng.choice(STEP_FRACTIONS, (len(old.z), 1))
-        jittered = stage._replace(step_size=stage.step_size * fractions)
-        moves.append(kernel.move(target, old, jittered, rng))
-        old = moves[-1].particles
-    if isinstance(kernel, HMC):
-        return moves[0]
-    chances = np.mean([step.chances for step in moves], axis=0)
-    divergences, solves = (sum(column) for column in zip(*(m[2:4] for m in moves), strict=True))
-    return Move(old, chances, divergences, solves, np.zeros((len(chances), 3, 0)), chances)
-
-
-def adapted(kernel: Kernel, step_size: Array, scores: Any, gain: float) -> Array:
-    """The step size, nudged toward the acceptance that suits the kernel."""
-    if kernel.step_size:
-        return step_size
-    changed = step_size * np.exp(gain * (np.maximum(scores, 0.0) - kernel.tuning.acceptance))
-    return np.minimum(changed, kernel.tuning.largest)
 
 
 def _log_parts(modes: tuple[Mode, ...], z: Array) -> Array:
@@ -162,6 +129,19 @@ def _jumps(chains: Chains, count: int, rng: Rng) -> Array:
         finer = rng.random(count) < FINER_JUMPS
         z[finer] = chains.jumps.draw_components(int(finer.sum()), rng)
     return z
+
+
+def _dead(chains: Chains, proposals: Particles) -> tuple[Particles, Array]:
+    """See `Segment.dead`."""
+    rows = np.flatnonzero(np.isneginf(proposals.log_likelihood) & np.isfinite(proposals.log_prior))
+    dead = proposals.take(rows)
+    return dead._replace(log_likelihood=_log_mixture(chains, dead.z) - dead.log_prior), rows
+
+
+def dead_proposals(
+    chains: Chains, target: CoupledTarget, count: int, rng: Rng
+) -> tuple[Particles, Array]:
+    return _dead(chains, target.evaluate(_jumps(chains, count, rng)))
 
 
 def _step_in_modes(
@@ -220,9 +200,6 @@ def advance(chains: Chains, target: CoupledTarget, moves: int, rng: Rng) -> tupl
         here = step.particles
         at_states.append(log_ratio(chains, here))
         at_proposals.append(np.column_stack([ratios[number], _further(chains, target, rng)]))
-    died = np.isneginf(known.log_likelihood) & np.isfinite(known.log_prior)
-    dead_rows = np.flatnonzero(died[count:])
-    dead = known.take(count + dead_rows)
     return chains._replace(z=here.z), Segment(
         concatenate([step.particles for step in steps]),
         np.array(at_states[1:]),
@@ -233,6 +210,5 @@ def advance(chains: Chains, target: CoupledTarget, moves: int, rng: Rng) -> tupl
         np.array([step.travel for step in steps]),
         sum(step.divergences for step in steps),
         count * sum(step.solves + chains.proposals for step in steps),
-        dead._replace(log_likelihood=_log_mixture(chains, dead.z) - dead.log_prior),
-        dead_rows,
+        *_dead(chains, known.take(np.arange(count, len(both)))),
     )

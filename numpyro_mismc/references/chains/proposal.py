@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Array
+from ...model.gaussian import Gaussian
 from ...model.rescaling import Rescaling, restored, straightened
-from ...smc.metric import Metric, fit_metric
+from ...smc.metric import fit_metric
 
 SKEWS = np.linspace(-0.9, 0.9, 13)
 KINKS = (-0.7, 0.0, 0.7)  # standard deviations from the median
@@ -43,7 +44,7 @@ class Skew(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    gaussian: Metric
+    gaussian: Gaussian
     rescaling: Rescaling = ()
     skew: Skew | None = None
 

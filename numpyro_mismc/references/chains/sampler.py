@@ -11,19 +11,21 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array, Rng, Workload, digest, stream
+from ...arrays import Array, Level, Rng, Workload, digest, finite, stream
 from ...smc.effort import Effort
 from ...smc.island_stats import IslandStats
+from ...smc.islands import Schedule
 from ...smc.reweighting import as_they_are, reweight
 from ...smc.target import CoupledTarget, Term, concatenate, single
-from ..sampler import IslandSampler, Request, check_levels, within
+from ..sampler import Candidates, IslandSampler, Request, check_levels, within
 from .bridge import bridge_terms
-from .moves import CHAINS, Chains, Segment, advance
+from .moves import CHAINS, Chains, Segment, advance, dead_proposals
 
 SEGMENT_COST = 2e9  # about a second, which is what a crash can lose
 SEGMENT_BYTES = 2**25  # of the states that are weighted at once
 KEPT_MOVES = 64  # whose states are kept for the posterior draws, evenly over the run
 KEPT_BYTES = 2**26  # of those, at most
+THINNING = 2  # moves between any more states that the draws need; they need not be independent
 
 
 def chosen_states(request: Request, moves: int, first: int, length: int) -> Array:
@@ -54,14 +56,9 @@ class ChainSampler(IslandSampler):
     def _stride(self, moves: int) -> int:
         return 2 ** math.ceil(math.log2(max(moves / self._most_kept, 1)))
 
-    @property
-    def log_bridge(self) -> float:
-        """The log evidence of the chains' level so far, beyond the offset."""
-        return _log_bridge(self._bridge)
-
     def own_target(self) -> CoupledTarget:
         """What the chains leave invariant."""
-        mover = self.runner.corrected(self.chains.correction)  # a copy, with the present deadline
+        mover = self.runner.corrected(self.chains.correction)
         level = self.chains.level(self.config.start)
         config = self.config._replace(start=level)
         return CoupledTarget(mover.problem, config, single(level), mover.solve, mover.integrate)
@@ -115,7 +112,7 @@ class ChainSampler(IslandSampler):
         pieces = max(cost / SEGMENT_COST, 8 * size / SEGMENT_BYTES)
         return math.ceil(moves / math.ceil(pieces))
 
-    def sample(self, requests: Sequence[Request]) -> dict[Term, IslandStats]:
+    def sample(self, requests: Sequence[Request], tag: str = "") -> dict[Term, IslandStats]:
         """The new islands of each request. The first one's sums also keep the chains' record."""
         workload = self.prepare(request[:3] for request in requests)
         moves = math.ceil(max((request.new for request in requests), default=0) / CHAINS)
@@ -125,7 +122,7 @@ class ChainSampler(IslandSampler):
         for first in range(0, moves, step):
             length = min(step, moves - first)
             rows = [chosen_states(request, moves, first, length) for request in requests]
-            name = f"{self.prefix}stretch-" + digest(self.label, wishes, self.moves, length)
+            name = f"{self.prefix}stretch-" + digest(self.label + tag, wishes, self.moves, length)
             if computed := (record := self.checkpoint.load(name)) is None:
                 record = self._segment(requests, rows, length, workload)
                 self.checkpoint.save(name, record)
@@ -146,14 +143,33 @@ class ChainSampler(IslandSampler):
             check_levels(self.runner.problem, stats)
         return {own.term: totals[own.term] for own in requests if own.term in totals}
 
-    def more_states(self, moves: int, thinning: int, rng: Rng) -> list[Array]:
-        """Run on outside the estimate, for the states of every `thinning`-th move."""
-        target, states, chains = self.own_target(), [], self.chains._replace(proposals=1)
-        for _ in range(moves):
-            chains = advance(chains, target, thinning, rng)[0]
-            states.append(chains.z)
-        self.chains = self.chains._replace(z=chains.z)
-        return states
+    def _spare_states(self, moves: int, rng: Rng) -> Array:
+        """Move after move: kept ones from as far apart in the run as they can be, then new ones."""
+        kept = sorted(self.kept)
+        picks = np.linspace(0, len(kept) - 1, min(moves, len(kept))).astype(int)
+        states = [self.kept.pop(kept[pick]) for pick in picks]
+        while len(states) < moves:
+            moved = advance(self.chains._replace(proposals=1), self.own_target(), THINNING, rng)[0]
+            self.chains = self.chains._replace(z=moved.z)
+            states.append(moved.z)
+        return np.concatenate(states)
+
+    def candidates(self, level: Level, schedule: Schedule, count: int, rng: Rng) -> Candidates:
+        z = self._spare_states(math.ceil(count / CHAINS), rng)
+        units, own = np.arange(len(z)) % CHAINS, self.own_target()
+        if level == own.term.top:
+            return Candidates(z, np.zeros(len(z)), units)
+        # Proposals cover the region where the chains' own likelihood is zero, as in the run.
+        dead, rows = dead_proposals(self.chains, own, len(z), rng)
+        logs = np.append(
+            own.evaluate(z).log_likelihood, dead.log_likelihood + _log_bridge(self._bridge)
+        )
+        fine = self._target(level, 4 * len(z))
+        points = fine.evaluate(fine.extend(np.vstack([z, dead.z]), self.config.start, rng))
+        logs = np.where(
+            np.isfinite(points.log_likelihood), finite(points.log_likelihood - logs), -np.inf
+        )
+        return Candidates(fine.at_corner(points.z, level), logs, np.append(units, rows % CHAINS))
 
 
 def _with_record(stats: IslandStats, segment: Segment, target: CoupledTarget) -> IslandStats:

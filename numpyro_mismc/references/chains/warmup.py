@@ -10,16 +10,24 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import TINY, Array, Rng
-from ...model.leapfrog import DENSE_SIZE
+from ...model.gaussian import DENSE_SIZE
 from ...model.rescaling import Rescaling, straightened
+from ...smc.annealing import MOST_STEPS, SHORT_STEP
+from ...smc.geometry import (
+    Geometry,
+    gain_from_length,
+    hypers_for,
+    refitted,
+    steps_needed,
+    with_gradients,
+)
 from ...smc.kernels.base import Kernel
 from ...smc.kernels.hmc import HMC
+from ...smc.stepping import adapted
 from ...smc.target import CoupledTarget, Particles, concatenate
-from .annealing import MOST_STEPS, SHORT_STEP
 from .bridge import solve_bridge
-from .moves import CHAINS, Chains, Mode, Segment, adapted, advance, propose
+from .moves import CHAINS, Chains, Mode, Segment, advance, propose
 from .proposal import Proposal, fit_proposal
-from .tuning import Geometry, gain_from_length, hypers_for, refitted, steps_needed, with_gradients
 
 BURST = 2  # moves between changes of the step size
 FIRST_WINDOW, LAST_WINDOW = 6, 192  # moves between fits of the metric
@@ -192,18 +200,6 @@ def with_states(warmup: Warmup, target: CoupledTarget, count: float, rng: Rng) -
     states = concatenate([warmup.states, more.states])
     labels = np.append(warmup.labels, more.labels)
     return warmup._replace(chains=chains, states=states, labels=labels)
-
-
-def carried_over(warmup: Warmup, target: CoupledTarget, retune: bool, rng: Rng) -> Warmup:
-    """The same chains, burnt in on a target much like their own; with `retune`, fitted to it."""
-    bursts = np.clip(BURN_IN * warmup.iact, FIRST_WINDOW, LAST_WINDOW) // BURST
-    moved = window(warmup.chains, target, BURST * int(bursts), rng)
-    deeper_funnel = moved.unreached is not None and warmup.unreached is None
-    if retune or deeper_funnel:
-        again = equilibrated(moved.chains, target, rng, 2 * FIRST_WINDOW)
-        return again._replace(crowded=warmup.crowded)
-    chains = warmup.chains._replace(z=moved.chains.z)
-    return moved._replace(chains=chains, crowded=warmup.crowded, unreached=warmup.unreached)
 
 
 def better_bridge(warmup: Warmup, target: CoupledTarget, rng: Rng) -> Warmup:

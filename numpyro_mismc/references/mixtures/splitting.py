@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import TINY, Array
-from ...smc.gaussian import Gaussian, effective_size
+from ...model.gaussian import Gaussian, along_axes
+from ...smc.weights import effective_size
 
 MOST_COMPONENTS = 256  # each costs as much as a cheap solve, at every particle
 EM_STEPS = 8  # for each cut
@@ -36,7 +37,9 @@ def _fitted(z: Array, weights: Array, like: Gaussian | None) -> Gaussian:
     few = effective_size(weights) < 2 * (len(mean) + 1) or not values[0] > THINNEST * values[-1]
     if like and few:
         return like._replace(mean=mean)
-    return Gaussian(mean, axes, np.sqrt(np.maximum(values, THINNEST * values[-1] + TINY)))
+    return Gaussian(
+        mean, np.ones(len(mean)), axes, np.sqrt(np.maximum(values, THINNEST * values[-1] + TINY))
+    )
 
 
 def _log_density(gaussian: Gaussian, z: Array) -> Array:
@@ -90,12 +93,12 @@ def _halves(cluster: Cluster) -> list[Cluster]:
     return [Cluster(z[rows], weights[rows], part) for rows, part in sides]
 
 
-def split_mixture(z: Array, weights: Array) -> tuple[list[Gaussian], Array]:
-    """The components and their masses. The heaviest clusters are cut first."""
+def split_mixture(z: Array, weights: Array) -> list[Gaussian]:
+    """The components. The heaviest clusters are cut first."""
     open_, done = [Cluster(z, weights, _fitted(z, weights, None))], list[Cluster]()
     while open_ and len(open_) + len(done) < MOST_COMPONENTS:
         open_.sort(key=lambda cluster: cluster.weights.sum())
         halves = _halves(cluster := open_.pop())
         open_, done = open_ + halves, done + [cluster] * (not halves)
-    clusters = done + open_
-    return [own.gaussian for own in clusters], np.array([own.weights.sum() for own in clusters])
+    parts = (own.gaussian for own in done + open_)
+    return [along_axes(part.mean, part.basis, part.scale) for part in parts]

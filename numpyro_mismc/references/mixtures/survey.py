@@ -7,17 +7,18 @@ is, and importance sampling weighs it afterwards.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import logsumexp
 
 from ...arrays import Array, Level, Rng
 from ...execution.runner import Runner
-from ...smc.adaptive import next_temperature
-from ...smc.gaussian import LOG_2PI, effective_size, from_log
-from ...smc.islands import resample
+from ...model.gaussian import LOG_2PI
+from ...smc.sample import Sample, unweighted
+from ...smc.target import Particles
+from ...smc.tempering import next_temperature, tempering_step
+from ...smc.weights import effective_size, from_log
 
 TRUE_DRAWS = 2048  # of a prior that is not normal, which are slow; the rest follow their quantiles
 PIECE = 2**14  # points that are weighed at once
@@ -31,23 +32,9 @@ ACCEPTANCE, STEP_GAIN = 0.3, 1.5  # that each point's own multiple aims for, and
 FIRST_STEP = 0.3  # about the best multiple on a Gaussian of many latents
 
 
-class Search(NamedTuple):
-    """How well the prior has been searched for modes."""
-
-    draws: int  # of the prior, that were weighed
-    unsettled: bool = False  # there is mass that one search finds and the next does not
-
-
-UNSURVEYED = Search(64)  # no pilot begins with fewer
-
-
-class Survey(NamedTuple):
-    """Equally weighted points that stand for the posterior."""
-
-    z: Array
-    log_prior: Array
-    log_likelihood: Array
-    log_evidence: float
+def _particles(z: Array, log_priors: Array, logs: Array) -> Particles:
+    """With no quantities, as a survey only says where the mass is."""
+    return Particles(z, log_priors.sum(axis=1), 0 * logs, logs, z[:, :0])
 
 
 class Surveyor:
@@ -96,9 +83,16 @@ class Surveyor:
             np.repeat([pieces * PIECE, PIECE], [len(z), len(rest)])
         )
 
-    def _move(self, here: list[Array], steps: Array, temperature: float) -> None:
-        """One move of differential evolution, in place. `here` is z, its log prior and log L."""
-        (z, prior, logs), rng, count = here, self.rng, len(steps)
+    def _moved(self, here: list[Array], temperature: float, moves: int, rows: Array) -> list[Array]:
+        """`here` is z, its log prior, its log L, and each point's own multiple of a difference."""
+        here = [own[rows] for own in here]
+        for _ in range(moves * (1 + (temperature == 1))):
+            self._move(here, temperature)
+        return here
+
+    def _move(self, here: list[Array], temperature: float) -> None:
+        """One move of differential evolution, in place."""
+        (z, prior, logs, steps), rng, count = here, self.rng, len(here[0])
         kind, rows = rng.random(count), np.arange(count)
         redrawn, local = kind < REDRAWN, kind > REDRAWN + CROSSING
         multiple = np.where(local, steps, 1.0)[:, None]
@@ -110,12 +104,12 @@ class Surveyor:
         new_prior, new_logs = self._weighed(new)
         rise = np.where(redrawn[:, None] & column, 0.0, new_prior - prior).sum(axis=1)
         accepted = np.log(rng.random(count)) < rise + temperature * (new_logs - logs)
-        for old, proposed in zip(here, (new, new_prior, new_logs), strict=True):
+        for old, proposed in zip(here[:3], (new, new_prior, new_logs), strict=True):
             old[accepted] = proposed[accepted]
         steps *= np.exp(STEP_GAIN * local * (accepted - ACCEPTANCE))
         np.minimum(steps, 1.0, out=steps)
 
-    def survey(self, draws: int, population: int, moves: int) -> Survey | None:
+    def survey(self, draws: int, population: int, moves: int) -> Sample | None:
         """With `moves` in each stage. None if no draw has a positive likelihood."""
         z, shares = self._weighted_draws(draws, 4 * population)
         if not len(z):
@@ -123,21 +117,19 @@ class Surveyor:
         prior, logs = self._weighed(z)
         aim = min(population, effective_size(from_log(shares)) / 2)
         temperature = _highest(lambda t: effective_size(from_log(shares + t * logs)) - aim)
-        here, steps = [z, prior, logs], np.full(len(z), FIRST_STEP)
-        log_weights, log_evidence = shares + temperature * logs, 0.0
+        here = [z, prior, logs, np.full(len(z), FIRST_STEP)]
+        log_weights, log_evidence = shares + np.log(len(z)) + temperature * logs, 0.0
         for stage in range(MOST_STAGES + 1):
-            log_evidence += logsumexp(log_weights)
-            rows = resample(from_log(log_weights)[None], population, self.rng)
-            here, steps = [own[rows] for own in here], steps[rows]
-            for _ in range(moves * (1 + (temperature == 1))):
-                self._move(here, steps, temperature)
+            move = partial(self._moved, here, temperature, moves)
+            here, gain, _ = tempering_step(log_weights[None], population, move, self.rng)
+            log_evidence += gain[0]
             if temperature == 1:
                 break
             before = temperature
             temperature = max(next_temperature(here[2], before), GROWTH * before)
             temperature = 1.0 if stage == MOST_STAGES - 1 else min(temperature, 1.0)
-            log_weights = (temperature - before) * here[2] - np.log(population)
-        return Survey(here[0], here[1].sum(axis=1), here[2], float(log_evidence))
+            log_weights = (temperature - before) * here[2]
+        return unweighted(_particles(*here[:3]), float(log_evidence))
 
 
 def _highest(excess: Callable[[float], float]) -> float:

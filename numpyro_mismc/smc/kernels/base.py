@@ -18,10 +18,9 @@ import numpy as np
 
 from ...arrays import Array, Rng
 from ...errors import OptionError
+from ...model.gaussian import Gaussian
 from ...model.rescaling import Rescaling
 from ...options import require_count, require_positive
-from ..gaussian import Gaussian
-from ..metric import Metric
 from ..target import CoupledTarget, Particles
 
 GRADIENT_SOLVES = 3.0  # the usual cost of a gradient in reverse mode
@@ -31,7 +30,7 @@ class Stage(NamedTuple):
     """One temperature, and the kernel's settings there."""
 
     temperature: float
-    metric: Gaussian | Metric
+    metric: Gaussian
     step_size: Any  # a number, or a column with one for each particle
     moves: int  # for "hmc", the most leapfrog steps in its one move
     rescaling: Rescaling = ()  # for "hmc": the coordinates that the metric is in

@@ -12,7 +12,6 @@ import numpy as np
 from ...arrays import Array, Rng
 from ...model.leapfrog import Trajectory
 from ...model.rescaling import straightened
-from ..metric import Metric
 from ..target import CoupledTarget, Particles
 from .base import GRADIENT_SOLVES, Kernel, Move, Stage, Tuning, half_square, metropolis
 
@@ -48,19 +47,18 @@ def hamiltonian_move(
 ) -> tuple[Move, Array, Array]:
     """The move from this whitened momentum; and the straight points and gradients at its start."""
     metric, steps = stage.metric, stage.moves
-    assert isinstance(metric, Metric)
     assert old.gradient is not None
     step_size = np.full((len(noise), 1), stage.step_size)
     momentum = metric.colour_gradient(noise)
     finite = np.where(np.isfinite(old.gradient), old.gradient, 0.0)
     start, force, before = straightened(stage.rescaling, old.z, finite)
-    path = Trajectory(momentum, force, step_size, steps, metric.inverse_mass, stage.rescaling)
+    path = Trajectory(momentum, force, step_size, steps, metric, stage.rescaling)
     new, momentum = target.integrate(start, stage.temperature, path)
     end, _, after = straightened(stage.rescaling, new.z)
     cooling = half_square(noise) - half_square(metric.whiten_gradient(momentum))
     move = metropolis(old, new, cooling + after - before, stage, rng)
     moved = (move.particles.z != old.z).any(axis=1)[:, None, None]
-    sweep = steps * step_size * metric.inverse_mass.velocity(momentum)
+    sweep = steps * step_size * metric.velocity(momentum)
     travel = np.where(moved, np.stack([end, end - start, sweep], axis=1), 0.0)
     travel[:, 0] = start
     diverged = ~(cooling > -DIVERGENCE)

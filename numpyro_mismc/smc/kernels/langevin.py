@@ -23,15 +23,15 @@ class Langevin(Kernel):
 
     def move(self, target: CoupledTarget, old: Particles, stage: Stage, rng: Rng) -> Move:
         metric, s, t = stage.metric, stage.step_size, stage.temperature
-        core = target.config.reference.main
+        core = target.config.mixture.main
         power = t if core is None else 1.0
 
         def drift(particles: Particles) -> Array:
             assert particles.gradient is not None
             gradient = np.nan_to_num(particles.gradient, posinf=0.0, neginf=0.0)
             if core is not None and t < 1:
-                pull = core.inverse_root(core.inverse_root(particles.z - core.centre(target.size)))
-                gradient = t * gradient - (1 - t) * pull
+                pull = core.inverse_root(particles.z - core.centre(target.size))
+                gradient = t * gradient - (1 - t) * core.colour_gradient(pull)
             return (1 - np.sqrt(1 - s * s)) * metric.whiten_gradient(gradient)
 
         fresh = old.gradient is None

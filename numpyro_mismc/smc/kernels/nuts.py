@@ -67,8 +67,8 @@ def _transitions(
             logs = jnp.stack([log_likelihood(out[level]) for level in corners])
             largest = jnp.where(logs < jnp.inf, logs, -jnp.inf).max()
             prior = out[top]["prior"][shared["order"]]
-            reference, leading = shared["reference"], (None, slice(block))
-            tilt = reference.log_tilt(here[leading], prior[leading].sum(1), jnp)[0]
+            mixture, leading = shared["mixture"], (None, slice(block))
+            tilt = mixture.log_tilt(here[leading], prior[leading].sum(1), jnp)[0]
             return -(prior.sum() + tilt + shared["temperature"] * (largest - tilt))
 
         initial, update = velocity_verlet(potential, euclidean_kinetic_energy, forward)
@@ -85,7 +85,7 @@ def _transitions(
         "constants": [program.constants for program in programs.values()],
         "columns": [target.columns[level] for level in programs],
         "order": target.order,
-        "reference": target.config.reference,
+        "mixture": target.config.mixture,
         "metric": stage.metric,
         "temperature": np.float64(stage.temperature),
     }

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array
-from ...model.leapfrog import DENSE_SIZE
-from ...model.rescaling import Rescaling, straightened
-from ...smc.kernels.base import Kernel
-from ...smc.kernels.hmc import HMC
-from ...smc.metric import Metric, fit_metric, metric_points
-from ...smc.target import CoupledTarget, Particles
+from ..arrays import Array
+from ..model.gaussian import DENSE_SIZE, Gaussian
+from ..model.rescaling import Rescaling, straightened
+from .kernels.base import Kernel
+from .kernels.hmc import HMC
+from .metric import fit_metric, metric_points
 from .straightening import candidate_hypers, fit_rescaling
+from .target import CoupledTarget, Particles
 
 # Without a gradient, secants of this length stand in, in standard deviations. A long secant
 # ignores a solver's rounding noise and small jumps, and adds only 1% to the gradients' variance.
@@ -24,7 +24,7 @@ LONGEST_JUMP = 3.0  # variances; nearer 4, chains only swing from side to side
 FEWEST_MOVED = 8  # chains, under which the trajectories say nothing of their length
 
 
-def _secants(target: CoupledTarget, at: Particles, metric: Metric, temperature: float) -> Array:
+def _secants(target: CoupledTarget, at: Particles, metric: Gaussian, temperature: float) -> Array:
     """Differences along the metric's axes, to one side or the other in turn."""
     count, size = at.z.shape
     lengths = SECANT * (-1.0) ** np.arange(count)[:, None]
@@ -40,7 +40,7 @@ def _secants(target: CoupledTarget, at: Particles, metric: Metric, temperature: 
 
 
 def with_gradients(
-    target: CoupledTarget, states: Particles, metric: Metric, temperature: float
+    target: CoupledTarget, states: Particles, metric: Gaussian, temperature: float
 ) -> Particles:
     """The states, or if they have no gradients, just enough of the latest with secants."""
     if states.gradient is not None:
@@ -52,7 +52,7 @@ def with_gradients(
 class Geometry(NamedTuple):
     """A metric in the straight coordinates of a rescaling."""
 
-    metric: Metric
+    metric: Gaussian
     rescaling: Rescaling = ()
 
     def straight(self, z: Array) -> Array:

@@ -1,16 +1,15 @@
-"""Learn the chains' control variates (`references.chains.control`), where they pay."""
+"""Learn the chains' control variates (`control`), where they pay."""
 
 import numpy as np
 
-from ...arrays import Array, Rng
-from ...convergence.measurement import ROUNDING
-from ...references.chains.control import STEP_SHARE, Control, regressed, scores
-from ...references.chains.warmup import STATE_BYTES, Warmup, with_states
+from ...arrays import ROUNDING, Array, Rng
+from ...goal import Goal
 from ...smc.control_sums import islands_needed
 from ...smc.island_stats import Groups
 from ...smc.kernels.hmc import HMC
 from ...smc.target import CoupledTarget
-from ..goal import Goal
+from .control import STEP_SHARE, Control, regressed, scores
+from .warmup import STATE_BYTES, Warmup, with_states
 
 # States for each coefficient. The fewest add half to the variance that is left; the most, 5%.
 FEWEST_STATES, MOST_STATES = 3, 20

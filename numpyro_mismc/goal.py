@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import OptionError
-from ..model.problem import Problem
-from ..options import Method, require_count, require_positive
-from ..smc.kernels.base import Kernel
+from .arrays import Array
+from .errors import OptionError
+from .model.problem import Problem
+from .options import Method, require_count, require_positive
+from .smc.island_stats import Groups
+from .smc.kernels.base import Kernel
 
 DEFAULT_TOL = 0.02  # of a posterior sd, as from 2,500 independent draws
 # The ratio's error bar is a linearisation, which needs a denominator known to a few percent.
@@ -57,6 +58,12 @@ class Goal:
         """Independent draws that would meet it, as far as can be told before the pilot."""
         share = DEFAULT_TOL if self.tol is None or isinstance(self.tol, Mapping) else self.tol
         return self.num_particles or min(share, EVIDENCE_TOL) ** -2
+
+    def draws_needed(self, problem: Problem, variances: Array) -> float:
+        """The same, once the posterior variances of the quantities are known."""
+        groups = Groups(problem.quantities)
+        sd = np.sqrt(groups.mean(np.append(1.0, variances)))
+        return self.num_particles or float(np.nanmax(sd / self.tolerances(groups.names, sd)) ** 2)
 
     def check_names(self, problem: Problem) -> None:
         valid = [*problem.quantities.shapes, "log_evidence"]

@@ -19,11 +19,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from ...arrays import TINY, Array
-from ...model.layout import Layout
-from ...model.leapfrog import DENSE_SIZE
-from ...model.rescaling import MOST_LAYERS, Layer, Rescaling, restored, straightened
-from ...smc.metric import fit_metric, metric_points
+from ..arrays import TINY, Array
+from ..model.gaussian import DENSE_SIZE, principal
+from ..model.layout import Layout
+from ..model.rescaling import MOST_LAYERS, Layer, Rescaling, restored, straightened
+from .metric import fit_metric, metric_points
 
 SMALL_SITE = 4  # numbers; scale parameters are looked for in sites no larger
 MOST_HYPERS = 12  # tried, each at the cost of a regression
@@ -65,7 +65,7 @@ def _principal_axes(z: Array, gradients: Array, hyper: int) -> Array:
     offsets = z[:, others] - z[:, others].mean(axis=0)
     offsets -= h @ np.linalg.lstsq(h, offsets)[0]
     if (metric := fit_metric(offsets, gradients[:, others])) is not None:
-        axes[np.ix_(others, others)] = metric.gaussian().basis
+        axes[np.ix_(others, others)] = principal(metric).basis
     return axes
 
 
@@ -81,7 +81,7 @@ def _conditional_axes(z: Array, hyper: int, held: list[int], gradient_at: Gradie
         or (metric := fit_metric(points[:, free], gradient_at(points)[:, free])) is None
     ):
         return []
-    axes[np.ix_(free, free)] = metric.gaussian().basis
+    axes[np.ix_(free, free)] = principal(metric).basis
     return [axes]
 
 

@@ -6,19 +6,21 @@ far behind. Resampling all of them at every stage would lose modes by chance.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import NORMAL_IQR, Array, Rng
-from ...limits import MAX_STAGES
-from ...smc.adaptive import next_temperature, too_many_stages
-from ...smc.islands import resample
-from ...smc.kernels.base import Kernel, Stage
-from ...smc.metric import Metric, diagonal
-from ...smc.target import CoupledTarget, Particles, concatenate
-from .moves import adapted, gradient_power, kernel_step
-from .tuning import Geometry, hypers_for, points_to_refit, refitted, steps_needed, with_gradients
+from ..arrays import NORMAL_IQR, Array, Rng
+from ..limits import MAX_STAGES
+from ..model.gaussian import Gaussian, diagonal
+from .geometry import Geometry, hypers_for, points_to_refit, refitted, steps_needed, with_gradients
+from .kernels.base import Kernel, Stage
+from .kernels.hmc import HMC
+from .kernels.pcn import PCN
+from .stepping import adapted, gradient_power, kernel_step
+from .target import CoupledTarget, Particles, concatenate
+from .tempering import next_temperature, tempering_step, too_many_stages
 
 GROWTH = 1.6  # of the temperature in a stage, at least; one good move absorbs as much
 MOVES = 2  # in a stage
@@ -30,8 +32,8 @@ MOST_WAITS = 20  # stages spent at one temperature for the chains to catch up
 CLIMBING = 0.4  # rise of the median log L in one move, over the quartiles' range, that shows that
 
 
-class Population(NamedTuple):
-    """The chains at the end of one stage."""
+class Positions(NamedTuple):
+    """Where the particles or the chains are at the end of one stage."""
 
     temperature: float
     z: Array
@@ -39,44 +41,58 @@ class Population(NamedTuple):
     step_sizes: Array  # a column
 
 
-def _spread_of(z: Array) -> Metric:
+def kernel_for(draws: Particles) -> Kernel:
+    if draws.gradient is None:
+        return PCN()
+    alive = draws.gradient[np.isfinite(draws.log_likelihood)]
+    # A gradient that is mostly NaN, as from an unguarded jnp.where, is as good as none.
+    return HMC() if np.isfinite(alive).all(axis=1).mean() > 1 / 2 else PCN()
+
+
+def _spread_of(z: Array) -> Gaussian:
     """From the quartiles, which a vague prior's tails cannot upset."""
     low, middle, high = np.quantile(z, [0.25, 0.5, 0.75], axis=0)
     return diagonal(middle, np.where(high > low, (high - low) / NORMAL_IQR, 1.0))
 
 
 def survivors(log_likelihood: Array, size: int, before: float, after: float) -> Array:
-    """Resampling weights: those of SMC, but equal for all chains that keep up with the rest.
+    """Log weights to resample by: those of SMC, but equal for all chains that keep up.
 
     In `size` dimensions, tempered log L varies by up to sqrt(size / 2) within one mode.
     """
     alive = log_likelihood[np.isfinite(log_likelihood)]
     behind = after * (log_likelihood - np.quantile(alive, 0.75)) + LAG * math.sqrt(size / 2 + 2)
-    return np.exp((1 - min(before / after, 1 / GROWTH)) * np.minimum(behind, 0.0))
+    return (1 - min(before / after, 1 / GROWTH)) * np.minimum(behind, 0.0)
 
 
-def from_prior(kernel: Kernel, draws: Particles, count: int) -> Population:
+def from_prior(kernel: Kernel, draws: Particles, count: int) -> Positions:
     """`count` of the draws. Those whose likelihood is zero are kept for finer levels to judge."""
     rows = np.argsort(np.isneginf(draws.log_likelihood), kind="stable")[:count]
     step_sizes = np.full((count, 1), kernel.tuning.first)
-    return Population(0.0, draws.z[rows], draws.log_likelihood[rows], step_sizes)
+    return Positions(0.0, draws.z[rows], draws.log_likelihood[rows], step_sizes)
 
 
 class Annealer:
     """Takes a population through one stage at a time, and learns its geometry on the way."""
 
     def __init__(
-        self, kernel: Kernel, first: Population, rng: Rng, count: int | None = None
+        self, kernel: Kernel, first: Positions, rng: Rng, count: int | None = None
     ) -> None:
         self.kernel, self.rng, self.count = kernel, rng, count or len(first.z)
         self.geometry = Geometry(_spread_of(first.z[np.isfinite(first.log_likelihood)]))
         self.climbing = False  # whether the chains had yet to catch up with the last stage
+        self.states: list[Particles] = []  # after each move of the last stage
         self._recent: list[Particles] = []
 
-    def stage(self, target: CoupledTarget, last: Population, temperature: float) -> Population:
+    def stage(self, target: CoupledTarget, last: Positions, temperature: float) -> Positions:
+        log_weights = survivors(last.log_likelihood, target.size, last.temperature, temperature)
+        move = partial(self._moved, target, last, temperature)
+        return tempering_step(log_weights[None], self.count, move, self.rng)[0]
+
+    def _moved(
+        self, target: CoupledTarget, last: Positions, temperature: float, rows: Array
+    ) -> Positions:
         kernel, recent, rng = self.kernel, self._recent, self.rng
-        weights = survivors(last.log_likelihood, target.size, last.temperature, temperature)
-        rows = resample(weights[None], self.count, rng)
         here = target.evaluate(last.z[rows], gradient_power(kernel, temperature))
         step_sizes, states = last.step_sizes[rows], []
         if not recent and here.gradient is not None:
@@ -96,20 +112,20 @@ class Annealer:
         self.geometry = refitted(target, concatenate(recent), self.geometry, hypers, temperature)
         if len(self.geometry.rescaling) > len(rescaling):
             step_sizes = np.maximum(step_sizes, SHORT_STEP)
-        self.climbing = _still_climbing(states, temperature)
-        return Population(temperature, here.z, here.log_likelihood, step_sizes)
+        self.climbing, self.states = _still_climbing(states, temperature), states
+        return Positions(temperature, here.z, here.log_likelihood, step_sizes)
 
 
-def hotter(last: Population, highest: float = 1.0) -> float:
+def hotter(last: Positions, highest: float = 1.0) -> float:
     """The temperature of the next stage."""
     before = last.temperature
     return min(max(next_temperature(last.log_likelihood, before), GROWTH * before), highest)
 
 
 def anneal(
-    kernel: Kernel, target: CoupledTarget, first: Population, rng: Rng, count: int | None = None
-) -> tuple[list[Population], Geometry]:
-    """The population after each stage, and the geometry of the last."""
+    kernel: Kernel, target: CoupledTarget, first: Positions, rng: Rng, count: int | None = None
+) -> tuple[list[Positions], Geometry, Particles]:
+    """The chains after each stage; and the geometry and the states of the last."""
     trail, waits, annealer = [first], 0, Annealer(kernel, first, rng, count)
     for _ in range(MAX_STAGES):
         temperature = trail[-1].temperature
@@ -118,8 +134,23 @@ def anneal(
         trail.append(annealer.stage(target, trail[-1], temperature))
         waits = (waits + 1) % MOST_WAITS if annealer.climbing else 0
         if temperature == 1 and not waits:
-            return trail, annealer.geometry
+            return trail, annealer.geometry, concatenate(annealer.states)
     raise too_many_stages(target, trail[-1].temperature)
+
+
+def wander(
+    kernel: Kernel, target: CoupledTarget, last: Positions, shape: Geometry, moves: int, rng: Rng
+) -> tuple[Positions, list[Particles]]:
+    """Move annealed chains on the posterior, with no resampling. Returns their states too."""
+    here, states = target.evaluate(last.z, gradient_power(kernel)), []
+    step_sizes, (metric, rescaling) = last.step_sizes, shape
+    for _ in range(moves):
+        steps = steps_needed(kernel, np.median(step_sizes), 1.0, target.size, MOST_STEPS)
+        stage = Stage(1.0, metric, step_sizes, steps, rescaling)
+        step = kernel_step(kernel, target, here, stage, rng)
+        step_sizes = adapted(kernel, step_sizes, step.chances[:, None], STEP_GAIN / 2)
+        states.append(here := step.particles)
+    return Positions(1.0, here.z, here.log_likelihood, step_sizes), states
 
 
 def _still_climbing(states: list[Particles], temperature: float) -> bool:

@@ -1,7 +1,7 @@
-"""The distribution that particles start from: heavy-tailed components mixed with the prior.
+"""The density that islands are drawn from: heavy-tailed components mixed with the prior.
 
 The prior's share bounds every importance weight and keeps modes that the fit missed. The
-reference covers the start level's coordinates; those that finer levels add come from the prior.
+mixture covers the start level's coordinates; those that finer levels add come from the prior.
 """
 
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array, Rng
-from .gaussian import LOG_2PI, Gaussian
+from ..model.gaussian import LOG_2PI, Gaussian
 
 PRIOR_SHARE = 1 / 32  # no weight then exceeds 32 times the prior's own, and 3% of draws are lost
 INFORMED, FEW_DIRECTIONS = 0.1, 4  # change in log sd from the prior's; with so few, all count
@@ -27,25 +27,27 @@ class Component(NamedTuple):
     gaussian: Gaussian
     tail: Array
 
-    def log_density(self, block: Any, square: Any, xp: Any = np) -> Any:
-        """Of the rows of `block`, whose squared norms are `square`."""
-        mean, basis, scale = self.gaussian
-        along = basis.T @ block.T - (mean @ basis)[:, None]  # directions first: sums run faster
+    def log_density(self, block: Any, xp: Any = np) -> Any:
+        mean, spread, basis, scale = self.gaussian
+        axes = basis / spread[:, None]
+        along = axes.T @ block.T - (mean @ axes)[:, None]  # directions first: sums run faster
         t = (self.tail / scale)[:, None] * along
         energy = self.tail**-2 @ xp.arcsinh(t) ** 2 + xp.log1p(t * t).sum(axis=0)
         if not self.gaussian.complete:
-            energy += square - 2 * (block @ mean) + mean @ mean - (along * along).sum(axis=0)
-        return -0.5 * (energy + len(mean) * LOG_2PI) - xp.log(scale).sum()
+            offsets = (block - mean) / spread
+            energy += xp.einsum("ij,ij->i", offsets, offsets) - (along * along).sum(axis=0)
+        return -0.5 * (energy + len(mean) * LOG_2PI) - xp.log(scale).sum() - xp.log(spread).sum()
 
     def draw(self, normals: Array, rng: Rng) -> Array:
         """Map standard normals to draws, the first columns to the most informed directions."""
-        mean, basis, scale = self.gaussian
+        mean, spread, basis, scale = self.gaussian
         rank = len(scale)
         along = scale * np.sinh(self.tail * normals[:, :rank]) / self.tail
         if self.gaussian.complete:
-            return mean + along @ basis.T
+            return mean + spread * (along @ basis.T)
         rest = np.concatenate([rng.standard_normal(along.shape), normals[:, rank:]], axis=1)
         rest += (along - rest @ basis) @ basis.T
+        rest *= spread
         rest += mean
         return rest
 
@@ -59,7 +61,7 @@ def heavy_tailed(gaussian: Gaussian) -> Component:
     return Component(gaussian, np.where(informed, tail, PLAIN_TAIL))
 
 
-class Reference(NamedTuple):
+class Mixture(NamedTuple):
     """A mixture whose remaining weight is on the prior. With no components it is the prior."""
 
     components: tuple[Component, ...]
@@ -72,15 +74,14 @@ class Reference(NamedTuple):
 
     def _log_parts(self, block: Any, log_prior: Any, xp: Any) -> Any:
         """log(share x density / prior) of each component and of the prior, one row each."""
-        square = xp.einsum("ij,ij->i", block, block)
-        parts = [c.log_density(block, square, xp) - log_prior for c in self.components]
+        parts = [c.log_density(block, xp) - log_prior for c in self.components]
         shares = [*self.weights, 1 - self.weights.sum()]
         return xp.stack(
             [xp.log(w) + part for w, part in zip(shares, [*parts, 0 * log_prior], strict=True)]
         )
 
     def log_tilt(self, block: Any, log_prior: Any, xp: Any = np) -> Any:
-        """log(reference / prior), given the log prior of the same coordinates."""
+        """log(mixture / prior), given the log prior of the same coordinates."""
         if not self.components:
             return 0 * log_prior
         return _log_sum(self._log_parts(block, log_prior, xp), xp)
@@ -126,13 +127,6 @@ class Reference(NamedTuple):
         )
         return z
 
-    def with_more_prior(self) -> "Reference":
-        """About a third on the prior, the weights still differing by powers of two."""
-        shares = np.append(
-            self.weights, self.weights.max() * 2 ** np.round(np.log2(0.5 / self.weights.max()))
-        )
-        return self._replace(weights=shares[:-1] / shares.sum())
-
     @property
     def main(self) -> Gaussian | None:
         """The Gaussian core of the heaviest component."""
@@ -145,14 +139,15 @@ class Reference(NamedTuple):
         return sum(BASIS_COST * entries + SINH_COST * rank + SINH_COST for entries, rank in sizes)
 
 
-PRIOR = Reference((), np.zeros(0))
+PRIOR = Mixture((), np.zeros(0))
 
 
-def mixture(gaussians: list[Gaussian], masses: Array) -> Reference:
+def with_prior(gaussians: list[Gaussian], masses: Array | None = None) -> Mixture:
     """Mix with the prior. The weights differ by powers of two, as `companions` needs."""
+    masses = np.ones(len(gaussians)) if masses is None else masses
     shares = np.append(np.maximum(masses / masses.sum(), PRIOR_SHARE / 2), PRIOR_SHARE)
     shares = 2 ** np.round(np.log2(shares / shares.max()))
-    return Reference(tuple(map(heavy_tailed, gaussians)), shares[:-1] / shares.sum())
+    return Mixture(tuple(map(heavy_tailed, gaussians)), shares[:-1] / shares.sum())
 
 
 def _log_sum(parts: Any, xp: Any) -> Any:

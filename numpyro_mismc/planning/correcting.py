@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, Level, finite
-from ...execution.runner import Runner, Task
-from ...model.correction import SIGMOIDS, Correction, Trend
-from ...model.problem import Problem
+from ..arrays import Array, Level, finite
+from ..execution.runner import Runner, Task
+from ..model.correction import SIGMOIDS, Correction, Trend
+from ..model.problem import Problem
 from .regression import MOST_REGRESSORS, column_scales, regression, sound_rows
 
 SHIFT_POINTS = 32  # fine solves; the error of their mean adds 1/32 to the variance that is left

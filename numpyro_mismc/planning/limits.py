@@ -1,17 +1,17 @@
-"""How far the start level may rise, on either route."""
+"""How far the start level may rise."""
 
 from collections.abc import Mapping
 
-from ...arrays import Level, shifted, stream
-from ...errors import OptionError
-from ...limits import MAX_SOLVE_BYTES
-from ...model.nesting import check_meaning
-from ...model.problem import Problem
-from ...options import SMC, Method
+from ..arrays import Level, shifted, stream
+from ..errors import OptionError
+from ..limits import MAX_SOLVE_BYTES
+from ..model.nesting import check_meaning
+from ..model.problem import Problem
+from ..options import SMC, Method
 
 PATIENCE = 4  # raises of one direction that fail to halve the gap between the levels
 MAX_GROWTH = 2**16  # of the cost of a solve: from a millisecond to a minute
-CHEAPEST = 1e4  # a solve's cost is taken to be at least this, as overheads then outweigh it
+CHEAP_SOLVE = 1e4  # cost, up to which overheads and compilation outweigh all of a run's solves
 NESTING_LEVELS = 6  # in a row, that must each reshuffle the latents for a model to be refused
 BATCH = 64  # solves of the start level that must fit in memory together
 
@@ -36,13 +36,13 @@ def given_level(problem: Problem, method: Method) -> Level | None:
 
 
 class StartLimits:
-    """Bounds every loop that raises the start: by level, cost, memory and lack of progress."""
+    """Bounds the pilot's loop: by level, cost, memory and lack of progress."""
 
-    def __init__(self, problem: Problem, method: Method, long_run: bool = False) -> None:
-        self.problem, self.long_run = problem, long_run
+    def __init__(self, problem: Problem, method: Method) -> None:
+        self.problem = problem
         given = given_level(problem, method) or problem.finest
         self.cap = given if method.raise_start else problem.start
-        self._dearest = MAX_GROWTH * max(problem.cost(problem.start), CHEAPEST)
+        self._dearest = MAX_GROWTH * max(problem.cost(problem.start), CHEAP_SOLVE)
         self._gaps: list[dict[int, float]] = [{} for _ in self.cap]  # by direction and level
 
     def allows(self, level: Level) -> bool:

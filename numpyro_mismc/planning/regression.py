@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...arrays import TINY, Array
+from ..arrays import TINY, Array
 
 MOST_REGRESSORS = 1024  # more would take more states than a pilot has
 HELD_OUT = 0.25  # share of the points, which choose a regression's penalty

@@ -1,0 +1,60 @@
+"""Ask a finer level about the points that fell behind, in case the stand-in suppresses a mode.
+
+No weight from the stand-in's posterior could show such a region: a time step may be past its limit
+of stability for part of the prior.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..arrays import HUGE, Level, shifted
+from ..references.context import Context
+from ..references.population import COMPARED, Population, StandIn, plain, temper
+from .limits import StartLimits
+from .moving import REVIVAL, move_to, suppressed, with_next_temperatures
+from .stand_ins import OUTLYING
+
+DEPTH = 2  # levels above the stand-in's
+SHARE = 1 / 8  # of each stage's points that are asked about, the lowest first
+SOLVES = 2**14  # at the stand-in's level, which this may cost in each direction
+
+
+def _judges(stand_in: StandIn, limits: StartLimits) -> Iterator[Level]:
+    """In each direction, the level that is asked."""
+    level, start, _ = stand_in
+    for axis in limits.steps(level):
+        deeper = (shifted(level, axis, depth) for depth in range(DEPTH, 0, -1))
+        yield next(filter(limits.allows, (tuple(map(max, v, start)) for v in deeper)), start)
+
+
+def _revives_some(context: Context, population: Population, fine: Level) -> bool:
+    """Whether points that were falling behind would have kept up on a finer level."""
+    level, cost = population.stand_in.level, context.problem.cost
+    stages = with_next_temperatures(population.trail)
+    affordable = SOLVES * cost(level) / cost(fine) / len(stages)
+    count = int(np.clip(affordable, 2, SHARE * min(len(stage.z) for stage, _ in stages)))
+    rows = [np.argsort(stage.log_likelihood)[:count] for stage, _ in stages]
+    z = np.concatenate([stage.z[own] for (stage, _), own in zip(stages, rows, strict=True)])
+    finer = plain(fine).lift(context.runner, z, level, context.stream("guard")).log_likelihood
+    asked = zip(stages, rows, finer.reshape(len(stages), count), strict=True)
+    return any(suppressed(stage, own, logs, after) for (stage, after), own, logs in asked)
+
+
+def _loses_some(context: Context, stand_in: StandIn, finer: Population) -> bool:
+    """Whether the stand-in gives part of a finer posterior far less weight than the rest."""
+    last, at = finer.trail[-1], context.problem.at
+    shared = at(finer.stand_in.level).layout.positions(at(stand_in.level).layout)
+    coarse = stand_in.target(context.runner, COMPARED).evaluate(last.z[:, shared]).log_likelihood
+    gain = np.nan_to_num(last.log_likelihood - coarse, nan=np.inf)
+    low, middle = np.quantile(np.minimum(gain, HUGE), [0.16, 0.5])  # one sd apart
+    return bool(gain.max() > min(middle + OUTLYING * (middle - low), 2 * REVIVAL) + REVIVAL)
+
+
+def guard(context: Context, population: Population, limits: StartLimits) -> StandIn | None:
+    """A finer level whose posterior has a part that the stand-in's lacks."""
+    for fine in _judges(population.stand_in, limits) if context.problem.has_data else ():
+        if _revives_some(context, population, fine):
+            finer = temper(context, move_to(context, population, plain(fine), limits))
+            return finer.stand_in if _loses_some(context, population.stand_in, finer) else None
+    return None

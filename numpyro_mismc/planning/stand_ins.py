@@ -1,0 +1,193 @@
+"""Judge a stand-in by the weights from its posterior to the next levels', and mend it.
+
+A start that is too coarse has a posterior that misses the fine one, so the increments must cancel
+it and their variance explodes. One that is too fine wastes the cheap levels. Where the start must
+rise and Hamiltonian chains would find it dear, they stay below it and learn their level's error.
+"""
+
+from collections import Counter
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ..arrays import HUGE, Array, Level, finite, likelihood_ratio, shifted
+from ..model.nesting import check_nested
+from ..model.problem import Problem
+from ..references.chains.moves import MOVE_COST
+from ..references.context import Context
+from ..references.population import COMPARED, Population, StandIn, plain
+from ..smc.annealing import wander
+from ..smc.kernels.hmc import HMC
+from ..smc.sample import Sample, unweighted
+from ..smc.target import Particles, concatenate
+from ..smc.weights import resample
+from .correcting import blank, learned, points_to_learn, spread, with_output_errors
+from .limits import CHEAP_SOLVE, StartLimits
+
+JUDGED, BLACK_BOX_JUDGED = 256, 64  # points that are solved at the next level
+# Weights of relative variance V lengthen the run by about 4 V, with the finer increments and the
+# tails that a small sample misses. So a point that costs c times more pays from V = (c - 1) / 4. It
+# is held between limits, as a small V is not worth a compilation and a large one is unsafe.
+LENGTHENING, VARIANCE_LIMITS = 4, (0.25, 0.6)
+LEAST_VARIANCE = 0.05  # the lower limit where a compilation is not needed, or counts for little
+LONG_RUN = 1e5  # effective draws, from which a run takes far longer than any more of the pilot
+RARE_WEIGHTS = 3  # factor on V, for those so rare and heavy that only a long run meets them
+SECOND_LOOK = 3  # factor on the limit once a reference is made, as rising then wastes that work
+MOVE_SOLVES = 30  # about as many as one move of a chain costs
+DROPPED, MOST_DROPPED = 4.0, 0.005  # a fall in log L, and the share of points that may have it
+OUTLYING = 4.0  # sds of the changes in log L, beyond which one is no part of their bulk
+NEAR = 2.5  # sd of the log weights to a stand-in whose modes and shape are still those of this one
+HOPELESS_GAP = 4.0  # that sd, at which a level is passed over untried
+MOST_LEVELS = 3  # risen at once; the points say little of any beyond
+LEAST_GAIN = 0.8  # times coarse cost / fine cost: the share of a gap that a correction must remove
+# Attempts to correct one level to another, as multiples of the points that the first needs. That
+# one moves the chains, and so changes the second.
+CORRECTIONS = (1, 3)
+
+
+def too_far(change: Array, limit: float) -> bool:
+    """Whether these changes in log L give weights whose relative variance is past the limit."""
+    ratio = likelihood_ratio(change)
+    variance = np.mean((ratio - 1) ** 2) / ratio.mean() ** 2
+    # Where the finer level all but drops some points, it has as much mass where no point goes.
+    lost = np.mean((change < np.median(change) - DROPPED) & (change > -HUGE))
+    return lost > MOST_DROPPED or not variance < limit
+
+
+def variance_limit(cost_ratio: float, least: float = VARIANCE_LIMITS[0]) -> float:
+    """From which an increment costs more than rising to points that are this much dearer."""
+    return float(np.clip((cost_ratio - 1) / LENGTHENING, least, VARIANCE_LIMITS[1]))
+
+
+def start_limit(problem: Problem, here: StandIn, level: Level, fine: Level, draws: float) -> float:
+    """The weights' relative variance from which the start should rise from `level` to `fine`."""
+    cost, ratio = problem.cost, problem.cost(fine) / problem.cost(level)
+    if here.correction and any(own.slopes.any() for own in here.correction.trends.values()):
+        # The chains stay where they are, and their trend takes up most of the increment.
+        move = MOVE_COST + MOVE_SOLVES * cost(here.level)
+        return variance_limit((move + cost(fine)) / (move + cost(level)), LEAST_VARIANCE)
+    if draws > LONG_RUN and problem.at(level).layout == problem.at(fine).layout:
+        return variance_limit(ratio, LEAST_VARIANCE) / RARE_WEIGHTS
+    return variance_limit(ratio)
+
+
+def is_near(context: Context, population: Population, other: StandIn) -> bool:
+    """Whether a stand-in with the same latents would move the population little, and drop none."""
+    there = other.target(context.runner, COMPARED).evaluate(population.states.z)
+    gaps = finite(there.log_likelihood - population.states.log_likelihood)
+    least = max(np.median(gaps) - OUTLYING * spread(gaps) - DROPPED, -HUGE)
+    return bool(spread(gaps) < NEAR and np.sum(gaps <= least) < 2)
+
+
+class Mender:
+    """Each mend raises a level, which `limits` bounds, or uses up one of the CORRECTIONS."""
+
+    def __init__(self, context: Context) -> None:
+        self.context, self.runner, self.problem = context, context.runner, context.problem
+        self.limits = StartLimits(self.problem, context.settings.method)
+        self._attempts: Counter[tuple[Level, Level, bool]] = Counter()
+
+    def _levels_needed(self, here: StandIn, sample: Sample, slack: float = 1.0) -> list[Level]:
+        """The levels above the start that its sample calls for; none if it will do.
+
+        Each level tried costs a compilation, so those that will plainly fail too are passed over.
+        They are judged on the present points, which overstates their gaps.
+        """
+        problem, rng = self.problem, self.context.stream("levels")
+        level, path = here.start, list[Level]()
+        draws = self.context.settings.goal.draws_needed(problem, sample.moments[1])
+        count = min(BLACK_BOX_JUDGED if problem.is_black_box else JUDGED, len(sample.weights))
+        points = sample.particles.take(resample(sample.weights[None], count, rng))
+        for _ in range(MOST_LEVELS):
+            steps, higher = self.limits.steps(level), level
+            self.runner.prepare(dict.fromkeys(steps.values(), COMPARED))
+            for axis, fine in steps.items():
+                finer = plain(fine).lift(self.runner, points.z, level, rng)
+                change = finite(finer.log_likelihood - points.log_likelihood)
+                rises = too_far(change, slack * start_limit(problem, here, level, fine, draws))
+                if path and problem.cost(fine) > CHEAP_SOLVE:
+                    rises &= spread(change) > HOPELESS_GAP
+                if rises:
+                    self.limits.record(level, axis, float(np.sqrt(np.mean(change**2))))
+                    higher = shifted(higher, axis)
+            if higher == level:
+                break
+            check_nested(problem, level, higher, rng, dict.fromkeys((level, higher), COMPARED))
+            points = plain(higher).lift(self.runner, points.z, level, rng)
+            path.append(level := higher)
+        return path
+
+    def _may_correct(self, population: Population, start: Level) -> bool:
+        """A kernel that the user named moves on the model itself."""
+        method, named, *_ = self.context.settings
+        own, theirs = (self.problem.at(v).layout for v in (population.stand_in.level, start))
+        usual = isinstance(population.kernel, HMC) and method.allows_chains and not named
+        return usual and own == theirs and self.problem.cost(start) > CHEAP_SOLVE
+
+    def _more_states(self, population: Population, count: int) -> Array:
+        """Chain after chain, so that the last rows are independent of the first."""
+        here, (*_, last), states, kernel, geometry = population
+        assert kernel is not None
+        assert geometry is not None
+        if (moves := -(-(count - len(states.z)) // len(last.z))) > 0:
+            target, rng = here.target(self.runner), self.context.stream("more states")
+            states = concatenate([states, *wander(kernel, target, last, geometry, moves, rng)[1]])
+        return states.z.reshape(-1, *last.z.shape).swapaxes(0, 1).reshape(len(states.z), -1)
+
+    def _corrected(self, population: Population, start: Level) -> StandIn | None:
+        """The population's own level, corrected to stand for `start`; None if that gains little."""
+        level, cost = population.stand_in.level, self.problem.cost
+        near = is_near(self.context, population, plain(start))
+        tried = self._attempts[attempt := (level, start, near)]
+        self._attempts[attempt] += 1
+        if tried >= len(CORRECTIONS):
+            return None
+        # A trend takes many points, which are wasted unless they lie where the chains will stay.
+        count = near * CORRECTIONS[tried] * points_to_learn(blank(self.problem, level))
+        z = self._more_states(population, count)
+        truth, own = (self._log_likelihood(v, z) for v in (start, level))
+        correction, left = learned(self.runner, level, start, z, truth)
+        most = (1 - LEAST_GAIN * cost(level) / cost(start)) * spread(truth - own)
+        return StandIn(level, start, correction) if left < min(most, HOPELESS_GAP) else None
+
+    def _log_likelihood(self, level: Level, z: Array) -> Array:
+        return plain(level).target(self.runner, COMPARED).evaluate(z).log_likelihood
+
+    def _misses_start(self, here: StandIn, states: Particles, true: Particles) -> bool:
+        change = finite(true.log_likelihood - states.log_likelihood)
+        scale = logsumexp(change) - np.log(len(change))  # a constant factor does no harm here
+        ratio = self.problem.cost(here.start) / self.problem.cost(here.level)
+        return too_far(change - scale, variance_limit(ratio))
+
+    def mend(self, population: Population) -> StandIn | None:
+        """A better stand-in, or None if the weights to the start and beyond vary little."""
+        here, states = population.stand_in, population.states
+        true = here.at_start(self.runner, states)
+        if self._misses_start(here, states, true):
+            path = [here.start]
+        elif not (path := self._levels_needed(here, unweighted(true))):
+            return None
+        start = path[-1]
+        if not self._may_correct(population, start):
+            return plain(start)
+        if here.level == here.start and len(path) > 1:  # the points fit too badly to judge one by
+            form = blank(self.problem, path[-2])
+            return StandIn(
+                form.level, start, with_output_errors(self.runner, form, start, states.z)
+            )
+        # A blank correction has the shapes of a later one, which then compiles nothing.
+        return self._corrected(population, start) or StandIn(
+            start, start, blank(self.problem, start)
+        )
+
+    def recheck(self, here: StandIn, sample: Sample) -> StandIn | None:
+        """The same on a reference's own sample, which may reach where the population did not."""
+        path = self._levels_needed(here, sample, SECOND_LOOK)
+        return self.raised(here, path[-1]) if path else None
+
+    def raised(self, here: StandIn, start: Level) -> StandIn | None:
+        """None if the start is there already, or may not go so far."""
+        if start == here.start or not self.limits.allows(start):
+            return None
+        same = self.problem.at(start).layout == self.problem.at(here.level).layout
+        return here._replace(start=start) if here.correction and same else plain(start)

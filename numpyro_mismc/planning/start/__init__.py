@@ -1,1 +1,0 @@
-"""Choose the start level, and whether its reference is a mixture or chains."""

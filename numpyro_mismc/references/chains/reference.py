@@ -1,0 +1,94 @@
+"""Markov chains on the stand-in as the reference. They suit any posterior in which they can mix."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ...arrays import Array, Level
+from ...execution.checkpoint import Checkpoint
+from ...execution.runner import Runner
+from ...model.problem import Problem
+from ...smc.islands import Schedule
+from ...smc.sample import unweighted
+from ...smc.target import Particles, TargetConfig
+from ...smc.weights import resample
+from ..base import Doubts, Fit, Reference, Refusal
+from ..context import Context
+from ..population import Population, StandIn, as_chains
+from ..sampler import IslandSampler
+from .controlling import with_control
+from .modes import TRIAL_WINDOW, warm_up
+from .moves import CHAINS, Chains, log_ratio
+from .sampler import ChainSampler
+from .warmup import Warmup, better_bridge, equilibrated, under_kernel
+
+SAMPLE_MOVES = (
+    12  # the last ones, whose states stand for the posterior; a third if they need solves
+)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MarkovChains(Reference):
+    name, independent = "chains", False
+    chains: Chains
+
+    @classmethod
+    def fit(cls, context: Context, population: Population) -> Fit | Refusal:
+        if not context.settings.method.allows_chains:
+            return Refusal("the method needs independent particles")
+        stand_in, trail, _, kernel, geometry = as_chains(context, population)
+        assert kernel is not None
+        assert geometry is not None
+        target, rng = stand_in.target(context.runner), context.stream("warm-up")
+        warmup = warm_up(kernel, target, trail[-1], geometry, rng)
+        if context.settings.kernel is not None:
+            warmup = under_kernel(warmup, context.settings.kernel, target, rng)
+        return cls._from_warm(context, stand_in, warmup)
+
+    @classmethod
+    def _from_warm(cls, context: Context, stand_in: StandIn, warmup: Warmup) -> Fit:
+        target, goal = stand_in.target(context.runner), context.settings.goal
+        warmup = with_control(warmup, target, goal, context.stream("control variates"))
+        warmup = better_bridge(warmup, target, context.stream("bridge"))
+        chains = warmup.chains._replace(correction=stand_in.correction)
+        count = CHAINS * SAMPLE_MOVES // (1 if stand_in.level == stand_in.start else 3)
+        latest = warmup.states.take(np.arange(len(warmup.states.z))[-count:])
+        return Fit(
+            cls(chains=chains),
+            f"their autocorrelation time is about {max(warmup.iact, 1):.0f} moves",
+            stand_in.start,
+            unweighted(stand_in.at_start(context.runner, latest), warmup.log_evidence),
+            Schedule(chains.kernel, antithetic=True),
+            warmup.dead,
+            Doubts(crowded=warmup.crowded, unreached=warmup.unreached),
+        )
+
+    def log_weights(self, points: Particles) -> Array:
+        return log_ratio(self.chains, points)
+
+    def helped_by(self, context: Context, rough: Fit) -> Fit:
+        """The chains are dealt out anew by the rough mixture, and jump by it."""
+        old, sample, rng = self.chains, rough.sample, context.stream("warm-up")
+        z = sample.particles.z[rng.permutation(resample(sample.weights[None], CHAINS, rng))]
+        stand_in = StandIn(old.level(rough.level), rough.level, old.correction)
+        chains = old._replace(z=z, jumps=rough.reference.mixture, control=None, proposals=1)
+        warmup = equilibrated(chains, stand_in.target(context.runner), rng, last=TRIAL_WINDOW)
+        reason = "chains: a survey found more mass, and they jump by a mixture that covers it."
+        return self._from_warm(context, stand_in, warmup)._replace(reason=reason)
+
+    def sampler(
+        self, runner: Runner, config: TargetConfig, seed: int, checkpoint: Checkpoint, label: str
+    ) -> IslandSampler:
+        return ChainSampler(self.chains, runner, config, seed, checkpoint, label)
+
+    def after(self, sampler: IslandSampler) -> Self:
+        assert isinstance(sampler, ChainSampler)
+        return replace(self, chains=sampler.chains)
+
+    def move_cost(self, problem: Problem, start: Level) -> float:
+        return self.chains.cost(problem.cost(self.chains.level(start)))
+
+    def units(self, errors: Array) -> Array:
+        """All of a chain's terms are summed before the spread over chains is taken."""
+        return errors.sum(axis=0)

@@ -1,0 +1,34 @@
+"""A fitted mixture as the reference: the cheapest one, where its weights vary little."""
+
+from ...model.gaussian import DENSE_SIZE, principal
+from ...smc.mixture import with_prior
+from ...smc.sample import unweighted
+from ..base import ONE_STEP_SHARE, Fit, Reference, Refusal
+from ..context import Context
+from ..population import Population
+from .fitting import Judged, improved
+
+GOOD_SHARE = 0.35  # effective share, below which a mixture is likely to miss some tail altogether
+
+
+def weights_well(judged: Judged) -> bool:
+    """With very many latents, a low share comes of many small misfits rather than of a tail."""
+    many = judged.draws.particles.z.shape[1] > DENSE_SIZE
+    return judged.share >= (ONE_STEP_SHARE if many else GOOD_SHARE)
+
+
+class FittedMixture(Reference):
+    name = "mixture"
+
+    @classmethod
+    def fit(cls, context: Context, population: Population) -> Fit | Refusal:
+        stand_in, _, states, _, geometry = population
+        assert geometry is not None
+        if geometry.rescaling:
+            return Refusal("the posterior is a funnel or a curved ridge")
+        points = unweighted(stand_in.at_start(context.runner, states))
+        best = improved(context, stand_in, points, with_prior([principal(geometry.metric)]))
+        reason = f"its weights have an effective share of {best.share:.0%}"
+        if not weights_well(best):
+            return Refusal(reason)
+        return cls(mixture=best.mixture).ready(context, stand_in.start, best.draws, reason)

@@ -1,0 +1,153 @@
+"""The pilot's one population, tempered from the prior to the posterior of a stand-in.
+
+It begins as many particles that need no gradient, which spares an easy posterior the gradient's
+compilation. If their moves prove too slow, or the latents are many, it goes on as a few chains.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, Level, Rng
+from ..execution.runner import Runner
+from ..model.correction import Correction
+from ..model.gaussian import standard
+from ..model.problem import Problem
+from ..smc.annealing import Positions, anneal, from_prior, kernel_for
+from ..smc.geometry import Geometry
+from ..smc.island_stats import SLOTS
+from ..smc.kernels.base import Kernel
+from ..smc.kernels.pcn import PCN
+from ..smc.metric import FEW_LATENTS
+from ..smc.schedules import MOST_SWEEPS, living_draws, particles_to_tune
+from ..smc.target import CoupledTarget, Particles, single, unscaled
+from ..smc.tempering import tempered
+from .context import Context
+
+SWEEP_COST = 4e7  # aimed for in one evaluation of all the particles: about 10 ms
+FEWEST, MOST = 512, 2048  # particles; fewer miss modes, and more are slow to fit a mixture to
+PARTICLE_MOVES = 40  # sweeps, which cost as much as compiling a gradient
+SEARCH_COST = 2e9  # spent at most on looking for a positive likelihood
+PARTICLE_BYTES = 2**27  # of one sample
+DEAR_SOLVE = 1e5  # cost, from which half as many chains anneal
+COMPARED = 1024  # solves expected at a level that is only compared, so it is not optimised
+
+
+class StandIn(NamedTuple):
+    """A cheap likelihood that stands for the start level's: its own, or a coarser one, corrected.
+
+    An emulated problem has no levels, and its stand-in is the emulator.
+    """
+
+    level: Level = ()  # that is solved
+    start: Level = ()
+    correction: Correction | None = None
+
+    def target(self, runner: Runner, workload: float = math.inf) -> CoupledTarget:
+        """Its likelihood alone, tempered from the prior. `workload` is the solves to expect."""
+        runner = runner.corrected(self.correction)
+        config, solve = unscaled(runner.problem, self.level), runner.solve
+        solve = partial(solve, workload=workload)
+        return CoupledTarget(runner.problem, config, single(self.level), solve, runner.integrate)
+
+    def lift(self, runner: Runner, z: Array, coarse: Level, rng: Rng) -> Particles:
+        """Solve at points of a coarser level. The latents that they lack come from the prior."""
+        both = CoupledTarget(runner.problem, unscaled(runner.problem, coarse), single(self.level))
+        z = both.at_corner(both.extend(z, coarse, rng), self.level)
+        return self.target(runner, COMPARED).evaluate(z)
+
+    def at_start(self, runner: Runner, states: Particles) -> Particles:
+        """Its states, with the start level's true likelihood and quantities."""
+        if self.level == self.start:
+            return states._replace(gradient=None)
+        return plain(self.start).target(runner, COMPARED).evaluate(states.z)
+
+
+def plain(level: Level) -> StandIn:
+    return StandIn(level, level)
+
+
+class Population(NamedTuple):
+    stand_in: StandIn
+    trail: list[Positions]  # after each stage so far
+    states: Particles  # of the last stage, move after move
+    kernel: Kernel | None = None  # once it is chains
+    geometry: Geometry | None = None  # once it has reached the posterior
+
+
+def needs_chains(problem: Problem, level: Level) -> bool:
+    """Whether there are too many latents to do without a gradient, and the model has one."""
+    solver = problem.at(level)
+    many = problem.has_data and solver.layout.size > FEW_LATENTS
+    return many and solver.differentiation is not None
+
+
+def particle_count(problem: Problem, level: Level) -> int:
+    size = problem.at(level).layout.size
+    count = max(SWEEP_COST / problem.cost(level), FEWEST * (not problem.is_black_box))
+    count = min(max(count, particles_to_tune(size)), MOST, PARTICLE_BYTES / 8 / size)
+    return 2 ** round(math.log2(max(count, SLOTS)))
+
+
+def _chain_count(problem: Problem, level: Level) -> int:
+    return SLOTS if problem.cost(level) > DEAR_SOLVE else 2 * SLOTS
+
+
+def alive_draws(target: CoupledTarget, count: int, rng: Rng) -> Particles:
+    """More than `count` while few have a positive likelihood, as far as that is affordable."""
+    cost = target.problem.cost(target.term.top)
+    sweeps = min(SEARCH_COST / cost, PARTICLE_BYTES / target.size) / count
+    return living_draws(target, count, rng, int(np.clip(sweeps, 2, MOST_SWEEPS)))
+
+
+def prior_population(context: Context, stand_in: StandIn) -> Population:
+    problem, level = context.problem, stand_in.level
+    count = (_chain_count if needs_chains(problem, level) else particle_count)(problem, level)
+    draws = alive_draws(stand_in.target(context.runner), count, context.stream("prior"))
+    first = from_prior(PCN(), draws, count)
+    if problem.has_data:
+        return Population(stand_in, [first], draws)
+    posterior = Geometry(standard(draws.z.shape[1]))
+    return Population(stand_in, [first._replace(temperature=1.0)], draws, None, posterior)
+
+
+def _as_particles(context: Context, population: Population) -> Population:
+    """As far as PARTICLE_MOVES take it."""
+    stand_in, (*trail,), states, *_ = population
+    target, count = stand_in.target(context.runner), particle_count(context.problem, stand_in.level)
+    rng, moves = context.stream("particles"), 0
+    for states, stage, _ in tempered(PCN(), target, states, count, rng, trail[-1].temperature):  # noqa: B020
+        steps = np.full((count, 1), stage.step_size)
+        trail.append(Positions(stage.temperature, states.z, states.log_likelihood, steps))
+        if (moves := moves + stage.moves) > PARTICLE_MOVES:
+            return Population(stand_in, trail, states)
+    return Population(stand_in, trail, states, None, Geometry(stage.metric))
+
+
+def as_chains(context: Context, population: Population) -> Population:
+    """Anneal it the rest of the way as chains, unless it has come that way already."""
+    stand_in, (*trail, last), _, kernel, geometry = population
+    if kernel and geometry:
+        return population
+    target, count = stand_in.target(context.runner), _chain_count(context.problem, stand_in.level)
+    if kernel is None:
+        power = None if target.finest.differentiation is None else 1.0
+        kernel = kernel_for(
+            target.evaluate(last.z[np.isfinite(last.log_likelihood)][:SLOTS], power)
+        )
+        *trail, last = (
+            own._replace(step_sizes=np.full_like(own.step_sizes, kernel.tuning.first))
+            for own in population.trail
+        )
+    later, geometry, states = anneal(kernel, target, last, context.stream("chains"), count)
+    return Population(stand_in, trail + later, states, kernel, geometry)
+
+
+def temper(context: Context, population: Population) -> Population:
+    """To temperature 1."""
+    many = needs_chains(context.problem, population.stand_in.level)
+    if not (population.geometry or population.kernel or many):
+        population = _as_particles(context, population)
+    return population if population.geometry else as_chains(context, population)

@@ -1,0 +1,51 @@
+"""Tune a schedule for tempered islands: temper once, adaptively, and freeze what that did."""
+
+import math
+
+import numpy as np
+
+from ..arrays import Rng
+from .islands import Schedule
+from .kernels.base import Kernel
+from .sample import Sample
+from .target import CoupledTarget, Particles, concatenate
+from .tempering import tempered
+
+PER_LATENT = 16  # particles, that estimate a covariance well enough to precondition by
+FEWEST_PARTICLES, MOST_PARTICLES = 128, 1024  # the fewest are enough for an acceptance rate
+ALIVE = 1 / 8  # of the particles, that must have a positive likelihood to start from
+MOST_SWEEPS = 64  # of draws, in search of those
+SMALLEST_ISLAND, RAREST = 16, 1e-3  # particles; and the least such share that islands grow for
+
+
+def particles_to_tune(size: int) -> int:
+    return int(np.clip(PER_LATENT * size, FEWEST_PARTICLES, MOST_PARTICLES))
+
+
+def living_draws(
+    target: CoupledTarget,
+    count: int,
+    rng: Rng,
+    sweeps: int = MOST_SWEEPS,
+    power: float | None = None,
+) -> Particles:
+    """Draws from the target's mixture, more of them while few have a positive likelihood."""
+    parts, alive = list[Particles](), 0
+    while alive < ALIVE * count and len(parts) < sweeps:
+        parts.append(target.sample(count, rng, power))
+        alive += np.isfinite(parts[-1].log_likelihood).sum()
+    return concatenate(parts)
+
+
+def tuned_schedule(kernel: Kernel, target: CoupledTarget, rng: Rng) -> tuple[Schedule, Sample]:
+    """Also the particles that tuned it. With no likelihood anywhere it has no stages."""
+    count = particles_to_tune(target.block)
+    draws = living_draws(target, count, rng)
+    if not (alive := np.isfinite(draws.log_likelihood).mean()):
+        return Schedule(kernel), Sample(draws, np.zeros(len(draws.z)), -math.inf)
+    stages = []
+    for last in tempered(kernel, target, draws, count, rng):
+        stages.append(last.stage)
+    size = max(SMALLEST_ISLAND, 2 * len(stages), 2 / max(alive, RAREST))  # Z's variance adds up
+    schedule = Schedule(kernel, tuple(stages), 2 ** math.ceil(math.log2(size)))
+    return schedule, Sample(last.particles, np.ones(count), last.log_evidence)

@@ -1,0 +1,44 @@
+"""One move of the chains: a kernel's steps, each of a random size, and the tuning of that size."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, Rng
+from .kernels.base import Kernel, Move, Stage
+from .kernels.hmc import HMC
+from .target import CoupledTarget, Particles
+
+# Each move draws its step size from these fractions of the tuned one. The short steps let a chain
+# into and out of the neck of a funnel, and free one that a long step would strand in a tail.
+STEP_FRACTIONS = np.array([1.0] * 11 + [0.5] * 3 + [0.25, 0.1])
+
+
+def gradient_power(kernel: Kernel, temperature: float = 1.0) -> float | None:
+    """What to pass to `CoupledTarget.evaluate` for particles that this kernel will move."""
+    return temperature if kernel.keeps_gradient else None
+
+
+def kernel_step(
+    kernel: Kernel, target: CoupledTarget, old: Particles, stage: Stage, rng: Rng
+) -> Move:
+    """One trajectory of `stage.moves` leapfrog steps, or that many moves of another kernel."""
+    moves = []
+    for _ in range(1 if isinstance(kernel, HMC) else stage.moves):
+        fractions = 1.0 if kernel.step_size else rng.choice(STEP_FRACTIONS, (len(old.z), 1))
+        jittered = stage._replace(step_size=stage.step_size * fractions)
+        moves.append(kernel.move(target, old, jittered, rng))
+        old = moves[-1].particles
+    if isinstance(kernel, HMC):
+        return moves[0]
+    chances = np.mean([step.chances for step in moves], axis=0)
+    divergences, solves = (sum(column) for column in zip(*(m[2:4] for m in moves), strict=True))
+    return Move(old, chances, divergences, solves, np.zeros((len(chances), 3, 0)), chances)
+
+
+def adapted(kernel: Kernel, step_size: Array, scores: Any, gain: float) -> Array:
+    """The step size, nudged toward the acceptance that suits the kernel."""
+    if kernel.step_size:
+        return step_size
+    changed = step_size * np.exp(gain * (np.maximum(scores, 0.0) - kernel.tuning.acceptance))
+    return np.minimum(changed, kernel.tuning.largest)
