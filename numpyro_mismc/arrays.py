@@ -44,3 +44,9 @@ def finite(change: Array) -> Array:
 
 def likelihood_ratio(change: Array) -> Array:
     return np.exp(np.minimum(change, 200.0))  # which can still be squared
+
+
+def spread(gaps: Array) -> float:
+    """Like a standard deviation, but a few failed solves cannot decide it."""
+    low, high = np.quantile(finite(gaps), [0.1, 0.9])
+    return float(high - low) / 2.56  # the standard deviations between those of a normal

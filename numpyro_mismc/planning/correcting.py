@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Level, finite
+from ..arrays import Array, Level, spread
 from ..execution.runner import Runner, Task
 from ..model.correction import SIGMOIDS, Correction, Trend
 from ..model.problem import Problem
@@ -46,12 +46,6 @@ def blank(problem: Problem, level: Level) -> Correction:
 def points_to_learn(form: Correction) -> int:
     """Fine solves for the largest of a correction's trends."""
     return POINTS_PER_REGRESSOR * max((len(own.centre) for own in form.trends.values()), default=0)
-
-
-def spread(gaps: Array) -> float:
-    """Like a standard deviation, but a few failed solves cannot decide it."""
-    low, high = np.quantile(finite(gaps), [0.1, 0.9])
-    return float(high - low) / 2.56  # the standard deviations between those of a normal
 
 
 def _with_knots(trend: Trend, z: Array, predictions: Array) -> Trend:

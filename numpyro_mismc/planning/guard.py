@@ -10,14 +10,13 @@ import numpy as np
 
 from ..arrays import HUGE, Level, shifted
 from ..references.context import Context
-from ..references.population import COMPARED, Population, StandIn, plain, temper
+from ..references.population import COMPARED, OUTLYING, Population, StandIn, plain, temper
 from .limits import StartLimits
 from .moving import REVIVAL, move_to, suppressed, with_next_temperatures
-from .stand_ins import OUTLYING
 
 DEPTH = 2  # levels above the stand-in's
-SHARE = 1 / 8  # of each stage's points that are asked about, the lowest first
-SOLVES = 2**14  # at the stand-in's level, which this may cost in each direction
+ASKED, BEHIND = 16, 8  # points of each stage at most, from among the lowest one in this many
+SOLVES = 1024  # at the stand-in's level, that a stage may cost in each direction
 
 
 def _judges(stand_in: StandIn, limits: StartLimits) -> Iterator[Level]:
@@ -32,11 +31,13 @@ def _revives_some(context: Context, population: Population, fine: Level) -> bool
     """Whether points that were falling behind would have kept up on a finer level."""
     level, cost = population.stand_in.level, context.problem.cost
     stages = with_next_temperatures(population.trail)
-    affordable = SOLVES * cost(level) / cost(fine) / len(stages)
-    count = int(np.clip(affordable, 2, SHARE * min(len(stage.z) for stage, _ in stages)))
-    rows = [np.argsort(stage.log_likelihood)[:count] for stage, _ in stages]
+    count = int(np.clip(SOLVES * cost(level) / cost(fine), 2, ASKED))
+    ranks = [np.arange(count) * max(len(own.z) // BEHIND // count, 1) for own, _ in stages]
+    rows = [np.argsort(own.log_likelihood)[k] for (own, _), k in zip(stages, ranks, strict=True)]
     z = np.concatenate([stage.z[own] for (stage, _), own in zip(stages, rows, strict=True)])
-    finer = plain(fine).lift(context.runner, z, level, context.stream("guard")).log_likelihood
+    finer = (
+        plain(fine).lift(context.runner, z, level, context.stream("guard"), len(z)).log_likelihood
+    )
     asked = zip(stages, rows, finer.reshape(len(stages), count), strict=True)
     return any(suppressed(stage, own, logs, after) for (stage, after), own, logs in asked)
 

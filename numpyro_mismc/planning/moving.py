@@ -14,6 +14,7 @@ from ..model.nesting import check_nested
 from ..references.context import Context
 from ..references.population import (
     COMPARED,
+    NEAR,
     SEARCH_COST,
     Population,
     StandIn,
@@ -27,7 +28,6 @@ from ..smc.target import concatenate
 from ..smc.weights import effective_size, from_log
 from .costs import forecast
 from .limits import StartLimits
-from .stand_ins import is_near
 
 AGREEMENT = 0.3  # effective share of the weights from one level's stage to another's
 REVIVAL = 2.0  # gain in tempered log L that marks a point as suppressed by the coarser level
@@ -119,10 +119,11 @@ def move_to(
     """Back to the first stage whose successor the better stand-in would have changed."""
     old, rng, moved = population.stand_in, context.stream("moving"), None
     _prepare(context, better, isinstance(population.kernel, HMC), limits)
-    if better.correction and is_near(context, population, better):
+    if population.kernel and better.gap(context.runner, old.level, population.states) < NEAR:
         return _settled(context, population, better)
+    workload = COMPARED if population.kernel else math.inf  # particles go on with this program
     for stage, temperature in with_next_temperatures(population.trail):
-        states = better.lift(context.runner, stage.z, old.level, rng)
+        states = better.lift(context.runner, stage.z, old.level, rng, workload)
         if not np.isfinite(finer := states.log_likelihood).any():
             break
         trail = [*(moved.trail if moved else ()), stage._replace(z=states.z, log_likelihood=finer)]

@@ -36,12 +36,12 @@ def pilot(context: Context, options: Options = Options()) -> Plan:  # noqa: B008
     """Each pass ends in a plan or in a better stand-in. `StartLimits` bounds their number."""
     kinds = _allowed(context, options.references)
     mender, surveys = Mender(context), Surveys(context, wanted=len(kinds) > 1)
-    population = options.population or first_population(context, mender.limits)
+    population, fit = options.population or first_population(context, mender.limits), None
     while True:
         population = temper(context, population)
         better = mender.mend(population) or guard(context, population, mender.limits)
         if not better:
-            fit = choose_reference(context, population, kinds)
+            fit = choose_reference(context, population, kinds, fit)
             fit = surveys.check(fit)
             better = mender.recheck(population.stand_in, fit.sample)
         if not better:
@@ -60,9 +60,11 @@ def _allowed(context: Context, kinds: Sequence[type[Reference]]) -> Sequence[typ
 
 
 def choose_reference(
-    context: Context, population: Population, kinds: Sequence[type[Reference]]
+    context: Context, population: Population, kinds: Sequence[type[Reference]], earlier: Fit | None
 ) -> Fit:
     """The first that suits, with the reasons for it and against those before it."""
+    if earlier and (kept := earlier.reference.carried_over(context, earlier, population.stand_in)):
+        return kept
     reasons = list[str]()
     for kind in kinds:
         found = kind.fit(context, population)

@@ -10,18 +10,20 @@ from collections import Counter
 import numpy as np
 from scipy.special import logsumexp
 
-from ..arrays import HUGE, Array, Level, finite, likelihood_ratio, shifted
+from ..arrays import HUGE, Array, Level, finite, likelihood_ratio, shifted, spread
 from ..model.nesting import check_nested
 from ..model.problem import Problem
+from ..model.programs import COMPILE_COST
 from ..references.chains.moves import MOVE_COST
 from ..references.context import Context
-from ..references.population import COMPARED, Population, StandIn, plain
+from ..references.population import COMPARED, DROPPED, NEAR, Population, StandIn, plain
 from ..smc.annealing import wander
+from ..smc.island_stats import Groups
 from ..smc.kernels.hmc import HMC
 from ..smc.sample import Sample, unweighted
 from ..smc.target import Particles, concatenate
 from ..smc.weights import resample
-from .correcting import blank, learned, points_to_learn, spread, with_output_errors
+from .correcting import SHIFT_POINTS, blank, learned, points_to_learn, with_output_errors
 from .limits import CHEAP_SOLVE, StartLimits
 
 JUDGED, BLACK_BOX_JUDGED = 256, 64  # points that are solved at the next level
@@ -33,11 +35,11 @@ LEAST_VARIANCE = 0.05  # the lower limit where a compilation is not needed, or c
 LONG_RUN = 1e5  # effective draws, from which a run takes far longer than any more of the pilot
 RARE_WEIGHTS = 3  # factor on V, for those so rare and heavy that only a long run meets them
 SECOND_LOOK = 3  # factor on the limit once a reference is made, as rising then wastes that work
+FAR = 2.0  # times `tol`: a first increment that leaves more than two levels to be run
+FACE = 4  # levels, whose compilation one rise then spares
 MOVE_SOLVES = 30  # about as many as one move of a chain costs
-DROPPED, MOST_DROPPED = 4.0, 0.005  # a fall in log L, and the share of points that may have it
-OUTLYING = 4.0  # sds of the changes in log L, beyond which one is no part of their bulk
-NEAR = 2.5  # sd of the log weights to a stand-in whose modes and shape are still those of this one
-HOPELESS_GAP = 4.0  # that sd, at which a level is passed over untried
+MOST_DROPPED = 0.005  # share of the points, that a finer level may all but drop
+HOPELESS_GAP = 4.0  # sd of the change in log L, at which a level is passed over untried
 MOST_LEVELS = 3  # risen at once; the points say little of any beyond
 LEAST_GAIN = 0.8  # times coarse cost / fine cost: the share of a gap that a correction must remove
 # Attempts to correct one level to another, as multiples of the points that the first needs. That
@@ -45,13 +47,13 @@ LEAST_GAIN = 0.8  # times coarse cost / fine cost: the share of a gap that a cor
 CORRECTIONS = (1, 3)
 
 
-def too_far(change: Array, limit: float) -> bool:
+def too_far(change: Array, limit: float, slack: float = 1.0) -> bool:
     """Whether these changes in log L give weights whose relative variance is past the limit."""
     ratio = likelihood_ratio(change)
     variance = np.mean((ratio - 1) ** 2) / ratio.mean() ** 2
     # Where the finer level all but drops some points, it has as much mass where no point goes.
     lost = np.mean((change < np.median(change) - DROPPED) & (change > -HUGE))
-    return lost > MOST_DROPPED or not variance < limit
+    return lost > slack * MOST_DROPPED or not variance < slack * limit
 
 
 def variance_limit(cost_ratio: float, least: float = VARIANCE_LIMITS[0]) -> float:
@@ -71,14 +73,6 @@ def start_limit(problem: Problem, here: StandIn, level: Level, fine: Level, draw
     return variance_limit(ratio)
 
 
-def is_near(context: Context, population: Population, other: StandIn) -> bool:
-    """Whether a stand-in with the same latents would move the population little, and drop none."""
-    there = other.target(context.runner, COMPARED).evaluate(population.states.z)
-    gaps = finite(there.log_likelihood - population.states.log_likelihood)
-    least = max(np.median(gaps) - OUTLYING * spread(gaps) - DROPPED, -HUGE)
-    return bool(spread(gaps) < NEAR and np.sum(gaps <= least) < 2)
-
-
 class Mender:
     """Each mend raises a level, which `limits` bounds, or uses up one of the CORRECTIONS."""
 
@@ -87,7 +81,9 @@ class Mender:
         self.limits = StartLimits(self.problem, context.settings.method)
         self._attempts: Counter[tuple[Level, Level, bool]] = Counter()
 
-    def _levels_needed(self, here: StandIn, sample: Sample, slack: float = 1.0) -> list[Level]:
+    def _levels_needed(
+        self, here: StandIn, sample: Sample, easy: bool, slack: float = 1.0
+    ) -> list[Level]:
         """The levels above the start that its sample calls for; none if it will do.
 
         Each level tried costs a compilation, so those that will plainly fail too are passed over.
@@ -104,18 +100,37 @@ class Mender:
             for axis, fine in steps.items():
                 finer = plain(fine).lift(self.runner, points.z, level, rng)
                 change = finite(finer.log_likelihood - points.log_likelihood)
-                rises = too_far(change, slack * start_limit(problem, here, level, fine, draws))
-                if path and problem.cost(fine) > CHEAP_SOLVE:
+                rises = too_far(change, start_limit(problem, here, level, fine, draws), slack)
+                rises = rises or (easy and self._spares_compilations(sample, points, finer, fine))
+                if path and not easy and problem.cost(fine) > CHEAP_SOLVE:
                     rises &= spread(change) > HOPELESS_GAP
                 if rises:
                     self.limits.record(level, axis, float(np.sqrt(np.mean(change**2))))
                     higher = shifted(higher, axis)
             if higher == level:
                 break
-            check_nested(problem, level, higher, rng, dict.fromkeys((level, higher), COMPARED))
+            check_nested(problem, level, higher, rng, dict.fromkeys([*path, higher], COMPARED))
             points = plain(higher).lift(self.runner, points.z, level, rng)
             path.append(level := higher)
         return path
+
+    def _spares_compilations(
+        self, sample: Sample, coarse: Particles, finer: Particles, fine: Level
+    ) -> bool:
+        """Whether a short run would need more levels than the probes compile anyway.
+
+        With several directions, a rise then drops a whole face of the lattice.
+        """
+        problem, goal, variances = self.problem, self.context.settings.goal, sample.moments[1]
+        work = goal.draws_needed(problem, variances) * problem.cost(fine)
+        if len(fine) < 2 or work > FACE * COMPILE_COST:
+            return False
+        ratio = likelihood_ratio(finite(finer.log_likelihood - coarse.log_likelihood))
+        shift = Sample(finer, ratio, 0.0).moments[0] - unweighted(coarse).moments[0]
+        groups = Groups(problem.quantities)
+        sizes = np.sqrt(groups.mean_square(np.append(np.log(ratio.mean()), shift)))
+        sd = np.sqrt(groups.mean(np.append(1.0, variances)))
+        return bool((sizes > FAR * goal.tolerances(groups.names, sd)).any())
 
     def _may_correct(self, population: Population, start: Level) -> bool:
         """A kernel that the user named moves on the model itself."""
@@ -137,14 +152,14 @@ class Mender:
     def _corrected(self, population: Population, start: Level) -> StandIn | None:
         """The population's own level, corrected to stand for `start`; None if that gains little."""
         level, cost = population.stand_in.level, self.problem.cost
-        near = is_near(self.context, population, plain(start))
+        near = plain(start).gap(self.runner, level, population.states) < NEAR
         tried = self._attempts[attempt := (level, start, near)]
         self._attempts[attempt] += 1
         if tried >= len(CORRECTIONS):
             return None
         # A trend takes many points, which are wasted unless they lie where the chains will stay.
-        count = near * CORRECTIONS[tried] * points_to_learn(blank(self.problem, level))
-        z = self._more_states(population, count)
+        count = CORRECTIONS[tried] * points_to_learn(blank(self.problem, level))
+        z = self._more_states(population, count) if near else population.states.z[-SHIFT_POINTS:]
         truth, own = (self._log_likelihood(v, z) for v in (start, level))
         correction, left = learned(self.runner, level, start, z, truth)
         most = (1 - LEAST_GAIN * cost(level) / cost(start)) * spread(truth - own)
@@ -165,7 +180,7 @@ class Mender:
         true = here.at_start(self.runner, states)
         if self._misses_start(here, states, true):
             path = [here.start]
-        elif not (path := self._levels_needed(here, unweighted(true))):
+        elif not (path := self._levels_needed(here, unweighted(true), population.kernel is None)):
             return None
         start = path[-1]
         if not self._may_correct(population, start):
@@ -173,7 +188,9 @@ class Mender:
         if here.level == here.start and len(path) > 1:  # the points fit too badly to judge one by
             form = blank(self.problem, path[-2])
             return StandIn(
-                form.level, start, with_output_errors(self.runner, form, start, states.z)
+                form.level,
+                start,
+                with_output_errors(self.runner, form, start, states.z[-SHIFT_POINTS:]),
             )
         # A blank correction has the shapes of a later one, which then compiles nothing.
         return self._corrected(population, start) or StandIn(
@@ -182,7 +199,7 @@ class Mender:
 
     def recheck(self, here: StandIn, sample: Sample) -> StandIn | None:
         """The same on a reference's own sample, which may reach where the population did not."""
-        path = self._levels_needed(here, sample, SECOND_LOOK)
+        path = self._levels_needed(here, sample, False, SECOND_LOOK)
         return self.raised(here, path[-1]) if path else None
 
     def raised(self, here: StandIn, start: Level) -> StandIn | None:

@@ -24,7 +24,7 @@ from ..smc.sample import Sample, weighted
 from ..smc.schedules import tuned_schedule
 from ..smc.target import CoupledTarget, Particles, TargetConfig, single, unscaled
 from .context import Context
-from .population import Population, alive_draws, needs_chains, particle_count
+from .population import Population, StandIn, alive_draws, needs_chains, particle_count
 from .sampler import IslandSampler
 
 ONE_STEP_SHARE = 0.08  # effective share of the weights, from which they need no tempering
@@ -93,6 +93,10 @@ class Reference(ABC):
             sobol, twins = method.allows_sobol, method.reference == "fitted"
             schedule, sample = Schedule(kernel, quasi_random=sobol, antithetic=twins), draws
         return Fit(self, reason, level, sample, schedule, draws.particles.z[dead])
+
+    def carried_over(self, context: Context, fit: Fit, better: StandIn) -> Fit | None:
+        """Its fit, moved to a better stand-in; None if a new one should be made."""
+        return None
 
     def log_weights(self, points: Particles) -> Array:
         """Of points on the start level, as if it had proposed them. A survey is judged by these."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Level, Rng
+from ..arrays import HUGE, Array, Level, Rng, finite, spread
 from ..execution.runner import Runner
 from ..model.correction import Correction
 from ..model.gaussian import standard
@@ -32,6 +32,9 @@ PARTICLE_MOVES = 40  # sweeps, which cost as much as compiling a gradient
 SEARCH_COST = 2e9  # spent at most on looking for a positive likelihood
 PARTICLE_BYTES = 2**27  # of one sample
 DEAR_SOLVE = 1e5  # cost, from which half as many chains anneal
+DROPPED = 4.0  # a fall in log L, by which a point is all but dropped
+OUTLYING = 4.0  # sds of the changes in log L, beyond which one is no part of their bulk
+NEAR = 2.5  # sd of the log weights to a stand-in whose modes and shape are still those of this one
 COMPARED = 1024  # solves expected at a level that is only compared, so it is not optimised
 
 
@@ -52,11 +55,25 @@ class StandIn(NamedTuple):
         solve = partial(solve, workload=workload)
         return CoupledTarget(runner.problem, config, single(self.level), solve, runner.integrate)
 
-    def lift(self, runner: Runner, z: Array, coarse: Level, rng: Rng) -> Particles:
+    def lift(
+        self, runner: Runner, z: Array, coarse: Level, rng: Rng, workload: float = COMPARED
+    ) -> Particles:
         """Solve at points of a coarser level. The latents that they lack come from the prior."""
         both = CoupledTarget(runner.problem, unscaled(runner.problem, coarse), single(self.level))
         z = both.at_corner(both.extend(z, coarse, rng), self.level)
-        return self.target(runner, COMPARED).evaluate(z)
+        return self.target(runner, workload).evaluate(z)
+
+    def gap(self, runner: Runner, level: Level, states: Particles) -> float:
+        """The spread of the log weights from states on some level to its posterior.
+
+        It is infinite if its latents differ, or if it drops some states as it would a light mode.
+        """
+        if runner.problem.at(level).layout != runner.problem.at(self.level).layout:
+            return math.inf
+        own = self.target(runner, COMPARED).evaluate(states.z).log_likelihood
+        gaps = finite(own - states.log_likelihood)
+        least = max(np.median(gaps) - OUTLYING * spread(gaps) - DROPPED, -HUGE)
+        return spread(gaps) if np.mean(gaps <= least) < 1 / SLOTS else math.inf
 
     def at_start(self, runner: Runner, states: Particles) -> Particles:
         """Its states, with the start level's true likelihood and quantities."""

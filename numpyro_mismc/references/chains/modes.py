@@ -21,13 +21,13 @@ from ...smc.target import CoupledTarget, Particles, concatenate
 from ...smc.weights import resample
 from .moves import CHAINS, Chains, Mode, advance, log_ratio
 from .proposal import Proposal
-from .warmup import BURN_IN, FIRST_WINDOW, LAST_WINDOW, Warmup, equilibrated, geometry_of, window
+from .warmup import BURN_IN, LAST_WINDOW, Warmup, equilibrated, geometry_of, window
 
 SORTING_MOVES = 4  # that show where each chain is, and how far it wanders
 APART = 3.5  # standard deviations between chains of different modes
 SCATTER = 1.8  # or this many times the usual distance to the nearest chain, with many latents
 UNEXPLAINED = 5.0  # log weight, above a mode's own, from which its proposal does not reach a chain
-TRIAL_WINDOW = 24  # moves in which chains must mix, or be sorted again
+TRIAL_WINDOW = 24  # moves, in which chains that can reach one another should
 PRINCIPAL_AXES = 4  # of the chains' means, which are compared along with the coordinates
 MOST_COLUMNS = 128  # compared, the least mixed first
 MOST_MODES = 12  # kept; every proposal is weighed under each
@@ -47,13 +47,6 @@ class Trial(NamedTuple):
 
     mode: Warmup
     weighed: bool  # its bridge overlaps, and has settled from one window to the next
-
-
-class LeftOut(NamedTuple):
-    """Of the chains' modes."""
-
-    mass: float = 0.0  # in modes that were weighed
-    unweighed: tuple[Array, ...] = ()  # the points of each group that could not be
 
 
 def group_chains(points: Array, gradients: Array | None) -> list[Array]:
@@ -166,26 +159,16 @@ def _as_a_mode(group: Chains, found: list[Trial], target: CoupledTarget, rng: Rn
     return trial
 
 
-def _weighed(groups: list[Chains], target: CoupledTarget, rng: Rng) -> tuple[Chains, LeftOut]:
-    """Chains over the modes that matter."""
-    trials: list[Trial] = []
-    for group in groups[:MOST_GROUPS]:
-        if len(trials) <= 2 * MOST_MODES and (trial := _as_a_mode(group, trials, target, rng)):
-            trials.append(trial)
-    trials.sort(key=lambda trial: -trial.mode.log_evidence)
-    masses = softmax([mode.log_evidence for mode, _ in trials])
-    kept = min(int((masses > np.exp(-NEGLIGIBLE)).sum()), MOST_MODES)
-    unweighed = tuple(mode.chains.z for mode, weighed in trials[kept:] if not weighed)
-    left_out = LeftOut(float(masses[kept:].sum()), unweighed)
-    found, masses = [mode for mode, _ in trials[:kept]], masses[:kept]
-    counts = np.bincount(resample(masses[None], CHAINS, rng), minlength=kept)
+def _together(modes: list[Warmup], masses: Array, rng: Rng) -> Chains:
+    """Chains over several modes, dealt out by their masses."""
+    counts = np.bincount(resample(masses[None], CHAINS, rng), minlength=len(modes))
     shares = np.maximum(masses, LEAST_SHARE) / np.maximum(masses, LEAST_SHARE).sum()
-    modes = (m.chains.modes[0]._replace(mass=float(s)) for m, s in zip(found, shares, strict=True))
-    z = np.concatenate([_dealt(m.states.z, n, rng) for m, n in zip(found, counts, strict=True)])
-    return Chains(groups[0].kernel, tuple(modes), z[rng.permutation(CHAINS)]), left_out
+    own = (m.chains.modes[0]._replace(mass=float(s)) for m, s in zip(modes, shares, strict=True))
+    z = np.concatenate([_dealt(m.states.z, n, rng) for m, n in zip(modes, counts, strict=True)])
+    return Chains(modes[0].chains.kernel, tuple(own), z[rng.permutation(CHAINS)])
 
 
-def _keep_apart(warmup: Warmup, groups: tuple[Array, ...], target: CoupledTarget, rng: Rng) -> bool:
+def _keep_apart(warmup: Warmup, groups: list[Array], target: CoupledTarget, rng: Rng) -> bool:
     """Whether these chains stay where the warm ones never go, even with their moves and jumps.
 
     With hundreds of latents no group can be weighed on trial, though all may be one slow mode.
@@ -201,23 +184,29 @@ def _keep_apart(warmup: Warmup, groups: tuple[Array, ...], target: CoupledTarget
 def warm_up(
     kernel: Kernel, target: CoupledTarget, last: Positions, geometry: Geometry, rng: Rng
 ) -> Warmup:
-    """CHAINS chains in equilibrium, from an annealed population."""
-    groups = sorted_into_groups(kernel, target, last, geometry, rng)
-    if len(groups) == 1:
-        chains, left_out = groups[0]._replace(z=_dealt(groups[0].z, CHAINS, rng)), LeftOut()
-    else:
-        chains, left_out = _weighed(groups, target, rng)
-    warmup = equilibrated(chains, target, rng, last=TRIAL_WINDOW)
-    if not warmup.steady:
-        chains, first = warmup.chains, 2 * TRIAL_WINDOW
-        if warmup.iact > TRIAL_WINDOW / 2:  # one group may have held several modes
-            main = max(chains.modes, key=lambda mode: mode.mass)
-            now = Positions(1.0, chains.z, np.zeros(CHAINS), np.full((CHAINS, 1), main.step_size))
-            parts = sorted_into_groups(kernel, target, now, geometry_of(main), rng)
-            if sum(len(part.z) > 1 for part in parts) > len(chains.modes):
-                (chains, left_out), first = _weighed(parts + groups[1:], target, rng), FIRST_WINDOW
-        warmup = equilibrated(chains, target, rng, first)
-    crowded = left_out.mass > LOST_MASS
-    if left_out.unweighed and not crowded:
-        crowded = _keep_apart(warmup, left_out.unweighed, target, rng)
-    return warmup._replace(crowded=crowded)
+    """CHAINS chains in equilibrium, from an annealed population.
+
+    The largest group warms up first, as its tuned proposal explains most of the others away.
+    """
+    largest, *others = sorted_into_groups(kernel, target, last, geometry, rng)
+    chains = largest._replace(z=_dealt(largest.z, CHAINS, rng))
+    main = equilibrated(chains, target, rng, last=TRIAL_WINDOW)
+    if main.overlap < LEAST_OVERLAP and not main.steady:  # its proposal explains nothing yet
+        main = equilibrated(main.chains, target, rng, 2 * TRIAL_WINDOW)
+    trials = [Trial(main, main.overlap > LEAST_OVERLAP)]
+    for group in others[:MOST_GROUPS]:
+        if len(trials) <= 2 * MOST_MODES and (trial := _as_a_mode(group, trials, target, rng)):
+            trials.append(trial)
+    trials.sort(key=lambda trial: -trial.mode.log_evidence)
+    masses = softmax([mode.log_evidence for mode, _ in trials])
+    kept = min(int((masses > np.exp(-NEGLIGIBLE)).sum()), MOST_MODES)
+    modes = [mode for mode, _ in trials[:kept]]
+    if kept > 1 or modes[0] is not main:
+        main = equilibrated(_together(modes, masses[:kept], rng), target, rng)
+    elif not main.steady and main.moves < LAST_WINDOW:
+        main = equilibrated(main.chains, target, rng, 2 * main.moves)
+    unweighed = [mode.chains.z for mode, weighed in trials[kept:] if not weighed]
+    crowded = masses[kept:].sum() > LOST_MASS
+    return main._replace(
+        crowded=bool(crowded or (unweighed and _keep_apart(main, unweighed, target, rng)))
+    )

@@ -15,7 +15,7 @@ from ...smc.target import Particles, TargetConfig
 from ...smc.weights import resample
 from ..base import Doubts, Fit, Reference, Refusal
 from ..context import Context
-from ..population import Population, StandIn, as_chains
+from ..population import NEAR, Population, StandIn, as_chains
 from ..sampler import IslandSampler
 from .controlling import with_control
 from .modes import TRIAL_WINDOW, warm_up
@@ -63,6 +63,15 @@ class MarkovChains(Reference):
             warmup.dead,
             Doubts(crowded=warmup.crowded, unreached=warmup.unreached),
         )
+
+    def carried_over(self, context: Context, fit: Fit, better: StandIn) -> Fit | None:
+        """On a stand-in much like their own, the chains go on from where they are."""
+        if better.gap(context.runner, fit.level, fit.sample.particles) >= NEAR:
+            return None
+        chains, rng = self.chains._replace(control=None, proposals=1), context.stream("warm-up")
+        warmup = equilibrated(chains, better.target(context.runner), rng, SAMPLE_MOVES)
+        warmup = warmup._replace(crowded=fit.doubts.crowded)
+        return self._from_warm(context, better, warmup)._replace(reason=fit.reason)
 
     def log_weights(self, points: Particles) -> Array:
         return log_ratio(self.chains, points)

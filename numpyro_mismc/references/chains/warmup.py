@@ -59,6 +59,7 @@ class Warmup(NamedTuple):
     iact: float  # the longest autocorrelation time, in moves
     labels: Array  # the mode of each state
     dead: Array  # some points near the posterior whose likelihood is zero
+    moves: int  # in that window
     steady: bool  # long beside the IACT, with no drift
     crowded: bool = False  # modes that may matter were left out
     unreached: int | None = None  # a scale whose range the chains have not covered
@@ -174,7 +175,9 @@ def window(
     bridge = solve_bridge(*(np.concatenate(part) for part in zip(*ratios, strict=True)))
     steady = bool(steady and moves >= IACTS_SPANNED * iact and learned and unreached is None)
     chains = chains._replace(modes=tuple(modes))
-    return Warmup(chains, states, *bridge, iact, labels, dead[:CHAINS], steady, False, unreached)
+    return Warmup(
+        chains, states, *bridge, iact, labels, dead[:CHAINS], moves, steady, False, unreached
+    )
 
 
 def equilibrated(

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Rng
-from ...model.gaussian import principal
-from ...smc.metric import FEW_LATENTS, LOW_RANK_POINTS, fit_covariance, fit_metric, metric_points
+from ...model.gaussian import DENSE_SIZE, principal
+from ...smc.metric import FEW_LATENTS, fit_covariance, fit_metric, metric_points
 from ...smc.mixture import Mixture, with_prior
 from ...smc.sample import Sample
 from ...smc.target import concatenate
@@ -88,7 +88,7 @@ def _refitted(context: Context, stand_in: StandIn, points: Sample, last: Mixture
     if size <= FEW_LATENTS:
         return clustered(points, rng)
     if needs_chains(context.problem, stand_in.level):
-        count = metric_points(size) if last.components[0].gaussian.complete else LOW_RANK_POINTS
+        count = metric_points(min(size, DENSE_SIZE))
         draws = stand_in.target(context.runner).evaluate(last.draw_components(count, rng), 1.0)
         assert draws.gradient is not None
         gaussian = fit_metric(draws.z, draws.gradient)
