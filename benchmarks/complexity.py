@@ -27,8 +27,10 @@ from numpyro_mismc.estimators.rounds import Run, run_rounds
 from numpyro_mismc.estimators.timing import TimeLimit
 from numpyro_mismc.execution.session import running
 from numpyro_mismc.goal import Goal, Settings
-from numpyro_mismc.planning.pilot import Pilot
+from numpyro_mismc.planning.pilot import Options, pilot
 from numpyro_mismc.planning.plan import Plan
+from numpyro_mismc.planning.probing import Prober
+from numpyro_mismc.references.context import Context
 from numpyro_mismc.storage import records
 
 PAPER: dict[str, Any] = {
@@ -115,11 +117,11 @@ def repetitions(study: Study, scale: float) -> list[Repetition]:
     return sorted(progress, key=progress.__getitem__)
 
 
-def set_islands(pilot: Pilot, steps: int, size: int) -> None:
-    start, tuned = pilot.start, pilot.plan.base
+def set_islands(prober: Prober, steps: int, size: int) -> None:
+    start, tuned = prober.start, prober.plan.base
     stages = tuple(tuned.stages[0]._replace(temperature=(k + 1) / steps) for k in range(steps))
-    pilot.plan.schedules[start] = tuned._replace(stages=stages, size=size)
-    pilot.probe([start])
+    prober.plan.schedules[start] = tuned._replace(stages=stages, size=size)
+    prober.probe([start])
 
 
 def repeat(name: str, wanted: list[Repetition], path: Path) -> None:
@@ -132,13 +134,14 @@ def repeat(name: str, wanted: list[Repetition], path: Path) -> None:
         @cache
         def plan_of(default: bool) -> Plan:
             if default:
-                return Pilot(runner, Settings(mismc.RMISMC(), goal=Goal({"phi": 1e-3}))).finish()
+                return pilot(Context(runner, Settings(mismc.RMISMC(), goal=Goal({"phi": 1e-3}))))
             if not (stored := path.with_name(f"{subject}-{study.reference}.npz")).exists():
                 method = replace(METHODS["rmismc"], reference=study.reference)
-                pilot = Pilot(runner, Settings(method, study.kernel))
+                context = Context(runner, Settings(method, study.kernel))
+                prober = Prober(context, pilot(context, Options(deadline=-np.inf, spot_check=0)))
                 if study.islands:
-                    set_islands(pilot, *study.islands)
-                records.write(stored, pilot.probed_to(RATES_DEPTH, study.effort).plan)
+                    set_islands(prober, *study.islands)
+                records.write(stored, prober.probed_to(RATES_DEPTH, study.effort).plan)
             return records.read(stored)
 
         for label, particles, number in wanted:

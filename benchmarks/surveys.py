@@ -12,7 +12,7 @@ from functools import partial
 from typing import Any
 from unittest.mock import patch
 
-from numpyro_mismc.planning.start import choice
+from numpyro_mismc.planning.surveying import Surveys
 from numpyro_mismc.results import checks
 
 from .field import OPTIONS, arguments
@@ -31,7 +31,7 @@ def one(source: str | None, name: str) -> Row:
             began, found = time.process_time(), function(*given)
             found = found if isinstance(found, tuple) else list(found)
             totals["added"] += time.process_time() - began  # type: ignore[assignment]
-            totals["replaced"] += isinstance(found, tuple) and found[0] is not given[1]
+            totals["replaced"] += isinstance(found, tuple) and found[0] is not given[1][0]
             return found
 
         call.__name__ = function.__name__
@@ -45,7 +45,7 @@ def one(source: str | None, name: str) -> Row:
         given = arguments(source, name)  # type: ignore[assignment]
     every = [timed(own) if own is checks.lost_mass else own for own in checks.CHECKS]
     with ExitStack() as stack:
-        stack.enter_context(patch.object(choice, "surveyed", timed(choice.surveyed)))
+        stack.enter_context(patch.object(Surveys, "check", timed(Surveys.check)))
         stack.enter_context(
             patch.multiple(checks, CHECKS=every, missing_moments=timed(checks.missing_moments))
         )

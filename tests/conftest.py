@@ -8,6 +8,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
+from numpyro_mismc.references import population
+from numpyro_mismc.references.base import Refusal
+from numpyro_mismc.references.mixtures.reference import FittedMixture
+
 matplotlib.use("Agg")
 gc.set_threshold(50_000)  # JAX's caches fill a worker with objects that each collection would walk
 
@@ -63,6 +67,13 @@ def pytest_configure(config):
 def close_figures():
     yield
     plt.close("all")
+
+
+@pytest.fixture
+def no_mixture(monkeypatch):
+    """The population turns into chains at once, and no mixture suits it."""
+    monkeypatch.setattr(population, "PARTICLE_MOVES", 0)
+    monkeypatch.setattr(FittedMixture, "fit", lambda *_: Refusal("the test forbids it"))
 
 
 @pytest.fixture

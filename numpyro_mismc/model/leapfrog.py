@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from ..arrays import Array
-from .gaussian import DENSE_SIZE, Gaussian, diagonal
+from .gaussian import Gaussian, diagonal
 from .rescaling import Rescaling, Stack, stacked
 
 
@@ -41,9 +41,7 @@ def standing_still(count: int, size: int) -> Trajectory:
 
 def settings(path: Trajectory) -> tuple[Any, Gaussian, Stack]:
     """What all the rows share, in arrays whose shapes seldom change."""
-    size = len(path.metric.mean)
-    stack = stacked(path.rescaling, size, size if size <= DENSE_SIZE else 0)
-    return np.int64(path.steps), path.metric, stack
+    return np.int64(path.steps), path.metric, stacked(path.rescaling, len(path.metric.mean))
 
 
 def leapfrog(
@@ -63,7 +61,7 @@ def leapfrog(
         u, momentum, force, _ = state
         momentum = momentum + step_size / 2 * force
         u = u + step_size * metric.velocity(momentum)
-        z = stack.restore(u)
+        z = stack.restore(u)[0]
         gradient, found = evaluate(z)
         force = stack.pull_back(z, jax.numpy.where(jax.numpy.isfinite(gradient), gradient, 0.0))
         return u, momentum + step_size / 2 * force, force, (z, gradient, found)

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..arrays import TINY, Array
+from .gaussian import DENSE_SIZE
 
 MOST_LAYERS = 6  # a straight and a bent one for each of three scales
 
@@ -58,9 +59,9 @@ class Layer(NamedTuple):
         change = self._back(slope / growth - slope) - sign * pace * pull * self.hyper
         return z + self._back(y * growth - y), gradient + change
 
-    def log_volume(self, z: Array) -> Array:
+    def log_volume(self, z: Any, xp: Any = np) -> Any:
         """log |dz / du|, from the point in either coordinates."""
-        return self.time(z)[0][:, 0] * self.rate.sum()
+        return self.time(z, xp)[0][:, 0] * self.rate.sum()
 
 
 Rescaling = tuple[Layer, ...]  # in the order that leads from z to the straight coordinates u
@@ -90,11 +91,14 @@ class Stack(NamedTuple):
     def _layer(self, number: Any) -> Layer:
         return Layer._make(field[number] for field in self.layers)
 
-    def restore(self, u: jax.Array) -> jax.Array:
-        def outward(done: Any, u: jax.Array) -> Any:
-            return self._layer(self.depth - 1 - done).flow(u, u, 1.0, jnp)[0]
+    def restore(self, u: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """z, and log |dz / du|."""
 
-        return jax.lax.fori_loop(0, self.depth, outward, u)
+        def outward(done: Any, both: Any) -> Any:
+            layer, (u, log_volume) = self._layer(self.depth - 1 - done), both
+            return layer.flow(u, u, 1.0, jnp)[0], log_volume + layer.log_volume(u, jnp)
+
+        return jax.lax.fori_loop(0, self.depth, outward, (u, jnp.zeros(len(u))))
 
     def pull_back(self, z: jax.Array, gradient: jax.Array) -> jax.Array:
         def inward(number: Any, both: Any) -> Any:
@@ -103,7 +107,8 @@ class Stack(NamedTuple):
         return jax.lax.fori_loop(0, self.depth, inward, (z, gradient))[1]
 
 
-def stacked(layers: Rescaling, size: int, rank: int) -> Stack:
+def stacked(layers: Rescaling, size: int) -> Stack:
+    rank = size if size <= DENSE_SIZE else 0
     shapes = [(size,), (size,), (size, rank), (size,), (size,), (), ()]
     fields = Layer._make(np.zeros((MOST_LAYERS, *shape)) for shape in shapes)
     for number, layer in enumerate(layers):

@@ -20,7 +20,7 @@ from ..references.context import Context
 from ..references.sampler import PILOT, Request
 from ..smc.island_stats import IslandStats
 from ..smc.islands import Schedule
-from ..smc.schedules import tuned_schedule
+from ..smc.schedules import SMALLEST_ISLAND, tuned_schedule
 from ..smc.sobol import REPLICATES
 from ..smc.target import CoupledTarget, TargetConfig, increment
 from ..smc.weights import resample
@@ -41,7 +41,7 @@ DEEPEST_PROBE = 6  # levels; a rate that is unclear by then is left to the round
 DEAREST_PROBE = 2**10  # times the start level's cost, past which one probe would outweigh the run
 PROBE_BYTES = MAX_SOLVE_BYTES // 4  # of one solve, as several threads probe at once
 BORROWED_SHARE = 0.25  # of the start level's effective share, under which an index is tuned itself
-STEADY_EVIDENCE = 0.5  # relative variance of an island's Z; with more, the error bars fail
+STEADY_EVIDENCE = 0.3  # relative variance of an island's Z; with more, the error bars fail
 ISLAND_GROWTH, MAX_ISLAND = 4, 4096  # of its particles, until Z is that steady
 SOBOL_GAIN = 1.5  # in variance, that pays for the Sobol points' extra draws and coarser counts
 STUDY_EFFORT = 8  # times a probe's particles, where the rates themselves are the result
@@ -131,14 +131,26 @@ class Prober:
         second = itertools.chain(*(self.problem.refinements(level).values() for level in first))
         return list(dict.fromkeys([*first, *second]))
 
+    def _borrowed(self, index: Level) -> Schedule:
+        """An increment's islands may be smaller: the noise of their evidence scales a small term."""
+        schedule = self.plan.schedule(index)
+        if (
+            schedule is not self.plan.base
+            or index == self.start
+            or schedule.size <= SMALLEST_ISLAND
+        ):
+            return schedule
+        return schedule._replace(size=max(schedule.size // ISLAND_GROWTH, SMALLEST_ISLAND))
+
     def probe(self, indices: Sequence[Level], effort: float = 1.0) -> None:
         """Measure increments on borrowed schedules, and tune their own where those fail."""
         plan = self.plan
         least = min(BORROWED_SHARE * plan.probes[self.start].effective_share, ONE_STEP_SHARE)
-        requests = [self._request(index, plan.schedule(index), effort) for index in indices]
+        requests = [self._request(index, self._borrowed(index), effort) for index in indices]
         workload = self.sampler.prepare(request[:3] for request in requests)
-        for index, stats in zip(indices, self._sample(*requests), strict=True):
-            schedule = plan.schedule(index)
+        for index, (_, schedule, *_), stats in zip(
+            indices, requests, self._sample(*requests), strict=True
+        ):
             for corner in increment(index, self.start).levels[1:2]:
                 check_nested(self.problem, corner, index, self.rng, workload)
             if stats.effective_share < least and plan.reference.independent:

@@ -91,7 +91,7 @@ class Surveys:
         new = FittedMixture(mixture=best.mixture)
         return fit._replace(
             reference=new, reason=reason, sample=best.draws, doubts=doubts
-        ), weights_well(best)
+        ), weights_well(context, best)
 
     def _until_settled(self, first: Fit, draws: int) -> tuple[Fit, bool, Search]:
         surveyor = Surveyor(self.context.runner, first.level, self.context.stream("survey"))

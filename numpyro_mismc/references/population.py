@@ -27,7 +27,7 @@ from ..smc.tempering import tempered
 from .context import Context
 
 SWEEP_COST = 4e7  # aimed for in one evaluation of all the particles: about 10 ms
-FEWEST, MOST = 512, 2048  # particles; fewer miss modes, and more are slow to fit a mixture to
+MOST = 2048  # particles; more are slow to fit a mixture to
 PARTICLE_MOVES = 40  # sweeps, which cost as much as compiling a gradient
 SEARCH_COST = 2e9  # spent at most on looking for a positive likelihood
 PARTICLE_BYTES = 2**27  # of one sample
@@ -103,8 +103,8 @@ def needs_chains(problem: Problem, level: Level) -> bool:
 
 def particle_count(problem: Problem, level: Level) -> int:
     size = problem.at(level).layout.size
-    count = max(SWEEP_COST / problem.cost(level), FEWEST * (not problem.is_black_box))
-    count = min(max(count, particles_to_tune(size)), MOST, PARTICLE_BYTES / 8 / size)
+    count = max(SWEEP_COST / problem.cost(level), particles_to_tune(problem, size))
+    count = min(count, MOST, PARTICLE_BYTES / 8 / size)
     return 2 ** round(math.log2(max(count, SLOTS)))
 
 

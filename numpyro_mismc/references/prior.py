@@ -1,7 +1,7 @@
 """The prior as the reference, as in the paper. With tempering, it suits any posterior."""
 
 from ..smc.mixture import PRIOR
-from .base import Fit, Reference, weighted_draws
+from .base import Doubts, Fit, Reference, weighted_draws
 from .context import Context
 from .population import Population
 
@@ -14,4 +14,5 @@ class Prior(Reference):
         level = population.stand_in.start
         draws = weighted_draws(context, level, PRIOR)
         reason = f"its weights have an effective share of {draws.share:.0%}"
-        return cls().ready(context, level, draws, reason)
+        last_resort = context.settings.method.reference == "fitted" and context.problem.has_data
+        return cls().ready(context, level, draws, reason)._replace(doubts=Doubts(last_resort))

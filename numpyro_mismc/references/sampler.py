@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Level, Rng, Workload, digest
+from ..arrays import Array, Level, Rng, Workload, digest, stream
 from ..errors import MISMCError
 from ..execution.checkpoint import Checkpoint
 from ..execution.runner import Runner, Task
@@ -25,6 +25,7 @@ TELLING = 8  # solves of a level that must all fail, for it to count as broken
 WORKING = 0.25  # share of failures, under which another level shows that the points are sound
 BATCH_COST = 4e8  # about a tenth of a second
 MAX_BATCH = 2**17  # islands, which bounds the memory of their Sobol points
+DRAW_ISLANDS = 4  # that are tempered for the posterior draws: one for each of their chains
 TASKS_PER_ROOT = 3  # n solves of a black box make this many times sqrt(n) tasks
 
 
@@ -86,6 +87,20 @@ def _run(
         return run_ladders(CoupledTarget(problem, config, term), schedule, batch, seed)
     target = CoupledTarget(problem, config, term, within(problem.solve, workload))
     return run_batch(target, schedule, batch, seed)
+
+
+def _last_states(
+    problem: Problem,
+    config: TargetConfig,
+    level: Level,
+    schedule: Schedule,
+    rng: Rng,
+    solve: Solve | None = None,
+) -> Array:
+    """Of one tempered island, in no order; none if it has died."""
+    target = CoupledTarget(problem, config, single(level), solve)
+    points = run_islands(target, schedule, 1, Effort(), rng)[0]
+    return target.at_corner(points.z[np.isfinite(points.log_likelihood)], level)
 
 
 def check_levels(problem: Problem, stats: IslandStats) -> None:
@@ -195,13 +210,21 @@ class IslandSampler:
         )
 
     def candidates(self, level: Level, schedule: Schedule, count: int, rng: Rng) -> Candidates:
-        """At least this many new ones. Tempered ones are the last states of one large island."""
+        """At least this many new ones. Tempered ones are the last states of a few large islands."""
         target = self._target(level, math.inf if level == self.config.start else 2 * count)
-        if schedule.stages:
-            whole = schedule._replace(size=max(schedule.size, count), recycle=False)
-            points = run_islands(target, whole, 1, Effort(), rng)[0]
-            logs = np.where(np.isfinite(points.log_likelihood), 0.0, -np.inf)
-        else:
+        if not schedule.stages:
             points = target.sample(count, rng)
-            logs = points.log_ratio
-        return Candidates(target.at_corner(points.z, level), logs, rng.random(len(logs)))
+            return Candidates(
+                target.at_corner(points.z, level), points.log_ratio, rng.random(count)
+            )
+        islands = 1 if target.problem.is_black_box else DRAW_ISLANDS
+        size, stages = max(schedule.size, math.ceil(count / islands)), schedule.stages[::-2][::-1]
+        large = Schedule(schedule.kernel, stages, size, recycle=False)  # no evidence is wanted
+        if islands == 1:  # all the workers share its solves
+            parts = [_last_states(target.problem, target.config, level, large, rng, target.solve)]
+        else:
+            seeds = rng.integers(2**62, size=islands).tolist()
+            own = self.runner.share(target.config), level, self.runner.share(large)
+            parts = self.runner.gather([Task(_last_states, (*own, stream(seed))) for seed in seeds])
+        units = np.repeat(np.arange(islands), list(map(len, parts)))
+        return Candidates(np.concatenate(parts), np.zeros(len(units)), units)

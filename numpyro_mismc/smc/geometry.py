@@ -93,7 +93,7 @@ def points_to_refit(size: int, rescaled: bool) -> int:
 
 
 def hypers_for(kernel: Kernel, target: CoupledTarget, strained: bool) -> list[int]:
-    """Only Hamiltonian moves run in rescaled coordinates.
+    """Only Hamiltonian chains have the gradients to learn a rescaling from.
 
     With very many latents a rescaling covers only some, and pays only if the chains are `strained`.
     """

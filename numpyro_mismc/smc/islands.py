@@ -18,6 +18,7 @@ from .island_stats import SLOTS, IslandStats, summarise_islands
 from .kernels.base import Kernel, Stage
 from .priority import highest, pool_of
 from .sobol import sobol_points
+from .stepping import one_move
 from .target import CoupledTarget, Particles, concatenate, mirror_level
 from .tempering import tempering_step
 
@@ -110,7 +111,7 @@ def _mutated(
     """Those rows after a stage's moves, island after island."""
     states = [old._replace(gradient=None).take(rows)]  # the gradient was of the last temperature
     for _ in range(stage.moves):
-        moved = effort.record(schedule.kernel.move(target, states[-1], stage, rng))
+        moved = effort.record(one_move(schedule.kernel, target, states[-1], stage, rng))
         states = [*states, moved] if schedule.recycle else [moved]
     by_island = np.arange(len(states) * len(rows)).reshape(len(states), -1, schedule.size)
     return concatenate(states).take(by_island.swapaxes(0, 1).ravel())

@@ -8,6 +8,7 @@ from ..arrays import Array, Level, Rng, stream
 from .effort import Effort
 from .island_stats import SLOTS, IslandStats, summarise_islands
 from .islands import Batch, Schedule, run_islands
+from .stepping import one_move
 from .target import CoupledTarget, single
 from .weights import resample
 
@@ -43,7 +44,7 @@ def _run(
         if population:
             particles = lifted.take(resample(ratio[None], population, rng))
             for _ in range(stage.moves):
-                particles = effort.record(schedule.kernel.move(fine, particles, stage, rng))
+                particles = effort.record(one_move(schedule.kernel, fine, particles, stage, rng))
     return evidence, estimate, lowest
 
 

@@ -5,21 +5,24 @@ import math
 import numpy as np
 
 from ..arrays import Rng
+from ..model.problem import Problem
 from .islands import Schedule
 from .kernels.base import Kernel
 from .sample import Sample
 from .target import CoupledTarget, Particles, concatenate
-from .tempering import tempered
+from .tempering import CAREFUL, QUICK, tempered
 
 PER_LATENT = 16  # particles, that estimate a covariance well enough to precondition by
-FEWEST_PARTICLES, MOST_PARTICLES = 128, 1024  # the fewest are enough for an acceptance rate
+FEWEST_PARTICLES, MOST_PARTICLES = 512, 1024  # fewer miss modes, and the tails of a funnel
+BLACK_BOX_PARTICLES = 128  # the fewest, where a solve may be dear: enough for an acceptance rate
 ALIVE = 1 / 8  # of the particles, that must have a positive likelihood to start from
 MOST_SWEEPS = 64  # of draws, in search of those
 SMALLEST_ISLAND, RAREST = 16, 1e-3  # particles; and the least such share that islands grow for
 
 
-def particles_to_tune(size: int) -> int:
-    return int(np.clip(PER_LATENT * size, FEWEST_PARTICLES, MOST_PARTICLES))
+def particles_to_tune(problem: Problem, size: int) -> int:
+    fewest = BLACK_BOX_PARTICLES if problem.is_black_box else FEWEST_PARTICLES
+    return int(np.clip(PER_LATENT * size, fewest, MOST_PARTICLES))
 
 
 def living_draws(
@@ -39,12 +42,16 @@ def living_draws(
 
 def tuned_schedule(kernel: Kernel, target: CoupledTarget, rng: Rng) -> tuple[Schedule, Sample]:
     """Also the particles that tuned it. With no likelihood anywhere it has no stages."""
-    count = particles_to_tune(target.block)
+    # A black box's adjoint is left alone, unless the kernel calls for it.
+    wanted = kernel.needs_gradient or not target.problem.is_black_box
+    from_prior = not target.config.mixture.components
+    gradients = from_prior and wanted and target.finest.differentiation is not None
+    count = particles_to_tune(target.problem, 0 if gradients else target.block)
     draws = living_draws(target, count, rng)
     if not (alive := np.isfinite(draws.log_likelihood).mean()):
         return Schedule(kernel), Sample(draws, np.zeros(len(draws.z)), -math.inf)
-    stages = []
-    for last in tempered(kernel, target, draws, count, rng):
+    stages, pace = [], CAREFUL if from_prior else QUICK
+    for last in tempered(kernel, target, draws, count, rng, 0.0, gradients, pace):
         stages.append(last.stage)
     size = max(SMALLEST_ISLAND, 2 * len(stages), 2 / max(alive, RAREST))  # Z's variance adds up
     schedule = Schedule(kernel, tuple(stages), 2 ** math.ceil(math.log2(size)))

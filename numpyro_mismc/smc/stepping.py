@@ -1,4 +1,4 @@
-"""One move of the chains: a kernel's steps, each of a random size, and the tuning of that size."""
+"""A kernel's moves under a rescaling, the chains' steps of random size, and their tuning."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import Array, Rng
 from .kernels.base import Kernel, Move, Stage
 from .kernels.hmc import HMC
+from .straight_target import StraightTarget
 from .target import CoupledTarget, Particles
 
 # Each move draws its step size from these fractions of the tuned one. The short steps let a chain
@@ -19,6 +20,17 @@ def gradient_power(kernel: Kernel, temperature: float = 1.0) -> float | None:
     return temperature if kernel.keeps_gradient else None
 
 
+def one_move(kernel: Kernel, target: CoupledTarget, old: Particles, stage: Stage, rng: Rng) -> Move:
+    """The kernel's move, in the coordinates of the stage's rescaling. HMC's program has its own."""
+    if not stage.rescaling or isinstance(kernel, HMC):
+        return kernel.move(target, old, stage, rng)
+    straight = StraightTarget(target, stage.rescaling)
+    before = straight.converted(old, -1.0)
+    move = kernel.move(straight, before, stage, rng)
+    moved = (move.particles.z != before.z).any(axis=1)
+    return move._replace(particles=old.updated(moved, straight.converted(move.particles, 1.0)))
+
+
 def kernel_step(
     kernel: Kernel, target: CoupledTarget, old: Particles, stage: Stage, rng: Rng
 ) -> Move:
@@ -27,7 +39,7 @@ def kernel_step(
     for _ in range(1 if isinstance(kernel, HMC) else stage.moves):
         fractions = 1.0 if kernel.step_size else rng.choice(STEP_FRACTIONS, (len(old.z), 1))
         jittered = stage._replace(step_size=stage.step_size * fractions)
-        moves.append(kernel.move(target, old, jittered, rng))
+        moves.append(one_move(kernel, target, old, jittered, rng))
         old = moves[-1].particles
     if isinstance(kernel, HMC):
         return moves[0]

@@ -166,7 +166,7 @@ class CoupledTarget:
         integrate: Integrate | None = None,
     ) -> None:
         self.problem, self.config, self.term = problem, config, term
-        self._solve, self._integrate = solve or problem.solve, integrate or problem.integrate
+        self.solve, self._integrate = solve or problem.solve, integrate or problem.integrate
         self.finest = problem.at(term.top)
         layout = self.finest.layout
         block = layout.positions(problem.at(config.start).layout)
@@ -248,7 +248,7 @@ class CoupledTarget:
         if power is not None or not self.finest.structure.standard:
             needed.add(top)
         solved = {
-            level: self._solve(level, self.at_corner(z, level), power if level == top else None)
+            level: self.solve(level, self.at_corner(z, level), power if level == top else None)
             for level in sorted(needed)
         }
         return self._particles(z, solved, origins)

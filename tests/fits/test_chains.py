@@ -115,9 +115,7 @@ def test_noise_that_may_vanish_is_followed_into_the_neck_or_warned_of(monkeypatc
     short = {"log_evidence": truth["log_evidence"] - 0.1}  # without the narrowest tenth of the mass
     assert_matches(fit(generated.model, tol=0.03), truth, unlike=short)
     # With rough axes and little time, the chains stop short.
-    monkeypatch.setattr(
-        "numpyro_mismc.references.chains.straightening._conditional_axes", lambda *_: []
-    )
+    monkeypatch.setattr("numpyro_mismc.smc.straightening._conditional_axes", lambda *_: [])
     hurried = partial(equilibrated, last=12)
     monkeypatch.setattr("numpyro_mismc.references.chains.modes.equilibrated", hurried)
     found = mismc.diagnose(fit_quietly(generated.model, num_particles=256))
@@ -158,9 +156,7 @@ def test_a_fixed_budget_and_a_finest_level():
     assert_matches(result, hierarchy_truth(gain(1)), unlike=TRUTH)
 
 
-def test_a_wall_that_moves_with_the_level(monkeypatch):
-    monkeypatch.setattr("numpyro_mismc.references.mixtures.fitting.POOR_SHARE", np.inf)
-
+def test_a_wall_that_moves_with_the_level(no_mixture):
     def model():
         scale = mismc.at_level(hierarchy, z=20)()
         numpyro.factor("wall", jnp.where(gain(mismc.level("w", 1)) * scale < 16, 0.0, -jnp.inf))
@@ -172,7 +168,6 @@ def test_a_wall_that_moves_with_the_level(monkeypatch):
 @pytest.mark.parametrize("kernel", ["nuts", "rwm"])
 def test_a_named_kernel_moves_the_chains(kernel, monkeypatch):
     model, *data = problem("deblur")
-    monkeypatch.setattr("numpyro_mismc.planning.start.choice.LONG_CHAINS", np.inf)
     calls, move = [], KERNELS[kernel].move
     monkeypatch.setattr(KERNELS[kernel], "move", lambda *args: calls.append(1) or move(*args))
     result = by_chains(model, *data, kernel=kernel, tol=0.1)

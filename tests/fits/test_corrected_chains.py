@@ -14,12 +14,11 @@ from scipy.optimize import brentq
 import numpyro_mismc as mismc
 from numpyro_mismc.execution import runner
 from numpyro_mismc.execution.session import running
-from numpyro_mismc.planning.pilot import Pilot
-from numpyro_mismc.planning.start import by_chains as rung_search
-from numpyro_mismc.planning.start import rungs
-from numpyro_mismc.planning.start.by_mixture import MixtureSearch
+from numpyro_mismc.planning import guard, stand_ins
+from numpyro_mismc.planning.probing import Prober
 from numpyro_mismc.references.chains import sampler as chain_sampler
-from numpyro_mismc.smc.adaptive import Stalled
+from numpyro_mismc.references.chains.moves import advance
+from numpyro_mismc.references.chains.reference import MarkovChains
 from numpyro_mismc.storage import records
 from tests.fits.test_chains import READINGS, by_chains
 from tests.support import STORED, assert_matches, assert_same, fit
@@ -47,28 +46,37 @@ def offset_truth(level=np.inf):
 
 
 @pytest.fixture
-def plans(monkeypatch):
+def plans(no_mixture, monkeypatch):
     """Every solver counts as dear. Collects the plans that are made.
 
-    The mixture's trial and the guard on annealing are off. Either may pass over the level that is
-    to be corrected, and whether it does turns on the seed and on the processor's rounding.
+    The guard is off. It may pass over the level that is to be corrected, and whether it does turns
+    on the seed and on the processor's rounding.
     """
-
-    def stalled(search):
-        raise Stalled
-
-    monkeypatch.setattr(MixtureSearch, "run", stalled)
-    monkeypatch.setattr(rung_search, "_guards", lambda *_: ())
-    monkeypatch.setattr(rungs, "CHEAP_SOLVE", 0.0)
-    made, finish = [], Pilot.finish
-    monkeypatch.setattr(Pilot, "finish", lambda *args: made.append(finish(*args)) or made[-1])
+    monkeypatch.setattr(guard, "_judges", lambda *_: ())
+    monkeypatch.setattr(stand_ins, "CHEAP_SOLVE", 0.0)
+    made, finish = [], Prober.finish
+    monkeypatch.setattr(Prober, "finish", lambda *args: made.append(finish(*args)) or made[-1])
     return made
+
+
+def spoil(monkeypatch, change):
+    """The chains get a changed correction, and time to forget the right one."""
+    ready = MarkovChains._from_warm
+
+    def spoiled(context, stand_in, warmup):
+        wrong = stand_in._replace(correction=change(stand_in.correction))
+        target, rng = wrong.target(context.runner), np.random.default_rng(0)
+        chains, segment = advance(warmup.chains, target, 24, rng)
+        later = segment.states.take(np.arange(-len(warmup.labels), 0))
+        return ready(context, wrong, warmup._replace(chains=chains, states=later))
+
+    monkeypatch.setattr(MarkovChains, "_from_warm", staticmethod(spoiled))
 
 
 def test_the_chains_run_below_the_start_and_every_level_is_still_the_true_one(plans):
     result = by_chains(offset, draws=2000)
     (plan,) = plans
-    assert plan.chains.correction.level < plan.config.start
+    assert plan.reference.chains.correction.level < plan.config.start
     assert_matches(result, offset_truth(), unlike=offset_truth(plan.config.start[0]))
     for (name, level), row in mismc.by_level(result, ["last", "log_evidence"]).iterrows():
         assert abs(row["mean"] - offset_truth(level)[name]) < 4 * row["mcse"]
@@ -81,17 +89,9 @@ def test_the_chains_run_below_the_start_and_every_level_is_still_the_true_one(pl
 
 
 def test_a_wrong_correction_costs_time_and_no_accuracy(plans, monkeypatch):
-    right, finish = by_chains(offset, tol={"last": 0.02}), Pilot.__init__
-
-    def spoiled(self, *args, **options):
-        finish(self, *args, **options)
-        correction = self.plan.chains.correction
-        wrong = correction._replace(shifts={"y": correction.shifts["y"] + 0.9 * np.eye(8)[-1]})
-        self.plan = self.plan._replace(chains=self.plan.chains._replace(correction=wrong))
-        self.sampler = self.plan.sampler(self.runner, 0)
-        self.sampler.more_states(8, 2, self.rng)  # to forget the right one
-
-    monkeypatch.setattr(Pilot, "__init__", spoiled)
+    right = by_chains(offset, tol={"last": 0.02})
+    error = 0.9 * np.eye(8)[-1]
+    spoil(monkeypatch, lambda own: own._replace(shifts={"y": own.shifts["y"] + error}))
     result = by_chains(offset, tol={"last": 0.02})
     assert_matches(result, offset_truth(), unlike=offset_truth(plans[-1].config.start[0]))
     assert result["history"]["cost"][-1] > 1.5 * right["history"]["cost"][-1]
@@ -121,22 +121,16 @@ def stretched_truth(level=np.inf):
 def test_chains_under_a_trend_give_the_true_answer_even_if_it_is_wrong(
     wrong_by, plans, monkeypatch
 ):
-    begin = Pilot.__init__
+    def weakened(correction):
+        trend = correction.trends["y"]
+        return correction._replace(
+            trends={"y": trend._replace(slopes=(1 - wrong_by) * trend.slopes)}
+        )
 
-    def spoiled(self, *args, **options):
-        begin(self, *args, **options)
-        chains = self.plan.chains
-        trend = chains.correction.trends["y"]
-        trends = {"y": trend._replace(slopes=(1 - wrong_by) * trend.slopes)}
-        wrong = chains._replace(correction=chains.correction._replace(trends=trends))
-        self.plan = self.plan._replace(chains=wrong)
-        self.sampler = self.plan.sampler(self.runner, 0)
-        self.sampler.more_states(8, 2, self.rng)
-
-    monkeypatch.setattr(Pilot, "__init__", spoiled)
+    spoil(monkeypatch, weakened)
     result, (plan,) = by_chains(stretched, tol={"last": 0.01}), plans
-    assert plan.chains.correction.level < plan.config.start
-    assert plan.chains.correction.trends["y"].slopes.any()
+    assert plan.reference.chains.correction.level < plan.config.start
+    assert plan.reference.chains.correction.trends["y"].slopes.any()
     assert_matches(result, stretched_truth(), unlike=stretched_truth(plan.config.start[0]))
 
 
@@ -145,7 +139,7 @@ def test_a_checkpoint_stored_in_format_6_resumes_with_its_trend(tmp_path, monkey
     folder = shutil.copytree(STORED / "checkpoint-6", tmp_path / "copy")
     result = by_chains(stretched, checkpoint=folder, tol=0.05)
     assert_matches(result, stretched_truth(), unlike=stretched_truth(0))
-    assert records.read(folder / "plan.npz").chains.correction.trends["y"].slopes.any()
+    assert records.read(folder / "plan.npz").reference.chains.correction.trends["y"].slopes.any()
 
 
 def test_the_same_numbers_on_processes_and_from_a_checkpoint(plans, monkeypatch, tmp_path):
@@ -155,7 +149,7 @@ def test_the_same_numbers_on_processes_and_from_a_checkpoint(plans, monkeypatch,
         assert_same(fit(offset, tol=0.05, executor=pool), expected)
     max(tmp_path.glob("stretch-*")).unlink()
     assert_same(fit(offset, tol=0.05, checkpoint=tmp_path), expected)
-    assert [plan.chains.correction.shifts["y"].all() for plan in plans] == [True, True]
+    assert [plan.reference.chains.correction.shifts["y"].all() for plan in plans] == [True, True]
 
 
 def test_a_checkpoint_stored_in_format_3_resumes_without_new_work(tmp_path, monkeypatch):
@@ -181,7 +175,7 @@ def test_quantiles_are_found_where_the_corrected_level_has_other_quantities(plan
         return brentq(lambda x: np.average(given.cdf(x), weights=mass) - 0.5, -100, 100)
 
     result = by_chains(model, quantiles={"last": [0.5]}, tol=0.02)
-    assert plans[0].chains.correction.level == (0,)
+    assert plans[0].reference.chains.correction.level == (0,)
     median, mcse = (result["quantiles"]["last"].sel(stat=stat).item() for stat in ("mean", "mcse"))
     assert abs(median - READINGS[-1]) < 0.3  # its sd is 1, and the prior shrinks it by 0.1
     assert abs(median - exact_median(0.0)) < 4 * mcse < abs(median - exact_median(30.0))
@@ -191,6 +185,6 @@ def test_corrected_chains_keep_a_deadline_that_is_set_later(plans):
     by_chains(offset, tol=0.05)
     with running(offset, (), None, None, False) as own:
         sampler = plans[0].sampler(own, 0)
-        own.deadline = 0.0
+        own.crew.deadline = 0.0
         with pytest.raises(runner.OutOfTime):
-            sampler.more_states(8, 2, np.random.default_rng(0))
+            sampler.candidates(plans[0].config.start, plans[0].base, 64, np.random.default_rng(0))

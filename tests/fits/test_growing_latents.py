@@ -11,10 +11,10 @@ from models.support.catalogue import problem
 from numpyro_mismc import fields
 from numpyro_mismc.execution.worker import numerics
 from numpyro_mismc.model.data import bind
+from numpyro_mismc.model.gaussian import standard
 from numpyro_mismc.model.problem import Problem
-from numpyro_mismc.smc.gaussian import standard
 from numpyro_mismc.smc.kernels.base import Stage
-from numpyro_mismc.smc.reference import PRIOR
+from numpyro_mismc.smc.mixture import PRIOR
 from numpyro_mismc.smc.target import CoupledTarget, TargetConfig, single
 from tests.support import assert_matches, fit, quadrature
 

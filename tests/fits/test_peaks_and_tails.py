@@ -10,9 +10,7 @@ from scipy import stats
 
 import numpyro_mismc as mismc
 from models.support.peaks import CROWDED, NARROW
-from numpyro_mismc.planning.start import surveying
-from numpyro_mismc.planning.start.by_mixture import MixtureSearch
-from numpyro_mismc.smc.adaptive import Stalled
+from numpyro_mismc.planning import surveying
 from tests.support import assert_matches, fit, fit_quietly
 
 
@@ -49,13 +47,8 @@ def test_surveys_that_never_agree_are_warned_of(monkeypatch):
         fit(needle, 0, 1e-5)
 
 
-def test_chains_jump_by_a_mixture_that_is_too_rough_to_weight_by(monkeypatch):
-    def stalled(search):
-        raise Stalled
-
-    monkeypatch.setattr(MixtureSearch, "run", stalled)
-    monkeypatch.setattr("numpyro_mismc.planning.start.choice.POOR_SHARE", 1.0)
-    monkeypatch.setattr("numpyro_mismc.planning.start.choice._mixture_after_all", lambda *_: None)
+def test_chains_jump_by_a_mixture_that_is_too_rough_to_weight_by(no_mixture, monkeypatch):
+    monkeypatch.setattr(surveying, "weights_well", lambda *_: False)
     result = fit(needle, 9, 1e-5)
     assert result["increments"].attrs["reference"] == "chains"
     assert_matches(result, {"x": 0.65, "log_evidence": np.log(2)}, unlike={"x": 0.5})
@@ -152,17 +145,12 @@ def test_a_model_with_no_solver_is_not_told_to_mend_one():
     assert "solver" not in message
 
 
-def test_chains_draw_where_only_the_start_level_has_no_likelihood(monkeypatch):
+def test_chains_draw_where_only_the_start_level_has_no_likelihood(no_mixture):
     def model():
         x = numpyro.sample("x", dist.Normal().expand([2]))
         wall = 1.0 if mismc.level("z", finest=1) == 0 else 9.0
         numpyro.factor("fit", jnp.where(x[0] > wall, -jnp.inf, -(x[1] ** 2)))
 
-    def stalled(search):
-        raise Stalled
-
-    monkeypatch.setattr(MixtureSearch, "run", stalled)
-    monkeypatch.setattr("numpyro_mismc.planning.start.choice._mixture_after_all", lambda *_: None)
     result = fit(model, draws=2000, method=mismc.RMISMC(raise_start=False))
     assert result["increments"]["start"].item() == 0
     beyond = (result["posterior"]["x"][..., 0] > 1).mean()

@@ -8,9 +8,10 @@ import pytest
 
 import numpyro_mismc as mismc
 from numpyro_mismc.execution.session import running
-from numpyro_mismc.planning.start import rungs
-from numpyro_mismc.planning.start.correcting import blank, learned, points_to_learn, with_tilt
-from numpyro_mismc.planning.start.regression import regression
+from numpyro_mismc.planning.correcting import blank, learned, points_to_learn, with_tilt
+from numpyro_mismc.planning.regression import regression
+from numpyro_mismc.planning.stand_ins import start_limit
+from numpyro_mismc.references.population import StandIn, plain
 from tests.fits.test_corrected_chains import ERROR, offset
 
 
@@ -115,7 +116,9 @@ def test_the_start_rises_more_readily_above_a_trend_and_for_a_long_run():
             (empty._replace(trends={"y": trend}), False),
         )
         limits = [
-            rungs.start_limit(own.problem, rungs.Rung((0,), (1,), form), (1,), (2,), long_run)
+            start_limit(
+                own.problem, StandIn((0,), (1,), form), (1,), (2,), 1e6 if long_run else 1e3
+            )
             for form, long_run in forms
         ]
     assert limits == pytest.approx([0.25, 0.25 / 3, 0.25, 0.05])
@@ -148,14 +151,14 @@ def test_a_masked_prediction_that_is_nan_spoils_no_trend():
 @pytest.mark.parametrize(
     ("edge", "fall", "near"), [(9.0, 30.0, True), (1.5, 30.0, False), (-9.0, np.nan, False)]
 )
-def test_a_rung_that_drops_a_light_mode_or_fails_is_not_near(edge, fall, near):
+def test_a_stand_in_that_drops_a_light_mode_or_fails_is_not_near(edge, fall, near):
     def model():
         x = numpyro.sample("x", dist.Normal())
         numpyro.factor("misfit", mismc.level("z") * (0.5 * x - jnp.where(x > edge, fall, 0.0)))
 
-    sample = rungs.Sample(np.random.default_rng(0).standard_normal((256, 1)), np.zeros(256), False)
+    z = np.random.default_rng(0).standard_normal((256, 1))
     with running(model, (), None, None, False) as own:
-        gap = rungs.gap_to(own, rungs.Rung((1,), (1,)), sample)
+        gap = plain((1,)).gap(own, (0,), plain((0,)).target(own).evaluate(z))
     assert gap == pytest.approx(0.5 if near else np.inf, abs=0.1)
 
 

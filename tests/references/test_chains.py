@@ -10,22 +10,21 @@ from scipy import stats
 
 import numpyro_mismc as mismc
 from numpyro_mismc.execution.session import running
+from numpyro_mismc.model.gaussian import along_axes, diagonal
 from numpyro_mismc.model.rescaling import straightened
-from numpyro_mismc.planning.start.rungs import Rung
-from numpyro_mismc.references.chains.annealing import survivors
 from numpyro_mismc.references.chains.bridge import solve_bridge
 from numpyro_mismc.references.chains.modes import Trial, group_chains, outweighs
 from numpyro_mismc.references.chains.moves import CHAINS, Chains, Mode, advance
 from numpyro_mismc.references.chains.proposal import Proposal, Skew, fit_proposal
 from numpyro_mismc.references.chains.sampler import chosen_states
-from numpyro_mismc.references.chains.straightening import fit_rescaling
-from numpyro_mismc.references.chains.tuning import gain_from_length
 from numpyro_mismc.references.chains.warmup import autocorrelation_time, unreached_scale
+from numpyro_mismc.references.population import StandIn
 from numpyro_mismc.references.sampler import Request
-from numpyro_mismc.smc.gaussian import Gaussian
+from numpyro_mismc.smc.annealing import survivors
+from numpyro_mismc.smc.geometry import gain_from_length
 from numpyro_mismc.smc.kernels.hmc import HMC
-from numpyro_mismc.smc.metric import diagonal
-from numpyro_mismc.smc.reference import mixture
+from numpyro_mismc.smc.mixture import with_prior
+from numpyro_mismc.smc.straightening import fit_rescaling
 from numpyro_mismc.smc.target import Particles
 from tests.model.test_rescaling import layer
 
@@ -135,7 +134,7 @@ def test_a_low_bridge_rules_a_mode_out_only_once_it_is_weighed(height, weighed, 
 
 
 def test_only_chains_far_behind_lose_weight():
-    weights = survivors(np.array([0.0, -1.0, -2.0, -100.0, -np.inf]), 4, 0.5, 1.0)
+    weights = np.exp(survivors(np.array([0.0, -1.0, -2.0, -100.0, -np.inf]), 4, 0.5, 1.0))
     assert weights.tolist() == pytest.approx([1, 1, 1, 0, 0], abs=1e-12)
 
 
@@ -149,7 +148,7 @@ def test_moves_keep_the_posterior_under_ill_fitting_modes(kernel, rng):
     modes = tuple(Mode(metric, Proposal(metric, bent), 0.5, 3, 0.5) for metric in metrics)
     with running(model, (), None, None, False) as runner:
         chains = Chains(kernel, modes, rng.normal(1.0, 0.5**0.5, (4096, 4)))
-        moved, segment = advance(chains, Rung((), ()).target(runner), 12, rng)
+        moved, segment = advance(chains, StandIn().target(runner), 12, rng)
     assert (moved.z != chains.z).mean() > 0.95
     assert (np.abs(moved.z.mean(axis=0) - 1) < 4 * (0.5 / 4096) ** 0.5).all()
     assert (np.abs(moved.z.var(axis=0) - 0.5) < 4 * 0.5 * (2 / 4096) ** 0.5).all()
@@ -173,10 +172,10 @@ def test_jumps_by_a_second_mixture_keep_the_posterior_and_its_evidence(rng):
 
     with running(model, (), None, None, False) as runner:
         poor = diagonal(np.array([-1.0]), np.array([0.5]))
-        parts = [Gaussian(np.array([mean]), np.eye(1), np.array([0.6])) for mean in (0.5, 2.0)]
+        parts = [along_axes(np.array([mean]), np.eye(1), np.array([0.6])) for mean in (0.5, 2.0)]
         chains = Chains(HMC(), (Mode(poor, Proposal(poor), 1e-3, 1),), np.ones((CHAINS, 1)))
-        chains = chains._replace(jumps=mixture(parts, np.array([0.7, 0.3])))
-        segment = advance(chains, Rung((), ()).target(runner), 200, rng)[1]
+        chains = chains._replace(jumps=with_prior(parts, np.array([0.7, 0.3])))
+        segment = advance(chains, StandIn().target(runner), 200, rng)[1]
     x = segment.states.z.reshape(-1, CHAINS)[10:]
     for values, truth in ((x, 1.0), ((x - 1) ** 2, 0.5)):
         assert abs(values.mean() - truth) < 4 * values.mean(axis=0).std() / CHAINS**0.5 < 0.08

@@ -9,10 +9,10 @@ import pytest
 from scipy import stats
 
 from numpyro_mismc.execution.session import running
-from numpyro_mismc.planning.start.rungs import Rung
+from numpyro_mismc.model.gaussian import diagonal
 from numpyro_mismc.references.chains.control import regressed, scores
+from numpyro_mismc.references.population import StandIn
 from numpyro_mismc.smc.kernels.base import Stage
-from numpyro_mismc.smc.metric import diagonal
 
 COUNT = 2**15
 
@@ -24,7 +24,7 @@ def scores_at(log_likelihood, draws, rng, step=0.25):
         numpyro.factor("data", log_likelihood(numpyro.sample("x", dist.Normal())))
 
     with running(model, (), None, None, False) as runner:
-        target = Rung((), ()).target(runner)
+        target = StandIn().target(runner)
         states = target.evaluate(draws[:, None], 1.0)
         stage = Stage(1.0, diagonal(np.zeros(1), np.ones(1)), step, 1)
         return scores(stage, target, states, rng), states.gradient

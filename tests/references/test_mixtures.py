@@ -1,4 +1,4 @@
-"""Mixtures and Laplace fits, on targets that they can match."""
+"""Mixtures, on targets that they can match."""
 
 import numpy as np
 import numpyro
@@ -6,48 +6,75 @@ import numpyro.distributions as dist
 import pytest
 from scipy import stats
 
+import numpyro_mismc as mismc
 from numpyro_mismc.execution.session import running
-from numpyro_mismc.references.mixtures.em import fit_mixture, mismatch
-from numpyro_mismc.references.mixtures.laplace import laplace_modes
-from numpyro_mismc.smc.adaptive import Tempered
-from numpyro_mismc.smc.gaussian import Gaussian, fit_gaussian
-from numpyro_mismc.smc.reference import PRIOR, mixture
-from numpyro_mismc.smc.target import CoupledTarget, Particles, single, unscaled
+from numpyro_mismc.goal import Settings
+from numpyro_mismc.model.gaussian import Gaussian, along_axes, standard
+from numpyro_mismc.references.context import Context
+from numpyro_mismc.references.mixtures.fitting import clustered, improved, predicted_share
+from numpyro_mismc.references.population import StandIn
+from numpyro_mismc.smc.mixture import PRIOR, with_prior
+from numpyro_mismc.smc.sample import unweighted
+from numpyro_mismc.smc.target import Particles
 
 
 def test_a_reference_is_normalised_and_bounds_the_priors_weights():
-    parts = [Gaussian(np.array([mean]), np.eye(1), np.array([0.2])) for mean in (-1.0, 2.0)]
+    parts = [along_axes(np.array([mean]), np.eye(1), np.array([0.2])) for mean in (-1.0, 2.0)]
     grid, step = np.linspace(-30, 30, 60_001, retstep=True)
     log_prior = stats.norm.logpdf(grid)
-    tilt = mixture(parts, np.array([0.7, 0.3])).log_tilt(grid[:, None], log_prior)
+    tilt = with_prior(parts, np.array([0.7, 0.3])).log_tilt(grid[:, None], log_prior)
     assert np.exp(log_prior + tilt).sum() * step == pytest.approx(1, abs=1e-6)
     assert tilt.min() > np.log(1 / 64)
 
 
-def test_em_finds_two_modes(rng):
+def test_a_component_of_low_rank_with_a_diagonal_has_the_density_of_its_draws(rng):
+    gaussian = Gaussian(np.ones(3), np.array([0.5, 1, 2]), np.eye(3, 1)[::-1], np.array([0.3]))
+    mixture = with_prior([gaussian])
+    z = mixture.draw_components(40_000, rng)
+    weights = np.exp(gaussian.log_density(z) - mixture.log_components(z))
+    assert abs(weights.mean() - 1) < 4 * weights.std() / 200 < 0.01
+    np.testing.assert_allclose(np.sqrt(np.average((z - 1) ** 2, 0, weights)), [0.5, 1, 0.6], 0.02)
+
+
+def test_two_modes_get_a_mixture_that_weights_well(rng):
     z = rng.normal(np.repeat([-2.0, 2.0], 1000), 0.1)[:, None]
     log_prior = stats.norm.logpdf(z[:, 0])
     log_likelihood = stats.norm.logpdf(np.abs(z[:, 0]), 2, 0.1) - np.log(2) - log_prior
     particles = Particles(z, log_prior, 0 * log_prior, log_likelihood, np.ones((2000, 1)))
-    sample = Tempered(particles, np.ones(2000), (), 0.0)
-    assert (
-        np.exp(-mismatch(fit_mixture(sample, fit_gaussian(z, sample.weights), 1, rng), sample))
-        > 0.7
-    )
-    assert np.exp(-mismatch(PRIOR, sample)) < 0.1
+    sample = unweighted(particles, 0.0)
+    assert predicted_share(clustered(sample, rng), sample) > 0.7
+    assert predicted_share(PRIOR, sample) < 0.1
 
 
-def test_a_laplace_fit_of_a_linear_model_is_exact_and_of_low_rank(rng):
-    matrix, y = rng.standard_normal((3, 100)), np.array([1.0, -2.0, 0.5])
+@pytest.mark.parametrize("size", [100, 400])
+def test_gradients_mend_a_hopeless_gaussian_for_a_linear_model(size, rng):
+    matrix, y = rng.standard_normal((3, size)), np.array([1.0, -2.0, 0.5])
 
     def model():
-        x = numpyro.sample("x", dist.Normal().expand([100]))
+        x = numpyro.sample("x", dist.Normal().expand([size]))
         numpyro.sample("y", dist.Normal(matrix @ x, 1.0), obs=y)
 
+    covariance = np.linalg.inv(np.eye(size) + matrix.T @ matrix)
+    mean = covariance @ matrix.T @ y
     with running(model, (), None, None, False) as runner:
-        target = CoupledTarget(runner.problem, unscaled(runner.problem, ()), single(()))
-        (fit,), _ = laplace_modes(target, np.zeros((1, 100)), rng)
-    covariance = np.linalg.inv(np.eye(100) + matrix.T @ matrix)
-    assert fit.basis.shape == (100, 3)
-    np.testing.assert_allclose(fit.mean, covariance @ matrix.T @ y, atol=1e-3)
-    np.testing.assert_allclose(fit.root(fit.root(np.eye(100))), covariance, atol=1e-5)
+        z = rng.multivariate_normal(mean, covariance, 128)
+        points = unweighted(StandIn().target(runner).evaluate(z))
+        context = Context(runner, Settings(mismc.RMISMC()))
+        best = improved(context, StandIn(), points, with_prior([standard(size)]))
+    assert best.share > 0.75
+    np.testing.assert_allclose(best.mixture.main.mean, mean, atol=0.02)
+
+
+def test_a_mixture_is_judged_on_a_mode_that_its_own_draws_never_meet(rng):
+    def model():
+        x = numpyro.sample("x", dist.Normal())
+        numpyro.sample("y", dist.Normal(x**2, 1e-6), obs=1.0)
+
+    z = rng.normal(np.repeat([-1.0, 1.0], 256), 5e-7)[:, None]
+    one_side = with_prior([along_axes(np.ones(1), np.eye(1), np.array([5e-7]))])
+    with running(model, (), None, None, False) as runner:
+        points = unweighted(StandIn().target(runner).evaluate(z))
+        best = improved(Context(runner, Settings(mismc.RMISMC())), StandIn(), points, one_side)
+    assert (best.draws.particles.z[:, 0] < 0) @ best.draws.weights == pytest.approx(
+        best.draws.weights.sum() / 2, rel=0.15
+    )

@@ -9,18 +9,18 @@ from scipy import stats
 import numpyro_mismc as mismc
 from numpyro_mismc.execution.worker import numerics
 from numpyro_mismc.model.data import bind
+from numpyro_mismc.model.gaussian import along_axes, standard
 from numpyro_mismc.model.problem import Problem
-from numpyro_mismc.smc.gaussian import Gaussian, standard
 from numpyro_mismc.smc.islands import Batch, Schedule, run_batch
 from numpyro_mismc.smc.kernels import KERNELS
 from numpyro_mismc.smc.kernels.base import Stage
-from numpyro_mismc.smc.reference import PRIOR, mixture
+from numpyro_mismc.smc.mixture import PRIOR, with_prior
 from numpyro_mismc.smc.target import CoupledTarget, TargetConfig, increment
 
 INTERIOR, EDGE = (1, 1), (2, 0)
-METRIC = Gaussian(np.array([0.3]), np.eye(1), np.array([0.6]))
+METRIC = along_axes(np.array([0.3]), np.eye(1), np.array([0.6]))
 # Off-centre on purpose: unbiasedness must not rest on a good fit.
-FITTED = mixture([METRIC, METRIC._replace(mean=np.array([-0.5]))], np.array([0.8, 0.2]))
+FITTED = with_prior([METRIC, METRIC._replace(mean=np.array([-0.5]))], np.array([0.8, 0.2]))
 
 
 def forward(x, a, b):

@@ -9,15 +9,19 @@ from hypothesis import strategies as st
 
 import numpyro_mismc as mismc
 from numpyro_mismc.execution.session import running
+from numpyro_mismc.model.gaussian import along_axes
+from numpyro_mismc.model.rescaling import Layer
 from numpyro_mismc.smc.effort import Effort
-from numpyro_mismc.smc.gaussian import Gaussian
 from numpyro_mismc.smc.islands import Schedule, run_islands
 from numpyro_mismc.smc.kernels import KERNELS
 from numpyro_mismc.smc.kernels.base import Stage
+from numpyro_mismc.smc.stepping import one_move
 from numpyro_mismc.smc.target import CoupledTarget, single, unscaled
 from tests.support import seeded
 
 COUNT = 4000
+# The second latent grows with the first, which suits no target here.
+STRETCH = Layer(np.eye(2)[0], np.zeros(2), np.eye(2), np.array([0.0, 0.7]), np.zeros(2))
 
 
 def model(y):
@@ -26,19 +30,24 @@ def model(y):
 
 
 @pytest.mark.parametrize("name", KERNELS)
-@seeded(5)
+@pytest.mark.parametrize("rescaling", [(), (STRETCH,)], ids=["plain", "rescaled"])
+@seeded(4)
 @given(st.floats(0.2, 1.0), st.floats(0.4, 0.9), st.floats(0.4, 1.0), st.integers(0, 2**32))
-def test_exact_draws_stay_exact(name, temperature, step_size, width, seed):
+def test_exact_draws_stay_exact(name, rescaling, temperature, step_size, width, seed):
     rng, variance = np.random.default_rng(seed), 1 / (1 + 4 * temperature)
     mean = 4 * temperature * variance * np.array([1.0, -0.5])
     stage = Stage(
-        temperature, Gaussian(mean + 0.3, np.eye(2), np.array([width, 0.5])), step_size, 1
+        temperature,
+        along_axes(mean + 0.3, np.eye(2), np.array([width, 0.5])),
+        step_size,
+        1,
+        rescaling,
     )
     with running(model, (np.array([1.0, -0.5]),), None, None, False) as runner:
         target = CoupledTarget(runner.problem, unscaled(runner.problem, ()), single(()))
         first = particles = target.evaluate(rng.normal(mean, variance**0.5, (COUNT, 2)))
         for _ in range(6):
-            particles = KERNELS[name]().move(target, particles, stage, rng).particles
+            particles = one_move(KERNELS[name](), target, particles, stage, rng).particles
     standard = (particles.z - mean) / variance**0.5
     assert (particles.z != first.z).mean() > 0.8
     assert (np.abs(standard.mean(axis=0)) < 4 / COUNT**0.5).all()  # the metric's is 0.4 or more
@@ -47,7 +56,7 @@ def test_exact_draws_stay_exact(name, temperature, step_size, width, seed):
 
 @pytest.mark.parametrize("name", [name for name, kind in KERNELS.items() if kind.keeps_gradient])
 def test_no_gradient_outlives_its_temperature(name, rng):
-    y, metric = np.array([1.0, -0.5]), Gaussian(np.zeros(2), np.eye(2), np.full(2, 0.7))
+    y, metric = np.array([1.0, -0.5]), along_axes(np.zeros(2), np.eye(2), np.full(2, 0.7))
     schedule = Schedule(
         KERNELS[name](), tuple(Stage(t, metric, 0.8, 1) for t in (0.2, 1.0)), 1000, False
     )

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from numpyro_mismc.smc.adaptive import next_temperature
-from numpyro_mismc.smc.islands import resample
 from numpyro_mismc.smc.priority import highest, pool_of, weight_cut_off
+from numpyro_mismc.smc.tempering import next_temperature
+from numpyro_mismc.smc.weights import resample
 from tests.support import seeded
 
 WEIGHTS = st.lists(st.just(0.0) | st.floats(0.05, 10), min_size=1, max_size=6).filter(any)

@@ -5,6 +5,7 @@ adapt, and after it each mode's metric and proposal are fitted again.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ from ...smc.kernels.hmc import HMC
 from ...smc.stepping import adapted
 from ...smc.target import CoupledTarget, Particles, concatenate
 from .bridge import solve_bridge
-from .moves import CHAINS, Chains, Mode, Segment, advance, propose
+from .moves import CHAINS, Chains, Mode, Segment, advance
 from .proposal import Proposal, fit_proposal
 
 BURST = 2  # moves between changes of the step size
@@ -228,18 +229,12 @@ def better_bridge(warmup: Warmup, target: CoupledTarget, rng: Rng) -> Warmup:
 
 
 def under_kernel(warmup: Warmup, kernel: Kernel, target: CoupledTarget, rng: Rng) -> Warmup:
-    """The same chains, retuned for a kernel that the user named."""
-    size = kernel.step_size or kernel.tuning.first
-    modes = []
-    for k, mode in enumerate(warmup.chains.modes):
-        metric = mode.metric
-        if mode.proposal.rescaling:  # which only Hamiltonian moves can use
-            count = STATES_PER_LATENT * target.size + CHAINS
-            near = propose((mode._replace(mass=1.0),), count, rng)
-            own = warmup.states.take(warmup.labels == k)
-            own = own if len(own.z) > len(near) else target.evaluate(near, 1.0)
-            metric = refitted(target, own, Geometry(metric), []).metric
-        modes.append(Mode(metric, Proposal(metric), size, kernel.moves or 1, mode.mass))
-    chains = Chains(kernel, tuple(modes), warmup.chains.z)
-    chains = window(chains, target, 2 * FIRST_WINDOW, rng).chains
-    return equilibrated(chains, target, rng)._replace(crowded=warmup.crowded)
+    """The same chains and geometry, with the step tuned for a kernel that the user named."""
+    size, cost = kernel.step_size or kernel.tuning.first, target.problem.cost(target.config.start)
+    modes = tuple(mode._replace(step_size=size, steps=1) for mode in warmup.chains.modes)
+    chains = Chains(kernel, modes, warmup.chains.z)
+    for _ in range(FIRST_WINDOW):
+        chains = _retuned(*advance(chains, target, BURST, rng), cost, LONGEST_MOVE)
+    crossing = partial(steps_needed, kernel, width=1.0, size=target.size, most=LONGEST_MOVE)
+    modes = tuple(mode._replace(steps=crossing(mode.step_size)) for mode in chains.modes)
+    return warmup._replace(chains=chains._replace(modes=modes))

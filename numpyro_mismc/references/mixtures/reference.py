@@ -8,13 +8,15 @@ from ..context import Context
 from ..population import Population
 from .fitting import Judged, improved
 
-GOOD_SHARE = 0.35  # effective share, below which a mixture is likely to miss some tail altogether
+# The effective share below which a mixture may miss some tail altogether, and chains are safer.
+GOOD_SHARE = 0.35
 
 
-def weights_well(judged: Judged) -> bool:
+def weights_well(context: Context, judged: Judged) -> bool:
     """With very many latents, a low share comes of many small misfits rather than of a tail."""
     many = judged.draws.particles.z.shape[1] > DENSE_SIZE
-    return judged.share >= (ONE_STEP_SHARE if many else GOOD_SHARE)
+    choosy = context.settings.method.allows_chains and not many
+    return judged.share >= (GOOD_SHARE if choosy else ONE_STEP_SHARE)
 
 
 class FittedMixture(Reference):
@@ -29,6 +31,6 @@ class FittedMixture(Reference):
         points = unweighted(stand_in.at_start(context.runner, states))
         best = improved(context, stand_in, points, with_prior([principal(geometry.metric)]))
         reason = f"its weights have an effective share of {best.share:.0%}"
-        if not weights_well(best):
+        if not weights_well(context, best):
             return Refusal(reason)
         return cls(mixture=best.mixture).ready(context, stand_in.start, best.draws, reason)

@@ -33,7 +33,7 @@ class Stage(NamedTuple):
     metric: Gaussian
     step_size: Any  # a number, or a column with one for each particle
     moves: int  # for "hmc", the most leapfrog steps in its one move
-    rescaling: Rescaling = ()  # for "hmc": the coordinates that the metric is in
+    rescaling: Rescaling = ()  # the coordinates that the metric is in
 
 
 class Move(NamedTuple):

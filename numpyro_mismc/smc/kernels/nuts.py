@@ -10,6 +10,7 @@ from numpyro.infer.hmc_util import build_tree, euclidean_kinetic_energy, velocit
 
 from ...arrays import Array, Rng
 from ...model.programs import Job, by_row
+from ...model.rescaling import stacked
 from ...model.solver import log_likelihood, naming_level
 from ...options import require_count
 from ..target import CoupledTarget, Particles
@@ -53,13 +54,14 @@ def _transitions(
     solvers = {level: target.problem.at(level) for level in sorted({top, *corners})}
     programs = {level: solver.program for level, solver in solvers.items()}
     forward = any(solver.differentiation == "forward" for solver in solvers.values())
+    derivative: Any = jax.jacfwd if forward else jax.grad
 
     def transition(shared: dict[str, Any], z: jax.Array, seed: jax.Array, step: jax.Array) -> Any:
         def position(w: jax.Array) -> jax.Array:
             return z + shared["metric"].root(w, jnp)
 
-        def potential(w: jax.Array) -> jax.Array:
-            here, out = position(w), {}
+        def log_density(here: jax.Array) -> jax.Array:
+            out = {}
             for (level, program), constants, columns in zip(
                 programs.items(), shared["constants"], shared["columns"], strict=True
             ):
@@ -69,9 +71,19 @@ def _transitions(
             prior = out[top]["prior"][shared["order"]]
             mixture, leading = shared["mixture"], (None, slice(block))
             tilt = mixture.log_tilt(here[leading], prior[leading].sum(1), jnp)[0]
-            return -(prior.sum() + tilt + shared["temperature"] * (largest - tilt))
+            return prior.sum() + tilt + shared["temperature"] * (largest - tilt)
 
-        initial, update = velocity_verlet(potential, euclidean_kinetic_energy, forward)
+        def potential(w: jax.Array) -> jax.Array:
+            """Linearised at w by hand, as a rescaling's loop has no reverse mode."""
+            u, stack = jax.lax.stop_gradient(position(w)), shared["rescaling"]
+            own, log_volume = stack.restore(u[None, :block])
+            both = derivative(lambda z: (log_density(z),) * 2, has_aux=True)
+            force, value = both(u.at[:block].set(own[0]))
+            force = jnp.where(jnp.isfinite(force), force, 0.0)
+            force = force.at[:block].set(stack.pull_back(own, force[None, :block])[0])
+            return -(value + log_volume[0] + force @ (position(w) - u))
+
+        initial, update = velocity_verlet(potential, euclidean_kinetic_energy)
         momentum_key, tree_key = jax.random.split(jax.random.key(seed))
         state = initial(jnp.zeros_like(z), jax.random.normal(momentum_key, z.shape))
         mass, kinetic = jnp.ones_like(z), euclidean_kinetic_energy
@@ -87,6 +99,7 @@ def _transitions(
         "order": target.order,
         "mixture": target.config.mixture,
         "metric": stage.metric,
+        "rescaling": stacked(stage.rescaling, block),
         "temperature": np.float64(stage.temperature),
     }
     steps = np.broadcast_to(stage.step_size / target.size**0.25, (len(z), 1))

@@ -1,0 +1,39 @@
+"""A coupled target in the straight coordinates of a rescaling, so that any kernel can use one."""
+
+import numpy as np
+
+from ..arrays import Array
+from ..model.rescaling import Rescaling
+from .target import CoupledTarget, Particles
+
+
+class StraightTarget(CoupledTarget):
+    """Its particles' `z` are straight coordinates, and their prior includes the Jacobian.
+
+    The rescaling acts on the start level's coordinates, and leaves those of finer levels alone.
+    """
+
+    def __init__(self, target: CoupledTarget, rescaling: Rescaling) -> None:
+        super().__init__(target.problem, target.config, target.term, target.solve)
+        self.effort, self.rescaling = target.effort, rescaling
+
+    def _flowed(self, z: Array, gradient: Array | None, sign: float) -> tuple[Array, Array, Array]:
+        """Points, gradients and log |dz / du|: into these coordinates with -1, and back with 1."""
+        z, slopes = z.copy(), np.zeros_like(z) if gradient is None else gradient.copy()
+        own, log_volume = np.s_[:, : self.block], np.zeros(len(z))
+        for layer in self.rescaling[:: -int(sign)]:
+            log_volume += layer.log_volume(z[own])
+            z[own], slopes[own] = layer.flow(z[own], slopes[own], sign)
+        return z, slopes, log_volume
+
+    def converted(self, particles: Particles, sign: float) -> Particles:
+        z, slopes, log_volume = self._flowed(particles.z, particles.gradient, sign)
+        gradient = None if particles.gradient is None else slopes
+        log_prior = particles.log_prior - sign * log_volume
+        return particles._replace(z=z, log_prior=log_prior, gradient=gradient)
+
+    def evaluate(
+        self, z: Array, power: float | None = None, origins: Array | None = None
+    ) -> Particles:
+        found = super().evaluate(self._flowed(z, None, 1.0)[0], power, origins)
+        return self.converted(found, -1.0)._replace(z=z)
