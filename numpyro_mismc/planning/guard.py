@@ -12,11 +12,11 @@ from ..arrays import HUGE, Level, shifted
 from ..references.context import Context
 from ..references.population import COMPARED, OUTLYING, Population, StandIn, plain, temper
 from .limits import StartLimits
-from .moving import REVIVAL, move_to, suppressed, with_next_temperatures
+from .moving import REVIVAL, resumed, suppressed, with_next_temperatures
 
 DEPTH = 2  # levels above the stand-in's
-ASKED, BEHIND = 16, 8  # points of each stage at most, from among the lowest one in this many
-SOLVES = 1024  # at the stand-in's level, that a stage may cost in each direction
+BEHIND = 1 / 4  # of each stage's points, the lowest, that are asked about
+SOLVES = 512  # at the stand-in's level, that this may cost for each stage and direction
 
 
 def _judges(stand_in: StandIn, limits: StartLimits) -> Iterator[Level]:
@@ -31,14 +31,14 @@ def _revives_some(context: Context, population: Population, fine: Level) -> bool
     """Whether points that were falling behind would have kept up on a finer level."""
     level, cost = population.stand_in.level, context.problem.cost
     stages = with_next_temperatures(population.trail)
-    count = int(np.clip(SOLVES * cost(level) / cost(fine), 2, ASKED))
-    ranks = [np.arange(count) * max(len(own.z) // BEHIND // count, 1) for own, _ in stages]
-    rows = [np.argsort(own.log_likelihood)[k] for (own, _), k in zip(stages, ranks, strict=True)]
+    affordable = max(int(SOLVES * cost(level) / cost(fine)), 2)
+    lowest = (np.argsort(own.log_likelihood)[: int(BEHIND * len(own.z))] for own, _ in stages)
+    rows = [own[:: -(-len(own) // affordable)] for own in lowest]
     z = np.concatenate([stage.z[own] for (stage, _), own in zip(stages, rows, strict=True)])
     finer = (
         plain(fine).lift(context.runner, z, level, context.stream("guard"), len(z)).log_likelihood
     )
-    asked = zip(stages, rows, finer.reshape(len(stages), count), strict=True)
+    asked = zip(stages, rows, np.split(finer, np.cumsum(list(map(len, rows)))[:-1]), strict=True)
     return any(suppressed(stage, own, logs, after) for (stage, after), own, logs in asked)
 
 
@@ -52,10 +52,10 @@ def _loses_some(context: Context, stand_in: StandIn, finer: Population) -> bool:
     return bool(gain.max() > min(middle + OUTLYING * (middle - low), 2 * REVIVAL) + REVIVAL)
 
 
-def guard(context: Context, population: Population, limits: StartLimits) -> StandIn | None:
-    """A finer level whose posterior has a part that the stand-in's lacks."""
+def guard(context: Context, population: Population, limits: StartLimits) -> Population | None:
+    """The population on a finer level, if its posterior has a part that the stand-in's lacks."""
     for fine in _judges(population.stand_in, limits) if context.problem.has_data else ():
         if _revives_some(context, population, fine):
-            finer = temper(context, move_to(context, population, plain(fine), limits))
-            return finer.stand_in if _loses_some(context, population.stand_in, finer) else None
+            finer = temper(context, resumed(context, population, plain(fine), limits))
+            return finer if _loses_some(context, population.stand_in, finer) else None
     return None

@@ -51,7 +51,7 @@ def lattice_costs(problem: Problem, plan: Plan, lattice: Lattice, ran: Collectio
     schedules = [plan.schedule(v) if len(plan.schedules) > 1 else plan.base for v in lattice.levels]
     solves = {id(schedule): plan.solves(schedule) for schedule in plan.schedules.values()}
     island = corners * [solves[id(schedule)] for schedule in schedules]
-    if plan.base.antithetic:  # where a direction adds latents, each particle has a twin
+    if plan.base.doubled:  # where a direction adds latents, each particle has a twin
         finer = problem.refinements(start).items()
         axes = [axis for axis, fine in finer if mirror_level(problem, increment(fine, start))]
         island[lattice.depth[:, axes].any(axis=1)] *= 2

@@ -116,11 +116,19 @@ def _settled(context: Context, population: Population, better: StandIn) -> Popul
 def move_to(
     context: Context, population: Population, better: StandIn, limits: StartLimits
 ) -> Population:
+    """Chains go straight to a near stand-in. Their trail stays as it was, for the guard to judge."""
+    _prepare(context, better, isinstance(population.kernel, HMC), limits)
+    level, states = population.stand_in.level, population.states
+    if population.kernel and better.gap(context.runner, level, states) < NEAR:
+        return _settled(context, population, better)
+    return resumed(context, population, better, limits)
+
+
+def resumed(
+    context: Context, population: Population, better: StandIn, limits: StartLimits
+) -> Population:
     """Back to the first stage whose successor the better stand-in would have changed."""
     old, rng, moved = population.stand_in, context.stream("moving"), None
-    _prepare(context, better, isinstance(population.kernel, HMC), limits)
-    if population.kernel and better.gap(context.runner, old.level, population.states) < NEAR:
-        return _settled(context, population, better)
     workload = COMPARED if population.kernel else math.inf  # particles go on with this program
     for stage, temperature in with_next_temperatures(population.trail):
         states = better.lift(context.runner, stage.z, old.level, rng, workload)

@@ -39,7 +39,10 @@ def pilot(context: Context, options: Options = Options()) -> Plan:  # noqa: B008
     population, fit = options.population or first_population(context, mender.limits), None
     while True:
         population = temper(context, population)
-        better = mender.mend(population) or guard(context, population, mender.limits)
+        better = mender.mend(population)
+        if not better and (finer := guard(context, population, mender.limits)):
+            population = finer
+            continue
         if not better:
             fit = choose_reference(context, population, kinds, fit)
             fit = surveys.check(fit)

@@ -44,7 +44,7 @@ class Plan(NamedTuple):
         return self.schedules.get(max(below, key=sum, default=index), self.base)
 
     def island_cost(self, problem: Problem, term: Term, schedule: Schedule) -> float:
-        twins = 2 if schedule.antithetic and mirror_level(problem, term) is not None else 1
+        twins = 2 if schedule.doubled and mirror_level(problem, term) is not None else 1
         cost = twins * self.solves(schedule) * particle_cost(problem, self.config.mixture, term)
         return cost + self.move_cost(problem) * (len(term.levels) == 1)
 

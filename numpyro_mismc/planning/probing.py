@@ -107,8 +107,10 @@ class Prober:
     def _tempered(self, index: Level) -> tuple[Schedule, IslandStats]:
         term = increment(index, self.start)
         target = CoupledTarget(self.problem, self.plan.config, term, self.runner.solve)
-        schedule = tuned_schedule(self.plan.base.kernel, target, self.rng)[0]
-        return self._steadied(index, schedule._replace(recycle=self.settings.method.recycle))
+        schedule = tuned_schedule(
+            self.plan.base.kernel, target, self.rng, self.settings.method.recycle
+        )[0]
+        return self._steadied(index, schedule)
 
     def probe_start(self) -> None:
         plan, start, wanted = self.plan, self.start, self.settings.method.quasi_random
@@ -140,7 +142,8 @@ class Prober:
             or schedule.size <= SMALLEST_ISLAND
         ):
             return schedule
-        return schedule._replace(size=max(schedule.size // ISLAND_GROWTH, SMALLEST_ISLAND))
+        size = max(schedule.size // ISLAND_GROWTH, SMALLEST_ISLAND)
+        return schedule._replace(size=size, together=schedule.size // size)
 
     def probe(self, indices: Sequence[Level], effort: float = 1.0) -> None:
         """Measure increments on borrowed schedules, and tune their own where those fail."""

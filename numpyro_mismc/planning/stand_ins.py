@@ -13,12 +13,10 @@ from scipy.special import logsumexp
 from ..arrays import HUGE, Array, Level, finite, likelihood_ratio, shifted, spread
 from ..model.nesting import check_nested
 from ..model.problem import Problem
-from ..model.programs import COMPILE_COST
 from ..references.chains.moves import MOVE_COST
 from ..references.context import Context
 from ..references.population import COMPARED, DROPPED, NEAR, Population, StandIn, plain
 from ..smc.annealing import wander
-from ..smc.island_stats import Groups
 from ..smc.kernels.hmc import HMC
 from ..smc.sample import Sample, unweighted
 from ..smc.target import Particles, concatenate
@@ -35,8 +33,6 @@ LEAST_VARIANCE = 0.05  # the lower limit where a compilation is not needed, or c
 LONG_RUN = 1e5  # effective draws, from which a run takes far longer than any more of the pilot
 RARE_WEIGHTS = 3  # factor on V, for those so rare and heavy that only a long run meets them
 SECOND_LOOK = 3  # factor on the limit once a reference is made, as rising then wastes that work
-FAR = 2.0  # times `tol`: a first increment that leaves more than two levels to be run
-FACE = 4  # levels, whose compilation one rise then spares
 MOVE_SOLVES = 30  # about as many as one move of a chain costs
 MOST_DROPPED = 0.005  # share of the points, that a finer level may all but drop
 HOPELESS_GAP = 4.0  # sd of the change in log L, at which a level is passed over untried
@@ -81,9 +77,7 @@ class Mender:
         self.limits = StartLimits(self.problem, context.settings.method)
         self._attempts: Counter[tuple[Level, Level, bool]] = Counter()
 
-    def _levels_needed(
-        self, here: StandIn, sample: Sample, easy: bool, slack: float = 1.0
-    ) -> list[Level]:
+    def _levels_needed(self, here: StandIn, sample: Sample, slack: float = 1.0) -> list[Level]:
         """The levels above the start that its sample calls for; none if it will do.
 
         Each level tried costs a compilation, so those that will plainly fail too are passed over.
@@ -101,8 +95,7 @@ class Mender:
                 finer = plain(fine).lift(self.runner, points.z, level, rng)
                 change = finite(finer.log_likelihood - points.log_likelihood)
                 rises = too_far(change, start_limit(problem, here, level, fine, draws), slack)
-                rises = rises or (easy and self._spares_compilations(sample, points, finer, fine))
-                if path and not easy and problem.cost(fine) > CHEAP_SOLVE:
+                if path and problem.cost(fine) > CHEAP_SOLVE:
                     rises &= spread(change) > HOPELESS_GAP
                 if rises:
                     self.limits.record(level, axis, float(np.sqrt(np.mean(change**2))))
@@ -113,24 +106,6 @@ class Mender:
             points = plain(higher).lift(self.runner, points.z, level, rng)
             path.append(level := higher)
         return path
-
-    def _spares_compilations(
-        self, sample: Sample, coarse: Particles, finer: Particles, fine: Level
-    ) -> bool:
-        """Whether a short run would need more levels than the probes compile anyway.
-
-        With several directions, a rise then drops a whole face of the lattice.
-        """
-        problem, goal, variances = self.problem, self.context.settings.goal, sample.moments[1]
-        work = goal.draws_needed(problem, variances) * problem.cost(fine)
-        if len(fine) < 2 or work > FACE * COMPILE_COST:
-            return False
-        ratio = likelihood_ratio(finite(finer.log_likelihood - coarse.log_likelihood))
-        shift = Sample(finer, ratio, 0.0).moments[0] - unweighted(coarse).moments[0]
-        groups = Groups(problem.quantities)
-        sizes = np.sqrt(groups.mean_square(np.append(np.log(ratio.mean()), shift)))
-        sd = np.sqrt(groups.mean(np.append(1.0, variances)))
-        return bool((sizes > FAR * goal.tolerances(groups.names, sd)).any())
 
     def _may_correct(self, population: Population, start: Level) -> bool:
         """A kernel that the user named moves on the model itself."""
@@ -180,26 +155,21 @@ class Mender:
         true = here.at_start(self.runner, states)
         if self._misses_start(here, states, true):
             path = [here.start]
-        elif not (path := self._levels_needed(here, unweighted(true), population.kernel is None)):
+        elif not (path := self._levels_needed(here, unweighted(true))):
             return None
         start = path[-1]
         if not self._may_correct(population, start):
             return plain(start)
         if here.level == here.start and len(path) > 1:  # the points fit too badly to judge one by
-            form = blank(self.problem, path[-2])
-            return StandIn(
-                form.level,
-                start,
-                with_output_errors(self.runner, form, start, states.z[-SHIFT_POINTS:]),
-            )
+            form, z = blank(self.problem, path[-2]), states.z[-SHIFT_POINTS:]
+            return StandIn(form.level, start, with_output_errors(self.runner, form, start, z))
         # A blank correction has the shapes of a later one, which then compiles nothing.
-        return self._corrected(population, start) or StandIn(
-            start, start, blank(self.problem, start)
-        )
+        risen = StandIn(start, start, blank(self.problem, start))
+        return self._corrected(population, start) or risen
 
     def recheck(self, here: StandIn, sample: Sample) -> StandIn | None:
         """The same on a reference's own sample, which may reach where the population did not."""
-        path = self._levels_needed(here, sample, False, SECOND_LOOK)
+        path = self._levels_needed(here, sample, SECOND_LOOK)
         return self.raised(here, path[-1]) if path else None
 
     def raised(self, here: StandIn, start: Level) -> StandIn | None:

@@ -103,7 +103,7 @@ class Surveys:
             if survey is not None and missed_mass(best, survey) > MISSED:
                 best, good = self._covering(best, survey)
             elif best is first and first.doubts.crowded and not number:
-                continue  # it takes a large survey to clear that doubt
+                continue  # the modes that chains left out may take a large survey to find
             elif survey is None or best is first or overlooked_mass(best, survey) < OVERLOOKED:
                 return best, good, Search(total)
         return best, good, Search(total, unsettled=True)
@@ -121,4 +121,4 @@ class Surveys:
             best = helped or best.reference.ready(
                 self.context, best.level, best.sample, best.reason
             )._replace(doubts=best.doubts)
-        return best._replace(doubts=best.doubts._replace(crowded=False, search=search))
+        return best._replace(doubts=best.doubts._replace(search=search))

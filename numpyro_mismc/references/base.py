@@ -87,8 +87,9 @@ class Reference(ABC):
             dead &= draws.particles.log_tilt > np.log(2 * self.mixture.shares[-1])
         if named or isinstance(method, MLSMC) or draws.share < ONE_STEP_SHARE:
             target = target_from(context, level, self.mixture)
-            schedule, sample = tuned_schedule(kernel, target, context.stream("schedule"))
-            schedule = schedule._replace(recycle=method.recycle)
+            schedule, sample = tuned_schedule(
+                kernel, target, context.stream("schedule"), method.recycle
+            )
         else:
             sobol, twins = method.allows_sobol, method.reference == "fitted"
             schedule, sample = Schedule(kernel, quasi_random=sobol, antithetic=twins), draws

@@ -147,7 +147,9 @@ class IslandSampler:
         if self.runner.problem.is_black_box:
             # Its real cost is unknown: let the number of tasks and their size grow together.
             most = max(most, math.isqrt(request.new) // TASKS_PER_ROOT)
-        return [(request, batch) for batch in _batches(request, max(most, 1))]
+        return [
+            (request, batch) for batch in _batches(request, max(most, request.schedule.together))
+        ]
 
     def _results(
         self, jobs: list[tuple[Request, Batch]], workload: Workload, tag: str

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import TINY, Array, Rng, stream
+from ..arrays import TINY, Array, Rng, finite, stream
 from .effort import Effort
 from .island_stats import SLOTS, IslandStats, summarise_islands
 from .kernels.base import Kernel, Stage
@@ -36,11 +36,17 @@ class Schedule(NamedTuple):
     quasi_random: bool = False
     populations: tuple[int, ...] = ()  # of multilevel SMC, at each level after the first
     antithetic: bool = False  # see `mirror_level`
+    together: int = 1  # islands in a batch, at least, as a few particles cost as much as many
 
     @property
     def evaluations(self) -> int:
         """Of the target in one island, roughly."""
         return self.size * (1 + self.antithetic + sum(stage.moves for stage in self.stages))
+
+    @property
+    def doubled(self) -> bool:
+        """Whether twins double an island's cost. After tempering they add little."""
+        return self.antithetic and not self.stages
 
     @property
     def states(self) -> int:
@@ -143,9 +149,14 @@ def run_islands(
 def _temper(target: CoupledTarget, schedule: Schedule, slots: Array, rng: Rng) -> IslandStats:
     effort = Effort()
     particles, evidence, lowest = run_islands(target, schedule, len(slots), effort, rng)
-    psi = particles.difference.reshape(len(slots), -1, particles.difference.shape[1])
-    second_moment = target.groups.mean_square(psi).mean(axis=1)
-    stats = summarise_islands(target.groups, slots, evidence, psi.mean(axis=1), second_moment)
+    psi, second_moment = particles.difference, target.groups.mean_square(particles.difference)
+    if schedule.antithetic and mirror_level(target.problem, target.term) is not None:
+        # The mean over a state and its twin, by their densities, is that of a move between them.
+        _, psi, second_moment, _ = paired(target, particles.z, True, finite(particles.log_ratio))
+    psi, second_moment = (own.reshape(len(slots), -1, own.shape[1]) for own in (psi, second_moment))
+    stats = summarise_islands(
+        target.groups, slots, evidence, psi.mean(axis=1), second_moment.mean(axis=1)
+    )
     return replace(stats, effort=replace(effort, ess=float(lowest.sum())))
 
 

@@ -40,8 +40,13 @@ def living_draws(
     return concatenate(parts)
 
 
-def tuned_schedule(kernel: Kernel, target: CoupledTarget, rng: Rng) -> tuple[Schedule, Sample]:
-    """Also the particles that tuned it. With no likelihood anywhere it has no stages."""
+def tuned_schedule(
+    kernel: Kernel, target: CoupledTarget, rng: Rng, recycle: bool = True
+) -> tuple[Schedule, Sample]:
+    """Also the particles that tuned it. With no likelihood anywhere it has no stages.
+
+    Without `recycle` only the last states count, with no twins, as in the paper.
+    """
     # A black box's adjoint is left alone, unless the kernel calls for it.
     wanted = kernel.needs_gradient or not target.problem.is_black_box
     from_prior = not target.config.mixture.components
@@ -54,5 +59,7 @@ def tuned_schedule(kernel: Kernel, target: CoupledTarget, rng: Rng) -> tuple[Sch
     for last in tempered(kernel, target, draws, count, rng, 0.0, gradients, pace):
         stages.append(last.stage)
     size = max(SMALLEST_ISLAND, 2 * len(stages), 2 / max(alive, RAREST))  # Z's variance adds up
-    schedule = Schedule(kernel, tuple(stages), 2 ** math.ceil(math.log2(size)))
+    schedule = Schedule(
+        kernel, tuple(stages), 2 ** math.ceil(math.log2(size)), recycle, antithetic=recycle
+    )
     return schedule, Sample(last.particles, np.ones(count), last.log_evidence)

@@ -29,6 +29,8 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
     6: {"Correction": {"trends": {}}},
     7: {
         "Chains": {"jumps": PRIOR},
+        "Schedule": {"together": 1},
+        "Stage": {"depth": 0},
         "Plan": {"search": UNSURVEYED, "reason": "It was not recorded."},
     },
 }

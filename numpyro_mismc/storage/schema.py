@@ -44,8 +44,11 @@ RECORDS: dict[str, tuple[type, str]] = {
     "Reference": (Mixture, "components weights"),
     "Component": (Component, "gaussian tail"),
     "Gaussian": (Gaussian, "mean spread basis scale"),
-    "Schedule": (Schedule, "kernel stages size recycle quasi_random populations antithetic"),
-    "Stage": (Stage, "temperature metric step_size moves rescaling"),
+    "Schedule": (
+        Schedule,
+        "kernel stages size recycle quasi_random populations antithetic together",
+    ),
+    "Stage": (Stage, "temperature metric step_size moves rescaling depth"),
     "Chains": (Chains, "kernel modes z proposals correction control jumps"),
     "Control": (Control, "stage coefficients"),
     "Mode": (Mode, "metric proposal step_size steps mass"),

@@ -122,8 +122,7 @@ def test_noise_that_may_vanish_is_followed_into_the_neck_or_warned_of(monkeypatc
     assert "do not cover the range of 'noise'" in found["funnel"]
 
 
-@pytest.mark.parametrize("size", [6, 10])
-def test_a_regression_under_vague_priors(size):
+def vague_regression(size):
     rng = np.random.default_rng(0)
     x = rng.standard_normal((60, size))
     y = x @ np.arange(size) + 0.5 * rng.standard_normal(60)
@@ -138,6 +137,12 @@ def test_a_regression_under_vague_priors(size):
     ]
     density = np.exp(log) * stats.halfnorm.pdf(sigma, scale=10)
     truth = {"sigma": sigma @ density / density.sum(), "log_evidence": np.log(density.sum() * step)}
+    return model, truth
+
+
+@pytest.mark.parametrize("size", [6, 10])
+def test_a_regression_under_vague_priors(size):
+    model, truth = vague_regression(size)
     assert_matches(fit(model), truth, unlike={"sigma": 1.2})
 
 

@@ -158,7 +158,8 @@ def test_a_stand_in_that_drops_a_light_mode_or_fails_is_not_near(edge, fall, nea
 
     z = np.random.default_rng(0).standard_normal((256, 1))
     with running(model, (), None, None, False) as own:
-        gap = plain((1,)).gap(own, (0,), plain((0,)).target(own).evaluate(z))
+        flat = plain((0,)).target(own).evaluate(z)._replace(log_likelihood=np.zeros(256))
+        gap = plain((1,)).gap(own, (0,), flat)
     assert gap == pytest.approx(0.5 if near else np.inf, abs=0.1)
 
 

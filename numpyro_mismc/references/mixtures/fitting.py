@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Rng
-from ...model.gaussian import DENSE_SIZE, principal
+from ...arrays import Array, Rng
+from ...model.gaussian import DENSE_SIZE, Gaussian, principal
 from ...smc.metric import FEW_LATENTS, fit_covariance, fit_metric, metric_points
 from ...smc.mixture import Mixture, with_prior
 from ...smc.sample import Sample
-from ...smc.target import concatenate
+from ...smc.target import Particles, concatenate
 from ...smc.weights import resample
 from ..base import weighted_draws
 from ..context import Context
@@ -29,7 +29,7 @@ GLANCE = 128  # draws, which tell a hopeless mixture from a fair one
 # A long run meets rarer tails, so this share of its draws judge its mixture, up to a limit.
 TRIAL_WORK, MOST_DRAWS = 0.03, 2**14
 FLATTEN = 0.6  # over the root of the latents: how far below 1 the power of the fitted density is
-MOST_FLATTENED = 2.0  # nats that this adds to a weight, or a wide mode would crowd out a narrow one
+MOST_FLATTENED = 2.0  # nats that this adds to a weight, so that no stray point decides a width
 MOST_WEIGHT = 0.01  # of the whole, that one point may have
 WIDE_MASS = 0.04  # of a component twice as wide as the whole sample, which covers the gaps
 
@@ -58,22 +58,30 @@ def _pooled(points: Sample, trials: list[Sample]) -> Sample:
     return Sample(concatenate(particles), np.concatenate(weights), best.log_evidence)
 
 
-def clustered(points: Sample, rng: Rng) -> Mixture:
-    """With as many components as the points call for, fitted to a power below 1 of their density.
+def _flattened(part: Gaussian, own: Particles, weights: Array) -> Gaussian:
+    """A component, fitted again to a power below 1 of its points' density.
 
     Straight components leave the ends of a curved ridge uncovered, and mass that is never drawn
     is an error that no error bar shows. Fitting a flatter density makes them reach further.
     """
+    heights = own.log_prior + own.log_likelihood
+    depth = FLATTEN / np.sqrt(len(part.mean)) * (heights.max(initial=-np.inf) - heights)
+    return fit_covariance(own.z, weights * np.exp(np.minimum(depth, MOST_FLATTENED))) or part
+
+
+def clustered(points: Sample, rng: Rng) -> Mixture:
+    """With as many components as the points call for."""
     own, weights = points.particles.take(rows := points.weights > 0), points.weights[rows]
     weights = np.minimum(weights, MOST_WEIGHT * weights.sum())
-    heights = own.log_prior + own.log_likelihood
-    depth = FLATTEN / np.sqrt(own.z.shape[1]) * (heights.max() - heights)
-    flat = weights * np.exp(np.minimum(depth, MOST_FLATTENED))
-    chosen = resample(flat[None], min(len(flat), MOST_DRAWS // 2), rng)
+    chosen = resample(weights[None], min(len(weights), MOST_DRAWS // 2), rng)
     z, counts = np.unique(own.z[chosen], axis=0, return_counts=True)
     order = rng.permutation(len(z))
     parts = split_mixture(z[order], counts[order].astype(float))
-    masses = np.bincount(with_prior(parts).nearest(own.z), weights, len(parts)) / weights.sum()
+    members = with_prior(parts).nearest(own.z) == np.arange(len(parts))[:, None]
+    parts = [
+        _flattened(part, own.take(k), weights[k]) for part, k in zip(parts, members, strict=True)
+    ]
+    masses = members @ weights / weights.sum()
     if whole := fit_covariance(own.z, weights):
         parts, masses = (
             [*parts, whole._replace(scale=2 * whole.scale)],

@@ -34,6 +34,7 @@ class Stage(NamedTuple):
     step_size: Any  # a number, or a column with one for each particle
     moves: int  # for "hmc", the most leapfrog steps in its one move
     rescaling: Rescaling = ()  # the coordinates that the metric is in
+    depth: int = 0  # for "nuts", a limit on its trees that the pilot has tuned; 0 for none
 
 
 class Move(NamedTuple):
@@ -88,6 +89,10 @@ class Kernel(ABC):
     @abstractmethod
     def move(self, target: CoupledTarget, old: Particles, stage: Stage, rng: Rng) -> Move:
         """One step of every particle. `stage.step_size` may be a column, with one for each."""
+
+    def retuned(self, stage: Stage, first: Move) -> Stage:
+        """Any settings but the step size, from the first move at a temperature."""
+        return stage
 
     def moves_to_cross(self, width: float, step_size: float, size: int) -> float:
         """How many moves chains make between states, on a target `width` metric sds wide.

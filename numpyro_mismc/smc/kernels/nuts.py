@@ -1,5 +1,6 @@
 """One NUTS transition on a tempered coupled target, from NumPyro's integrator and tree builder."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,7 @@ from ..target import CoupledTarget, Particles
 from .base import GRADIENT_SOLVES, Kernel, Move, Stage, Tuning
 
 CHUNK = 64  # a chunk waits for its longest trajectory
+SHALLOWEST = 2  # doublings; one would be a Langevin step
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +43,13 @@ class NUTS(Kernel):
         new = old.updated(alive, target.evaluate(z))
         solves = 1 + GRADIENT_SOLVES * (1 + float(steps.mean()))
         return Move(new, np.nan_to_num(acceptance), int(diverged[alive].sum()), solves)
+
+    def retuned(self, stage: Stage, first: Move) -> Stage:
+        """One doubling short of the usual tree. That is a quarter of an orbit, where a U-turn is
+        half of one, so it forgets the likelihood sooner at half the cost.
+        """
+        steps = (first.solves - 1) / GRADIENT_SOLVES
+        return stage._replace(depth=max(round(math.log2(steps)) - 1, SHALLOWEST))
 
     def moves_to_cross(self, width: float, step_size: float, size: int) -> float:
         return 1
@@ -88,7 +97,13 @@ def _transitions(
         state = initial(jnp.zeros_like(z), jax.random.normal(momentum_key, z.shape))
         mass, kinetic = jnp.ones_like(z), euclidean_kinetic_energy
         tree = build_tree(
-            update, kinetic, state, mass, step, tree_key, max_tree_depth=max_tree_depth
+            update,
+            kinetic,
+            state,
+            mass,
+            step,
+            tree_key,
+            max_tree_depth=(shared["depth"], max_tree_depth),
         )
         acceptance = tree.sum_accept_probs / tree.num_proposals
         return position(tree.z_proposal), acceptance, tree.diverging, tree.num_proposals
@@ -100,6 +115,7 @@ def _transitions(
         "mixture": target.config.mixture,
         "metric": stage.metric,
         "rescaling": stacked(stage.rescaling, block),
+        "depth": np.int64(min(stage.depth or max_tree_depth, max_tree_depth)),
         "temperature": np.float64(stage.temperature),
     }
     steps = np.broadcast_to(stage.step_size / target.size**0.25, (len(z), 1))
