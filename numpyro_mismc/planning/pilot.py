@@ -34,26 +34,25 @@ class Options(NamedTuple):
 
 def pilot(context: Context, options: Options = Options()) -> Plan:  # noqa: B008
     """Each pass ends in a plan or in a better stand-in. `StartLimits` bounds their number."""
-    kinds = _allowed(context, options.references)
-    mender, surveys = Mender(context), Surveys(context, wanted=len(kinds) > 1)
-    population, fit = options.population or first_population(context, mender.limits), None
+    kinds, mender = _allowed(context, options.references), Mender(context)
+    surveys, limits, fit = Surveys(context, wanted=len(kinds) > 1), mender.limits, None
+
+    population = options.population or first_population(context, limits)
     while True:
         population = temper(context, population)
-        better = mender.mend(population)
-        if not better and (finer := guard(context, population, mender.limits)):
+        if better := mender.mend(population):
+            population = move_to(context, population, better, limits)
+        elif finer := guard(context, population, limits):
             population = finer
-            continue
-        if not better:
+        else:
             fit = choose_reference(context, population, kinds, fit)
             fit = surveys.check(fit)
-            better = mender.recheck(population.stand_in, fit.sample)
-        if not better:
-            plan = probe(context, fit, options.checkpoint, options.deadline)
-            plan, start = spot_check_plan(context, plan, options.spot_check)
-            better = mender.raised(population.stand_in, start)
-        if not better:
-            return plan
-        population = move_to(context, population, better, mender.limits)
+            if not (better := mender.recheck(population.stand_in, fit.sample)):
+                plan = probe(context, fit, options.checkpoint, options.deadline)
+                plan, start = spot_check_plan(context, plan, options.spot_check)
+                if not (better := mender.raised(population.stand_in, start)):
+                    return plan
+            population = move_to(context, population, better, limits)
 
 
 def _allowed(context: Context, kinds: Sequence[type[Reference]]) -> Sequence[type[Reference]]:
