@@ -17,13 +17,13 @@ from ..model.problem import Problem
 from ..planning.study import ConvergenceStudy
 from ..references.sampler import IslandSampler
 from ..smc.priority import chosen, pool_of
-from ..smc.target import single
+from ..smc.target import CoupledTarget, single
 from .rounds import Run
 
 BIAS_SHARE = 0.1  # of a posterior standard deviation
 PIECES, BLACK_BOX_PIECES = 4, 32  # tasks that solve the draws, enough to fill the workers
 MAX_COST_GROWTH = 2**10  # over the start level
-MOST_CANDIDATES = 32  # for each draw; weights that need more are warned of
+MOST_CANDIDATES = 32  # for each draw; past that, more of the weight is cut off
 ORDER = 1e-9  # for each earlier candidate, which keeps a chain's states in the order of its moves
 SOLVES_PER_DRAW = 3  # roughly, for time estimates
 
@@ -76,7 +76,8 @@ def _solved_already(run: Run, level: Level, rng: Rng) -> Array:
     term_stats = run.term_stats.get(single(level)), probe
     pools = [stats.pool for stats in term_stats if stats and stats.pool is not None]
     pool = np.concatenate([np.zeros((0, 2 + run.problem.at(level).layout.size)), *pools])
-    return np.insert(pool, 2, rng.random(len(pool)), axis=1)
+    z = CoupledTarget(run.problem, run.plan.config, single(level)).at_corner(pool[:, 2:], level)
+    return np.column_stack([pool[:, :2], rng.random(len(pool)), z])
 
 
 def _points(sampler: IslandSampler, run: Run, level: Level, draws: int) -> Array:
@@ -93,7 +94,8 @@ def _points(sampler: IslandSampler, run: Run, level: Level, draws: int) -> Array
     return pool[np.argsort(pool[:, 2]), 3:]
 
 
-def posterior_draws(sampler: IslandSampler, run: Run, draws: int) -> Draws:
+def posterior_draws(sampler: IslandSampler, run: Run, draws: int) -> Draws | None:
+    """Fewer, or None, if hardly any candidate has a positive likelihood."""
     runner, problem, start = sampler.runner, run.problem, run.plan.config.start
     chains, level = chain_count(draws), draw_level(run.study)
     while level != start:
@@ -102,6 +104,8 @@ def posterior_draws(sampler: IslandSampler, run: Run, draws: int) -> Draws:
             break
         level = tuple(max(value - 1, low) for value, low in zip(level, start, strict=True))
     z = _points(sampler, run, level, draws)
+    if not len(z := z[: (draws := len(z) // chains * chains)]):
+        return None
     parts = runner.gather([Task(Problem.sites, (level, part)) for part in in_pieces(problem, z)])
     sites = {name: np.concatenate([part[0][name] for part in parts]) for name in parts[0][0]}
     density = np.concatenate([part[1] for part in parts]).reshape(chains, -1)

@@ -57,5 +57,6 @@ def guard(context: Context, population: Population, limits: StartLimits) -> Popu
     for fine in _judges(population.stand_in, limits) if context.problem.has_data else ():
         if _revives_some(context, population, fine):
             finer = temper(context, resumed(context, population, plain(fine), limits))
-            return finer if _loses_some(context, population.stand_in, finer) else None
+            if _loses_some(context, population.stand_in, finer):
+                return finer
     return None

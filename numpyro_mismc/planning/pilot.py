@@ -43,7 +43,7 @@ def pilot(context: Context, options: Options = Options()) -> Plan:  # noqa: B008
         if better := mender.mend(population):
             population = move_to(context, population, better, limits)
         elif finer := guard(context, population, limits):
-            population = finer
+            population, fit = finer, None
         else:
             fit = choose_reference(context, population, kinds, fit)
             fit = surveys.check(fit)

@@ -143,7 +143,7 @@ class Prober:
         ):
             return schedule
         size = max(schedule.size // ISLAND_GROWTH, SMALLEST_ISLAND)
-        return schedule._replace(size=size, together=schedule.size // size)
+        return schedule._replace(size=size, together=max(schedule.size // size, schedule.together))
 
     def probe(self, indices: Sequence[Level], effort: float = 1.0) -> None:
         """Measure increments on borrowed schedules, and tune their own where those fail."""

@@ -86,7 +86,7 @@ class Surveys:
             points = concatenate([points, known._replace(difference=points.difference)])
         sample = unweighted(points)
         best = improved(context, plain(fit.level), sample, clustered(sample, rng), MOST_DRAWS)
-        reason = f"mixture: a survey found more mass, and its effective share is {best.share:.0%}."
+        reason = f"{fit.reason} A survey found more mass; its mixture's share is {best.share:.0%}."
         doubts = Doubts(poor_fit=best.share < HOPELESS)
         new = FittedMixture(mixture=best.mixture)
         return fit._replace(

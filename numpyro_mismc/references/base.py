@@ -90,6 +90,7 @@ class Reference(ABC):
             schedule, sample = tuned_schedule(
                 kernel, target, context.stream("schedule"), method.recycle
             )
+            sample = sample if schedule.stages else draws
         else:
             sobol, twins = method.allows_sobol, method.reference == "fitted"
             schedule, sample = Schedule(kernel, quasi_random=sobol, antithetic=twins), draws

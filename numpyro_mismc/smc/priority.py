@@ -45,7 +45,8 @@ def weight_cut_off(pool: Array) -> float:
 def chosen(more: Callable[[int], Array], pool: Array, count: int, most: float) -> Array:
     """The `count` rows of highest priority, once they leave out little weight.
 
-    `more(n)` gives a pool of about n new candidates. No more than `most` times `count` are made.
+    `more(n)` gives a pool of about n new candidates. No more than `most` times `count` are made,
+    so fewer come back if hardly any has weight.
     """
     made = 0
     while len(pool := highest([pool], count + 1)) <= count or weight_cut_off(pool) > CUT_OFF:
@@ -53,4 +54,4 @@ def chosen(more: Callable[[int], Array], pool: Array, count: int, most: float) -
             break
         new = more(max(count + 1 - len(pool), min(made, LARGEST_BATCH * count) // 2, FEWEST_NEW))
         pool, made = np.concatenate([pool, new]), made + max(len(new), FEWEST_NEW)
-    return pool[np.arange(count) % len(pool)]
+    return pool[:count]

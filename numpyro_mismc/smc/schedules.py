@@ -17,6 +17,7 @@ FEWEST_PARTICLES, MOST_PARTICLES = 512, 1024  # fewer miss modes, and the tails 
 BLACK_BOX_PARTICLES = 128  # the fewest, where a solve may be dear: enough for an acceptance rate
 ALIVE = 1 / 8  # of the particles, that must have a positive likelihood to start from
 MOST_SWEEPS = 64  # of draws, in search of those
+MOST_TOGETHER = 4  # islands that fill a compiled chunk; more would leave workers idle
 SMALLEST_ISLAND, RAREST = 16, 1e-3  # particles; and the least such share that islands grow for
 
 
@@ -59,7 +60,7 @@ def tuned_schedule(
     for last in tempered(kernel, target, draws, count, rng, 0.0, gradients, pace):
         stages.append(last.stage)
     size = max(SMALLEST_ISLAND, 2 * len(stages), 2 / max(alive, RAREST))  # Z's variance adds up
-    schedule = Schedule(
-        kernel, tuple(stages), 2 ** math.ceil(math.log2(size)), recycle, antithetic=recycle
-    )
+    size = 2 ** math.ceil(math.log2(size))
+    together = int(np.clip(target.finest.chunk // size, 1, MOST_TOGETHER))
+    schedule = Schedule(kernel, tuple(stages), size, recycle, antithetic=recycle, together=together)
     return schedule, Sample(last.particles, np.ones(count), last.log_evidence)

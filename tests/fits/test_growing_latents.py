@@ -96,3 +96,14 @@ def pcn_acceptance(model, data, level):
             particles, acceptance, *_ = kernel.move(target, particles, stage, rng)
             accepted.append(acceptance)
     return np.mean(accepted)
+
+
+def test_draws_from_a_black_boxs_solves_keep_each_site_in_its_place():
+    box = mismc.black_box(lambda x: x, (), batched=True)
+
+    def model():
+        numpyro.sample("xi", dist.Normal().expand([2 ** mismc.level("z")]))
+        numpyro.sample("y", dist.Normal(box(numpyro.sample("s", dist.Normal())), 0.5), obs=2.0)
+
+    result = fit(model, method=mismc.SMC(level=1, raise_start=False), draws=400)
+    assert abs(result["posterior"]["s"].mean() - 1.6) < 4 * (0.2 / 400) ** 0.5  # xi's mean is 0

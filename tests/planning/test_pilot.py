@@ -20,7 +20,8 @@ from numpyro_mismc.planning.study import study_of
 from numpyro_mismc.references import REFERENCES
 from numpyro_mismc.references.base import Reference, weighted_draws
 from numpyro_mismc.references.context import Context
-from numpyro_mismc.references.population import StandIn, prior_population, temper
+from numpyro_mismc.references.population import Population, StandIn, prior_population, temper
+from numpyro_mismc.references.prior import Prior
 from numpyro_mismc.smc.mixture import with_prior
 from numpyro_mismc.storage import records
 from tests.fits.test_chains import hierarchy
@@ -113,3 +114,13 @@ def test_a_listed_reference_runs_gives_draws_and_is_stored(tmp_path, request):
     assert_matches(result, LINEAR, unlike=LINEAR_COARSE)
     assert records.read(tmp_path / "plan.npz").reference.factor == 1.5
     assert_same(fit(linear, Y, tol={"x": 2e-3}, checkpoint=tmp_path), result)
+
+
+def test_the_prior_still_suits_if_only_the_population_has_met_a_positive_likelihood():
+    def model():
+        numpyro.factor("tail", jnp.where(numpyro.sample("x", dist.Normal()) > 6, 0.0, -jnp.inf))
+
+    with running(model, (), None, None, False) as runner:
+        context = Context(runner, Settings(mismc.RMISMC(reference="prior"), mismc.RWM()))
+        lucky = Population(StandIn(), [], StandIn().target(runner).evaluate(np.full((8, 1), 6.1)))
+        assert Prior.fit(context, lucky).sample.moments[0] == pytest.approx([6.1])

@@ -43,7 +43,8 @@ def _weighted_by_solves(run: EmulatedRun, count: int) -> tuple[Array, Array]:
         return pool_of(np.hstack([points.z, outputs]), logs, rng)
 
     size = run.pool.points.z.shape[1]
-    rows = rng.permutation(chosen(more, more(count), count, MOST_SOLVES))
+    rows = chosen(more, more(count), count, MOST_SOLVES)
+    rows = rows[np.resize(rng.permutation(len(rows)), count)]
     return rows[:, 2 : 2 + size], rows[:, 2 + size :]
 
 
@@ -55,7 +56,9 @@ def emulated_draws(run: EmulatedRun, count: int) -> Draws:
         with suppress(OutOfSolves):
             solved = _weighted_by_solves(run, count)
     if solved is None:
-        _, z, sites, *_, density = posterior_draws(run.sampler, run.base, count)
+        own = posterior_draws(run.sampler, run.base, count)
+        assert own is not None  # every state of a chain is alive
+        _, z, sites, *_, density = own
         outputs = run.emulated.at(z.reshape(count, -1)).outputs
     else:
         (z, outputs), density = solved, None

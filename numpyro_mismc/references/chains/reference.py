@@ -83,7 +83,7 @@ class MarkovChains(Reference):
         stand_in = StandIn(old.level(rough.level), rough.level, old.correction)
         chains = old._replace(z=z, jumps=rough.reference.mixture, control=None, proposals=1)
         warmup = equilibrated(chains, stand_in.target(context.runner), rng, last=TRIAL_WINDOW)
-        reason = "chains: a survey found more mass, and they jump by a mixture that covers it."
+        reason = f"{rough.reason} The chains jump by that."
         return self._from_warm(context, stand_in, warmup)._replace(reason=reason)
 
     def sampler(
