@@ -116,7 +116,7 @@ def _settled(context: Context, population: Population, better: StandIn) -> Popul
 def move_to(
     context: Context, population: Population, better: StandIn, limits: StartLimits
 ) -> Population:
-    """Chains go straight to a near stand-in. Their trail stays as it was, for the guard to judge."""
+    """Chains go straight to a near stand-in. Their trail stays, for the guard to judge."""
     _prepare(context, better, isinstance(population.kernel, HMC), limits)
     level, states = population.stand_in.level, population.states
     if population.kernel and better.gap(context.runner, level, states) < NEAR:

@@ -134,7 +134,7 @@ class Prober:
         return list(dict.fromkeys([*first, *second]))
 
     def _borrowed(self, index: Level) -> Schedule:
-        """An increment's islands may be smaller: the noise of their evidence scales a small term."""
+        """An increment's islands are smaller: the noise of their evidence scales a small term."""
         schedule = self.plan.schedule(index)
         if (
             schedule is not self.plan.base
