@@ -32,6 +32,9 @@ PARTICLE_MOVES = 40  # sweeps, which cost as much as compiling a gradient
 SEARCH_COST = 2e9  # spent at most on looking for a positive likelihood
 PARTICLE_BYTES = 2**27  # of one sample
 DEAR_SOLVE = 1e5  # cost, from which half as many chains anneal
+# Latents, up to which a gradient gains too little to risk on an adaptive solver: a trajectory that
+# diverges can make that so stiff that it never returns.
+WALKABLE = 4
 DROPPED = 4.0  # a fall in log L, by which a point is all but dropped
 OUTLYING = 4.0  # sds of the changes in log L, beyond which one is no part of their bulk
 NEAR = 2.5  # sd of the log weights to a stand-in whose modes and shape are still those of this one
@@ -138,7 +141,7 @@ def _as_particles(context: Context, population: Population) -> Population:
     for states, stage, _ in tempered(PCN(), target, states, count, rng, trail[-1].temperature):  # noqa: B020
         steps = np.full((count, 1), stage.step_size)
         trail.append(Positions(stage.temperature, states.z, states.log_likelihood, steps))
-        if (moves := moves + stage.moves) > PARTICLE_MOVES:
+        if (moves := moves + stage.moves) > PARTICLE_MOVES and stage.temperature < 1:
             return Population(stand_in, trail, states)
     return Population(stand_in, trail, states, None, Geometry(stage.metric))
 
@@ -150,7 +153,8 @@ def as_chains(context: Context, population: Population) -> Population:
         return population
     target, count = stand_in.target(context.runner), _chain_count(context.problem, stand_in.level)
     if kernel is None:
-        power = None if target.finest.differentiation is None else 1.0
+        risky = target.finest.opaque and target.size <= WALKABLE
+        power = None if risky or target.finest.differentiation is None else 1.0
         kernel = kernel_for(
             target.evaluate(last.z[np.isfinite(last.log_likelihood)][:SLOTS], power)
         )

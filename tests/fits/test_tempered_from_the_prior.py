@@ -4,15 +4,16 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from scipy.stats import norm
 
 import numpyro_mismc as mismc
 from models.support.catalogue import problem
 from models.support.truths import FIELD_TRUTHS
 from numpyro_mismc.execution.session import running
 from numpyro_mismc.smc.effort import Effort
-from numpyro_mismc.smc.islands import run_islands
+from numpyro_mismc.smc.islands import Batch, run_batch, run_islands
 from numpyro_mismc.smc.schedules import tuned_schedule
-from numpyro_mismc.smc.target import CoupledTarget, single, unscaled
+from numpyro_mismc.smc.target import CoupledTarget, increment, single, unscaled
 from tests.fits.test_chains import vague_regression
 from tests.support import assert_matches, fit
 
@@ -52,3 +53,23 @@ def test_influenza(kernel):
     assert len(temperatures) == result["increments"]["stages"][0] > 4
     assert (np.diff(temperatures) > 0).all()
     assert len(np.unique(result["posterior"]["beta"])) > 190
+
+
+def test_twins_cancel_most_of_a_tempered_increment_and_keep_its_mean(rng):
+    def model():
+        xi = numpyro.sample("xi", dist.Normal().expand([1 + mismc.level("z", finest=1)]))
+        numpyro.sample("y", dist.Normal(xi @ np.array([1.0, 0.05])[: len(xi)], 1.0), obs=3.0)
+
+    with running(model, (), None, None, False) as runner:
+        target = CoupledTarget(
+            runner.problem, unscaled(runner.problem, (0,)), increment((1,), (0,))
+        )
+        schedule = tuned_schedule(mismc.PCN(), target, rng)[0]
+        paired, alone = (
+            run_batch(target, schedule._replace(antithetic=twins), Batch(0, 256), 0)
+            for twins in (True, False)
+        )
+    errors = [np.linalg.norm(stats.deviations()[:, 0]) for stats in (paired, alone)]
+    exact = np.diff(norm.pdf(3, 0, np.sqrt([2, 2.0025])))[0]
+    assert abs(paired.mean[0] - exact) < 4 * errors[0] < exact / 4
+    assert errors[0] < errors[1] / 4

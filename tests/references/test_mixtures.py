@@ -78,3 +78,9 @@ def test_a_mixture_is_judged_on_a_mode_that_its_own_draws_never_meet(rng):
     assert (best.draws.particles.z[:, 0] < 0) @ best.draws.weights == pytest.approx(
         best.draws.weights.sum() / 2, rel=0.15
     )
+
+
+def test_a_component_reaches_further_than_its_points(rng):
+    z = rng.standard_normal((4000, 2))
+    points = unweighted(Particles(z, -(z**2).sum(axis=1) / 2, 0 * z[:, 0], 0 * z[:, 0], z))
+    assert (clustered(points, rng).main.scale > 1.15).all()
