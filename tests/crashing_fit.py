@@ -15,16 +15,21 @@ OPTIONS = {"tol": {"x": 4e-4}, "method": mismc.RMISMC(quasi_random=False)}
 
 
 def die_at(moment):
-    """After that many files are whole; a negative moment dies halfway through the next one."""
+    """After that many files are whole; a negative moment dies halfway through the next one.
+
+    The journal's files do not count, as their number follows the clock.
+    """
     written, savez = [], np.savez
 
     def counting(file, **arrays):
+        if os.path.basename(file.name).startswith("journal"):
+            return savez(file, **arrays)
         if len(written) == abs(moment):
             if moment < 0:
                 savez(file, **arrays)
                 file.truncate(file.tell() // 2)
             os.kill(os.getpid(), signal.SIGKILL)
-        written.append(savez(file, **arrays))
+        return written.append(savez(file, **arrays))
 
     records.np.savez = counting
 

@@ -28,13 +28,13 @@ class Options(NamedTuple):
     checkpoint: Checkpoint = Checkpoint()
     deadline: float = math.inf  # after which the probes that a plan can do without are left out
     spot_check: int | None = None  # its depth, as in `fit`
-    references: Sequence[type[Reference]] = REFERENCES
+    references: Sequence[type[Reference]] = ()  # to choose from, if not the usual ones
     population: Population | None = None  # to go on from, in place of draws from the prior
 
 
 def pilot(context: Context, options: Options = Options()) -> Plan:  # noqa: B008
     """Each pass ends in a plan or in a better stand-in. `StartLimits` bounds their number."""
-    kinds, mender = _allowed(context, options.references), Mender(context)
+    kinds, mender = options.references or _usual(context), Mender(context)
     surveys, limits, fit = Surveys(context, wanted=len(kinds) > 1), mender.limits, None
 
     population = options.population or first_population(context, limits)
@@ -55,10 +55,10 @@ def pilot(context: Context, options: Options = Options()) -> Plan:  # noqa: B008
             population = move_to(context, population, better, limits)
 
 
-def _allowed(context: Context, kinds: Sequence[type[Reference]]) -> Sequence[type[Reference]]:
+def _usual(context: Context) -> Sequence[type[Reference]]:
     """With no data, the prior is the posterior."""
     fitted = context.settings.method.reference == "fitted" and context.problem.has_data
-    return kinds if fitted else [Prior]
+    return REFERENCES if fitted else [Prior]
 
 
 def choose_reference(

@@ -41,7 +41,7 @@ def ran(monkeypatch):
     return seen
 
 
-@pytest.mark.parametrize("moment", [3, 26, -31], ids=["in the pilot", "in a round", "in a write"])
+@pytest.mark.parametrize("moment", [3, 14, -19], ids=["in the pilot", "in a round", "in a write"])
 def test_sigkill(moment, unbroken, tmp_path):
     command = [sys.executable, "-m", "tests.crashing_fit", str(tmp_path), str(moment)]
     assert subprocess.run(command).returncode == -signal.SIGKILL

@@ -26,7 +26,7 @@ TRIALS = 4  # mixtures at most; later ones seldom gain
 GOOD_ENOUGH, HOPELESS = 0.75, 0.05
 WORTH_REFITTING = 1.1  # gain in the effective share
 GLANCE = 128  # draws, which tell a hopeless mixture from a fair one
-# A long run meets rarer tails, so this share of its draws judge its mixture, up to a limit.
+# A long run meets rarer tails, so this share of its draws judge each refit, up to a limit.
 TRIAL_WORK, MOST_DRAWS = 0.03, 2**14
 FLATTEN = 0.6  # over the root of the latents: how far below 1 the power of the fitted density is
 MOST_FLATTENED = 2.0  # nats that this adds to a weight, so that no stray point decides a width
@@ -117,7 +117,8 @@ def improved(
     context: Context, stand_in: StandIn, points: Sample, first: Mixture, count: int = 0
 ) -> Judged:
     """The best of `first` and its refits, at the start level. `points` are of its posterior."""
-    count, level = count or _draws_to_judge(context, stand_in, points), stand_in.start
+    level, later = stand_in.start, count or _draws_to_judge(context, stand_in, points)
+    count = count or particle_count(context.problem, level)
     mixtures, trials = [first], list[Sample]()
     while True:
         trials.append(weighted_draws(context, level, mixtures[-1], min(GLANCE, count)))
@@ -133,3 +134,4 @@ def improved(
             best = int(np.argmax(shares))
             return Judged(mixtures[best], trials[best], shares[best])
         mixtures.append(_refitted(context, stand_in, pool, mixtures[-1]))
+        count = later
