@@ -12,6 +12,7 @@ from ..arrays import Array, Level
 from ..errors import MISMCError, OptionError
 from ..model.nesting import check_nested
 from ..references.context import Context
+from ..references.forecast import forecast
 from ..references.population import (
     COMPARED,
     NEAR,
@@ -26,7 +27,6 @@ from ..smc.annealing import Positions, wander
 from ..smc.kernels.hmc import HMC
 from ..smc.target import concatenate
 from ..smc.weights import effective_size, from_log
-from .costs import forecast
 from .limits import StartLimits
 
 AGREEMENT = 0.3  # effective share of the weights from one level's stage to another's
@@ -40,9 +40,7 @@ def _prepare(context: Context, stand_in: StandIn, chains: bool, limits: StartLim
     """Forecast the time left, and let the other cores compile the levels that will judge it."""
     runner, problem, level = context.runner, context.problem, stand_in.level
     chains = chains or needs_chains(problem, level)
-    draws = context.settings.goal.typical_draws, 0
-    whole, first = (forecast(problem, level, count, chains) for count in draws)
-    runner.progress.expect(whole, problem.is_black_box, first)
+    forecast(context, level, chains)
     if chains and problem.at(level).differentiation is not None:
         runner.corrected(stand_in.correction).prepare_gradient(level)
     elif stand_in.correction is None:

@@ -13,7 +13,7 @@ import numpy as np
 from ..arrays import HUGE, Array, Level, Rng, finite, spread
 from ..execution.runner import Runner
 from ..model.correction import Correction
-from ..model.gaussian import standard
+from ..model.gaussian import DENSE_SIZE, standard
 from ..model.problem import Problem
 from ..smc.annealing import Positions, anneal, from_prior, kernel_for
 from ..smc.geometry import Geometry
@@ -24,11 +24,14 @@ from ..smc.metric import FEW_LATENTS
 from ..smc.schedules import MOST_SWEEPS, living_draws, particles_to_tune
 from ..smc.target import CoupledTarget, Particles, single, unscaled
 from ..smc.tempering import tempered
+from ..smc.weights import effective_size, from_log
 from .context import Context
+from .forecast import forecast
 
 SWEEP_COST = 4e7  # aimed for in one evaluation of all the particles: about 10 ms
 MOST = 2048  # particles; more are slow to fit a mixture to
 PARTICLE_MOVES = 40  # sweeps, which cost as much as compiling a gradient
+WEAK_DATA = 0.05  # effective share of the prior's draws, from which a few stages will do
 SEARCH_COST = 2e9  # spent at most on looking for a positive likelihood
 PARTICLE_BYTES = 2**27  # of one sample
 DEAR_SOLVE = 1e5  # cost, from which half as many chains anneal
@@ -124,7 +127,8 @@ def alive_draws(target: CoupledTarget, count: int, rng: Rng) -> Particles:
 
 def prior_population(context: Context, stand_in: StandIn) -> Population:
     problem, level = context.problem, stand_in.level
-    count = (_chain_count if needs_chains(problem, level) else particle_count)(problem, level)
+    many = problem.has_data and problem.at(level).layout.size > FEW_LATENTS
+    count = (_chain_count if many else particle_count)(problem, level)
     draws = alive_draws(stand_in.target(context.runner), count, context.stream("prior"))
     first = from_prior(PCN(), draws, count)
     if problem.has_data:
@@ -153,6 +157,7 @@ def as_chains(context: Context, population: Population) -> Population:
         return population
     target, count = stand_in.target(context.runner), _chain_count(context.problem, stand_in.level)
     if kernel is None:
+        forecast(context, stand_in.level, by_chains=True)
         risky = target.finest.opaque and target.size <= WALKABLE
         power = None if risky or target.finest.differentiation is None else 1.0
         kernel = kernel_for(
@@ -166,9 +171,16 @@ def as_chains(context: Context, population: Population) -> Population:
     return Population(stand_in, trail + later, states, kernel, geometry)
 
 
+def _suits_particles(problem: Problem, population: Population) -> bool:
+    """With many latents, only weak data do; or else too many for chains to learn from secants."""
+    first = population.trail[0]
+    weak = effective_size(from_log(first.log_likelihood)) > WEAK_DATA * len(first.z)
+    secants = FEW_LATENTS < first.z.shape[1] <= DENSE_SIZE and not weak
+    return not (secants or population.kernel or needs_chains(problem, population.stand_in.level))
+
+
 def temper(context: Context, population: Population) -> Population:
     """To temperature 1."""
-    many = needs_chains(context.problem, population.stand_in.level)
-    if not (population.geometry or population.kernel or many):
+    if not population.geometry and _suits_particles(context.problem, population):
         population = _as_particles(context, population)
     return population if population.geometry else as_chains(context, population)
