@@ -38,6 +38,7 @@ LONG = {
     "test_every_peak_is_found_and_weighed[phases]",
     "test_field_problem[deblur]",
     "test_influenza[nuts]",
+    "test_influenza[rwm]",
     "test_levels_that_do_not_converge_are_warned_of",
     "test_max_time_is_named_if_the_run_on_the_emulator_lacks_time",
     "test_max_time_during_learning_gives_the_emulators_answer",

@@ -22,16 +22,16 @@ from numpyro_mismc.model.leapfrog import standing_still
 from tests.support import LINEAR, LINEAR_COARSE, Y, assert_matches, fit, linear
 
 
-@pytest.mark.parametrize("rank", [0, 64])
-def test_a_gradient_that_is_compiled_ahead_is_the_one_that_runs(rank):
+@pytest.mark.parametrize("size", [30, 300])
+def test_a_gradient_that_is_compiled_ahead_is_the_one_that_runs(size):
     def model():
-        x = numpyro.sample("x", dist.Normal().expand([300 + rank]))
+        x = numpyro.sample("x", dist.Normal().expand([size]))
         numpyro.factor("misfit", jnp.cos(x).sum())
 
     with running(model, (), None, None, False) as own:
-        own.problem.prepare_gradient((), rank)
-        compiled, z = set(programs._cache), np.ones((3, 300 + rank))
-        found = own.problem.integrate((), z, 1.0, standing_still(*z.shape, rank))
+        own.problem.prepare_gradient(())
+        compiled, z = set(programs._cache), np.ones((3, size))
+        found = own.problem.integrate((), z, 1.0, standing_still(*z.shape))
     assert set(programs._cache) == compiled
     np.testing.assert_allclose(found.gradient, -1 - np.sin(1))
 

@@ -10,13 +10,18 @@ from .fitting import Judged, improved
 
 # The effective share below which a mixture may miss some tail altogether, and chains are safer.
 GOOD_SHARE = 0.35
+# A string of components may follow a ridge that twists. Its ends then stay uncovered, however often
+# it is refitted, and the share hardly shows that. So with more than a few, more is asked.
+FEW_COMPONENTS, CLOSE_SHARE = 3, 0.7
 
 
 def weights_well(context: Context, judged: Judged) -> bool:
     """With very many latents, a low share comes of many small misfits rather than of a tail."""
     many = judged.draws.particles.z.shape[1] > DENSE_SIZE
-    choosy = context.settings.method.allows_chains and not many
-    return judged.share >= (GOOD_SHARE if choosy else ONE_STEP_SHARE)
+    if many or not context.settings.method.allows_chains:
+        return judged.share >= ONE_STEP_SHARE
+    few = len(judged.mixture.components) <= FEW_COMPONENTS
+    return judged.share >= (GOOD_SHARE if few else CLOSE_SHARE)
 
 
 class FittedMixture(Reference):
