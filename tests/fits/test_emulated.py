@@ -14,6 +14,7 @@ from scipy import stats
 
 import numpyro_mismc as mismc
 from models.support.exact import on_grid
+from numpyro_mismc.estimators.allocation import MIXED_DRAWS
 from tests.fits.decay import (
     NOISE,
     READINGS,
@@ -56,7 +57,10 @@ def test_spreads_quantiles_and_draws_are_the_continuum_problems(fitted):
     }
     assert_matches(result, truth)
     sd = np.sqrt(np.cov(last, aweights=mass, ddof=0))
-    assert mismc.summary(result)["sd"]["last"] == pytest.approx(sd, rel=0.03)
+    # Control variates serve the means alone, so the sd may rest on chains' fewest draws.
+    assert mismc.summary(result)["sd"]["last"] == pytest.approx(
+        sd, rel=4 / (2 * MIXED_DRAWS) ** 0.5
+    )
     draws = result["posterior"]["last"].values
     assert abs(draws.mean() - np.average(last, weights=mass)) < 4 * sd * (2 / 1000) ** 0.5
     assert result["posterior"].attrs["source"] == "emulator"

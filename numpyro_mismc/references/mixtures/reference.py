@@ -11,8 +11,8 @@ from .fitting import Judged, improved
 # The effective share below which a mixture may miss some tail altogether, and chains are safer.
 GOOD_SHARE = 0.35
 # A string of components may follow a ridge that twists. Its ends then stay uncovered, however often
-# it is refitted, and the share hardly shows that. So with more than a few, more is asked.
-FEW_COMPONENTS, CLOSE_SHARE = 3, 0.7
+# it is refitted, and the share hardly shows that. So more is asked of several clusters.
+FEW_COMPONENTS, CLOSE_SHARE = 2, 0.7  # one cluster, and the wide component that covers it
 
 
 def weights_well(context: Context, judged: Judged) -> bool:
