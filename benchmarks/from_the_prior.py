@@ -1,0 +1,40 @@
+"""The paper's sampler on field problems: islands tempered from the prior, by a named kernel."""
+
+import argparse
+from functools import partial
+from typing import Any
+
+import numpyro_mismc as mismc
+from models.support.truths import FIELD_TRUTHS
+
+from .field import arguments
+from .isolation import limited
+from .study import Row, judged_fit, resumable
+
+TOL, MAX_TIME, GRACE = 0.1, 300.0, 60.0  # seconds for a fit, and beyond that for its process
+CASES = [
+    *((name, kernel) for name in ("regression", "influenza") for kernel in ("nuts", "rwm")),
+    ("deblur", "nuts"),
+    ("sde", "nuts"),
+]
+
+
+def _stages(result: Any) -> Row:
+    mcse = mismc.summary(result)["mcse"]["log_evidence"]
+    return {"stages": result["increments"]["stages"].values.tolist(), "evidence mcse": float(mcse)}
+
+
+def one(source: str | None, name: str, kernel: str) -> Row:
+    method, truth = mismc.RMISMC(reference="prior"), FIELD_TRUTHS[name]()
+    options = {"method": method, "kernel": kernel, "tol": TOL, "max_time": MAX_TIME}
+    row = judged_fit(arguments(source, name), truth, _stages, **options)
+    return row.pop("read") | row
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", help="a Python file that defines CASES, with `regression`")
+    source = parser.parse_args().problems
+    cases = [case for case in CASES if source or case[0] != "regression"]
+    table = resumable("from-the-prior", cases, partial(limited, MAX_TIME + GRACE, one, source))
+    print(table.drop(columns=["scores", "errors_over_sd"]).to_string())
