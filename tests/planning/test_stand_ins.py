@@ -113,6 +113,16 @@ def test_a_population_resumes_from_the_last_stage_at_which_two_levels_agree():
     assert 0 < trail[-1].temperature < 0.5
 
 
+def test_levels_disagree_even_where_the_finer_one_only_lowers_the_likelihood():
+    def model():
+        x = numpyro.sample("x", dist.Normal())
+        numpyro.sample("y", dist.Normal(x, 0.1 * 0.1 ** mismc.level("z")), obs=0.3)
+        numpyro.factor("no gain", -3.0 * mismc.level("z"))
+
+    with tempered(model) as (context, mender, population):
+        assert move_to(context, population, plain((1,)), mender.limits).trail[-1].temperature < 0.1
+
+
 def test_chains_go_straight_to_a_near_level_and_stay_warm():
     with tempered(displaced, 2.0, chains=True) as (context, mender, population):
         moved = move_to(context, population, plain((1,)), mender.limits)
