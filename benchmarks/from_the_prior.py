@@ -1,6 +1,7 @@
 """The paper's sampler on field problems: islands tempered from the prior, by a named kernel."""
 
 import argparse
+import math
 from functools import partial
 from typing import Any
 
@@ -27,7 +28,10 @@ def _stages(result: Any) -> Row:
 def one(source: str | None, name: str, kernel: str) -> Row:
     method, truth = mismc.RMISMC(reference="prior"), FIELD_TRUTHS[name]()
     options = {"method": method, "kernel": kernel, "tol": TOL, "max_time": MAX_TIME}
-    row = judged_fit(arguments(source, name), truth, _stages, **options)
+    try:
+        row = judged_fit(arguments(source, name), truth, _stages, **options)
+    except TimeoutError:  # no answer yet
+        return {"seconds": math.inf}
     return row.pop("read") | row
 
 
