@@ -74,7 +74,7 @@ class SingleLevel(Design):
 
 
 class Multilevel(SingleLevel):
-    """An island is one whole run. Positions l serves increment l + 1, and N_l is proportional
+    """An island is one whole run. Population l serves increment l + 1, and N_l is proportional
     to sqrt(V_{l+1} / C_l).
     """
 

@@ -100,11 +100,13 @@ class Population(NamedTuple):
     geometry: Geometry | None = None  # once it has reached the posterior
 
 
+def _many_latents(problem: Problem, level: Level) -> bool:
+    return problem.has_data and problem.at(level).layout.size > FEW_LATENTS
+
+
 def needs_chains(problem: Problem, level: Level) -> bool:
     """Whether there are too many latents to do without a gradient, and the model has one."""
-    solver = problem.at(level)
-    many = problem.has_data and solver.layout.size > FEW_LATENTS
-    return many and solver.differentiation is not None
+    return _many_latents(problem, level) and problem.at(level).differentiation is not None
 
 
 def particle_count(problem: Problem, level: Level) -> int:
@@ -127,8 +129,7 @@ def alive_draws(target: CoupledTarget, count: int, rng: Rng) -> Particles:
 
 def prior_population(context: Context, stand_in: StandIn) -> Population:
     problem, level = context.problem, stand_in.level
-    many = problem.has_data and problem.at(level).layout.size > FEW_LATENTS
-    count = (_chain_count if many else particle_count)(problem, level)
+    count = (_chain_count if _many_latents(problem, level) else particle_count)(problem, level)
     draws = alive_draws(stand_in.target(context.runner), count, context.stream("prior"))
     first = from_prior(PCN(), draws, count)
     if problem.has_data:

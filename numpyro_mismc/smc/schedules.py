@@ -27,16 +27,12 @@ def particles_to_tune(problem: Problem, size: int) -> int:
 
 
 def living_draws(
-    target: CoupledTarget,
-    count: int,
-    rng: Rng,
-    sweeps: int = MOST_SWEEPS,
-    power: float | None = None,
+    target: CoupledTarget, count: int, rng: Rng, sweeps: int = MOST_SWEEPS
 ) -> Particles:
     """Draws from the target's mixture, more of them while few have a positive likelihood."""
     parts, alive = list[Particles](), 0
     while alive < ALIVE * count and len(parts) < sweeps:
-        parts.append(target.sample(count, rng, power))
+        parts.append(target.sample(count, rng))
         alive += np.isfinite(parts[-1].log_likelihood).sum()
     return concatenate(parts)
 
