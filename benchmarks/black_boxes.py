@@ -1,9 +1,5 @@
-"""Problems whose solver is a black box, and their truths from true solves alone.
+"""Problems whose solver is a black box, and their truths from true solves alone."""
 
-A file given to --problems defines `BOXES` as this one does, by a function for each name.
-"""
-
-import runpy
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -83,8 +79,8 @@ BOXES: dict[str, Callable[[], Box]] = {
 }
 
 
-def box_named(source: str | None, name: str) -> Box:
-    return (BOXES | (runpy.run_path(source)["BOXES"] if source else {}))[name]()
+def box_named(name: str) -> Box:
+    return BOXES[name]()
 
 
 def _proposal(draws: np.ndarray) -> list[tuple[float, Any]]:
@@ -131,9 +127,9 @@ def _by_importance(box: Box) -> Row:
     }
 
 
-def truth(source: str | None, name: str) -> Row:
+def truth(name: str) -> Row:
     """At the fixed level, with standard errors. A JAX solver is fitted as such."""
-    box = box_named(source, name)
+    box = box_named(name)
     if box.truth_solves:
         return {"truth": _by_importance(box)}
     model = box.pinned(box.solver)

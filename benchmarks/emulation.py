@@ -24,18 +24,18 @@ LIMIT = 5400.0  # seconds, for any one fit
 ENOUGH = 0.6  # of `tol`: the bias of a level that is accurate enough, as "smc" chooses it
 
 
-def known_truth(source: str | None, name: str) -> dict[str, tuple[float, float]]:
-    return resumable("emulation-truths", [(name,)], partial(truth, source))["truth"][0]
+def known_truth(name: str) -> dict[str, tuple[float, float]]:
+    return resumable("emulation-truths", [(name,)], truth)["truth"][0]
 
 
 def _solves(result: Any) -> int:
     return int(result["solves"]["solves"].sum())
 
 
-def at_a_fixed_level(source: str | None, emulate: bool, name: str, seed: int) -> Row:
-    box, seconds = box_named(source, name), Counter[int]()
+def at_a_fixed_level(emulate: bool, name: str, seed: int) -> Row:
+    box, seconds = box_named(name), Counter[int]()
     model, options = box.pinned(box.wrapped(seconds)), {"emulate": emulate, "max_time": LIMIT}
-    row = judged_fit((model,), known_truth(source, name), _solves, rng_key=seed, **options)
+    row = judged_fit((model,), known_truth(name), _solves, rng_key=seed, **options)
     solves = row.pop("read")
     return row | {"solves": solves, "own seconds": row["seconds"] - seconds.total()}
 
@@ -53,8 +53,8 @@ def _accurate_level(result: Any) -> int:
     )
 
 
-def with_levels(source: str | None, name: str, seed: int) -> Row:
-    box, seconds, began = box_named(source, name), Counter[int](), time.perf_counter()
+def with_levels(name: str, seed: int) -> Row:
+    box, seconds, began = box_named(name), Counter[int](), time.perf_counter()
     result = mismc.fit(
         box.model, box.wrapped(seconds), rng_key=seed, max_time=LIMIT, progress_bar=False
     )
@@ -88,13 +88,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=["seeds", "off", "levels"])
     parser.add_argument("--cases", nargs="+", default=list(BOXES))
-    parser.add_argument("--problems", help="a Python file that defines more BOXES")
     parser.add_argument("--seeds", type=int, default=5)
     given = parser.parse_args()
     cases, label = itertools.product(given.cases, range(given.seeds)), f"emulation-{given.study}"
     if given.study == "levels":
-        print(resumable(label, cases, partial(with_levels, given.problems)).to_string())
+        print(resumable(label, cases, with_levels).to_string())
     else:
-        run = partial(at_a_fixed_level, given.problems, given.study == "seeds")
+        run = partial(at_a_fixed_level, given.study == "seeds")
         table = resumable(label, cases, run)
         print(table.groupby(table["case"].str[0]).apply(over_fits).to_string(float_format="%.3g"))

@@ -1,15 +1,13 @@
 """The paper's sampler on field problems: islands tempered from the prior, by a named kernel."""
 
-import argparse
 import math
 from functools import partial
 from typing import Any
 
 import numpyro_mismc as mismc
-from models.support.truths import FIELD_TRUTHS
 
-from .field import arguments
 from .isolation import limited
+from .problems import arguments, truth
 from .study import Row, judged_fit, resumable
 
 TOL, MAX_TIME, GRACE = 0.1, 300.0, 60.0  # seconds for a fit, and beyond that for its process
@@ -25,20 +23,16 @@ def _stages(result: Any) -> Row:
     return {"stages": result["increments"]["stages"].values.tolist(), "evidence mcse": float(mcse)}
 
 
-def one(source: str | None, name: str, kernel: str) -> Row:
-    method, truth = mismc.RMISMC(reference="prior"), FIELD_TRUTHS[name]()
+def one(name: str, kernel: str) -> Row:
+    method = mismc.RMISMC(reference="prior")
     options = {"method": method, "kernel": kernel, "tol": TOL, "max_time": MAX_TIME}
     try:
-        row = judged_fit(arguments(source, name), truth, _stages, **options)
+        row = judged_fit(arguments(name), truth(name), _stages, **options)
     except TimeoutError:  # no answer yet
         return {"seconds": math.inf}
     return row.pop("read") | row
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", help="a Python file that defines CASES, with `regression`")
-    source = parser.parse_args().problems
-    cases = [case for case in CASES if source or case[0] != "regression"]
-    table = resumable("from-the-prior", cases, partial(limited, MAX_TIME + GRACE, one, source))
+    table = resumable("from-the-prior", CASES, partial(limited, MAX_TIME + GRACE, one))
     print(table.drop(columns=["scores", "errors_over_sd"]).to_string())

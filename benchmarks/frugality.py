@@ -37,8 +37,8 @@ def _by_element(sites: Mapping[str, Any]) -> dict[str, float]:
     }
 
 
-def answer(source: str | None, name: str, sampler: str, seed: int) -> Row:
-    box, solves = box_named(source, name), [0]
+def answer(name: str, sampler: str, seed: int) -> Row:
+    box, solves = box_named(name), [0]
     wrapped = box.wrapped()
 
     def counted(x: np.ndarray, level: int) -> Any:
@@ -61,10 +61,10 @@ def answer(source: str | None, name: str, sampler: str, seed: int) -> Row:
     return row | {"solves": solves[0], "seconds": time.perf_counter() - began}
 
 
-def errors(source: str | None, rows: pd.DataFrame) -> pd.DataFrame:
+def errors(rows: pd.DataFrame) -> pd.DataFrame:
     """Of one problem's answers. The sds are those of our first fit."""
     rows = rows[rows["means"].notna()]
-    truth = pd.Series({k: v[0] for k, v in known_truth(source, rows["case"].iloc[0][0]).items()})
+    truth = pd.Series({k: v[0] for k, v in known_truth(rows["case"].iloc[0][0]).items()})
     off = (pd.DataFrame(rows["means"].tolist(), rows.index) - truth).dropna(axis=1, how="all")
     evidence = off.pop("log_evidence").abs()
     latents = off.dropna(axis=1) / pd.Series(rows["sds"].dropna().iloc[0])
@@ -75,12 +75,11 @@ def errors(source: str | None, rows: pd.DataFrame) -> pd.DataFrame:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", default=list(BOXES))
-    parser.add_argument("--problems", help="a Python file that defines more BOXES")
     parser.add_argument("--peers", nargs="*", choices=list(FRUGAL_PEERS), default=FRUGAL_PEERS)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--limit", type=float, default=600.0, help="seconds, for any one run")
     given = parser.parse_args()
     for case in given.cases:
         runs = itertools.product([case], [OURS, *given.peers], range(given.seeds))
-        table = resumable("frugality", runs, partial(limited, given.limit, answer, given.problems))
-        print(case, errors(given.problems, table).to_string(float_format="%.3g"), sep="\n")
+        table = resumable("frugality", runs, partial(limited, given.limit, answer))
+        print(case, errors(table).to_string(float_format="%.3g"), sep="\n")

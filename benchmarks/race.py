@@ -15,20 +15,18 @@ import numpy as np
 import pandas as pd
 
 import numpyro_mismc as mismc
-from models.support.truths import FIELD_TRUTHS
 
-from .field import OPTIONS, OWN, TOL, arguments
 from .isolation import limited
 from .peers import MODULES, PEERS
 from .peers.stopwatch import timed
+from .problems import FIELD, LARGE, arguments, default_tol, truth
 from .projection import stopping_past
 from .study import Row, judged_fit, resumable
 
-PAPERS = ["elliptic_2d", "elliptic_2d_sharp", "pumping_test", "elliptic_1d", "pines_smooth"]
 PATIENCE = 600.0  # seconds, after which a run is stopped and its time projected
 GRACE = 5.0  # seconds past its limit, for a peer's imports and for the step that it is in
 SHORT = 20.0  # seconds, under which our time is the median of three seeds
-LARGE = 40  # latents, from which a diagonal mass is tried first
+MANY = 40  # latents, from which a diagonal mass is tried first
 WRONG = 6.0  # tols between a peer's means and ours: 4 standard errors of the difference
 
 
@@ -84,21 +82,21 @@ def _patient_fit(patience: float, *args: Any, **options: Any) -> Row:
     }
 
 
-def _fit(patience: float, source: str | None, name: str, tol: float, seed: int) -> Row:
-    truth, read = FIELD_TRUTHS.get(name, dict)(), partial(best_level, tol)
-    return _patient_fit(patience, arguments(source, name), truth, read, tol=tol, rng_key=seed)
+def _fit(patience: float, name: str, tol: float, seed: int) -> Row:
+    read = partial(best_level, tol)
+    return _patient_fit(patience, arguments(name), truth(name), read, tol=tol, rng_key=seed)
 
 
-def _single_level(patience: float, source: str | None, name: str, task: Row, seed: int) -> Row:
+def _single_level(patience: float, name: str, task: Row, seed: int) -> Row:
     tol = {site: share * task["sd"][site] for site, share in task["shares"].items()}
     method = mismc.SMC(level=task["levels"])
-    return _patient_fit(patience, arguments(source, name), {}, tol=tol, method=method, rng_key=seed)
+    return _patient_fit(patience, arguments(name), {}, tol=tol, method=method, rng_key=seed)
 
 
-def _peer(source: str | None, name: str, peer: str, setting: str, task: Row, limit: float) -> Row:
+def _peer(name: str, peer: str, setting: str, task: Row, limit: float) -> Row:
     run = PEERS[peer][setting]
     importlib.import_module(MODULES[peer])
-    return timed(run, arguments(source, name), task["levels"], task["shares"], limit)
+    return timed(run, arguments(name), task["levels"], task["shares"], limit)
 
 
 def cold_fits(function: Any, *args: Any) -> tuple[Row, list[Row]]:
@@ -118,29 +116,28 @@ def marked(run: Row) -> str:
 class Race:
     """One problem at one error."""
 
-    def __init__(self, source: str | None, name: str, factor: float, patience: float) -> None:
-        self.source, self.name, self.patience = source, name, patience
-        self.tol = factor * OPTIONS.get(name, {}).get("tol", TOL)
+    def __init__(self, name: str, factor: float, patience: float) -> None:
+        self.name, self.patience = name, patience
+        self.tol = factor * default_tol(name)
         self.best = patience
         self.ours = self._kept("fit", self._ours)
         self.task = self.ours.get("task", {})
 
     def _kept(self, rival: str, measure: Any) -> Row:
-        label = "race" + "-external" * bool(self.source)
-        return resumable(label, [(self.name, self.tol, rival)], lambda *_: measure()).iloc[0]
+        return resumable("race", [(self.name, self.tol, rival)], lambda *_: measure()).iloc[0]
 
     def _ours(self) -> Row:
-        row, fits = cold_fits(_fit, self.patience, self.source, self.name, self.tol)
+        row, fits = cold_fits(_fit, self.patience, self.name, self.tol)
         tasks = [fit["read"] for fit in fits if "read" in fit]
         # The peers get the cheapest level that any of the fits found.
         return row | {"task": min(tasks, key=lambda t: sum(t["levels"].values()), default={})}
 
     def single_level(self) -> Row:
-        args = self.patience, self.source, self.name, self.task
+        args = self.patience, self.name, self.task
         return self._kept("smc", lambda: cold_fits(_single_level, *args)[0])
 
     def _setting(self, peer: str, setting: str) -> Row:
-        limit, args = self.best, (self.source, self.name, peer, setting, self.task)
+        limit, args = self.best, (self.name, peer, setting, self.task)
         run: Row = {"stopped at": limit} | limited(limit + GRACE, _peer, *args, limit)
         if "means" not in run:
             return run
@@ -152,7 +149,7 @@ class Race:
         if importlib.util.find_spec(MODULES[peer]) is None:
             return "not installed"
         runs, settings = [], list(PEERS[peer])
-        for setting in settings[:: -1 if self.task["latents"] > LARGE else 1]:
+        for setting in settings[:: -1 if self.task["latents"] > MANY else 1]:
             run = self._kept(f"{peer}, {setting}", partial(self._setting, peer, setting))
             if "off by" in run and not run["wrong"]:
                 self.best = min(self.best, run["seconds"])
@@ -184,8 +181,7 @@ class Race:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     everyone = ["smc", *PEERS]
-    parser.add_argument("--cases", nargs="+", default=PAPERS + OWN)
-    parser.add_argument("--problems", help="a Python file that defines CASES, as for `field`")
+    parser.add_argument("--cases", nargs="+", default=FIELD + LARGE)
     parser.add_argument(
         "--rivals", nargs="*", choices=everyone, default=everyone, help="in this order"
     )
@@ -193,7 +189,7 @@ if __name__ == "__main__":
     parser.add_argument("--patience", type=float, default=PATIENCE, help="seconds for any one run")
     given = parser.parse_args()
     for factor in given.factors:
-        races = (Race(given.problems, name, factor, given.patience) for name in given.cases)
+        races = (Race(name, factor, given.patience) for name in given.cases)
         rows = {race.name: race.row(given.rivals) for race in races}
         table = pd.DataFrame.from_dict(rows, orient="index")
         print(f"At {factor} x tol", table.to_string(float_format="{:.3g}".format), sep="\n")

@@ -36,34 +36,34 @@ MISHAPS, TIMEOUT = 0.05, 10.0  # the share of solves; and seconds, for a solver 
 SHORTEST_SLEEP = 4.0  # seconds; the longest is five times that
 
 
-def _judged(source: str | None, name: str, solver: Any, **options: Any) -> Row:
+def _judged(name: str, solver: Any, **options: Any) -> Row:
     def read(result: Any) -> Row:
         table = result["solves"]
         return {"solves": int(table["solves"].sum()), "emulator": table.attrs["emulator"]}
 
-    model = box_named(source, name).pinned(solver)
-    row = judged_fit((model,), known_truth(source, name), read, max_time=LIMIT, **options)
+    model = box_named(name).pinned(solver)
+    row = judged_fit((model,), known_truth(name), read, max_time=LIMIT, **options)
     covered = np.mean(np.abs(list(row["scores"].values())) < 1.96)
     return {"covered": covered, "rmse": max(row["errors_over_sd"].values())} | row.pop("read") | row
 
 
-def caps(source: str | None, name: str, cap: int, seed: int) -> Row:
-    box, calls = box_named(source, name), itertools.count()
+def caps(name: str, cap: int, seed: int) -> Row:
+    box, calls = box_named(name), itertools.count()
     solve = box.wrapped().function
     counted = mismc.black_box(lambda *args: (next(calls), solve(*args))[1], box.outputs)
-    return _judged(source, name, counted, max_solves=cap, rng_key=seed) | {"calls": next(calls)}
+    return _judged(name, counted, max_solves=cap, rng_key=seed) | {"calls": next(calls)}
 
 
-def again(source: str | None, first: str, second: str, seed: int) -> Row:
-    box = box_named(source, first)
+def again(first: str, second: str, seed: int) -> Row:
+    box = box_named(first)
     with tempfile.TemporaryDirectory() as folder:
         solver = mismc.black_box(box.wrapped().function, box.outputs, store=Path(folder, "solves"))
-        before = _judged(source, first, solver, rng_key=seed)["solves"]
-        return {"first solves": before} | _judged(source, second, solver, rng_key=seed)
+        before = _judged(first, solver, rng_key=seed)["solves"]
+        return {"first solves": before} | _judged(second, solver, rng_key=seed)
 
 
-def chaos(source: str | None, name: str, seed: int) -> Row:
-    box = box_named(source, name)
+def chaos(name: str, seed: int) -> Row:
+    box = box_named(name)
     solve = box.wrapped().function
 
     def unreliable(x: np.ndarray, level: int) -> Any:
@@ -74,15 +74,15 @@ def chaos(source: str | None, name: str, seed: int) -> Row:
 
     with tempfile.TemporaryDirectory() as folder, patch("tempfile.tempdir", folder):
         solver = mismc.black_box(unreliable, box.outputs, timeout=TIMEOUT)
-        row = _judged(source, name, solver, rng_key=seed)
+        row = _judged(name, solver, rng_key=seed)
         return row | {
             "folders": len(os.listdir(folder)),
             "processes": len(psutil.Process().children()),
         }
 
 
-def busy(source: str | None, name: str, levels: str, executor: str) -> Row:
-    box = box_named(source, name)
+def busy(name: str, levels: str, executor: str) -> Row:
+    box = box_named(name)
     solve = box.wrapped().function
 
     with ExitStack() as stack:
@@ -140,17 +140,16 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=["caps", "again", "chaos", "busy", "forecast"])
     parser.add_argument("cases", nargs="+")
-    parser.add_argument("--problems", help="a Python file that defines more BOXES")
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--on", choices=["threads", "dask"], default="threads")
     parser.add_argument("--at", choices=["levels", "one"], default="levels")
     given = parser.parse_args()
     names, seeds, product = given.cases, range(given.seeds), itertools.product
     studies: dict[str, tuple[Any, Any]] = {
-        "caps": (product(names, CAPS, seeds), partial(caps, given.problems)),
-        "again": (((*names, seed) for seed in seeds), partial(again, given.problems)),
-        "chaos": (product(names, seeds), partial(chaos, given.problems)),
-        "busy": (product(names, [given.at], [given.on]), partial(busy, given.problems)),
+        "caps": (product(names, CAPS, seeds), caps),
+        "again": (((*names, seed) for seed in seeds), again),
+        "chaos": (product(names, seeds), chaos),
+        "busy": (product(names, [given.at], [given.on]), busy),
         "forecast": (zip(names), forecast),
     }
     table = resumable(f"simulators-{given.study}", *studies[given.study])

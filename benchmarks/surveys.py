@@ -15,15 +15,15 @@ from unittest.mock import patch
 from numpyro_mismc.planning.surveying import Surveys
 from numpyro_mismc.results import checks
 
-from .field import OPTIONS, arguments
 from .generator import generate
 from .isolation import limited
+from .problems import arguments, default_tol
 from .study import Row, judged_fit, resumable
 
 LIMIT = 600.0  # seconds
 
 
-def one(source: str | None, name: str) -> Row:
+def one(name: str) -> Row:
     totals = Counter[str]()
 
     def timed(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -42,7 +42,7 @@ def one(source: str | None, name: str) -> Row:
         given = ((generated := generate(int(name))).model,)
         truth = {site: (value, 0.0) for site, value in generated.truth().items()}
     else:
-        given = arguments(source, name)  # type: ignore[assignment]
+        given = arguments(name)  # type: ignore[assignment]
     every = [timed(own) if own is checks.lost_mass else own for own in checks.CHECKS]
     with ExitStack() as stack:
         stack.enter_context(patch.object(Surveys, "check", timed(Surveys.check)))
@@ -50,16 +50,15 @@ def one(source: str | None, name: str) -> Row:
             patch.multiple(checks, CHECKS=every, missing_moments=timed(checks.missing_moments))
         )
         began = time.process_time()
-        row = judged_fit(given, truth, **OPTIONS.get(name, {}))
+        row = judged_fit(given, truth, tol=default_tol(name))
     return row | {"seconds": time.process_time() - began, **totals}
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="+", help="names of problems, or the generator's seeds")
-    parser.add_argument("--problems", help="a Python file that defines CASES")
     options = parser.parse_args()
-    table = resumable("surveys", zip(options.cases), partial(limited, LIMIT, one, options.problems))
+    table = resumable("surveys", zip(options.cases), partial(limited, LIMIT, one))
     table["slowed by"] = table["added"] / (table["seconds"] - table["added"])
     print(
         table[

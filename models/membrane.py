@@ -13,11 +13,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jax.scipy.linalg import cho_factor, cho_solve
 
 import numpyro_mismc as mismc
 
 from .support import command
+from .support.blocks import banded, block_thomas, dense
 from .support.exact import Truth
 
 DATA = Path(__file__).parent / "data"
@@ -42,51 +42,19 @@ def solve(theta: Any, elements: int) -> jax.Array:
     links = (EDGE * beside[1:-1], ACROSS * between[1:-1])
 
     def multiply(u: jax.Array) -> jax.Array:
-        above, below = _banded(*links, u[1:]), _banded(*links, u[:-1])
+        above, below = banded(*links, u[1:]), banded(*links, u[:-1])
         return (
-            _banded(*lines, u) + jnp.pad(above, ((0, 1), (0, 0))) + jnp.pad(below, ((1, 0), (0, 0)))
+            banded(*lines, u) + jnp.pad(above, ((0, 1), (0, 0))) + jnp.pad(below, ((1, 0), (0, 0)))
         )
 
     def eliminate(_: Any, load: jax.Array) -> jax.Array:
-        return _block_thomas(_dense(*lines), _dense(*links), load)
+        return block_thomas(dense(*lines), dense(*links), load)
 
     load = jnp.full((elements - 1, elements - 1), LOAD / elements**2)
     u = jax.lax.custom_linear_solve(multiply, load, eliminate, symmetric=True)
     sensors = np.arange(1, SENSORS + 1) / (SENSORS + 1)
     hats = np.clip(1 - np.abs(elements * sensors[:, None] - np.arange(1, elements)), 0, None)
     return (hats @ u @ hats.T).ravel()
-
-
-def _banded(main: jax.Array, off: jax.Array, u: jax.Array) -> jax.Array:
-    """Each row of u times its own symmetric tridiagonal matrix."""
-    left, right = (
-        jnp.pad(off * u[:, :-1], ((0, 0), (1, 0))),
-        jnp.pad(off * u[:, 1:], ((0, 0), (0, 1))),
-    )
-    return main * u + left + right
-
-
-def _dense(main: jax.Array, off: jax.Array) -> jax.Array:
-    upper = jnp.pad(off, ((0, 0), (0, 1)))[..., None] * np.eye(main.shape[1], k=1)
-    return main[..., None] * np.eye(main.shape[1]) + upper + upper.mT
-
-
-def _block_thomas(lines: jax.Array, links: jax.Array, load: jax.Array) -> jax.Array:
-    """The Thomas algorithm, on symmetric blocks."""
-
-    def forward(carried: Any, row: Any) -> Any:
-        line, link, force = row
-        both = jnp.column_stack([force - carried[:, 0], link])
-        solved = cho_solve(cho_factor(line - carried[:, 1:]), both)
-        return link @ solved, solved
-
-    def backward(after: Any, solved: Any) -> Any:
-        here = solved[:, 0] - solved[:, 1:] @ after
-        return here, here
-
-    size, links = load.shape[1], jnp.pad(links, ((0, 1), (0, 0), (0, 0)))
-    _, solved = jax.lax.scan(forward, jnp.zeros((size, size + 1)), (lines, links, load))
-    return jax.lax.scan(backward, jnp.zeros(size), solved, reverse=True)[1]
 
 
 def read_readings() -> np.ndarray:

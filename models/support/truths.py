@@ -29,7 +29,7 @@ TRUTHS: dict[str, exact.Truth] = {
     "random_pde_3d": {"phi": (1.60275, 5e-5), "log_evidence": (0.0, 0.0)},
 }
 
-# The hard posteriors. benchmarks/field.py can load those that are not in models/.
+# The hard posteriors.
 FIELD_TRUTHS: dict[str, Callable[[], exact.Truth]] = {
     "theophylline": lambda: {
         **{f"mu[{k}]": (v, 5e-4) for k, v in enumerate((-2.4583, 0.4746, -3.2263))},
@@ -41,25 +41,10 @@ FIELD_TRUTHS: dict[str, Callable[[], exact.Truth]] = {
     "deblur": lambda: deblur.truth(deblur.simulated()),
     "deblur_signed": lambda: deblur.truth(deblur.simulated(), signed=True),
     "membrane": lambda: membrane.published_means() | {"log_evidence": (150.3, 0.13)},
-    "regression": lambda: {"sigma": (0.504519, 1e-6), "log_evidence": (-74.76531, 1e-5)},
-    "sounding": lambda: {
-        "log10_rho[0]": (2.1103, 1e-3),
-        "log10_rho[1]": (0.7583, 8e-4),
-        "log10_rho[2]": (3.374, 4e-3),
-        "log10_rho[3]": (2.2804, 7e-4),
-        "log_evidence": (-23.658, 0.02),
-    },
-    "gp_counts": lambda: {
-        "rho": (5.6665, 0.007),
-        "alpha": (2.9213, 0.008),
-        "log_evidence": (-47.63, 0.02),
-    },
-    "darcy": lambda: {"log_flux": (0.079, 0.01), "log_evidence": (48.43, 0.025)},
     "influenza": lambda: {
         "beta": (1.734933, 1e-6),
         "gamma": (0.541969, 1e-6),
         "phi_inv": (0.137489, 1e-6),
         "log_evidence": (-67.23975, 1e-5),
     },
-    "stat5": lambda: {"log_evidence": (-169.86, 0.02)},
 }
