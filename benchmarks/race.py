@@ -16,8 +16,9 @@ import pandas as pd
 
 import numpyro_mismc as mismc
 
-from .isolation import limited
+from .isolation import fresh, limited
 from .peers import MODULES, PEERS
+from .peers.gradients import counted, seconds_each
 from .peers.stopwatch import timed
 from .problems import FIELD, LARGE, arguments, default_tol, truth
 from .projection import stopping_past
@@ -26,6 +27,12 @@ from .study import Row, judged_fit, resumable
 PATIENCE = 600.0  # seconds, after which a run is stopped and its time projected
 GRACE = 5.0  # seconds past its limit, for a peer's imports and for the step that it is in
 SHORT = 20.0  # seconds, under which our time is the median of three seeds
+# For solvers that are too dear to fit without extrapolation: the level that the rivals get, with no
+# bias charged to it, and a coarse one at which the peers' solves are counted.
+DEAR = {
+    "wellfield": ({"z1": 6, "z2": 5}, {"z1": 4, "z2": 4}),
+    "seismic": ({"mesh": 8}, {"mesh": 4}),
+}
 MANY = 40  # latents, from which a diagonal mass is tried first
 WRONG = 6.0  # tols between a peer's means and ours: 4 standard errors of the difference
 
@@ -59,6 +66,7 @@ def best_level(tol: float, result: Any) -> Row:
         "shares": dict(zip(sites, left**0.5, strict=True)),
         "sd": dict(zip(sites, sd, strict=True)),
         "means": {site: estimates[site].sel(stat="mean").values.tolist() for site in sites},
+        "extrapolated": bool(table["extrapolation"].any()),
         "increments' work": float(work[depth.any(axis=1)].sum() / work.sum()),
         "latents": sum(site[0, 0].size for site in draws.values()),
     }
@@ -82,9 +90,9 @@ def _patient_fit(patience: float, *args: Any, **options: Any) -> Row:
     }
 
 
-def _fit(patience: float, name: str, tol: float, seed: int) -> Row:
-    read = partial(best_level, tol)
-    return _patient_fit(patience, arguments(name), truth(name), read, tol=tol, rng_key=seed)
+def _fit(patience: float, name: str, tol: float, seed: int, **method: Any) -> Row:
+    options = {"tol": tol, "rng_key": seed, "method": mismc.RMISMC(**method)}
+    return _patient_fit(patience, arguments(name), truth(name), partial(best_level, tol), **options)
 
 
 def _single_level(patience: float, name: str, task: Row, seed: int) -> Row:
@@ -97,6 +105,14 @@ def _peer(name: str, peer: str, setting: str, task: Row, limit: float) -> Row:
     run = PEERS[peer][setting]
     importlib.import_module(MODULES[peer])
     return timed(run, arguments(name), task["levels"], task["shares"], limit)
+
+
+def _solves(name: str, peer: str, setting: str, task: Row, limit: float) -> Row:
+    return counted(PEERS[peer][setting], arguments(name), DEAR[name][1], task["shares"], limit)
+
+
+def _seconds_each(name: str, gradient: bool) -> Row:
+    return {"seconds": seconds_each(arguments(name), DEAR[name][0], gradient)}
 
 
 def cold_fits(function: Any, *args: Any) -> tuple[Row, list[Row]]:
@@ -119,7 +135,7 @@ class Race:
     def __init__(self, name: str, factor: float, patience: float) -> None:
         self.name, self.patience = name, patience
         self.tol = factor * default_tol(name)
-        self.best = patience
+        self.best, self.projected = patience, math.inf  # of the peers that finish, and the others
         self.ours = self._kept("fit", self._ours)
         self.task = self.ours.get("task", {})
 
@@ -130,7 +146,13 @@ class Race:
         row, fits = cold_fits(_fit, self.patience, self.name, self.tol)
         tasks = [fit["read"] for fit in fits if "read" in fit]
         # The peers get the cheapest level that any of the fits found.
-        return row | {"task": min(tasks, key=lambda t: sum(t["levels"].values()), default={})}
+        task = min(tasks, key=lambda t: sum(t["levels"].values()), default={})
+        if task and self.name in DEAR:
+            task |= {"levels": DEAR[self.name][0], "shares": dict.fromkeys(task["sd"], self.tol)}
+        elif task.get("extrapolated"):  # the rivals' levels are the model's own
+            plain = partial(_fit, extrapolate=False)
+            task = limited(2 * PATIENCE, plain, self.patience, self.name, self.tol, 0).get("read")
+        return row | {"task": task or {}}
 
     def single_level(self) -> Row:
         args = self.patience, self.name, self.task
@@ -138,6 +160,11 @@ class Race:
 
     def _setting(self, peer: str, setting: str) -> Row:
         limit, args = self.best, (self.name, peer, setting, self.task)
+        if self.name in DEAR:
+            run = limited(self.patience + GRACE, _solves, *args, self.patience)
+            each = self._kept("gradient", partial(fresh, _seconds_each, self.name, True))["seconds"]
+            solves = run.get("solves a core", math.inf)
+            return {"stopped at": run.get("stopped at", self.patience), "seconds": each * solves}
         run: Row = {"stopped at": limit} | limited(limit + GRACE, _peer, *args, limit)
         if "means" not in run:
             return run
@@ -153,6 +180,8 @@ class Race:
             run = self._kept(f"{peer}, {setting}", partial(self._setting, peer, setting))
             if "off by" in run and not run["wrong"]:
                 self.best = min(self.best, run["seconds"])
+            elif run.get("stopped at"):
+                self.projected = min(self.projected, run["seconds"])
             runs.append(run)
         if right := [run["seconds"] for run in runs if "off by" in run and not run["wrong"]]:
             return f"{min(right):.3g}"
@@ -173,8 +202,12 @@ class Race:
             smc = self.single_level()
             row |= {"smc": marked(smc), "smc / fit": smc["seconds"] / ours["seconds"]}
         if peers := {peer: self.peer(peer) for peer in rivals if peer in PEERS}:
-            row |= peers | {"best peer / fit": self.best / ours["seconds"]}
-            row["at least"] = self.best == self.patience  # no peer finished
+            finished = self.best < self.patience
+            best = self.projected if not finished and self.projected < math.inf else self.best
+            row |= peers | {"best peer / fit": best / ours["seconds"], "a peer finished": finished}
+        if self.name in DEAR:
+            each = self._kept("solve", partial(fresh, _seconds_each, self.name, False))["seconds"]
+            row["fit, in solves"] = ours["seconds"] / each
         return row
 
 

@@ -209,7 +209,7 @@ def rates(
     require_count("depth", depth, least=2)
     if depth > MAX_STUDY_DEPTH:
         raise OptionError(f"`depth` is at most {MAX_STUDY_DEPTH}, not {depth}.")
-    settings = Settings(RMISMC(raise_start=raise_start), seed=_seed(rng_key))
+    settings = Settings(RMISMC(raise_start=raise_start, extrapolate=False), seed=_seed(rng_key))
     with running(model, data, model_kwargs, executor, progress_bar) as runner:
         runner = checked(runner, executor is not None)
         runner.progress.phase("pilot")

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ NORMAL_IQR = 1.35  # standard deviations between the quartiles
 TINY = 1e-290  # stands for zero in a divisor or under a logarithm
 ROUNDING = 1e-13  # relative error of a solve, under which an increment is no increment
 HUGE = 1e100  # stands for an infinite change in log L, and can still be squared
+LARGE_PRODUCT = 1e9  # multiplications, which take long enough to share between threads
+PRODUCT_PIECES = 4  # however many cores there are, so that the rounding is the same
 
 
 def digest(*labels: object) -> str:
@@ -35,6 +38,21 @@ def shifted(level: Level, axis: int, steps: int = 1) -> Level:
 def distinct_rows(z: Array) -> Array:
     """One of each set of particles that are copies. A few coordinates tell them apart."""
     return np.unique(z[:, :4].sum(axis=1), return_index=True)[1]
+
+
+def product(left: Array, right: Array) -> Array:
+    """left @ right. BLAS has one thread during a fit, so a large one is shared out here."""
+    if left.size * right.shape[1] < LARGE_PRODUCT:
+        return left @ right
+    result = np.empty((len(left), right.shape[1]))
+    ends = np.linspace(0, right.shape[1], PRODUCT_PIECES + 1).astype(int)
+
+    def fill(columns: slice) -> None:
+        np.matmul(left, right[:, columns], out=result[:, columns])
+
+    with ThreadPoolExecutor(PRODUCT_PIECES) as pool:
+        list(pool.map(fill, map(slice, ends[:-1], ends[1:])))
+    return result
 
 
 def finite(change: Array) -> Array:

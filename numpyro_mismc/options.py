@@ -78,16 +78,20 @@ class RMISMC(Method):
             rare ones run. "multinomial" draws every island's index, as in the paper.
         truncate_slow: Whether a run to `tol` may leave a small, reported bias where the variance
             falls barely faster than the cost grows. That is then many times faster.
+        extrapolate: Whether a dear solver's predictions may be extrapolated from level to level,
+            where its error is seen to be a power of the step. The limit is the same.
     """
 
     name = "rmismc"
     allocation: Literal["stratified", "multinomial"] = "stratified"
     truncate_slow: bool = True
+    extrapolate: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_choice("allocation", self.allocation, ("stratified", "multinomial"))
         require_choice("truncate_slow", self.truncate_slow, (True, False))
+        require_choice("extrapolate", self.extrapolate, (True, False))
 
     @property
     def draws_indices(self) -> bool:

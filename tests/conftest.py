@@ -72,7 +72,13 @@ def close_figures():
 
 
 @pytest.fixture
-def no_mixture(monkeypatch):
+def no_integration(monkeypatch):
+    """A linear field is sampled like any other."""
+    monkeypatch.setattr(population, "find_conditional", lambda *_: None)
+
+
+@pytest.fixture
+def no_mixture(monkeypatch, no_integration):
     """The population turns into chains at once, and no mixture suits it."""
     monkeypatch.setattr(population, "PARTICLE_MOVES", 0)
     monkeypatch.setattr(FittedMixture, "fit", lambda *_: Refusal("the test forbids it"))

@@ -71,7 +71,7 @@ def check_size(problem: Problem, level: Level, draws: int) -> None:
 
 
 def _solved_already(run: Run, level: Level, rng: Rng) -> Array:
-    """The pool of a black box's particles from the pilot and the run, with a unit for each."""
+    """The pool of a dear solver's particles from the pilot and the run, with a unit for each."""
     probe = run.plan.probes[level] if level == run.plan.config.start else None
     term_stats = run.term_stats.get(single(level)), probe
     pools = [stats.pool for stats in term_stats if stats and stats.pool is not None]

@@ -33,6 +33,12 @@ def _ratio(
     return ratio, study.plan.reference.units(errors)
 
 
+def _unextrapolated(row: FixedLevel, gap: Array, gap_error: Array) -> FixedLevel:
+    level, mean, mcse, error, error_mcse = row
+    errors = np.hypot([mcse, error_mcse], gap_error)
+    return FixedLevel(level, mean + gap, errors[0], error + gap, errors[1])
+
+
 def fixed_levels(study: ConvergenceStudy, columns: Array) -> list[FixedLevel]:
     """For the levels from the start up to the deepest measured in each direction.
 
@@ -61,4 +67,8 @@ def fixed_levels(study: ConvergenceStudy, columns: Array) -> list[FixedLevel]:
         errors[:SLOTS, 0] += bridge_errors
         mcse = spread(errors, box)
         found.append(FixedLevel(lattice.levels[row], centre + ratio, mcse, *difference))
-    return found
+    if (gaps := study.plan.plain_levels) is None:
+        return found
+    return [
+        _unextrapolated(own, *gaps[own.level][:, columns]) for own in found if own.level in gaps
+    ]

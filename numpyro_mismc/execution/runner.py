@@ -223,7 +223,8 @@ class Runner:
         self.check_time()
         level, journal, parts = calls[0][0], self.crew.journal, {}
         model = self.problem.model
-        names = [entry_name((model.centred, model.correction, args)) for args in calls if journal]
+        variant = (model.centred, model.correction, model.extrapolation)
+        names = [entry_name((*variant, args)) for args in calls if journal]
         each, label = self.problem.cost(level), self.problem.describe(level) * bool(level)
 
         def note(number: int, part: Solves, computed: bool) -> None:
@@ -238,7 +239,7 @@ class Runner:
 
         for number, name in enumerate(names):
             if journal and (part := journal.find(name)) is not None:
-                note(number, Solves._make(part), False)
+                note(number, Solves(*part), False)
         todo = [number for number in range(len(calls)) if number not in parts]
         if len(calls) == len(todo) == 1 and not self.problem.is_black_box:
             note(0, function(self.problem, *calls[0]), True)

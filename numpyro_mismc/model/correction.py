@@ -28,7 +28,7 @@ _LOCATION_FAMILIES = (
 class Trend(NamedTuple):
     """One site's error, as a sum of sigmoids of the latents and of the site's predictions.
 
-    So it stays bounded far from where it was learned.
+    So it stays bounded far from where it was learned. A latent has SIGMOIDS, or one if they are many.
     """
 
     centre: Array
@@ -37,7 +37,8 @@ class Trend(NamedTuple):
 
     def sigmoids(self, z: Any, predictions: Any, xp: Any = jnp) -> Any:
         known = xp.where(xp.isfinite(predictions), predictions, 0.0)  # a masked one may be NaN
-        inputs = xp.concatenate([*[z] * SIGMOIDS, known], axis=-1)
+        copies = (len(self.centre) - known.shape[-1]) // z.shape[-1]
+        inputs = xp.concatenate([*[z] * copies, known], axis=-1)
         return xp.tanh((inputs - self.centre) / self.scale)
 
 

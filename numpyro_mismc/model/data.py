@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import OptionError
 from ..solvers.ledger import Ledger
 from .correction import Correction
+from .extrapolation import Extrapolation
 from .levels import at_level, pinned_levels
 from .opened import Emulators
 
@@ -50,6 +51,7 @@ class BoundModel:
     centred: bool = False
     general: frozenset[str] = frozenset()  # latents of which only `log_prob` is to be trusted
     correction: Correction | None = None
+    extrapolation: Extrapolation | None = None
     emulators: Emulators | None = None  # for its black boxes
     cost_rates: tuple[float | None, ...] = ()  # as timed, by direction
     ledger: Ledger = field(default_factory=Ledger)

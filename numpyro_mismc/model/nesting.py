@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import Array, Level, Rng, Workload
 from ..errors import MISMCError
 from .problem import Problem, level_dependent_prior
+from .programs import COMPILE_COST
 
 POINTS = 4  # a prior that does not nest differs almost everywhere
 ROUNDING = 1e-9  # relative, between the programs of two levels
@@ -23,7 +24,8 @@ def _latents(
     """Each latent site's value, and the log prior density of each coordinate."""
     solver, quantities = problem.at(level), problem.quantities
     names = tuple(solver.layout.shapes)
-    if problem.is_black_box or not set(names) <= set(quantities.shapes):
+    dear = problem.is_black_box or POINTS * problem.cost(level) > COMPILE_COST / 4
+    if dear or not set(names) <= set(quantities.shapes):
         return solver.latents(z)
     solves = problem.solve(level, z, None, workload.get(level, np.inf))  # compiled anyway
     values = {name: quantities.site(solves.quantities, name) for name in names}

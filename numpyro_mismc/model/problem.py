@@ -14,6 +14,7 @@ from ..errors import MISMCError
 from ..limits import MAX_LEVEL, MAX_QUANTITIES
 from .correction import Correction
 from .data import BoundModel
+from .extrapolation import Extrapolation
 from .layout import Layout
 from .leapfrog import Trajectory
 from .levels import at_level
@@ -22,6 +23,7 @@ from .solver import Solver, Solves, describe
 from .tracing import unsteady_levels
 
 BLACK_BOX_COST = 1e8  # unknown without a clock, so taken to be dear
+STEP_COST = 4e9  # about a second
 ASSUMED_COST_RATE = 1.0  # where a loop or a callback hides the cost
 
 
@@ -58,6 +60,7 @@ class Problem:
     ) -> None:
         self._lock = threading.RLock()
         self._corrected: dict[int, Problem] = {}
+        self._extrapolated: dict[Extrapolation, Problem] = {}
         self.stopped = stopped or threading.Event()  # ends work under way on other threads
         try:
             first = first or Solver(model, {}, self.stopped)
@@ -115,6 +118,17 @@ class Problem:
                 other = Problem(model, self.stopped, self._first, self._solvers)
                 self._corrected[id(correction)] = other
             return self._corrected[id(correction)]
+
+    def extrapolated(self, extrapolation: Extrapolation | None) -> "Problem":
+        """The same continuum problem, whose levels above a floor are extrapolated."""
+        if extrapolation is None:
+            return self
+        with self._lock:
+            if extrapolation not in self._extrapolated:
+                model, solvers = replace(self.model, extrapolation=extrapolation), self._solvers
+                same = {v: solvers[v] for v in solvers if not any(extrapolation.coarser(v))}
+                self._extrapolated[extrapolation] = Problem(model, self.stopped, self._first, same)
+            return self._extrapolated[extrapolation]
 
     def with_emulators(self, emulators: Emulators) -> "Problem":
         """A JAX problem with no levels, in which emulators answer for the black boxes.
@@ -205,6 +219,11 @@ class Problem:
     def seconds(self, level: Level) -> float:
         """That its black boxes have been taking there; 0 if they have not been timed."""
         return self.model.ledger.seconds(self.named(level), self.named(self.start))
+
+    def affordable(self, level: Level, fewest: int, most: int) -> int:
+        """Solves for one step of the pilot: `most`, unless a compiled level is dear."""
+        budget = math.inf if self.is_black_box else STEP_COST
+        return int(min(max(budget / self.cost(level), fewest), most))
 
     def cost(self, level: Level) -> float:
         """The cost of one solve: counted, except along directions that declare a rate."""

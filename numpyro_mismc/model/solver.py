@@ -24,6 +24,7 @@ from .layout import Layout
 from .leapfrog import Trajectory, leapfrog, settings, standing_still
 from .opened import Opened
 from .programs import Job, Optimisation, Program, by_row, over_rows
+from .recall import WORTH_RECALLING, Recall
 from .tracing import Tracer
 
 CHUNK_COST = 8e6  # a few milliseconds, against some 50 microseconds of overhead a call
@@ -37,6 +38,7 @@ GRADIENT_CHUNK = 32  # half of the chains, so that two cores share their moves
 FORWARD_MODE_SIZE = 32  # latents; beyond, such a gradient costs more than it saves
 MOST_ROWS = 1024  # in a chunk, or padding would be most of a small batch
 SLOWDOWN = 4  # of a program that is not optimised, whose chunks are that much smaller
+LOCATION_COST = 32  # of a solve for each prediction, from which returning those costs little
 CHECK = -1.0  # the workload of a program that runs on a few points, once
 
 
@@ -49,6 +51,8 @@ class Solves(NamedTuple):
     gradient: Array | None = None
     position: Array | None = None  # where a trajectory ended, and with what momentum
     momentum: Array | None = None
+    locations: Array | None = None  # of all the `located` sites, where they add little to the work
+    plain: Array | None = None  # log L and the quantities, if those above are extrapolated
 
 
 def log_likelihood(out: dict[str, Any]) -> Any:
@@ -115,12 +119,14 @@ class Solver:
         rows = min(max(CHUNK_COST, self.fixed.cost) / cost, CHUNK_BYTES / largest, MOST_ROWS)
         self.chunk = BLACK_BOX_CHUNK if self.program.calls else 2 ** int(math.log2(max(rows, 1)))
         self.cost = max(cost, self.fixed.cost / self.chunk)
+        self._recall = Recall()
         self.opaque = each.opaque or self.fixed.opaque
 
     def with_settings(self, settings: list[Array]) -> "Solver":
         """One that shares this trace, and runs it on other values of the program's settings."""
         other = copy(self)
         other.program = Program(self.program.closed, self.program.tree, settings)
+        other._recall = Recall()
         return other
 
     @property
@@ -163,9 +169,24 @@ class Solver:
         return Solves(log_likelihood(out), quantities, prior)
 
     def _plain(self, names: tuple[str, ...], workload: float) -> Job:
-        return self._job(
-            self.program, names, lambda c, z: self._solves(self.program(c, z), names), workload
-        )
+        def run(constants: Any, z: jax.Array) -> Solves:
+            solves = self._solves(out := self.program(constants, z), names)
+            if "plain" in out:
+                logs, quantities, *_ = self._solves(out | out["plain"], names)
+                solves = solves._replace(plain=jnp.append(logs, quantities))  # type: ignore[arg-type]
+            if 0 < LOCATION_COST * self._located.size <= self.cost or self.program.calls:
+                solves = solves._replace(locations=self._locations(out))
+            return solves
+
+        return self._job(self.program, names, run, workload)
+
+    @cached_property
+    def _located(self) -> Layout:
+        return Layout(self.structure.located if self.structure.directions else {})
+
+    def _locations(self, out: dict[str, Any]) -> Any:
+        parts = (out["locations"][name].ravel() for name in self._located.shapes)
+        return jnp.concatenate([jnp.zeros(0), *parts])
 
     def prepare(self, names: tuple[str, ...], workload: float) -> None:
         """Compile what `solve` will need."""
@@ -185,7 +206,10 @@ class Solver:
         `workload` is the number of solves that these are a part of.
         """
         if power is None:
-            return self._run(self._plain(names, workload), self.program, z)
+            run = partial(self._run, job := self._plain(names, workload), self.program)
+            if self.cost < WORTH_RECALLING or self.program.calls or self.program.may_call_back:
+                return run(z)
+            return self._recall.solve(run, z, (names, job.optimisation))
         still = standing_still(*z.shape)
         return self.integrate(z, names, power, still)._replace(position=None, momentum=None)
 
@@ -208,13 +232,19 @@ class Solver:
             blank = (z[:, 0], jnp.zeros((len(z), width)), prior)
             evaluate = partial(over_rows, derivative(log_density, has_aux=True))
             position, gradient, momentum, solves = leapfrog(
-                evaluate, Solves._make((*blank, None, None, None)), (z, *rows), common
+                evaluate, Solves(*blank), (z, *rows), common
             )
             return solves._replace(gradient=gradient, position=position, momentum=momentum)
 
         shared = (self.program.constants, np.float64(power), settings(path))
         job = Job((self.program.key, self.derivative_key, names), run, shared, self.gradient_chunk)
         return job._replace(optimisation=Optimisation.LIGHT) if self.cost < LIGHT_COST else job
+
+    def likelihood_gradient(self, z: Array) -> Array:
+        """By a program of its own, which compiles far faster than that of trajectories."""
+        slope = jax.grad(lambda z, constants: log_likelihood(self.program(constants, z)))
+        job = self._job(self.program, self.derivative_key, lambda c, z: slope(z, c), 2 * z.shape[1])
+        return self._run(job._replace(chunk=min(job.chunk, GRADIENT_CHUNK)), self.program, z)
 
     def sites(self, z: Array) -> tuple[dict[str, Array], Array]:
         """Every latent and deterministic site, in its own shape, and the log density.
@@ -256,9 +286,11 @@ class Solver:
         """See `Tracer.auditor`."""
         return self._other(self._tracer.auditor, CHECK, z, once=True)
 
-    def locations(self, z: Array) -> dict[str, Array]:
-        """See `Tracer.locator`."""
-        return self._other(self._tracer.locator, len(z), z, once=True)
+    def locations(self, z: Array, solved: Solves) -> dict[str, Array]:
+        """What each of the `located` sites predicts, at points that have been solved."""
+        if (flat := solved.locations) is None:
+            flat = self._select("locations", self._locations, z, len(z))
+        return {name: self._located.site(flat, name) for name in self._located.shapes}
 
     def log_prior(self, z: Array) -> Array:
         """By coordinate."""

@@ -15,10 +15,11 @@ import numpyro.distributions as dist
 from numpyro import handlers
 from numpyro.infer.util import compute_log_probs
 
-from ..arrays import Array
+from ..arrays import Array, Level
 from ..errors import MISMCError
 from .correction import Correction, location
 from .data import BoundModel
+from .extrapolation import Sites
 from .latents import Latents, Mark, Scoped, refuse_unsupported
 from .layout import Layout
 from .levels import Direction, recording
@@ -26,7 +27,6 @@ from .opened import Emulators, Opened
 from .programs import Program
 
 _HANDLER_STACK = threading.RLock()  # NumPyro keeps one handler stack for all threads
-Sites = dict[str, dict[str, Any]]
 
 
 @dataclass
@@ -165,15 +165,27 @@ class Tracer:
             call.join(self._model.ledger, self._levels)
         return program
 
-    def _run(self, latents: Latents) -> tuple[Sites, tuple[Direction, ...]]:
-        with recording(self._levels) as declared, handlers.trace() as sites, latents:
+    def _run(self, latents: Latents, level: Level = ()) -> tuple[Sites, tuple[Direction, ...]]:
+        levels = dict(zip(self._levels, level, strict=True)) if level else self._levels
+        with recording(levels) as declared, handlers.trace() as sites, latents:
             self._model()
         return sites, tuple(declared.values())
+
+    def _extrapolated(self, z: jax.Array, sites: Sites) -> Sites:
+        """The same sites, unless this level is extrapolated from coarser ones with its latents."""
+        if (extrapolation := self._model.extrapolation) is None or not self._levels:
+            return sites
+        layout, coarser = self.structure.layout, []
+        for factor, level in extrapolation.coarser(tuple(self._levels.values())):
+            theirs, _ = self._run(latents := Latents(z, layout, self._model), level)
+            coarser += [(factor, theirs)] * (latents.shapes == layout.shapes)
+        return extrapolation.applied(sites, coarser) if coarser else sites
 
     def _density(self, z: jax.Array) -> dict[str, Any]:
         """Log prior per coordinate, log likelihood per site, and the value of every site."""
         latents = Latents(z, self.structure.layout, self._model)
-        sites, directions = self._run(latents)
+        plain, directions = self._run(latents)
+        sites = self._extrapolated(z, plain)
         layout, priors = Layout(latents.shapes), _marked(sites, Mark.PRIOR)
         excess = _marked(sites, Mark.EXCESS)
         if hidden := sorted((latents.marked | self._model.general) - {*priors, *excess}):
@@ -185,6 +197,7 @@ class Tracer:
         found.foreign = frozenset(latents.foreign)
         settled = layout == self.structure.layout  # or else z is of a wrong guess's size
         values, factors = {}, {name: value.sum() for name, value in excess.items()}
+        locations, unextrapolated = {}, {}
         for name, site in sites.items():
             refuse_unsupported(site)
             if site["type"] not in ("sample", "deterministic") or Mark.ANY in name:
@@ -202,10 +215,13 @@ class Tracer:
                     found.counted[name] = _counted(site)
                     if location(site["fn"]) is not None and _covers(data, site["fn"]):
                         found.located[name] = data.shape
+                        locations[name] = jnp.broadcast_to(location(site["fn"]), data.shape)
                 if self._correction and name in self._correction.shifts and settled:
                     error = self._correction.output_error(name, z, site["fn"])
                     site = site | {"value": jnp.subtract(site["value"], error)}
                 factors[name] = _log_density(site).sum()
+                if sites is not plain:
+                    unextrapolated[name] = _log_density(plain[name]).sum()
                 continue
             values[name] = _real_array(name, site["value"])
             found.sites[name] = jax.ShapeDtypeStruct(values[name].shape, values[name].dtype)
@@ -218,7 +234,11 @@ class Tracer:
             factors[Mark.ANY] = self._correction.tilt(z)
         normal = -0.5 * z**2 - 0.5 * math.log(2 * math.pi)
         prior = _flat([priors.get(name, layout.site(normal, name)) for name in layout.shapes])
-        return {"prior": prior, "factors": factors, "sites": values}
+        out = {"prior": prior, "factors": factors, "sites": values}
+        if sites is not plain:
+            own = {name: _real_array(name, plain[name]["value"]) for name in values}
+            out["plain"] = {"factors": factors | unextrapolated, "sites": own}
+        return out | {"locations": locations} if directions else out
 
     @cached_property
     def prior_sampler(self) -> Program:
@@ -259,25 +279,13 @@ class Tracer:
 
         return self._trace(audit)
 
-    def locator(self) -> Program:
-        """z -> what each of the `located` sites predicts."""
-
-        def locate(z: jax.Array) -> dict[str, Any]:
-            sites, _ = self._run(Latents(z, self.structure.layout, self._model))
-            return {
-                name: jnp.broadcast_to(location(sites[name]["fn"]), shape)
-                for name, shape in self.structure.located.items()
-            }
-
-        return self._trace(locate)
-
     @cached_property
     def predictor(self) -> Program:
         """(z, seed) -> for each observed site, new data and the pointwise log likelihood."""
 
         def predict(z: jax.Array, seed: jax.Array) -> dict[str, Any]:
             sites, _ = self._run(Latents(z, self.structure.layout, self._model))
-            data = {name: site for name, site in sites.items() if _is_data(site)}
+            data = {n: site for n, site in self._extrapolated(z, sites).items() if _is_data(site)}
             keys = jax.random.split(jax.random.key(seed), max(len(data), 1))
             pointwise = {name: _log_density(site) for name, site in data.items()}
             masks, replicas = {}, {}

@@ -9,13 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Level, spread
-from ..execution.runner import Runner, Task
+from ..execution.runner import Runner
 from ..model.correction import SIGMOIDS, Correction, Trend
 from ..model.problem import Problem
+from ..model.solver import Solves
+from ..references.population import COMPARED
+from ..smc.geometry import SECANT
 from .regression import MOST_REGRESSORS, column_scales, regression, sound_rows
 
 SHIFT_POINTS = 32  # fine solves; the error of their mean adds 1/32 to the variance that is left
 POINTS_PER_REGRESSOR = 3  # the noise of the slopes then adds at most half to the variance left
+MOST_SECANTS = 2048  # latents, each of which takes one fine solve
+TANGENT_SCALE = 8.0  # standard deviations, so that a tangent's sigmoids are nearly straight
 KNOT = 1.5  # standard deviations from a latent's mean to its outer sigmoids
 PREDICTION_SCALE = 4.0  # standard deviations, so that a prediction's one sigmoid is nearly straight
 
@@ -25,27 +30,27 @@ class Learned(NamedTuple):
     spread: float  # of the log weights up to the fine level
 
 
-def _locations(problem: Problem, level: Level, z: Array) -> dict[str, Array]:
-    return problem.at(level).locations(z)
-
-
 def blank(problem: Problem, level: Level) -> Correction:
     """It changes nothing, but has the arrays of any other, which can then reuse its programs."""
     solver, trends = problem.at(level), {}
+    latents = solver.layout.size
     shifts = {name: np.zeros(shape) for name, shape in solver.structure.located.items()}
     # A trend takes hundreds of fine solves, which for a black box may be hours.
     for name, shift in ({} if problem.is_black_box else shifts).items():
-        size = SIGMOIDS * solver.layout.size + shift.size
+        size = SIGMOIDS * latents + shift.size
+        size = size if size <= MOST_REGRESSORS else latents + shift.size
         # A product costs a quarter of a unit, so all trends add at most a quarter to a solve.
-        if size <= MOST_REGRESSORS and size * shift.size * len(shifts) <= problem.cost(level):
+        if latents <= MOST_SECANTS and size * shift.size * len(shifts) <= problem.cost(level):
             trends[name] = Trend(np.zeros(size), np.ones(size), np.zeros((size, shift.size)))
-    centre, slope = np.zeros((2, solver.layout.size))  # one array twice would be one constant
+    centre, slope = np.zeros((2, latents))  # one array twice would be one constant
     return Correction(level, shifts, centre, slope, np.zeros(1), trends)
 
 
-def points_to_learn(form: Correction) -> int:
-    """Fine solves for the largest of a correction's trends."""
-    return POINTS_PER_REGRESSOR * max((len(own.centre) for own in form.trends.values()), default=0)
+def points_to_regress(form: Correction) -> float:
+    """Fine solves for the largest of a correction's trends; infinite if it has too many terms."""
+    sizes = [len(own.centre) for own in form.trends.values()]
+    whole = [SIGMOIDS * len(form.centre) + form.shifts[name].size for name in form.trends]
+    return POINTS_PER_REGRESSOR * max(sizes, default=0) if sizes == whole else np.inf
 
 
 def _with_knots(trend: Trend, z: Array, predictions: Array) -> Trend:
@@ -56,26 +61,62 @@ def _with_knots(trend: Trend, z: Array, predictions: Array) -> Trend:
     return trend._replace(centre=np.append(knots, predictions.mean(axis=0)), scale=scale)
 
 
-def with_output_errors(runner: Runner, form: Correction, fine: Level, z: Array) -> Correction:
-    """Learn the shifts and the trends of a blank correction."""
-    sites = runner.problem.at(form.level).structure.located
-    if not sites or sites != runner.problem.at(fine).structure.located:
-        return form
-    z = z if form.trends else z[:: max(len(z) // SHIFT_POINTS, 1)][:SHIFT_POINTS]
-    low, high = runner.gather([Task(_locations, (level, z)) for level in (form.level, fine)])
-    shifts, trends = {}, {}
-    for name, shift in form.shifts.items():
-        coarse, errors = (own.reshape(len(z), -1) for own in (low[name], high[name] - low[name]))
+def _output_errors(
+    runner: Runner, coarse: Level, fine: Level, z: Array, truth: Solves
+) -> dict[str, tuple[Array, Array]]:
+    """By site, the coarse predictions and their errors. Those that are masked are zero."""
+    low = runner.problem.at(coarse).locations(z, runner.solve(coarse, z, workload=COMPARED))
+    high, found = runner.problem.at(fine).locations(z, truth), {}
+    for name in low:
+        own, errors = (table.reshape(len(z), -1) for table in (low[name], high[name] - low[name]))
         masked = ~np.isfinite(errors).any(axis=0)
-        coarse, errors = np.where(masked, 0.0, [coarse, errors])
-        if name in form.trends and (rows := sound_rows(errors)).any():
-            trend = _with_knots(form.trends[name], z[rows], coarse[rows])
-            mean, slopes = regression(trend.sigmoids(z, coarse, np), errors)
+        found[name] = np.where(masked, 0.0, own), np.where(masked, 0.0, errors)
+    return found
+
+
+def _alike(problem: Problem, coarse: Level, fine: Level) -> bool:
+    sites = problem.at(coarse).structure.located
+    return bool(sites) and sites == problem.at(fine).structure.located
+
+
+def with_tangents(runner: Runner, form: Correction, fine: Level, states: Array) -> Correction:
+    """Linear trends, from one secant along each latent at the states' centre.
+
+    That takes the fewest fine solves that any trend can, and differentiates neither level.
+    """
+    if not (form.trends and _alike(runner.problem, form.level, fine)):
+        return form
+    centre, sd = states.mean(axis=0), column_scales(states)
+    z, trends = np.vstack([centre, centre + SECANT * np.diag(sd)]), {}
+    errors = _output_errors(runner, form.level, fine, z, runner.solve(fine, z, workload=COMPARED))
+    for name, trend in form.trends.items():
+        own, trends[name] = errors[name][1], Trend._make(map(np.copy, trend))
+        slopes = np.nan_to_num(own[1:] - own[0], posinf=0.0, neginf=0.0) / SECANT
+        values = centre, TANGENT_SCALE * sd, TANGENT_SCALE * slopes
+        for field, value in zip(trends[name], values, strict=True):
+            field[: len(sd)] = value
+    return form._replace(trends=trends)
+
+
+def with_output_errors(
+    runner: Runner, form: Correction, fine: Level, z: Array, truth: Solves
+) -> Correction:
+    """Learn the shifts, and by regression any trends that are blank. `truth` is the fine level's."""
+    if not _alike(runner.problem, form.level, fine):
+        return form
+    shifts, trends = {}, dict(form.trends)
+    for name, (coarse, errors) in _output_errors(runner, form.level, fine, z, truth).items():
+        regressors, trend = z[:, :0], form.trends.get(name)
+        if trend and trend.slopes.any():
+            errors = errors - trend.sigmoids(z, coarse, np) @ trend.slopes
+        elif trend and points_to_regress(form) < np.inf and (rows := sound_rows(errors)).any():
+            trend = _with_knots(trend, z[rows], coarse[rows])
+            regressors = trend.sigmoids(z, coarse, np)
+        mean, slopes = regression(regressors, errors)
+        shifts[name] = mean.reshape(form.shifts[name].shape)
+        if trend and len(slopes):
             trends[name] = trend._replace(slopes=slopes)
-        else:
-            mean = regression(z[:, :0], errors)[0]
-        shifts[name] = mean.reshape(shift.shape)
-    return form._replace(shifts=shifts, trends={**form.trends, **trends})
+    return form._replace(shifts=shifts, trends=trends)
 
 
 def with_tilt(correction: Correction, z: Array, gaps: Array) -> Learned:
@@ -89,11 +130,12 @@ def with_tilt(correction: Correction, z: Array, gaps: Array) -> Learned:
     return Learned(correction._replace(constant=np.median(left, keepdims=True)), spread(left))
 
 
-def learned(runner: Runner, coarse: Level, fine: Level, z: Array, truth: Array) -> Learned:
-    """With or without the outputs' errors, whichever is better. `truth` is the fine log L at z."""
-    forms = [blank(runner.problem, coarse)]
-    if forms[0].shifts:
-        forms.append(with_output_errors(runner, forms[0], fine, z))
-    gaps = (truth - runner.corrected(form).solve(coarse, z).log_likelihood for form in forms)
-    fits = (with_tilt(form, z, own) for form, own in zip(forms, gaps, strict=True))
+def learned(runner: Runner, form: Correction, fine: Level, z: Array, truth: Solves) -> Learned:
+    """With or without the outputs' errors, whichever is better. `truth` is the fine level's."""
+    forms = [blank(runner.problem, form.level)]
+    if form.shifts:
+        forms.append(with_output_errors(runner, form, fine, z, truth))
+    solved = (runner.corrected(own).solve(form.level, z) for own in forms)
+    gaps = (truth.log_likelihood - own.log_likelihood for own in solved)
+    fits = map(with_tilt, forms, [z] * len(forms), gaps)
     return min(fits, key=lambda fit: fit.spread)

@@ -44,7 +44,7 @@ def lattice_costs(problem: Problem, plan: Plan, lattice: Lattice, ran: Collectio
         logs = map(_continued, along, map(len, lattice.axes))
         return 2.0 ** sum(map(np.take, logs, lattice.depth.T), np.zeros(len(lattice)))
 
-    base = particle_cost(problem, plan.config.mixture, single(start))
+    base = particle_cost(problem, plan.config, single(start))
     level = corners = base + problem.cost(start) * (growth(problem.cost) - 1)
     for below in lattice.below.T:
         corners = corners + np.where(below >= 0, corners[below], 0.0)

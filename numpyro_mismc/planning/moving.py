@@ -23,8 +23,9 @@ from ..references.population import (
     plain,
     prior_population,
 )
-from ..smc.annealing import Positions, wander
+from ..smc.annealing import Positions, allowed_lag, wander
 from ..smc.kernels.hmc import HMC
+from ..smc.metric import FEW_LATENTS
 from ..smc.target import concatenate
 from ..smc.weights import effective_size, from_log
 from .limits import StartLimits
@@ -36,10 +37,13 @@ DEAD_LEVELS = 6  # tried before giving up on a likelihood that is zero everywher
 BLAMED = 32  # draws whose sites are looked at, to name the one at fault
 
 
-def _prepare(context: Context, stand_in: StandIn, chains: bool, limits: StartLimits) -> None:
+def _prepare(
+    context: Context, stand_in: StandIn, old: Population | None, limits: StartLimits
+) -> None:
     """Forecast the time left, and let the other cores compile the levels that will judge it."""
     runner, problem, level = context.runner, context.problem, stand_in.level
-    chains = chains or needs_chains(problem, level)
+    chains = bool(old and isinstance(old.kernel, HMC))
+    chains = chains or (needs_chains(problem, level) and not (old and old.integrated))
     forecast(context, level, chains)
     if chains and problem.at(level).differentiation is not None:
         runner.corrected(stand_in.correction).prepare_gradient(level)
@@ -84,7 +88,7 @@ def first_population(context: Context, limits: StartLimits) -> Population:
             f"kernel={kernel.name!r} needs gradients, and the likelihood has none: it calls a "
             "black box without `vjp`, or a while loop. Use 'auto', 'pcn' or 'rwm'."
         )
-    _prepare(context, plain(problem.start), False, limits)
+    _prepare(context, plain(problem.start), None, limits)
     for fine in problem.refinements(problem.start).values():
         check_nested(problem, problem.start, fine, rng, {fine: COMPARED})
     return _first_alive(context, problem.start, limits)
@@ -95,7 +99,10 @@ def suppressed(stage: Positions, rows: Array, finer: Array, temperature: float) 
     gain = temperature * (finer - stage.log_likelihood[rows])
     alive = stage.log_likelihood[np.isfinite(stage.log_likelihood)]
     usual = max(np.median(gain[np.isfinite(gain)]), 0.0) if np.isfinite(gain).any() else 0.0
-    return bool(((gain > REVIVAL + min(usual, REVIVAL)) & (finer > np.median(alive))).any())
+    # With many latents there are chains, and none is dropped for lagging by less than this.
+    size = stage.z.shape[1]
+    least = max(REVIVAL, allowed_lag(size) * (size > FEW_LATENTS))
+    return bool(((gain > least + min(usual, REVIVAL)) & (finer > np.median(alive))).any())
 
 
 def with_next_temperatures(trail: list[Positions]) -> list[tuple[Positions, float]]:
@@ -103,7 +110,7 @@ def with_next_temperatures(trail: list[Positions]) -> list[tuple[Positions, floa
 
 
 def _settled(context: Context, population: Population, better: StandIn) -> Population:
-    _, (*trail, last), _, kernel, geometry = population
+    _, (*trail, last), _, kernel, geometry, _ = population
     assert kernel is not None
     assert geometry is not None
     target, rng = better.target(context.runner), context.stream("settling")
@@ -115,9 +122,10 @@ def move_to(
     context: Context, population: Population, better: StandIn, limits: StartLimits
 ) -> Population:
     """Chains go straight to a near stand-in. Their trail stays, for the guard to judge."""
-    _prepare(context, better, isinstance(population.kernel, HMC), limits)
+    _prepare(context, better, population, limits)
     level, states = population.stand_in.level, population.states
-    if population.kernel and better.gap(context.runner, level, states) < NEAR:
+    local = better.level == level and better.has_trend  # which tells nothing of the earlier stages
+    if population.kernel and (local or better.gap(context.runner, level, states) < NEAR):
         return _settled(context, population, better)
     return resumed(context, population, better, limits)
 

@@ -18,6 +18,7 @@ from ..references.prior import Prior
 from .deepening import spot_check_plan
 from .guard import guard
 from .moving import first_population, move_to
+from .plain_levels import with_extrapolation
 from .plan import Plan
 from .probing import probe
 from .stand_ins import Mender
@@ -51,7 +52,7 @@ def pilot(context: Context, options: Options = Options()) -> Plan:  # noqa: B008
                 plan = probe(context, fit, options.checkpoint, options.deadline)
                 plan, start = spot_check_plan(context, plan, options.spot_check)
                 if not (better := mender.raised(population.stand_in, start)):
-                    return plan
+                    return with_extrapolation(context, plan, fit.sample)
             population = move_to(context, population, better, limits)
 
 

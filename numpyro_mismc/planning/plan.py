@@ -6,6 +6,7 @@ from typing import NamedTuple
 from ..arrays import Array, Level
 from ..execution.checkpoint import Checkpoint
 from ..execution.runner import Runner
+from ..model.extrapolation import Extrapolation
 from ..model.problem import Problem
 from ..references.base import Doubts, Reference
 from ..references.sampler import IslandSampler
@@ -27,6 +28,8 @@ class Plan(NamedTuple):
     points: Array | None  # a few from the start level's posterior, for the spot check
     checked: Level | None = None  # how deep in each direction the pilot's spot check found no fault
     centred: bool = False  # the coordinates that all of this is in, which only a release chose
+    extrapolation: Extrapolation | None = None  # of the levels that all of this is about
+    plain_levels: dict[Level, Array] | None = None  # then each level's own gap, and its error
 
     @property
     def base(self) -> Schedule:
@@ -45,7 +48,7 @@ class Plan(NamedTuple):
 
     def island_cost(self, problem: Problem, term: Term, schedule: Schedule) -> float:
         twins = 2 if schedule.doubled and mirror_level(problem, term) is not None else 1
-        cost = twins * self.solves(schedule) * particle_cost(problem, self.config.mixture, term)
+        cost = twins * self.solves(schedule) * particle_cost(problem, self.config, term)
         return cost + self.move_cost(problem) * (len(term.levels) == 1)
 
     def probe_costs(self, problem: Problem) -> dict[Level, float]:

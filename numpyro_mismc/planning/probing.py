@@ -14,6 +14,7 @@ from ..errors import OptionError
 from ..execution.checkpoint import Checkpoint
 from ..limits import MAX_SOLVE_BYTES
 from ..model.nesting import check_nested
+from ..model.problem import STEP_COST
 from ..options import MLSMC, SMC
 from ..references.base import ONE_STEP_SHARE, Fit
 from ..references.context import Context
@@ -37,6 +38,8 @@ NOISY_PROBE_COST = 2e8  # where an index adds latents, which make its variance s
 PLAIN_PROBES = ((512, 1024), (64, 256), (64, 256))
 TEMPERED_PROBES = ((16, 32), (8, 16), (8, 16))
 BLACK_BOX_PROBES = ((256, 256), (64, 64), (32, 32))
+DEAR_PROBES = 128, 16, 4  # the fewest, where those of a compiled level would take seconds
+PROBE_SHARE = 0.25  # of a typical run, that even so few may cost beyond the nearest indices
 DEEPEST_PROBE = 6  # levels; a rate that is unclear by then is left to the rounds
 DEAREST_PROBE = 2**10  # times the start level's cost, past which one probe would outweigh the run
 PROBE_BYTES = MAX_SOLVE_BYTES // 4  # of one solve, as several threads probe at once
@@ -87,7 +90,10 @@ class Prober:
         grows = problem.at(index).layout.size > problem.at(self.start).layout.size
         cost = self.plan.island_cost(problem, term, schedule)
         affordable = (NOISY_PROBE_COST if grows else PROBE_COST) / cost
-        islands = effort * np.clip(affordable, *table[min(sum(index) - sum(self.start), 2)])
+        fewest, most = table[depth := min(sum(index) - sum(self.start), 2)]
+        if not schedule.stages:
+            fewest = problem.affordable(index, DEAR_PROBES[depth], fewest)
+        islands = effort * np.clip(affordable, fewest, most)
         return Request(term, schedule, 2 ** int(np.log2(islands)), cost)
 
     def _sample(self, *requests: Request) -> list[IslandStats]:
@@ -156,7 +162,7 @@ class Prober:
         ):
             for corner in increment(index, self.start).levels[1:2]:
                 check_nested(self.problem, corner, index, self.rng, workload)
-            if stats.effective_share < least and plan.reference.independent:
+            if stats.effective_share < least and plan.reference.may_temper:
                 schedule, stats = self._tempered(index)
             if schedule is not plan.base:
                 plan.schedules[index] = schedule
@@ -169,7 +175,9 @@ class Prober:
         ahead = [
             rows[own.depth + 1 :] for rows, own in zip(study.lattice.axes, study.rates, strict=True)
         ]
+        run = self.settings.goal.typical_draws * study.costs.island[0]
         affordable = study.costs.level < DEAREST_PROBE * study.costs.level[0]
+        affordable &= DEAR_PROBES[-1] * study.costs.island < max(STEP_COST, run * PROBE_SHARE)
         rows = (
             row for axis, own in enumerate(ahead) for row in own[:1] if wanted(study, axis, row)
         )

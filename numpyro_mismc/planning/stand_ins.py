@@ -11,20 +11,31 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ..arrays import HUGE, Array, Level, finite, likelihood_ratio, shifted, spread
+from ..execution.runner import Runner
 from ..model.nesting import check_nested
-from ..model.problem import Problem
+from ..model.problem import STEP_COST, Problem
+from ..model.programs import COMPILE_COST
+from ..options import RMISMC
 from ..references.chains.moves import MOVE_COST
 from ..references.context import Context
-from ..references.population import COMPARED, DROPPED, NEAR, Population, StandIn, plain
+from ..references.population import COMPARED, DEAR_SOLVE, DROPPED, NEAR, Population, StandIn, plain
 from ..smc.annealing import wander
 from ..smc.kernels.hmc import HMC
 from ..smc.sample import Sample, unweighted
 from ..smc.target import Particles, concatenate
 from ..smc.weights import resample
-from .correcting import SHIFT_POINTS, blank, learned, points_to_learn, with_output_errors
+from .correcting import (
+    SHIFT_POINTS,
+    blank,
+    learned,
+    points_to_regress,
+    with_output_errors,
+    with_tangents,
+)
+from .extrapolating import learned_extrapolation
 from .limits import CHEAP_SOLVE, StartLimits
 
-JUDGED, BLACK_BOX_JUDGED = 256, 64  # points that are solved at the next level
+JUDGED, BLACK_BOX_JUDGED, FEWEST_JUDGED = 256, 64, 16  # points that are solved at the next level
 # Weights of relative variance V lengthen the run by about 4 V, with the finer increments and the
 # tails that a small sample misses. So a point that costs c times more pays from V = (c - 1) / 4. It
 # is held between limits, as a small V is not worth a compilation and a large one is unsafe.
@@ -37,6 +48,7 @@ MOVE_SOLVES = 30  # about as many as one move of a chain costs
 MOST_DROPPED = 0.005  # share of the points, that a finer level may all but drop
 HOPELESS_GAP = 4.0  # sd of the change in log L, at which a level is passed over untried
 MOST_LEVELS = 3  # risen at once; the points say little of any beyond
+DEAR_RUN = COMPILE_COST  # of the start's solves, from which extrapolating repays its compilations
 LEAST_GAIN = 0.8  # times coarse cost / fine cost: the share of a gap that a correction must remove
 # Attempts to correct one level to another, as multiples of the points that the first needs. That
 # one moves the chains, and so changes the second.
@@ -60,7 +72,7 @@ def variance_limit(cost_ratio: float, least: float = VARIANCE_LIMITS[0]) -> floa
 def start_limit(problem: Problem, here: StandIn, level: Level, fine: Level, draws: float) -> float:
     """The weights' relative variance from which the start should rise from `level` to `fine`."""
     cost, ratio = problem.cost, problem.cost(fine) / problem.cost(level)
-    if here.correction and any(own.slopes.any() for own in here.correction.trends.values()):
+    if here.has_trend:
         # The chains stay where they are, and their trend takes up most of the increment.
         move = MOVE_COST + MOVE_SOLVES * cost(here.level)
         return variance_limit((move + cost(fine)) / (move + cost(level)), LEAST_VARIANCE)
@@ -73,9 +85,16 @@ class Mender:
     """Each mend raises a level, which `limits` bounds, or uses up one of the CORRECTIONS."""
 
     def __init__(self, context: Context) -> None:
-        self.context, self.runner, self.problem = context, context.runner, context.problem
-        self.limits = StartLimits(self.problem, context.settings.method)
+        self.context, self.limits = context, StartLimits(context.problem, context.settings.method)
         self._attempts: Counter[tuple[Level, Level, bool]] = Counter()
+
+    @property
+    def runner(self) -> Runner:
+        return self.context.runner
+
+    @property
+    def problem(self) -> Problem:
+        return self.context.problem
 
     def _levels_needed(self, here: StandIn, sample: Sample, slack: float = 1.0) -> list[Level]:
         """The levels above the start that its sample calls for; none if it will do.
@@ -91,6 +110,10 @@ class Mender:
         for _ in range(MOST_LEVELS):
             steps, higher = self.limits.steps(level), level
             self.runner.prepare(dict.fromkeys(steps.values(), COMPARED))
+            count = min(
+                (problem.affordable(v, FEWEST_JUDGED, JUDGED) for v in steps.values()), default=1
+            )
+            points = points.take(np.arange(0, len(points.z), -(-len(points.z) // count)))
             for axis, fine in steps.items():
                 finer = plain(fine).lift(self.runner, points.z, level, rng)
                 change = finite(finer.log_likelihood - points.log_likelihood)
@@ -116,7 +139,7 @@ class Mender:
 
     def _more_states(self, population: Population, count: int) -> Array:
         """Chain after chain, so that the last rows are independent of the first."""
-        here, (*_, last), states, kernel, geometry = population
+        here, (*_, last), states, kernel, geometry, _ = population
         assert kernel is not None
         assert geometry is not None
         if (moves := -(-(count - len(states.z)) // len(last.z))) > 0:
@@ -132,19 +155,36 @@ class Mender:
         self._attempts[attempt] += 1
         if tried >= len(CORRECTIONS):
             return None
-        # A trend takes many points, which are wasted unless they lie where the chains will stay.
-        count = CORRECTIONS[tried] * points_to_learn(blank(self.problem, level))
-        z = self._more_states(population, count) if near else population.states.z[-SHIFT_POINTS:]
-        truth, own = (self._log_likelihood(v, z) for v in (start, level))
-        correction, left = learned(self.runner, level, start, z, truth)
-        most = (1 - LEAST_GAIN * cost(level) / cost(start)) * spread(truth - own)
+        form, z = blank(self.problem, level), population.states.z[-SHIFT_POINTS:]
+        # A regression takes many points, which are wasted unless they lie where the chains will stay.
+        if (
+            near
+            and (count := CORRECTIONS[tried] * points_to_regress(form)) * cost(start) < STEP_COST
+        ):
+            z = self._more_states(population, int(count))
+        elif near or (cost(start) > DEAR_SOLVE and population.stand_in.correction):
+            form = with_tangents(self.runner, form, start, population.states.z)
+        truth, own = (self.runner.solve(v, z, workload=COMPARED) for v in (start, level))
+        correction, left = learned(self.runner, form, start, z, truth)
+        gap = spread(truth.log_likelihood - own.log_likelihood)
+        most = (1 - LEAST_GAIN * cost(level) / cost(start)) * gap
         return StandIn(level, start, correction) if left < min(most, HOPELESS_GAP) else None
 
-    def _log_likelihood(self, level: Level, z: Array) -> Array:
-        return plain(level).target(self.runner, COMPARED).evaluate(z).log_likelihood
+    def _extrapolates(self, population: Population, start: Level) -> bool:
+        """Whether it has just begun to, since the start would otherwise be dear."""
+        (method, named, goal, _), problem = self.context.settings, self.problem
+        usual = isinstance(method, RMISMC) and method.allows_chains and not method.draws_indices
+        if not (usual and getattr(method, "extrapolate", False)) or named or problem.is_black_box:
+            return False
+        if goal.typical_draws * problem.cost(start) < DEAR_RUN:
+            return False
+        level, z = population.stand_in.level, population.states.z
+        if found := learned_extrapolation(self.runner, level, start, self.limits.allows, z):
+            self.context.extrapolate(found)
+        return found is not None
 
     def _misses_start(self, here: StandIn, states: Particles, true: Particles) -> bool:
-        change = finite(true.log_likelihood - states.log_likelihood)
+        change = finite(true.log_likelihood - states.log_likelihood[-len(true.z) :])
         scale = logsumexp(change) - np.log(len(change))  # a constant factor does no harm here
         ratio = self.problem.cost(here.start) / self.problem.cost(here.level)
         return too_far(change - scale, variance_limit(ratio))
@@ -158,11 +198,16 @@ class Mender:
         elif not (path := self._levels_needed(here, unweighted(true))):
             return None
         start = path[-1]
+        if self._extrapolates(population, start):
+            return self.mend(population)
         if not self._may_correct(population, start):
             return plain(start)
         if here.level == here.start and len(path) > 1:  # the points fit too badly to judge one by
             form, z = blank(self.problem, path[-2]), states.z[-SHIFT_POINTS:]
-            return StandIn(form.level, start, with_output_errors(self.runner, form, start, z))
+            truth = self.runner.solve(start, z, workload=COMPARED)
+            return StandIn(
+                form.level, start, with_output_errors(self.runner, form, start, z, truth)
+            )
         # A blank correction has the shapes of a later one, which then compiles nothing.
         risen = StandIn(start, start, blank(self.problem, start))
         return self._corrected(population, start) or risen

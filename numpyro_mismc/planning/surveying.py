@@ -1,5 +1,7 @@
 """Check a reference against independent surveys of the prior, and mend it while they disagree."""
 
+from functools import partial
+
 import numpy as np
 
 from ..arrays import Level, finite
@@ -44,16 +46,14 @@ def first_draws(problem: Problem, level: Level, effort: int = 1) -> int:
     return min(2 ** int(np.log2(draws)), MOST_WEIGHED) if draws >= FEWEST_WEIGHED else 0
 
 
-def missed_mass(fit: Fit, survey: Sample) -> float:
+def missed_mass(context: Context, fit: Fit, survey: Sample) -> float:
     """The share of the mass whose weights are far heavier than the reference's own sample shows.
 
     It is counted beyond the usual weights, where that sample has a little, and beyond all of them.
     """
     points = fit.sample.particles.take(rows := fit.sample.weights > 0)
-    own, theirs = (
-        finite(fit.reference.log_weights(points)),
-        fit.reference.log_weights(survey.particles),
-    )
+    log_weights = partial(fit.reference.log_weights, context, fit.level)
+    own, theirs = finite(log_weights(points)), log_weights(survey.particles)
     high, highest = np.quantile(own, [0.9, 1])
     limits = np.array([[high + UNSEEN], [highest + max(UNSEEN, highest - high)]])
     known = np.average(own > limits, 1, fit.sample.weights[rows])
@@ -100,7 +100,7 @@ class Surveys:
             population = LARGEST_POPULATION if number else POPULATION
             survey = surveyor.survey(draws << number, population, MOVES * (1 + number))
             total += draws << number
-            if survey is not None and missed_mass(best, survey) > MISSED:
+            if survey is not None and missed_mass(self.context, best, survey) > MISSED:
                 best, good = self._covering(best, survey)
             elif best is first and first.doubts.crowded and not number:
                 continue  # the modes that chains left out may take a large survey to find

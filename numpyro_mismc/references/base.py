@@ -68,9 +68,10 @@ class Refusal(NamedTuple):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Reference(ABC):
     name: ClassVar[str]
-    # Whether islands are independent. They may then be tempered, or be Sobol points. If not, they
-    # are successive states of Markov chains, which all the terms share.
+    # Whether islands are independent. They may then be Sobol points. If not, they are
+    # successive states of Markov chains, which all the terms share.
     independent: ClassVar[bool] = True
+    may_temper: ClassVar[bool] = True  # an index whose weights vary too much, from `mixture`
     mixture: Mixture = PRIOR
 
     @classmethod
@@ -82,11 +83,9 @@ class Reference(ABC):
         """The fit, given its `weighted_draws`. It is tempered if those or the call require that."""
         method, named, *_ = context.settings
         kernel = named or (Langevin() if needs_chains(context.problem, level) else PCN())
-        dead = np.isneginf(draws.particles.log_likelihood)
-        if self.mixture.components:  # what only the prior's share reaches is far away
-            dead &= draws.particles.log_tilt > np.log(2 * self.mixture.shares[-1])
+        target = target_from(context, level, self.mixture)
+        dead = np.isneginf(draws.particles.log_likelihood) & ~target.strays(draws.particles)
         if named or isinstance(method, MLSMC) or draws.share < ONE_STEP_SHARE:
-            target = target_from(context, level, self.mixture)
             schedule, sample = tuned_schedule(
                 kernel, target, context.stream("schedule"), method.recycle
             )
@@ -100,9 +99,10 @@ class Reference(ABC):
         """Its fit, moved to a better stand-in; None if a new one should be made."""
         return None
 
-    def log_weights(self, points: Particles) -> Array:
+    def log_weights(self, context: Context, level: Level, points: Particles) -> Array:
         """Of points on the start level, as if it had proposed them. A survey is judged by these."""
-        return points.log_likelihood - self.mixture.log_tilt(points.z, points.log_prior)
+        target = target_from(context, level, self.mixture)
+        return points.log_likelihood - target.log_tilt(points.z, points.log_prior)
 
     def helped_by(self, context: Context, rough: Fit) -> Fit | None:
         """Itself, extended to the mass of a survey's mixture that weights poorly; if it can be."""

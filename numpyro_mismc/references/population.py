@@ -1,7 +1,8 @@
 """The pilot's one population, tempered from the prior to the posterior of a stand-in.
 
 It begins as many particles that need no gradient, which spares an easy posterior the gradient's
-compilation. If their moves prove too slow, or the latents are many, it goes on as a few chains.
+compilation. If their moves prove too slow, or the latents are many, it goes on as a few chains,
+unless all but a few of those can be integrated out.
 """
 
 import math
@@ -27,6 +28,7 @@ from ..smc.tempering import tempered
 from ..smc.weights import effective_size, from_log
 from .context import Context
 from .forecast import forecast
+from .integration.marginal import Integrated, MarginalTarget, find_conditional, tempered_hypers
 
 SWEEP_COST = 4e7  # aimed for in one evaluation of all the particles: about 10 ms
 MOST = 2048  # particles; more are slow to fit a mixture to
@@ -41,6 +43,7 @@ WALKABLE = 4
 DROPPED = 4.0  # a fall in log L, by which a point is all but dropped
 OUTLYING = 4.0  # sds of the changes in log L, beyond which one is no part of their bulk
 NEAR = 2.5  # sd of the log weights to a stand-in whose modes and shape are still those of this one
+FIELDS = 128  # drawn for the hyperparameters' particles, to judge the next levels by
 COMPARED = 1024  # solves expected at a level that is only compared, so it is not optimised
 
 
@@ -53,6 +56,11 @@ class StandIn(NamedTuple):
     level: Level = ()  # that is solved
     start: Level = ()
     correction: Correction | None = None
+
+    @property
+    def has_trend(self) -> bool:
+        trends = self.correction.trends.values() if self.correction else ()
+        return any(own.slopes.any() for own in trends)
 
     def target(self, runner: Runner, workload: float = math.inf) -> CoupledTarget:
         """Its likelihood alone, tempered from the prior. `workload` is the solves to expect."""
@@ -82,10 +90,11 @@ class StandIn(NamedTuple):
         return spread(gaps) if np.mean(gaps <= least) < 1 / SLOTS else math.inf
 
     def at_start(self, runner: Runner, states: Particles) -> Particles:
-        """Its states, with the start level's true likelihood and quantities."""
+        """Its states, or the last few if that is dear, with the start level's true values."""
         if self.level == self.start:
             return states._replace(gradient=None)
-        return plain(self.start).target(runner, COMPARED).evaluate(states.z)
+        count = runner.problem.affordable(self.start, SLOTS, len(states.z))
+        return plain(self.start).target(runner, COMPARED).evaluate(states.z[-count:])
 
 
 def plain(level: Level) -> StandIn:
@@ -98,6 +107,7 @@ class Population(NamedTuple):
     states: Particles  # of the last stage, move after move
     kernel: Kernel | None = None  # once it is chains
     geometry: Geometry | None = None  # once it has reached the posterior
+    integrated: Integrated | None = None  # if it came that way with a linear field integrated out
 
 
 def _many_latents(problem: Problem, level: Level) -> bool:
@@ -153,7 +163,7 @@ def _as_particles(context: Context, population: Population) -> Population:
 
 def as_chains(context: Context, population: Population) -> Population:
     """Anneal it the rest of the way as chains, unless it has come that way already."""
-    stand_in, (*trail, last), _, kernel, geometry = population
+    stand_in, (*trail, last), _, kernel, geometry, _ = population
     if kernel and geometry:
         return population
     target, count = stand_in.target(context.runner), _chain_count(context.problem, stand_in.level)
@@ -180,8 +190,27 @@ def _suits_particles(problem: Problem, population: Population) -> bool:
     return not (secants or population.kernel or needs_chains(problem, population.stand_in.level))
 
 
+def _integrated(context: Context, population: Population) -> Population | None:
+    """Temper the hyperparameters alone, if the other latents are a linear field."""
+    (method, named, *_), (stand_in, (first, *_), *_) = context.settings, population
+    if named or stand_in.correction or not method.allows_chains:
+        return None
+    runner, level, rng = context.runner, stand_in.level, context.stream("linear field")
+    alive = first.z[np.isfinite(first.log_likelihood)]
+    if (conditional := find_conditional(runner, level, alive, rng)) is None:
+        return None
+    marginal = MarginalTarget(runner, level, conditional)
+    trail, hypers = tempered_hypers(marginal, rng)
+    h = hypers.particles.z[:: len(hypers.weights) // FIELDS]
+    states = stand_in.target(runner).evaluate(marginal.with_field(h, rng))
+    geometry = Geometry(standard(states.z.shape[1]))
+    return Population(stand_in, trail, states, None, geometry, Integrated(conditional, hypers))
+
+
 def temper(context: Context, population: Population) -> Population:
     """To temperature 1."""
     if not population.geometry and _suits_particles(context.problem, population):
         population = _as_particles(context, population)
-    return population if population.geometry else as_chains(context, population)
+    if population.geometry:
+        return population
+    return _integrated(context, population) or as_chains(context, population)

@@ -157,12 +157,14 @@ def _increments(
         "variance": np.array([point.variance for point in points]) * sizes[:, None],
         "mean_square": [point.second_moment for point in points],
     }
+    plan = study.plan
+    factors = plan.extrapolation.factors if plan.extrapolation else [0.0] * len(study.rates)
     per_direction = {
         "start": np.array(study.lattice.start, int),
         **{name: np.array([getattr(r, name) for r in study.rates], float) for name in RATES},
+        "extrapolation": np.array(factors, float),
         "canonical": np.array([rates.canonical for rates in study.rates], int),
     }
-    plan = study.plan
     levels = np.array([term.top for term in term_stats], int).reshape(len(rows), -1)
     return xr.Dataset(
         {

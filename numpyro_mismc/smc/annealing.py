@@ -55,13 +55,15 @@ def _spread_of(z: Array) -> Gaussian:
     return diagonal(middle, np.where(high > low, (high - low) / NORMAL_IQR, 1.0))
 
 
-def survivors(log_likelihood: Array, size: int, before: float, after: float) -> Array:
-    """Log weights to resample by: those of SMC, but equal for all chains that keep up.
+def allowed_lag(size: int) -> float:
+    """In `size` dimensions, tempered log L varies by up to sqrt(size / 2) within one mode."""
+    return LAG * math.sqrt(size / 2 + 2)
 
-    In `size` dimensions, tempered log L varies by up to sqrt(size / 2) within one mode.
-    """
+
+def survivors(log_likelihood: Array, size: int, before: float, after: float) -> Array:
+    """Log weights to resample by: those of SMC, but equal for all chains that keep up."""
     alive = log_likelihood[np.isfinite(log_likelihood)]
-    behind = after * (log_likelihood - np.quantile(alive, 0.75)) + LAG * math.sqrt(size / 2 + 2)
+    behind = after * (log_likelihood - np.quantile(alive, 0.75)) + allowed_lag(size)
     return (1 - min(before / after, 1 / GROWTH)) * np.minimum(behind, 0.0)
 
 

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import TINY, Array, Rng, finite, stream
+from ..model.recall import WORTH_RECALLING
 from .effort import Effort
 from .island_stats import SLOTS, IslandStats, summarise_islands
 from .kernels.base import Kernel, Stage
@@ -97,10 +98,10 @@ def _weigh(
         scale = mixture.shares.max()
     weights, psi, second_moment, particles = paired(target, z, schedule.antithetic, 0.0, origins)
     stats = summarise_islands(target.groups, slots, weights, psi, second_moment, scale)
-    if mixture.components:
-        stray = weights[particles.log_tilt < np.log(2 * mixture.shares[-1])]
-        stats.stray_squares = scale * float(stray @ stray)
-    if target.problem.is_black_box and len(target.term.levels) == 1:
+    stray = weights[target.strays(particles)]
+    stats.stray_squares = scale * float(stray @ stray)
+    dear = target.problem.is_black_box or target.problem.cost(target.term.top) >= WORTH_RECALLING
+    if dear and len(target.term.levels) == 1:
         stats.pool = highest([pool_of(z, particles.log_ratio, rng)])
     return replace(stats, counts=counts, effort=Effort(len(slots)))
 

@@ -73,6 +73,9 @@ def fit_metric(z: Array, gradients: Array) -> Gaussian | None:
         fits = [
             Gaussian(mean, s, *_low_rank(offsets / s, gradients * s)) for s in (spread, spread**0)
         ]
+        offsets, gradients = (
+            own[::-1][:: -(-len(own) // LOW_RANK_POINTS)] for own in (offsets, gradients)
+        )
         misfits = [
             np.sum((m.inverse_root(offsets) + m.whiten_gradient(gradients)) ** 2) for m in fits
         ]

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import Array, Rng
 from ..model.gaussian import LOG_2PI, Gaussian
+from .conditional import Conditional
 
 PRIOR_SHARE = 1 / 32  # no weight then exceeds 32 times the prior's own, and 3% of draws are lost
 INFORMED, FEW_DIRECTIONS = 0.1, 4  # change in log sd from the prior's; with so few, all count
@@ -62,10 +63,14 @@ def heavy_tailed(gaussian: Gaussian) -> Component:
 
 
 class Mixture(NamedTuple):
-    """A mixture whose remaining weight is on the prior. With no components it is the prior."""
+    """A mixture whose remaining weight is on the prior. With no components it is the prior.
+
+    With a `conditional` it is of the hyperparameters alone, and the field is drawn given those.
+    """
 
     components: tuple[Component, ...]
     weights: Array
+    conditional: Conditional | None = None
 
     @property
     def shares(self) -> Array:
@@ -136,7 +141,8 @@ class Mixture(NamedTuple):
     def cost(self) -> float:
         """Of drawing one particle and finding its density."""
         sizes = ((c.gaussian.basis.size, len(c.tail)) for c in self.components)
-        return sum(BASIS_COST * entries + SINH_COST * rank + SINH_COST for entries, rank in sizes)
+        own = sum(BASIS_COST * entries + SINH_COST * rank + SINH_COST for entries, rank in sizes)
+        return own + (self.conditional.cost if self.conditional else 0.0)
 
 
 PRIOR = Mixture((), np.zeros(0))

@@ -8,16 +8,16 @@ every corner's weight is at most 1, and the weights nearly cancel when the corne
 
 import itertools
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, Level, Rng
-from ..model.gaussian import LOG_2PI
 from ..model.leapfrog import Trajectory
 from ..model.problem import Problem
 from ..model.solver import Solves
+from .conditional import log_normal
 from .effort import Effort
 from .island_stats import Groups
 from .mixture import PRIOR, Mixture
@@ -179,6 +179,7 @@ class CoupledTarget:
             columns = self._shared(level)
             self.columns[level] = None if np.array_equal(columns, np.arange(self.size)) else columns
         self.effort = Effort()
+        self._drawn = np.zeros(0), np.zeros(0)  # a conditional's last draws, and their tilts
 
     @cached_property
     def groups(self) -> Groups:
@@ -209,10 +210,49 @@ class CoupledTarget:
         """One draw from each given component. `normals` are the first of its random inputs."""
         z = rng.standard_normal((len(origins), self.size - normals.shape[1]))
         z = np.concatenate([normals, z], axis=1) if normals.size else z
-        placed = self.config.mixture.place(z[:, : self.block], origins, rng)
-        if self.finest.structure.standard:
-            return z
-        return self.fill_from_prior(z, placed[:, None] & (np.arange(self.size) < self.block), rng)
+        block, conditional = z[:, : self.block], self.config.mixture.conditional
+        count = self.block if conditional is None else len(conditional.hypers)
+        placed = self.config.mixture.place(block[:, :count], origins, rng)
+        if conditional:
+            block[:] = conditional.joined(block[:, :count], block[:, count:])
+        if not self.finest.structure.standard:
+            z = self.fill_from_prior(z, placed[:, None] & (np.arange(self.size) < self.block), rng)
+        if conditional:
+            h, normals = z[:, conditional.hypers], conditional.field_of(z)
+            self._drawn = conditional.draw(self._solve_start, h, normals)
+            z[:, : self.block] = self._drawn[0]
+        return z
+
+    @property
+    def _solve_start(self) -> Callable[[Array], Solves]:
+        return partial(self.problem.solve, self.config.start)
+
+    def _mixture_tilt(self, z: Array, log_prior: Array, origins: Array | None = None) -> Array:
+        """The `log_tilt`, without any conditional's part."""
+        mixture, block = self.config.mixture, z[:, : self.block]
+        if conditional := mixture.conditional:
+            log_prior = log_prior - log_normal(conditional.field_of(block))
+            block = block[:, conditional.hypers]
+        if origins is None:
+            return mixture.log_tilt(block, log_prior)
+        return mixture.log_tilt_from(block, log_prior, origins)
+
+    def log_tilt(self, z: Array, log_prior: Array, origins: Array | None = None) -> Array:
+        """log(reference / prior), given the log prior of the start level's coordinates."""
+        tilt = self._mixture_tilt(z, log_prior, origins)
+        if (conditional := self.config.mixture.conditional) is None:
+            return tilt
+        if np.array_equal(z[:, : self.block], self._drawn[0]):
+            return tilt + self._drawn[1]
+        return tilt + conditional.log_tilt(self._solve_start, z)
+
+    def strays(self, particles: Particles) -> Array:
+        """Which of them only the prior's share of the mixture reaches."""
+        tilt, mixture = particles.log_tilt, self.config.mixture
+        if mixture.conditional:
+            added = log_normal(particles.z[:, self.block :])
+            tilt = self._mixture_tilt(particles.z, particles.log_prior - added)
+        return (tilt < np.log(2 * mixture.shares[-1])) & bool(mixture.components)
 
     def fill_from_prior(self, z: Array, keep: Array, rng: Rng) -> Array:
         """Turn the standard normals outside `keep` into prior draws, given the rest."""
@@ -278,10 +318,7 @@ class CoupledTarget:
         logs[failed] = -np.inf
         quantities = np.stack([solved[level].quantities for level in self.term.levels])
         block, rest = self._log_prior(z, solved[top].prior if top in solved else None)
-        if origins is None:
-            tilt = self.config.mixture.log_tilt(z[:, : self.block], block)
-        else:
-            tilt = self.config.mixture.log_tilt_from(z[:, : self.block], block, origins)
+        tilt = self.log_tilt(z, block, origins)
         possible = np.isfinite(block + rest + tilt)
         gradient = solved[top].gradient if top in solved else None
         logs, config = np.where(possible, logs, -np.inf), self.config
@@ -298,8 +335,4 @@ class CoupledTarget:
         if terms is not None:
             terms = self.from_finest(terms)
             return terms[:, : self.block].sum(1), terms[:, self.block :].sum(1)
-        block, rest = (
-            -0.5 * (np.einsum("ij,ij->i", part, part) + part.shape[1] * LOG_2PI)
-            for part in (z[:, : self.block], z[:, self.block :])
-        )
-        return block, rest
+        return log_normal(z[:, : self.block]), log_normal(z[:, self.block :])

@@ -29,9 +29,15 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
     6: {"Correction": {"trends": {}}},
     7: {
         "Chains": {"jumps": PRIOR},
+        "Reference": {"conditional": None},
         "Schedule": {"together": 1},
         "Stage": {"depth": 0},
-        "Plan": {"search": UNSURVEYED, "reason": "It was not recorded."},
+        "Plan": {
+            "search": UNSURVEYED,
+            "reason": "It was not recorded.",
+            "extrapolation": None,
+            "plain_levels": None,
+        },
     },
 }
 

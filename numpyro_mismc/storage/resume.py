@@ -191,7 +191,7 @@ def planned(
     deadline: float,
     spot_check: int | None,
 ) -> tuple[Runner, Plan]:
-    """The stored plan or else the pilot's, and a runner in that plan's coordinates."""
+    """The stored plan or else the pilot's, and a runner in that plan's coordinates and levels."""
     runner.progress.phase("pilot")
     if (plan := checkpoint.load("plan")) is None:
         plan = pilot(Context(runner, settings), Options(checkpoint, deadline, spot_check))
@@ -199,6 +199,7 @@ def planned(
         runner.forget_solves()
     if plan.centred:
         runner = runner.on(runner.problem.with_coordinates(centred=True))
+    runner = runner.on(runner.problem.extrapolated(plan.extrapolation))
     plan = migrated_plan(runner.problem, plan)
     checkpoint.discard(PILOT)
     confirm_plan(checkpoint, runner.problem, plan)

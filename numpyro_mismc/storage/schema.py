@@ -15,6 +15,7 @@ from typing import Any
 
 from ..estimators.allocation import Allocation
 from ..model.correction import Correction, Trend
+from ..model.extrapolation import Extrapolation
 from ..model.gaussian import Gaussian
 from ..model.rescaling import Layer
 from ..planning.plan import Plan
@@ -23,6 +24,7 @@ from ..references.base import Reference, Search
 from ..references.chains.control import Control
 from ..references.chains.moves import Chains, Mode
 from ..references.chains.proposal import Proposal, Skew
+from ..smc.conditional import Conditional
 from ..smc.island_stats import IslandStats
 from ..smc.islands import Schedule
 from ..smc.kernels import KERNELS
@@ -36,12 +38,13 @@ RECORDS: dict[str, tuple[type, str]] = {
     "Plan": (
         Plan,
         """frame=config schedules probes centred source=reference reason points checked
-        jumps=discontinuities.moving steps=discontinuities.sizes tangled=doubts.poor_fit
+        extrapolation plain_levels jumps=discontinuities.moving steps=discontinuities.sizes tangled=doubts.poor_fit
         crowded=doubts.crowded unreached=doubts.unreached search=doubts.search""",
     ),
     "Search": (Search, "draws unsettled"),
     "Frame": (TargetConfig, "start reference=mixture centre offset cuts=cdf_points"),
-    "Reference": (Mixture, "components weights"),
+    "Reference": (Mixture, "components weights conditional"),
+    "Conditional": (Conditional, "hypers field basis slopes curvatures probes unmixing"),
     "Component": (Component, "gaussian tail"),
     "Gaussian": (Gaussian, "mean spread basis scale"),
     "Schedule": (
@@ -56,6 +59,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "Skew": (Skew, "skew kink width"),
     "Layer": (Layer, "hub=hyper centre axes rate anchor bend side"),
     "Correction": (Correction, "level shifts centre slope constant trends"),
+    "Extrapolation": (Extrapolation, "floor factors sites"),
     "Trend": (Trend, "centre scale slopes"),
     "Term": (Term, "levels signs"),
     "Allocation": (

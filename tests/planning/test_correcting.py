@@ -8,7 +8,13 @@ import pytest
 
 import numpyro_mismc as mismc
 from numpyro_mismc.execution.session import running
-from numpyro_mismc.planning.correcting import blank, learned, points_to_learn, with_tilt
+from numpyro_mismc.planning.correcting import (
+    blank,
+    learned,
+    points_to_regress,
+    with_tangents,
+    with_tilt,
+)
 from numpyro_mismc.planning.regression import regression
 from numpyro_mismc.planning.stand_ins import start_limit
 from numpyro_mismc.references.population import StandIn, plain
@@ -18,8 +24,8 @@ from tests.fits.test_corrected_chains import ERROR, offset
 def learned_on(model, count):
     with running(model, (), None, None, False) as own:
         z = np.random.default_rng(0).standard_normal((count, own.problem.at((0,)).layout.size))
-        truth = own.solve((1,), z).log_likelihood
-        correction, left = learned(own, (0,), (1,), z, truth)
+        truth = (solved := own.solve((1,), z)).log_likelihood
+        correction, left = learned(own, blank(own.problem, (0,)), (1,), z, solved)
         corrected = own.corrected(correction)
         assert (corrected.solve((1,), z).log_likelihood == truth).all()
         return correction, left, truth - corrected.solve((0,), z).log_likelihood
@@ -42,6 +48,23 @@ def test_a_tilt_is_kept_only_if_it_holds_at_other_points(linear):
     correction, _, gaps = learned_on(model, 96)
     np.testing.assert_allclose(correction.slope, -0.3 * linear * np.eye(20)[0], atol=1e-9)
     assert not linear or np.abs(gaps).max() < 1e-3
+
+
+@pytest.mark.parametrize("size", [20, 400])  # with three sigmoids for each latent, and with one
+def test_tangents_remove_an_error_that_is_linear_in_the_latents(size, rng):
+    true, error = rng.standard_normal((2, 3, size)) / size**0.5
+
+    def model():
+        x = numpyro.sample("x", dist.Normal().expand([size]))
+        predicted = jnp.sin(true @ jnp.tanh(x)) + 4.0 ** -mismc.level("z") * (1 + error @ x)
+        numpyro.sample("y", dist.Normal(predicted), obs=np.zeros(3))
+
+    z = rng.standard_normal((32, size))
+    with running(model, (), None, None, False) as own:
+        form, truth = blank(own.problem, (0,)), own.solve((1,), z)
+        shifted = learned(own, form, (1,), z, truth).spread
+        tangent = learned(own, with_tangents(own, form, (1,), z), (1,), z, truth).spread
+    assert tangent < shifted / 10
 
 
 def test_a_tilt_is_bounded():
@@ -97,7 +120,7 @@ def test_a_trend_is_bounded():
 def test_a_trend_that_would_cost_as_much_as_a_solve_is_left_out(size, has_trend, points):
     with running(saturating, (size,), None, None, False) as own:
         form = blank(own.problem, (0,))
-    assert (bool(form.trends), points_to_learn(form)) == (has_trend, points)
+    assert (bool(form.trends), points_to_regress(form)) == (has_trend, points)
 
 
 def test_the_start_rises_more_readily_above_a_trend_and_for_a_long_run():

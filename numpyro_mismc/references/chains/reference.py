@@ -30,14 +30,14 @@ SAMPLE_MOVES = (
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MarkovChains(Reference):
-    name, independent = "chains", False
+    name, independent, may_temper = "chains", False, False
     chains: Chains
 
     @classmethod
     def fit(cls, context: Context, population: Population) -> Fit | Refusal:
         if not context.settings.method.allows_chains:
             return Refusal("the method needs independent particles")
-        stand_in, trail, _, kernel, geometry = as_chains(context, population)
+        stand_in, trail, _, kernel, geometry, _ = as_chains(context, population)
         assert kernel is not None
         assert geometry is not None
         target, rng = stand_in.target(context.runner), context.stream("warm-up")
@@ -73,7 +73,7 @@ class MarkovChains(Reference):
         warmup = warmup._replace(crowded=fit.doubts.crowded)
         return self._from_warm(context, better, warmup)._replace(reason=fit.reason)
 
-    def log_weights(self, points: Particles) -> Array:
+    def log_weights(self, context: Context, level: Level, points: Particles) -> Array:
         return log_ratio(self.chains, points)
 
     def helped_by(self, context: Context, rough: Fit) -> Fit:

@@ -5,6 +5,8 @@ little of the mass is far worse than one that is a little too wide. Its own draw
 it misses, so it is also judged on all the other points.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -113,17 +115,20 @@ def _draws_to_judge(context: Context, stand_in: StandIn, points: Sample) -> int:
     return int(max(affordable, particle_count(problem, stand_in.start)))
 
 
-def improved(
-    context: Context, stand_in: StandIn, points: Sample, first: Mixture, count: int = 0
+def best_refit(
+    points: Sample,
+    first: Mixture,
+    draw: Callable[[Mixture, int], Sample],
+    refit: Callable[[Sample, Mixture], Mixture],
+    count: int,
+    later: int = 0,
 ) -> Judged:
-    """The best of `first` and its refits, at the start level. `points` are of its posterior."""
-    level, later = stand_in.start, count or _draws_to_judge(context, stand_in, points)
-    count = count or particle_count(context.problem, level)
+    """Of `first` and its refits. `count` draws judge that one, and `later` the others if given."""
     mixtures, trials = [first], list[Sample]()
     while True:
-        trials.append(weighted_draws(context, level, mixtures[-1], min(GLANCE, count)))
+        trials.append(draw(mixtures[-1], min(GLANCE, count)))
         if count > GLANCE and trials[-1].share > HOPELESS / 2:
-            trials[-1] = weighted_draws(context, level, mixtures[-1], count)
+            trials[-1] = draw(mixtures[-1], count)
         pool = _pooled(points, trials)
         shares = [
             min(t.share, predicted_share(m, pool)) for m, t in zip(mixtures, trials, strict=True)
@@ -133,5 +138,16 @@ def improved(
         if last > GOOD_ENOUGH or stalled or len(trials) == TRIALS:
             best = int(np.argmax(shares))
             return Judged(mixtures[best], trials[best], shares[best])
-        mixtures.append(_refitted(context, stand_in, pool, mixtures[-1]))
-        count = later
+        mixtures.append(refit(pool, mixtures[-1]))
+        count = later or count
+
+
+def improved(
+    context: Context, stand_in: StandIn, points: Sample, first: Mixture, count: int = 0
+) -> Judged:
+    """The best of `first` and its refits, at the start level. `points` are of its posterior."""
+    level, later = stand_in.start, count or _draws_to_judge(context, stand_in, points)
+    draw, refit = partial(weighted_draws, context, level), partial(_refitted, context, stand_in)
+    count = count or particle_count(context.problem, level)
+    counts = (context.problem.affordable(level, GLANCE, own) for own in (count, later))
+    return best_refit(points, first, draw, refit, *counts)

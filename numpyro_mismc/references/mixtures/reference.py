@@ -29,7 +29,7 @@ class FittedMixture(Reference):
 
     @classmethod
     def fit(cls, context: Context, population: Population) -> Fit | Refusal:
-        stand_in, _, states, _, geometry = population
+        stand_in, _, states, _, geometry, _ = population
         assert geometry is not None
         if geometry.rescaling:
             return Refusal("the posterior is a funnel or a curved ridge")

@@ -1,0 +1,56 @@
+"""Project the time of a peer on a solver so dear that its warm-up alone would take hours.
+
+The peer runs on a coarse level, whose posterior has the same shape, and its solves are counted.
+That count is priced at the time of a gradient on the level that is wanted, with every core busy.
+"""
+
+import itertools
+import math
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpyro
+
+from ..study import Row
+from .hamiltonian import ENSEMBLE
+from .stopwatch import CORES, Peer, timed
+from .target import Target
+
+SOLVES_PER_DRAW = 0.1  # of a peer's, that may be for its sites; they are not charged
+TIMED_SECONDS = 1.0
+
+
+def seconds_each(arguments: tuple[Any, ...], levels: Mapping[str, int], gradient: bool) -> float:
+    """Of the processor, for one solve or gradient: alone or in a batch, whichever is less."""
+    numpyro.enable_x64()
+    target, best = Target(arguments, levels, {}), math.inf
+    function = jax.jit(jax.vmap((jax.grad if gradient else lambda f: f)(target.log_density)))
+    for rows in (1, ENSEMBLE):
+        z = jax.vmap(target.draw_prior)(jax.random.split(jax.random.key(0), rows))
+        function(z).block_until_ready()
+        began, clock, calls = time.process_time(), time.perf_counter(), 0
+        while time.perf_counter() - clock < TIMED_SECONDS:
+            calls += len(function(z).block_until_ready())
+        best = min(best, (time.process_time() - began) / calls)
+        if best > TIMED_SECONDS / ENSEMBLE:  # a batch would no longer fit in cache
+            break
+    return best
+
+
+def counted(peer: Peer, arguments: tuple[Any, ...], *rest: Any) -> Row:
+    """The peer's solves on all cores, as `timed` measures or projects its time."""
+    (model, *data), count = arguments, itertools.count()
+
+    def counting(*data: Any) -> None:
+        with numpyro.handlers.trace() as sites:
+            model(*data)
+        latent = next(site["value"] for site in sites.values() if site["type"] == "sample")
+        jax.debug.callback(lambda _: next(count), latent.ravel()[0])
+
+    row = timed(peer, (counting, *data), *rest)
+    if not row.get("stopped at", True):  # it does not apply
+        return row
+    share = row["seconds"] / row.get("stopped at", row["seconds"])
+    return row | {"solves a core": next(count) * share * (1 - SOLVES_PER_DRAW) / CORES}

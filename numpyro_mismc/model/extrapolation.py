@@ -1,0 +1,76 @@
+"""Richardson extrapolation of a level's predictions from the level below it.
+
+Where a solver's error is a clean power of its step, G + c (G - G_coarser) removes the leading term,
+and the increments then fall about twice as fast. The limit is the same for any c, so the sum over
+levels stays exact, and a wrong factor costs only time.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from copy import copy
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from numpyro.distributions import biject_to
+
+from ..arrays import Level
+
+Sites = dict[str, dict[str, Any]]
+Coarser = Sequence[tuple[float, Any]]  # each factor, with the same thing at its coarser level
+
+
+def _extrapolated(fine: Any, coarser: Coarser, transform: Any = None) -> Any:
+    """In the unconstrained coordinates of `transform`. Where a coarser solve fails, `fine` stands."""
+    traced = isinstance(fine, jax.core.Tracer) and jnp.issubdtype(fine.dtype, jnp.floating)
+    if not traced or any(jnp.shape(own) != fine.shape for _, own in coarser):
+        return fine
+    transform = transform or dist.transforms.IdentityTransform()
+    free = transform.inv(fine)
+    value = transform(free + sum(factor * (free - transform.inv(own)) for factor, own in coarser))
+    return jnp.where(jnp.isfinite(value), value, fine)
+
+
+def _with_parameters(fine: dist.Distribution, coarser: Coarser) -> dist.Distribution:
+    """A copy with all its parameters extrapolated, each within its own constraint."""
+    if any(type(own) is not type(fine) for _, own in coarser):
+        return fine
+    other = copy(fine)
+    for name, value in vars(fine).items():
+        theirs = [(factor, vars(own).get(name)) for factor, own in coarser]
+        if isinstance(value, dist.Distribution):
+            vars(other)[name] = _with_parameters(value, theirs)
+        elif name in fine.arg_constraints:
+            with suppress(NotImplementedError):  # a constraint with no coordinates
+                transform = biject_to(fine.arg_constraints[name])
+                vars(other)[name] = _extrapolated(value, theirs, transform)
+    return other
+
+
+class Extrapolation(NamedTuple):
+    floor: Level  # a direction is extrapolated only above this
+    factors: tuple[float, ...]  # by direction; 0 for none
+    sites: tuple[str, ...]  # the deterministic ones that converge as the predictions do
+
+    def coarser(self, level: Level) -> Iterator[tuple[float, Level]]:
+        """Directions with the same factor step down together, which takes one solve for all."""
+        active = [
+            c * (own > low) for c, own, low in zip(self.factors, level, self.floor, strict=True)
+        ]
+        for factor in sorted(set(active) - {0}):
+            yield factor, tuple(own - (c == factor) for own, c in zip(level, active, strict=True))
+
+    def applied(self, fine: Sites, coarser: Coarser) -> Sites:
+        """The sites of one run of the model, given its runs at the `coarser` levels."""
+        sites = dict(fine)
+        for name, site in fine.items():
+            observed = site["type"] == "sample" and site["is_observed"]
+            if (observed or name in self.sites) and all(name in own for _, own in coarser):
+                theirs = [(factor, own[name]) for factor, own in coarser]
+                value = _extrapolated(site["value"], [(c, own["value"]) for c, own in theirs])
+                sites[name] = site | {"value": value}
+                if observed:
+                    laws = [(factor, own["fn"]) for factor, own in theirs]
+                    sites[name]["fn"] = _with_parameters(site["fn"], laws)
+        return sites

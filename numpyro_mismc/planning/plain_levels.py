@@ -1,0 +1,59 @@
+"""How far the model's own levels lie from the extrapolated ones, for the table of `by_level`.
+
+An extrapolated level's program solves the plain one too, so this compiles nothing new.
+"""
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from ..arrays import Array, Level, finite
+from ..model.problem import STEP_COST
+from ..references.context import Context
+from ..smc.sample import Sample
+from ..smc.target import CoupledTarget, single
+from ..smc.weights import effective_size, resample
+from .plan import Plan
+
+FEWEST_POINTS, MOST_POINTS = 12, 256
+DEAREST = 4 * STEP_COST  # of one level's fewest points, past which it is left out
+LEAST_SHARE = 0.1  # of effective points; with less, a level's posterior is too far to be told
+
+
+def _estimate(table: Array, divisor: Array) -> tuple[Array, Array, float]:
+    """From columns of log L and quantities: log Z and the means, and each point's part in their
+    errors. Last comes the effective share."""
+    logs = finite(np.where(table[:, 0] < np.inf, table[:, 0], -np.inf) - divisor)
+    weights, values = softmax(logs), np.nan_to_num(table[:, 1:])
+    mean = weights @ values
+    errors = np.column_stack([weights - 1 / len(logs), weights[:, None] * (values - mean)])
+    return np.append(logsumexp(logs), mean), errors, effective_size(weights) / len(logs)
+
+
+def _gaps(context: Context, plan: Plan, sample: Sample) -> dict[Level, Array]:
+    """For probed levels, the plain estimates less the extrapolated ones, and the errors of that."""
+    problem, start, rng = context.problem, plan.config.start, context.stream("plain levels")
+    rows = rng.permutation(resample(sample.weights[None], MOST_POINTS, rng))
+    levels = [v for v in plan.probes if v == start or FEWEST_POINTS * problem.cost(v) < DEAREST]
+    found = {}
+    for level in levels:
+        points = sample.particles.take(
+            rows[: problem.affordable(level, FEWEST_POINTS, MOST_POINTS)]
+        )
+        target = CoupledTarget(problem, plan.config, single(level))
+        z = target.at_corner(target.extend(points.z, start, rng), level)
+        solved = context.runner.solve(level, z, workload=len(z))
+        table = np.column_stack([solved.log_likelihood, solved.quantities])
+        plain, errors, share = _estimate(
+            table if solved.plain is None else solved.plain, points.log_likelihood
+        )
+        own, own_errors, _ = _estimate(table, points.log_likelihood)
+        if share > LEAST_SHARE or (level == levels[-1] and not found):
+            found[level] = np.array([plain - own, np.linalg.norm(errors - own_errors, axis=0)])
+    return found
+
+
+def with_extrapolation(context: Context, plan: Plan, sample: Sample) -> Plan:
+    """Record any in the plan. `sample` is of the start level's posterior."""
+    if (extrapolation := context.problem.model.extrapolation) is None:
+        return plan
+    return plan._replace(extrapolation=extrapolation, plain_levels=_gaps(context, plan, sample))

@@ -1,0 +1,1 @@
+"""Integrate a linear field out of the posterior, to leave its few hyperparameters."""
