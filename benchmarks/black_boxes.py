@@ -15,8 +15,10 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import numpyro_mismc as mismc
-from models import battery, influenza
+from models import battery, influenza, kepler
 
+from .problems import predators, sounding, stat5
+from .problems.darcy import DARCY, DARCY25, Aquifer
 from .study import Row
 
 FITTED_DRAWS, DRAWS_PER_NUMBER = 20_000, 60  # that shape a proposal, and for each of its parameters
@@ -26,7 +28,7 @@ MOST_COMPONENTS, FREEDOM = 32, 12  # of that mixture of Student's t
 class Box(NamedTuple):
     model: Callable[[Callable[..., Any]], None]  # of the solver
     solver: Callable[[Any, int], Any]  # at one point and level
-    outputs: int
+    outputs: int | tuple[int, ...]
     level: dict[str, int]  # where the level is fixed
     # For a solver outside JAX, the solves for its truth. Its latents must be unconstrained.
     truth_solves: int = 0
@@ -68,6 +70,19 @@ def two_modes(solver: Callable[..., Any]) -> None:
     numpyro.sample("y", dist.Normal(solver(x, 0), 0.08), obs=ranges)
 
 
+def _aquifer(aquifer: Aquifer) -> Box:
+    y = aquifer.simulated()
+
+    def model(solver: Callable[..., Any]) -> None:
+        heads = solver(aquifer.latents(), mismc.level("mesh", start=aquifer.start))
+        numpyro.sample("y", dist.Normal(heads, aquifer.noise), obs=y)
+
+    def heads(xi: Any, level: int) -> Any:
+        return aquifer.solve(xi, 2**level, 2**level)[0]
+
+    return Box(model, heads, len(y), {"mesh": 4}, truth_tol=0.01)
+
+
 BOXES: dict[str, Callable[[], Box]] = {
     "influenza": lambda: Box(
         partial(influenza.model, influenza.IN_BED), influenza.solve, 14, {"time": 1}
@@ -75,6 +90,36 @@ BOXES: dict[str, Callable[[], Box]] = {
     "two_modes": lambda: Box(two_modes, reflections, 5, {}),
     "battery": lambda: Box(
         partial(battery.model, battery.VOLTS), battery.voltage, 32, {"mesh": 1}, 6000
+    ),
+    "predators": lambda: Box(
+        partial(predators.model, predators.simulated()),
+        predators.solve,
+        (predators.YEARS, 2),
+        {"time": 2},
+    ),
+    "kepler": lambda: Box(
+        partial(kepler.model, kepler.TRANSITS["day"].to_numpy()),
+        kepler.transit_times,
+        len(kepler.TRANSITS),
+        {"step": 2},
+        10_000,
+    ),
+    "darcy25": lambda: _aquifer(DARCY25),
+    "darcy": lambda: _aquifer(DARCY),
+    "sounding": lambda: Box(
+        partial(sounding.model, sounding.simulated()),
+        sounding.solve,
+        len(sounding.NOISE),
+        {"layers": 7},
+        truth_tol=0.01,
+    ),
+    "stat5": lambda: Box(
+        partial(stat5.model, stat5.READINGS),
+        stat5.solve,
+        stat5.READINGS.shape,
+        {"time": 5},
+        0,
+        0.02,
     ),
 }
 
@@ -127,9 +172,8 @@ def _by_importance(box: Box) -> Row:
     }
 
 
-def truth(name: str) -> Row:
+def truth(box: Box) -> Row:
     """At the fixed level, with standard errors. A JAX solver is fitted as such."""
-    box = box_named(name)
     if box.truth_solves:
         return {"truth": _by_importance(box)}
     model = box.pinned(box.solver)

@@ -16,7 +16,7 @@ import pandas as pd
 
 import numpyro_mismc as mismc
 
-from .black_boxes import BOXES, box_named, truth
+from .black_boxes import BOXES, Box, box_named, truth
 from .field import TOL, over_seeds
 from .study import Row, judged_fit, resumable
 
@@ -24,8 +24,9 @@ LIMIT = 5400.0  # seconds, for any one fit
 ENOUGH = 0.6  # of `tol`: the bias of a level that is accurate enough, as "smc" chooses it
 
 
-def known_truth(name: str) -> dict[str, tuple[float, float]]:
-    return resumable("emulation-truths", [(name,)], truth)["truth"][0]
+def known_truth(name: str, box: Box | None = None) -> dict[str, tuple[float, float]]:
+    box = box or BOXES[name]()
+    return resumable("emulation-truths", [(name,)], lambda _: truth(box))["truth"][0]
 
 
 def _solves(result: Any) -> int:

@@ -146,7 +146,7 @@ class Race:
         row, fits = cold_fits(_fit, self.patience, self.name, self.tol)
         tasks = [fit["read"] for fit in fits if "read" in fit]
         # The peers get the cheapest level that any of the fits found.
-        task = min(tasks, key=lambda t: sum(t["levels"].values()), default={})
+        task: Any = min(tasks, key=lambda t: sum(t["levels"].values()), default={})
         if task and self.name in DEAR:
             task |= {"levels": DEAR[self.name][0], "shares": dict.fromkeys(task["sd"], self.tol)}
         elif task.get("extrapolated"):  # the rivals' levels are the model's own
@@ -161,11 +161,11 @@ class Race:
     def _setting(self, peer: str, setting: str) -> Row:
         limit, args = self.best, (self.name, peer, setting, self.task)
         if self.name in DEAR:
-            run = limited(self.patience + GRACE, _solves, *args, self.patience)
+            run: Row = limited(self.patience + GRACE, _solves, *args, self.patience)
             each = self._kept("gradient", partial(fresh, _seconds_each, self.name, True))["seconds"]
             solves = run.get("solves a core", math.inf)
             return {"stopped at": run.get("stopped at", self.patience), "seconds": each * solves}
-        run: Row = {"stopped at": limit} | limited(limit + GRACE, _peer, *args, limit)
+        run = {"stopped at": limit} | limited(limit + GRACE, _peer, *args, limit)
         if "means" not in run:
             return run
         error = off_by(run.pop("means"), self.task, self.tol)

@@ -101,7 +101,7 @@ def first_run(name: str) -> Row:
         return f"{result['solves']['solves'].values}, emulator {result['solves'].attrs['emulator']}"
 
     box = BOXES[name]()
-    return judged_fit((box.model, box.wrapped()), known_truth(__file__, name), solves, max_time=600)
+    return judged_fit((box.model, box.wrapped()), known_truth(name, box), solves, max_time=600)
 
 
 if __name__ == "__main__":

@@ -145,7 +145,7 @@ def fit(
         given_level(problem, settings.method)  # which refuses a level that the model lacks
         labels = Labels(structure, coords, dims)
         runner = checked(runner, executor is not None)
-        store = open_checkpoint(checkpoint, runner.problem, settings)
+        store, runner = open_checkpoint(checkpoint, runner, settings)
         wanted = Wanted(labels, draws, extras, spot_check)
         answer, unemulated = None, "it was turned off"
         with closing(store):

@@ -43,11 +43,14 @@ def counted(peer: Peer, arguments: tuple[Any, ...], *rest: Any) -> Row:
     """The peer's solves on all cores, as `timed` measures or projects its time."""
     (model, *data), count = arguments, itertools.count()
 
+    def tick(_: Any) -> None:
+        next(count)
+
     def counting(*data: Any) -> None:
         with numpyro.handlers.trace() as sites:
             model(*data)
         latent = next(site["value"] for site in sites.values() if site["type"] == "sample")
-        jax.debug.callback(lambda _: next(count), latent.ravel()[0])
+        jax.debug.callback(tick, latent.ravel()[0])
 
     row = timed(peer, (counting, *data), *rest)
     if not row.get("stopped at", True):  # it does not apply

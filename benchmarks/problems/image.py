@@ -23,7 +23,7 @@ def blurred(modes: int, pixels: int) -> np.ndarray:
 
 def render(xi: np.ndarray, pixels: int) -> np.ndarray:
     left, right = (blurred(modes, pixels) for modes in xi.shape)
-    return left @ (decay(*xi.shape, KNEE, POWER) * xi) @ right.T
+    return left @ (decay(xi.shape, KNEE, POWER) * xi) @ right.T
 
 
 def model(y: np.ndarray) -> None:
@@ -47,7 +47,7 @@ def truth(y: np.ndarray) -> Truth:
     """
     basis = cosines(centres(len(y)), len(y)) / np.sqrt(len(y))
     aliases = (basis.T @ blurred(ALL_MODES, len(y))) ** 2
-    signal = (aliases @ decay(ALL_MODES, ALL_MODES, KNEE, POWER) ** 2 @ aliases.T).ravel()
+    signal = (aliases @ decay((ALL_MODES, ALL_MODES), KNEE, POWER) ** 2 @ aliases.T).ravel()
     squares, step = (basis.T @ y @ basis).ravel() ** 2, 0.2 / len(y)
     a, b = (np.log(middle) + step * np.arange(-120, 121) for middle in (0.3, 0.05))
     variances = (np.exp(2 * own) * signal + np.exp(2 * b)[:, None] for own in a)

@@ -40,7 +40,7 @@ def model(y: np.ndarray, solver: Any = solve) -> None:
     rates = numpyro.sample("rates", law.to_event(1))
     first = numpyro.sample("first", dist.LogNormal(np.log(10), 1.0).expand([2]).to_event(1))
     noise = numpyro.sample("noise", dist.LogNormal(-1.0, 1.0).expand([2]).to_event(1))
-    counts = solver(jnp.append(rates, first), mismc.level("time")).reshape(y.shape)
+    counts = solver(jnp.append(rates, first), mismc.level("time"))
     numpyro.sample("y", dist.Normal(jnp.log(counts), noise), obs=np.log(y))
 
 

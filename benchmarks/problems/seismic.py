@@ -29,8 +29,8 @@ def _bell(middle: Any, cells: int) -> np.ndarray:
 def solve(xi: Any, cells: int) -> jax.Array:
     """The traces, by leapfrog on the five-point Laplacian."""
     steps = cells // 4  # between samples
-    courant = (DURATION / SAMPLES / steps * cells) ** 2
-    courant = courant * jnp.exp(0.2 * field(xi, (cells, cells), 2.0, 1.0))
+    squared_speed = jnp.exp(0.2 * field(xi, (cells, cells), 2.0, 1.0))
+    courant = squared_speed * (DURATION / SAMPLES / steps * cells) ** 2
     left, right = (_bell(own, cells) / (np.sqrt(2 * np.pi) * WIDTH * cells) for own in RECEIVERS)
 
     def change(u: jax.Array) -> jax.Array:
@@ -46,7 +46,7 @@ def solve(xi: Any, cells: int) -> jax.Array:
         pair = jax.lax.scan(step, pair, length=steps)[0]
         return pair, left @ pair[0] @ right.T
 
-    pulse = jnp.outer(*(_bell(place, cells) for place in SOURCE))
+    pulse = jnp.outer(_bell(SOURCE[0], cells), _bell(SOURCE[1], cells))
     return jax.lax.scan(record, (pulse, pulse + change(pulse) / 2), length=SAMPLES)[1].ravel()
 
 

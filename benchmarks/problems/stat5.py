@@ -28,7 +28,7 @@ def solve(rates: Any, level: int) -> jax.Array:
     fading, out_mixed, out_pure, in_mixed, in_pure, phosphorylation = rates
     imports, exports = (in_mixed, in_pure, in_pure), (out_mixed, out_pure, out_pure)
 
-    def step(state: jax.Array, clock: jax.Array) -> Any:
+    def step(state: Any, clock: Any) -> Any:
         """The state is A and B; then AB, AA and BB in the cytoplasm, and those in the nucleus."""
         (a, b), (time, length) = state[:2], clock
         drive = length * phosphorylation * EPO * jnp.exp(-fading * time)
@@ -54,5 +54,5 @@ def solve(rates: Any, level: int) -> jax.Array:
 def model(y: np.ndarray, solver: Any = solve) -> None:
     rates = 10 ** numpyro.sample("rates", dist.Uniform(-5, 5).expand([6]).to_event(1))
     noise = 10 ** numpyro.sample("noise", dist.Uniform(-5, 5).expand([3, 1]).to_event(2))
-    predicted = solver(rates, mismc.level("time", start=1)).reshape(y.shape)
+    predicted = solver(rates, mismc.level("time", start=1))
     numpyro.sample("y", dist.Normal(predicted, noise), obs=y)

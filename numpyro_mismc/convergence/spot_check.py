@@ -104,7 +104,7 @@ def _changes(problem: Problem, start: Level, z: Array, reached: Level) -> Change
         try:
             if problem.at(level).bytes > MAX_SOLVE_BYTES:
                 return None
-            deep = problem.outputs(level, lifted(z, problem.at(reached).layout, level), len(z))
+            deep = problem.outputs(level, lifted(z, problem.at(reached).layout, level), 0)
             before = at_reached()
         except (MISMCError, MemoryError):  # a solver need not go where no one asked it to
             return None

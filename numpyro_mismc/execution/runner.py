@@ -271,13 +271,11 @@ class Runner:
         if self.crew.journal:
             self.crew.journal.clear()
 
-    def prepare(self, workload: Workload) -> None:
-        """Start compiling levels that will be needed soon. Their errors surface when they are."""
+    def prepare_with(self, compile_it: Callable[..., None], *args: Any) -> None:
+        """Let an idle core compile what will be needed soon. Its errors surface when it is."""
         if self.local and not self.problem.is_black_box:
-            for job in sorted(workload.items(), key=lambda job: sum(job[0])):
-                self._backend.submit(Problem.prepare, (self.problem, *job), Terms())
+            self._backend.submit(compile_it, (self.problem, *args), Terms())
 
-    def prepare_gradient(self, level: Level) -> None:
-        """The same for a level's gradient, whose compilation is the longest."""
-        if self.local and not self.problem.is_black_box:
-            self._backend.submit(Problem.prepare_gradient, (self.problem, level), Terms())
+    def prepare(self, workload: Workload) -> None:
+        for job in sorted(workload.items(), key=lambda job: sum(job[0])):
+            self.prepare_with(Problem.prepare, *job)

@@ -41,6 +41,7 @@ def checked(runner: Runner, own_executor: bool) -> Runner:
     if not runner.local:
         refuse_outer_handlers(problem)
     runner.prepare({problem.start: math.inf})
+    runner.prepare_with(Problem.prepare_prior)
     if problem.is_black_box:
         allow_concurrency(problem, own_executor)  # before the workers are sent their copies
         refuse_shared_stores(runner)

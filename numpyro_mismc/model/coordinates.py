@@ -32,6 +32,7 @@ def _odd(magnitude: FromNormal, z: jax.Array) -> jax.Array:
 _FROM_NORMAL: dict[type, Callable[[Any, jax.Array], jax.Array]] = {
     dist.Normal: lambda d, z: d.loc + d.scale * z,
     dist.MultivariateNormal: lambda d, z: d.loc + jnp.einsum("...ij,...j->...i", d.scale_tril, z),
+    dist.GaussianRandomWalk: lambda d, z: jnp.expand_dims(d.scale, -1) * jnp.cumsum(z, axis=-1),
     dist.Uniform: lambda d, z: d.low + (d.high - d.low) * ndtr(z),
     dist.Exponential: lambda d, z: -log_ndtr(-z) / d.rate,
     dist.Laplace: lambda d, z: d.loc + d.scale * _odd(lambda a: -math.log(2) - log_ndtr(-a), z),
@@ -69,6 +70,8 @@ def log_volume(prior: Distribution, z: jax.Array) -> jax.Array:
     if type(prior) is dist.MultivariateNormal:
         diagonal = jnp.diagonal(prior.scale_tril, axis1=-2, axis2=-1)
         return jnp.log(jnp.broadcast_to(diagonal, z.shape)).sum()
+    if type(prior) is dist.GaussianRandomWalk:
+        return jnp.log(jnp.broadcast_to(jnp.expand_dims(prior.scale, -1), z.shape)).sum()
     if type(prior) in _FROM_NORMAL:
         slope = jax.jvp(partial(_FROM_NORMAL[type(prior)], prior), (z,), (jnp.ones_like(z),))[1]
         return jnp.log(jnp.abs(slope)).sum()
@@ -79,6 +82,13 @@ def log_volume(prior: Distribution, z: jax.Array) -> jax.Array:
     stretch = jnp.asarray(chain.log_abs_det_jacobian(base, chain(base)))
     batch = z.shape[: z.ndim - chain.domain.event_dim]
     return log_volume(prior.base_dist, z) + jnp.broadcast_to(stretch, batch).sum()
+
+
+def is_walk(prior: Distribution) -> bool:
+    """Whether it is a random walk, or a transform of one."""
+    while not isinstance(prior, dist.GaussianRandomWalk | None):
+        prior = getattr(prior, "base_dist", None)  # type: ignore[assignment]
+    return prior is not None
 
 
 def is_foreign(prior: Distribution) -> bool:

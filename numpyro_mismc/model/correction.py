@@ -28,7 +28,7 @@ _LOCATION_FAMILIES = (
 class Trend(NamedTuple):
     """One site's error, as a sum of sigmoids of the latents and of the site's predictions.
 
-    So it stays bounded far from where it was learned. A latent has SIGMOIDS, or one if they are many.
+    So it stays bounded far from where it was learned. A latent has SIGMOIDS of them, or one.
     """
 
     centre: Array

@@ -22,7 +22,7 @@ Coarser = Sequence[tuple[float, Any]]  # each factor, with the same thing at its
 
 
 def _extrapolated(fine: Any, coarser: Coarser, transform: Any = None) -> Any:
-    """In the unconstrained coordinates of `transform`. Where a coarser solve fails, `fine` stands."""
+    """In the unconstrained coordinates of `transform`. A failed coarser solve adds nothing."""
     traced = isinstance(fine, jax.core.Tracer) and jnp.issubdtype(fine.dtype, jnp.floating)
     if not traced or any(jnp.shape(own) != fine.shape for _, own in coarser):
         return fine

@@ -19,6 +19,7 @@ from jax.extend.core import Literal, Primitive, primitives
 
 ASSUMED_ITERATIONS = 20  # of a while loop, whose trip count the program does not show
 SLOW_COST = 10  # of a special function, or of a step that waits for the one before
+COMPLEX_COST = 8  # of an operation on complex numbers, which XLA does not vectorise
 _FREE = {"reshape", "broadcast_in_dim", "squeeze", "convert_element_type", "stop_gradient"}
 _SPECIAL = {"exp", "log", "log1p", "expm1", "sin", "cos", "tan", "tanh", "erf", "erfc", "pow"}
 _CUBIC = {"cholesky": 0.3, "lu": 0.5, "qr": 1.0, "eigh": 5.0, "svd": 10.0, "eig": 15.0}
@@ -100,6 +101,13 @@ def _operation_cost(equation: Any) -> float:
     return touched * (SLOW_COST if name in _SPECIAL or name.startswith(("cum", "tridiag")) else 1)
 
 
+def _width(equation: Any) -> int:
+    if equation.primitive.name == "fft":  # whose count is of complex numbers already
+        return 1
+    kinds = (getattr(own.aval, "dtype", None) for own in equation.outvars)
+    return COMPLEX_COST if any(kind in (np.complex64, np.complex128) for kind in kinds) else 1
+
+
 def _repeats(equation: Any) -> Any:
     loops = {"scan": equation.params.get("length"), "while": ASSUMED_ITERATIONS}
     return loops.get(equation.primitive.name, 1)
@@ -110,7 +118,7 @@ def _total(equations: Any) -> Footprint:
     for equation in equations:
         name = equation.primitive.name
         inner = [_total(body.eqns) for body in _bodies(equation)]
-        costs = [part.cost for part in inner] or [_operation_cost(equation)]
+        costs = [part.cost for part in inner] or [_operation_cost(equation) * _width(equation)]
         cost += sum(costs) * _repeats(equation)
         sizes = [8 * _size(variable) for variable in equation.outvars]
         largest = max([largest, *sizes, *(part.largest for part in inner)])

@@ -39,16 +39,20 @@ def standing_still(count: int, size: int) -> Trajectory:
     return Trajectory(zeros, zeros, np.zeros((count, 1)), 1, diagonal(zeros[0], np.ones(size)))
 
 
-def settings(path: Trajectory) -> tuple[Any, Gaussian, Stack]:
-    """What all the rows share, in arrays whose shapes seldom change."""
-    return np.int64(path.steps), path.metric, stacked(path.rescaling, len(path.metric.mean))
+def settings(path: Trajectory, rescalable: bool) -> tuple[Any, Gaussian, Stack | None]:
+    """What all the rows share, in arrays whose shapes seldom change.
+
+    The loops of a rescaling are a third of the compilation, so a model with no scale has none.
+    """
+    stack = stacked(path.rescaling, len(path.metric.mean)) if rescalable or path.rescaling else None
+    return np.int64(path.steps), path.metric, stack
 
 
 def leapfrog(
     evaluate: Callable[[jax.Array], tuple[jax.Array, Any]],
     blank: Any,
     rows: tuple[jax.Array, ...],
-    shared: tuple[Any, Gaussian, Stack],
+    shared: tuple[Any, Gaussian, Stack | None],
 ) -> tuple[jax.Array, jax.Array, jax.Array, Any]:
     """The model's own position and gradient at the end, the momentum, and what else was found.
 
@@ -61,9 +65,10 @@ def leapfrog(
         u, momentum, force, _ = state
         momentum = momentum + step_size / 2 * force
         u = u + step_size * metric.velocity(momentum)
-        z = stack.restore(u)[0]
+        z = stack.restore(u)[0] if stack else u
         gradient, found = evaluate(z)
-        force = stack.pull_back(z, jax.numpy.where(jax.numpy.isfinite(gradient), gradient, 0.0))
+        force = jax.numpy.where(jax.numpy.isfinite(gradient), gradient, 0.0)
+        force = stack.pull_back(z, force) if stack else force
         return u, momentum + step_size / 2 * force, force, (z, gradient, found)
 
     state = (u, momentum, force, (u, force, blank))

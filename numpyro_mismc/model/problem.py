@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..arrays import Array, Level, Rng, shifted
+from ..arrays import Array, Level, Rng, shifted, stream
 from ..errors import MISMCError
 from ..limits import MAX_LEVEL, MAX_QUANTITIES
 from .correction import Correction
@@ -197,6 +197,11 @@ class Problem:
     def prepare_gradient(self, level: Level) -> None:
         if not self.stopped.is_set():
             self.at(level).prepare_gradient(tuple(self.quantities.shapes))
+
+    def prepare_prior(self) -> None:
+        z = np.zeros((1, self._first.layout.size))
+        if not self.stopped.is_set():
+            self.draw_prior(self.start, z, z[0] > 0, stream(0))
 
     def draw_prior(self, level: Level, z: Array, keep: Array, rng: Rng) -> Array:
         """See `Solver.draw_prior`. Levels with the same latents share one compiled sampler."""

@@ -28,14 +28,14 @@ class Recall:
         self._lock = threading.Lock()
 
     def solve(self, function: Callable[[Array], Any], z: Array, variant: Hashable) -> Any:
-        """`function(z)`, a tree of arrays with one row a point. `variant` identifies the function."""
+        """`function(z)`, a tree of arrays with a row a point. `variant` names the function."""
         keys = [(variant, hashlib.blake2b(row.tobytes(), digest_size=16).digest()) for row in z]
         with self._lock:
             known = {key: self._rows[key] for key in keys if key in self._rows}
         if new := {key: row for row, key in enumerate(keys) if key not in known}:
             leaves, tree = jax.tree.flatten(function(z[list(new.values())]))
             for row, key in enumerate(new):
-                known[key] = tree.unflatten([leaf[row].copy() for leaf in leaves])
+                known[key] = jax.tree.unflatten(tree, [leaf[row].copy() for leaf in leaves])
             most = MOST_BYTES // (ROW_BYTES + sum(leaf[0].nbytes for leaf in leaves))
             with self._lock:
                 self._rows.update((key, known[key]) for key in new)

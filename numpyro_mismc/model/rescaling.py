@@ -19,8 +19,17 @@ import numpy as np
 
 from ..arrays import TINY, Array
 from .gaussian import DENSE_SIZE
+from .layout import Layout
 
 MOST_LAYERS = 6  # a straight and a bent one for each of three scales
+SMALL_SITE = 4  # numbers; scale parameters are looked for in sites no larger
+MOST_HYPERS = 12  # tried, each at the cost of a regression
+
+
+def candidate_hypers(layout: Layout) -> list[int]:
+    small = [part for part in layout.slices.values() if part.stop - part.start <= SMALL_SITE]
+    hypers = [k for part in sorted(small, key=lambda p: p.stop - p.start) for k in np.r_[part]]
+    return hypers[:MOST_HYPERS] if layout.size > 1 else []
 
 
 class Layer(NamedTuple):
@@ -108,8 +117,9 @@ class Stack(NamedTuple):
 
 
 def stacked(layers: Rescaling, size: int) -> Stack:
-    rank = size if size <= DENSE_SIZE else 0
-    shapes = [(size,), (size,), (size, rank), (size,), (size,), (), ()]
+    """All layers have equally many axes: one for each latent, unless those are very many."""
+    rank = layers[0].axes.shape[1] if layers else size * (size <= DENSE_SIZE)
+    shapes = [(size,), (size,), (size, rank), (rank or size,), (rank or size,), (), ()]
     fields = Layer._make(np.zeros((MOST_LAYERS, *shape)) for shape in shapes)
     for number, layer in enumerate(layers):
         for field, value in zip(fields, layer, strict=True):

@@ -25,20 +25,23 @@ from .leapfrog import Trajectory, leapfrog, settings, standing_still
 from .opened import Opened
 from .programs import Job, Optimisation, Program, by_row, over_rows
 from .recall import WORTH_RECALLING, Recall
+from .rescaling import candidate_hypers
 from .tracing import Tracer
 
 CHUNK_COST = 8e6  # a few milliseconds, against some 50 microseconds of overhead a call
 CHUNK_BYTES = 2**21  # of the largest array, so that a chunk stays in cache
 LIVE_ARRAYS = 8  # arrays of the largest size that a solve is taken to hold at once
 EQUATION_BYTES = 2**15  # to compile one; this is what stops a Python loop over time steps
-WORTH_OPTIMISING = 3e8  # of all its solves, below which a level is not worth compiling in full
-LIGHT_COST = 2e4  # of one solve, below which compiling a gradient outlasts running it
+WORTH_OPTIMISING = 5e6  # cost of all its solves, per equation, that repays a full compilation
+LIGHT_COST = 2e5  # of one solve, below which full optimisation leaves a gradient no faster
 BLACK_BOX_CHUNK = 8  # solves in a call; few, so that a deadline is soon seen
 GRADIENT_CHUNK = 32  # half of the chains, so that two cores share their moves
 FORWARD_MODE_SIZE = 32  # latents; beyond, such a gradient costs more than it saves
 MOST_ROWS = 1024  # in a chunk, or padding would be most of a small batch
 SLOWDOWN = 4  # of a program that is not optimised, whose chunks are that much smaller
 LOCATION_COST = 32  # of a solve for each prediction, from which returning those costs little
+# Solves expected at a level that is only compared. Fewer count as so many, to share its program.
+COMPARED = 256
 CHECK = -1.0  # the workload of a program that runs on a few points, once
 
 
@@ -110,7 +113,8 @@ class Solver:
         cost, largest = max(each.cost, 1.0), max(each.largest, 8 * self.layout.size, 8)
         self.bytes = LIVE_ARRAYS * max(largest, self.fixed.largest)
         self.bytes += 2 * jaxprs.constant_bytes(self.program.closed)
-        self.bytes += EQUATION_BYTES * jaxprs.length(self.program.closed)
+        self._length = jaxprs.length(self.program.closed)
+        self.bytes += EQUATION_BYTES * self._length
         if self.bytes > MAX_ALONE_BYTES:
             raise MISMCError(
                 f"One solve at {self.label} needs about {self.bytes / 2**30:.0f} GiB, and the "
@@ -136,9 +140,15 @@ class Solver:
         return max(1, min(self.chunk // 2, GRADIENT_CHUNK))
 
     def _job(self, program: Program, tag: Hashable, function: Any, workload: float) -> Job:
-        """A job with little to do is not worth optimising. One that is a mere CHECK never is."""
+        """A job with little to do is not worth optimising. One that is a mere CHECK never is.
+
+        With no workload at all, it is only if its cost is hidden.
+        """
         job = Job((program.key, tag), by_row(function), program.constants, self.chunk)
-        if workload >= 0 and (self.opaque or workload * self.cost >= WORTH_OPTIMISING):
+        worthwhile = (
+            workload and max(workload, COMPARED)
+        ) * self.cost >= WORTH_OPTIMISING * self._length
+        if workload >= 0 and (self.opaque or worthwhile):
             return job
         return job._replace(chunk=max(self.chunk // SLOWDOWN, 1), optimisation=Optimisation.NONE)
 
@@ -229,14 +239,15 @@ class Solver:
                 return out["prior"].sum() + power * log_likelihood(out), self._solves(out, names)
 
             prior = None if self.structure.standard else z
-            blank = (z[:, 0], jnp.zeros((len(z), width)), prior)
+            blank: Any = (z[:, 0], jnp.zeros((len(z), width)), prior)
             evaluate = partial(over_rows, derivative(log_density, has_aux=True))
             position, gradient, momentum, solves = leapfrog(
                 evaluate, Solves(*blank), (z, *rows), common
             )
             return solves._replace(gradient=gradient, position=position, momentum=momentum)
 
-        shared = (self.program.constants, np.float64(power), settings(path))
+        common = settings(path, bool(candidate_hypers(self.layout)))
+        shared = (self.program.constants, np.float64(power), common)
         job = Job((self.program.key, self.derivative_key, names), run, shared, self.gradient_chunk)
         return job._replace(optimisation=Optimisation.LIGHT) if self.cost < LIGHT_COST else job
 

@@ -13,7 +13,6 @@ from ..execution.runner import Runner
 from ..model.correction import SIGMOIDS, Correction, Trend
 from ..model.problem import Problem
 from ..model.solver import Solves
-from ..references.population import COMPARED
 from ..smc.geometry import SECANT
 from .regression import MOST_REGRESSORS, column_scales, regression, sound_rows
 
@@ -65,7 +64,7 @@ def _output_errors(
     runner: Runner, coarse: Level, fine: Level, z: Array, truth: Solves
 ) -> dict[str, tuple[Array, Array]]:
     """By site, the coarse predictions and their errors. Those that are masked are zero."""
-    low = runner.problem.at(coarse).locations(z, runner.solve(coarse, z, workload=COMPARED))
+    low = runner.problem.at(coarse).locations(z, runner.solve(coarse, z, workload=len(z)))
     high, found = runner.problem.at(fine).locations(z, truth), {}
     for name in low:
         own, errors = (table.reshape(len(z), -1) for table in (low[name], high[name] - low[name]))
@@ -88,7 +87,7 @@ def with_tangents(runner: Runner, form: Correction, fine: Level, states: Array) 
         return form
     centre, sd = states.mean(axis=0), column_scales(states)
     z, trends = np.vstack([centre, centre + SECANT * np.diag(sd)]), {}
-    errors = _output_errors(runner, form.level, fine, z, runner.solve(fine, z, workload=COMPARED))
+    errors = _output_errors(runner, form.level, fine, z, runner.solve(fine, z, workload=len(z)))
     for name, trend in form.trends.items():
         own, trends[name] = errors[name][1], Trend._make(map(np.copy, trend))
         slopes = np.nan_to_num(own[1:] - own[0], posinf=0.0, neginf=0.0) / SECANT
@@ -101,7 +100,7 @@ def with_tangents(runner: Runner, form: Correction, fine: Level, states: Array) 
 def with_output_errors(
     runner: Runner, form: Correction, fine: Level, z: Array, truth: Solves
 ) -> Correction:
-    """Learn the shifts, and by regression any trends that are blank. `truth` is the fine level's."""
+    """Learn the shifts, and regress any trends that are blank. `truth` is the fine level's."""
     if not _alike(runner.problem, form.level, fine):
         return form
     shifts, trends = {}, dict(form.trends)
@@ -135,7 +134,7 @@ def learned(runner: Runner, form: Correction, fine: Level, z: Array, truth: Solv
     forms = [blank(runner.problem, form.level)]
     if form.shifts:
         forms.append(with_output_errors(runner, form, fine, z, truth))
-    solved = (runner.corrected(own).solve(form.level, z) for own in forms)
+    solved = (runner.corrected(own).solve(form.level, z, workload=len(z)) for own in forms)
     gaps = (truth.log_likelihood - own.log_likelihood for own in solved)
     fits = map(with_tilt, forms, [z] * len(forms), gaps)
     return min(fits, key=lambda fit: fit.spread)

@@ -9,7 +9,7 @@ from ..arrays import Array, Level, shifted
 from ..execution.runner import Runner
 from ..model.extrapolation import Extrapolation
 from ..model.problem import Problem
-from ..references.population import COMPARED
+from ..model.solver import COMPARED
 from .regression import sound_rows
 
 POINTS = 16  # each gives many predictions, so a few show the ratio
@@ -35,7 +35,7 @@ def _follows(steps: Steps | None, ratio: float) -> bool:
 
 
 def ratio_of(sites: list[Steps]) -> float:
-    """By which the sites' steps fall from one level to the next; 0 if they are not in proportion."""
+    """By which the sites' steps fall from level to level; 0 if they are not in proportion."""
     if not sites:
         return 0.0
     ratio = float(np.median([first @ second / (first @ first) for first, second in sites]))

@@ -9,8 +9,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..arrays import HUGE, Level, shifted
+from ..model.solver import COMPARED
 from ..references.context import Context
-from ..references.population import COMPARED, OUTLYING, Population, StandIn, plain, temper
+from ..references.population import OUTLYING, Population, StandIn, plain, temper
 from .limits import StartLimits
 from .moving import REVIVAL, resumed, suppressed, with_next_temperatures
 
@@ -36,7 +37,7 @@ def _revives_some(context: Context, population: Population, fine: Level) -> bool
     rows = [own[:: -(-len(own) // affordable)] for own in lowest]
     z = np.concatenate([stage.z[own] for (stage, _), own in zip(stages, rows, strict=True)])
     finer = (
-        plain(fine).lift(context.runner, z, level, context.stream("guard"), len(z)).log_likelihood
+        plain(fine).lift(context.runner, z, level, context.stream("guard"), COMPARED).log_likelihood
     )
     asked = zip(stages, rows, np.split(finer, np.cumsum(list(map(len, rows)))[:-1]), strict=True)
     return any(suppressed(stage, own, logs, after) for (stage, after), own, logs in asked)
@@ -54,7 +55,9 @@ def _loses_some(context: Context, stand_in: StandIn, finer: Population) -> bool:
 
 def guard(context: Context, population: Population, limits: StartLimits) -> Population | None:
     """The population on a finer level, if its posterior has a part that the stand-in's lacks."""
-    for fine in _judges(population.stand_in, limits) if context.problem.has_data else ():
+    judges = list(_judges(population.stand_in, limits)) if context.problem.has_data else []
+    context.runner.prepare(dict.fromkeys(judges, COMPARED))
+    for fine in judges:
         if _revives_some(context, population, fine):
             finer = temper(context, resumed(context, population, plain(fine), limits))
             if _loses_some(context, population.stand_in, finer):

@@ -11,10 +11,11 @@ import numpy as np
 from ..arrays import Array, Level
 from ..errors import MISMCError, OptionError
 from ..model.nesting import check_nested
+from ..model.problem import Problem
+from ..model.solver import COMPARED
 from ..references.context import Context
 from ..references.forecast import forecast
 from ..references.population import (
-    COMPARED,
     NEAR,
     SEARCH_COST,
     Population,
@@ -46,7 +47,7 @@ def _prepare(
     chains = chains or (needs_chains(problem, level) and not (old and old.integrated))
     forecast(context, level, chains)
     if chains and problem.at(level).differentiation is not None:
-        runner.corrected(stand_in.correction).prepare_gradient(level)
+        runner.corrected(stand_in.correction).prepare_with(Problem.prepare_gradient, level)
     elif stand_in.correction is None:
         runner.prepare({level: math.inf})
     runner.prepare(dict.fromkeys(limits.steps(stand_in.start).values(), COMPARED))

@@ -34,7 +34,7 @@ def _gaps(context: Context, plan: Plan, sample: Sample) -> dict[Level, Array]:
     problem, start, rng = context.problem, plan.config.start, context.stream("plain levels")
     rows = rng.permutation(resample(sample.weights[None], MOST_POINTS, rng))
     levels = [v for v in plan.probes if v == start or FEWEST_POINTS * problem.cost(v) < DEAREST]
-    found = {}
+    found: dict[Level, Array] = {}
     for level in levels:
         points = sample.particles.take(
             rows[: problem.affordable(level, FEWEST_POINTS, MOST_POINTS)]

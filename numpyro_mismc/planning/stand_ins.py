@@ -15,10 +15,11 @@ from ..execution.runner import Runner
 from ..model.nesting import check_nested
 from ..model.problem import STEP_COST, Problem
 from ..model.programs import COMPILE_COST
+from ..model.solver import COMPARED
 from ..options import RMISMC
 from ..references.chains.moves import MOVE_COST
 from ..references.context import Context
-from ..references.population import COMPARED, DEAR_SOLVE, DROPPED, NEAR, Population, StandIn, plain
+from ..references.population import DEAR_SOLVE, DROPPED, NEAR, Population, StandIn, plain
 from ..smc.annealing import wander
 from ..smc.kernels.hmc import HMC
 from ..smc.sample import Sample, unweighted
@@ -48,7 +49,7 @@ MOVE_SOLVES = 30  # about as many as one move of a chain costs
 MOST_DROPPED = 0.005  # share of the points, that a finer level may all but drop
 HOPELESS_GAP = 4.0  # sd of the change in log L, at which a level is passed over untried
 MOST_LEVELS = 3  # risen at once; the points say little of any beyond
-DEAR_RUN = COMPILE_COST  # of the start's solves, from which extrapolating repays its compilations
+DEAR_RUN = 10 * COMPILE_COST  # of the start, from which extrapolating repays its larger programs
 LEAST_GAIN = 0.8  # times coarse cost / fine cost: the share of a gap that a correction must remove
 # Attempts to correct one level to another, as multiples of the points that the first needs. That
 # one moves the chains, and so changes the second.
@@ -125,7 +126,8 @@ class Mender:
                     higher = shifted(higher, axis)
             if higher == level:
                 break
-            check_nested(problem, level, higher, rng, dict.fromkeys([*path, higher], COMPARED))
+            compared = [*path, higher, *[level] * bool(here.correction)]
+            check_nested(problem, level, higher, rng, dict.fromkeys(compared, COMPARED))
             points = plain(higher).lift(self.runner, points.z, level, rng)
             path.append(level := higher)
         return path
@@ -156,7 +158,7 @@ class Mender:
         if tried >= len(CORRECTIONS):
             return None
         form, z = blank(self.problem, level), population.states.z[-SHIFT_POINTS:]
-        # A regression takes many points, which are wasted unless they lie where the chains will stay.
+        # A regression takes many points, wasted unless they lie where the chains will stay.
         if (
             near
             and (count := CORRECTIONS[tried] * points_to_regress(form)) * cost(start) < STEP_COST
@@ -164,7 +166,7 @@ class Mender:
             z = self._more_states(population, int(count))
         elif near or (cost(start) > DEAR_SOLVE and population.stand_in.correction):
             form = with_tangents(self.runner, form, start, population.states.z)
-        truth, own = (self.runner.solve(v, z, workload=COMPARED) for v in (start, level))
+        truth, own = (self.runner.solve(v, z, workload=len(z)) for v in (start, level))
         correction, left = learned(self.runner, form, start, z, truth)
         gap = spread(truth.log_likelihood - own.log_likelihood)
         most = (1 - LEAST_GAIN * cost(level) / cost(start)) * gap
@@ -183,20 +185,32 @@ class Mender:
             self.context.extrapolate(found)
         return found is not None
 
-    def _misses_start(self, here: StandIn, states: Particles, true: Particles) -> bool:
+    def _misses_start(
+        self, here: StandIn, states: Particles, true: Particles, limit: float
+    ) -> bool:
         change = finite(true.log_likelihood - states.log_likelihood[-len(true.z) :])
         scale = logsumexp(change) - np.log(len(change))  # a constant factor does no harm here
-        ratio = self.problem.cost(here.start) / self.problem.cost(here.level)
-        return too_far(change - scale, variance_limit(ratio))
+        return too_far(change - scale, limit)
+
+    def _refined(self, population: Population, true: Particles) -> StandIn | None:
+        """A shift that will do is still worth a trend, which takes no new compilation."""
+        here = population.stand_in
+        if not (here.correction and here.correction.trends) or here.has_trend:
+            return None
+        if not self._misses_start(here, population.states, true, LEAST_VARIANCE):
+            return None
+        better = self._corrected(population, here.start)
+        return better if better and better.has_trend else None
 
     def mend(self, population: Population) -> StandIn | None:
         """A better stand-in, or None if the weights to the start and beyond vary little."""
         here, states = population.stand_in, population.states
         true = here.at_start(self.runner, states)
-        if self._misses_start(here, states, true):
+        limit = variance_limit(self.problem.cost(here.start) / self.problem.cost(here.level))
+        if self._misses_start(here, states, true, limit):
             path = [here.start]
         elif not (path := self._levels_needed(here, unweighted(true))):
-            return None
+            return self._refined(population, true)
         start = path[-1]
         if self._extrapolates(population, start):
             return self.mend(population)
@@ -204,7 +218,7 @@ class Mender:
             return plain(start)
         if here.level == here.start and len(path) > 1:  # the points fit too badly to judge one by
             form, z = blank(self.problem, path[-2]), states.z[-SHIFT_POINTS:]
-            truth = self.runner.solve(start, z, workload=COMPARED)
+            truth = self.runner.solve(start, z, workload=len(z))
             return StandIn(
                 form.level, start, with_output_errors(self.runner, form, start, z, truth)
             )

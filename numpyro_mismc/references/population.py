@@ -16,6 +16,7 @@ from ..execution.runner import Runner
 from ..model.correction import Correction
 from ..model.gaussian import DENSE_SIZE, standard
 from ..model.problem import Problem
+from ..model.solver import COMPARED
 from ..smc.annealing import Positions, anneal, from_prior, kernel_for
 from ..smc.geometry import Geometry
 from ..smc.island_stats import SLOTS
@@ -44,7 +45,6 @@ DROPPED = 4.0  # a fall in log L, by which a point is all but dropped
 OUTLYING = 4.0  # sds of the changes in log L, beyond which one is no part of their bulk
 NEAR = 2.5  # sd of the log weights to a stand-in whose modes and shape are still those of this one
 FIELDS = 128  # drawn for the hyperparameters' particles, to judge the next levels by
-COMPARED = 1024  # solves expected at a level that is only compared, so it is not optimised
 
 
 class StandIn(NamedTuple):
@@ -197,7 +197,8 @@ def _integrated(context: Context, population: Population) -> Population | None:
         return None
     runner, level, rng = context.runner, stand_in.level, context.stream("linear field")
     alive = first.z[np.isfinite(first.log_likelihood)]
-    if (conditional := find_conditional(runner, level, alive, rng)) is None:
+    compiled = COMPARED if level != context.problem.start else math.inf
+    if (conditional := find_conditional(runner, level, alive, rng, compiled)) is None:
         return None
     marginal = MarginalTarget(runner, level, conditional)
     trail, hypers = tempered_hypers(marginal, rng)

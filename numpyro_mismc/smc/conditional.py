@@ -12,7 +12,7 @@ Its draws are weighted by the true likelihood, so a wrong fit costs time and no 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -92,7 +92,7 @@ class Conditional(NamedTuple):
     def given(self, solve: Solve, h: Array) -> FieldPosterior:
         """Where the model fails, it is the field's prior."""
         weights, log_prior = self.coefficients(solve, h)
-        works = np.isfinite(weights).all(axis=1)
+        works: Any = np.isfinite(weights).all(axis=1)
         weights = np.where(works[:, None], weights, 0.0)
         constant, slope, curvature = np.split(weights, [1, 1 + len(self.slopes)], axis=1)
         pull, precision = slope @ self.slopes, 1 + np.maximum(curvature @ self.curvatures, 0.0)

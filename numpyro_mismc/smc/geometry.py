@@ -7,11 +7,11 @@ import numpy as np
 
 from ..arrays import Array
 from ..model.gaussian import DENSE_SIZE, Gaussian
-from ..model.rescaling import Rescaling, straightened
+from ..model.rescaling import Rescaling, candidate_hypers, straightened
 from .kernels.base import Kernel
 from .kernels.hmc import HMC
 from .metric import fit_metric, metric_points
-from .straightening import candidate_hypers, fit_rescaling
+from .straightening import fit_rescaling
 from .target import CoupledTarget, Particles
 
 # Without a gradient, secants of this length stand in, in standard deviations. A long secant
@@ -89,7 +89,7 @@ def refitted(
 
 def points_to_refit(size: int, rescaled: bool) -> int:
     """Twice the coefficients of each regression: one for a latent, or two under a rescaling."""
-    return (4 if rescaled else 2) * size + 8
+    return (4 if rescaled else 2) * min(size, DENSE_SIZE) + 8
 
 
 def hypers_for(kernel: Kernel, target: CoupledTarget, strained: bool) -> list[int]:

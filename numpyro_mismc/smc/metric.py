@@ -41,8 +41,8 @@ def _geometric_mean(points: Array, gradients: Array, ridge: float) -> tuple[Arra
     return axes, scale
 
 
-def _low_rank(points: Array, gradients: Array) -> tuple[Array, Array]:
-    """The same within the few directions where the gradient is least like a standard normal's."""
+def informed_axes(points: Array, gradients: Array) -> tuple[Array, Array]:
+    """The few axes where the centred gradient is least like a standard normal's, and their sds."""
     excess = (points + gradients)[:: -(-len(points) // LOW_RANK_POINTS)]
     leading = np.linalg.eigh(excess @ excess.T)[1][:, ::-1][:, : 2 * LOW_RANK]
     span = np.hstack([excess.T @ leading, np.eye(points.shape[1], LOW_RANK)])
@@ -71,7 +71,8 @@ def fit_metric(z: Array, gradients: Array) -> Gaussian | None:
     else:
         # Data that inform a few combinations of all the latents are of low rank without a diagonal.
         fits = [
-            Gaussian(mean, s, *_low_rank(offsets / s, gradients * s)) for s in (spread, spread**0)
+            Gaussian(mean, s, *informed_axes(offsets / s, gradients * s))
+            for s in (spread, spread**0)
         ]
         offsets, gradients = (
             own[::-1][:: -(-len(own) // LOW_RANK_POINTS)] for own in (offsets, gradients)

@@ -21,12 +21,9 @@ from scipy.linalg import cho_factor, cho_solve
 
 from ..arrays import TINY, Array
 from ..model.gaussian import DENSE_SIZE, principal
-from ..model.layout import Layout
 from ..model.rescaling import MOST_LAYERS, Layer, Rescaling, restored, straightened
-from .metric import fit_metric, metric_points
+from .metric import fit_metric, informed_axes, metric_points
 
-SMALL_SITE = 4  # numbers; scale parameters are looked for in sites no larger
-MOST_HYPERS = 12  # tried, each at the cost of a regression
 MOST_POINTS = 1600  # in a regression: three for each term at DENSE_SIZE
 POINTS_PER_TERM = 1.3  # of the regression, at least
 WORTHWHILE = 1.2  # factor by which a layer must cut the variance, as each one slows a step
@@ -37,12 +34,6 @@ NECK_WEIGHT = 2.0  # log weight of a point for each sd toward the neck, up to on
 STRONG = 8.0  # gain of a layer, from which its funnel is deep enough to need more care
 RIDGE = 1e-13  # guards the arithmetic only
 Gradient = Callable[[Array], Array]  # of the log density, at the rows of z
-
-
-def candidate_hypers(layout: Layout) -> list[int]:
-    small = [part for part in layout.slices.values() if part.stop - part.start <= SMALL_SITE]
-    hypers = [k for part in sorted(small, key=lambda p: p.stop - p.start) for k in np.r_[part]]
-    return hypers[:MOST_HYPERS] if layout.size > 1 else []
 
 
 def _regress(columns: Array, values: Array, weights: Array | None = None) -> tuple[Array, float]:
@@ -59,11 +50,18 @@ def _regress(columns: Array, values: Array, weights: Array | None = None) -> tup
 
 
 def _principal_axes(z: Array, gradients: Array, hyper: int) -> Array:
-    """Of the other latents at a fixed h, with h's own axis left in its place."""
-    others, axes = np.delete(np.arange(z.shape[1]), hyper), np.eye(z.shape[1])
+    """Of the other latents at a fixed h, with h's own axis left in its place.
+
+    With very many latents, they are only the few that the data inform most.
+    """
+    others = np.delete(np.arange(z.shape[1]), hyper)
     h = z[:, [hyper]] - z[:, hyper].mean()
     offsets = z[:, others] - z[:, others].mean(axis=0)
     offsets -= h @ np.linalg.lstsq(h, offsets)[0]
+    if z.shape[1] > DENSE_SIZE:
+        slopes = gradients[:, others] - gradients[:, others].mean(axis=0)
+        return np.insert(informed_axes(offsets, slopes)[0], hyper, 0.0, axis=0)
+    axes = np.eye(z.shape[1])
     if (metric := fit_metric(offsets, gradients[:, others])) is not None:
         axes[np.ix_(others, others)] = principal(metric).basis
     return axes
@@ -123,17 +121,22 @@ def _best_layer(
     floor = 1 / h.var()  # what h's own marginal distribution adds
     before = floor + _regress(np.hstack([gradients[:, others], marginal]), gradients[:, hyper])[1]
     for axes in frames(hyper) if before > WORTHWHILE * floor else []:
+        count = axes.shape[1] or size
+        moved = others if count == size else np.arange(count)
         y, slopes = (
-            v @ axes[:, others] if axes.size else v[:, others] for v in (z - centre, gradients)
+            v @ axes[:, moved] if axes.size else v[:, moved] for v in (z - centre, gradients)
         )
+        if count < size:  # what these axes explain without any stretching is no gain
+            plain = _regress(np.hstack([slopes, marginal]), gradients[:, hyper])[1]
+            before = min(before, floor + plain)
         columns = np.hstack([pace * y * slopes, pace * slopes, marginal])
         found, left = _regress(columns, -gradients[:, hyper])
         if neck and not bent and before > STRONG * (floor + left):
             weights = np.exp(NECK_WEIGHT * np.clip(neck * h[:, 0] / h.std(), -1, 1))
             found = _regress(columns, -gradients[:, hyper], weights)[0]
-        rate, drift = np.zeros((2, size))
-        rate[others], drift[others] = found[: 2 * len(others)].reshape(2, -1)
-        rate[others] = np.where(np.abs(rate[others]) < SLOWEST, SLOWEST, rate[others])
+        rate, drift = np.zeros((2, count))
+        rate[moved], drift[moved] = found[: 2 * len(moved)].reshape(2, -1)
+        rate[moved] = np.where(np.abs(rate[moved]) < SLOWEST, SLOWEST, rate[moved])
         anchor = -drift / np.where(rate != 0, rate, 1.0)
         gain = before / (floor + left)
         if gain > best[0] and np.abs(rate).max() * h.std() < STRONGEST:
@@ -150,9 +153,10 @@ def _layers(
     size, strongest = z.shape[1], 0.0
 
     def frames(hyper: int) -> list[Array]:
-        if hyper in used or size > DENSE_SIZE:
-            return [used.get(hyper, np.zeros((size, 0)))]
-        return [np.eye(size), _principal_axes(z, gradients, hyper)]
+        if hyper in used:
+            return [used[hyper]]
+        both = [_principal_axes(z, gradients, hyper), np.eye(size, size * (size <= DENSE_SIZE))]
+        return [axes for axes in both if not layers or axes.shape == layers[0].axes.shape]
 
     def straight_gradient(u: Array) -> Array:
         z = restored(tuple(layers), u)

@@ -15,11 +15,11 @@ from ..arrays import TINY, Array, Rng, distinct_rows
 from ..errors import MISMCError
 from ..limits import MAX_STAGES
 from ..model.gaussian import Gaussian, diagonal, standard
-from ..model.rescaling import straightened
+from ..model.rescaling import candidate_hypers, straightened
 from .kernels.base import Kernel, Stage
 from .metric import FEW_LATENTS, fit_covariance, fit_metric
 from .stepping import one_move
-from .straightening import candidate_hypers, fit_rescaling
+from .straightening import fit_rescaling
 from .target import CoupledTarget, Particles
 from .weights import effective_size, from_log, resample
 

@@ -35,6 +35,7 @@ from .migrations import migrated_plan
 POINTS, POSTERIOR_POINTS = 4, 16  # at which models are compared: few, for a dear solver's sake
 ROUNDING = 1e-9  # relative; another machine may differ by as much
 CONVERGED = 1e-4  # likewise for a black box, which may iterate from its last answer to a tolerance
+WALKS = "reading of random walks"
 _VERSIONS = f"JAX {jax.__version__}, NumPyro {numpyro.__version__} and mismc {__version__}"
 
 
@@ -78,6 +79,7 @@ def _identity(problem: Problem, settings: Settings) -> dict[str, Any]:
             [(d.name, d.start, d.finest, d.cost_rate) for d in problem.directions]
         ),
         "set of sites": repr(list(problem.quantities.shapes.items())),
+        WALKS: "centred" if problem.model.centred_walks else "by their steps",
         "method": _options(method),
         "kernel": _options(kernel),
         "rng_key": str(seed),
@@ -88,16 +90,19 @@ def _identity(problem: Problem, settings: Settings) -> dict[str, Any]:
     }
 
 
-def open_checkpoint(folder: Any, problem: Problem, settings: Settings) -> Checkpoint:
+def open_checkpoint(folder: Any, runner: Runner, settings: Settings) -> tuple[Checkpoint, Runner]:
+    """Also a runner in the coordinates that the checkpoint was begun in."""
     if folder is None:
-        return Checkpoint()
+        return Checkpoint(), runner
     if not isinstance(folder, str | os.PathLike):
         raise OptionError(f"`checkpoint` must be the path of a folder, not {folder!r}.")
     checkpoint = Folder(folder)
     try:
-        identity = _identity(problem, settings)
         # Kept twice, so that one damaged file does not let another model's work in.
         copies = [checkpoint.load(name) for name in ("identity", "identity-copy")]
+        if any(stored.get(WALKS, "centred") == "centred" for stored in filter(None, copies)):
+            runner = runner.on(runner.problem.with_coordinates(centred_walks=True))
+        identity = _identity(problem := runner.problem, settings)
         for stored in filter(None, copies):
             _compare(stored, identity, checkpoint.path, problem)
         if not any(copies) and (checkpoint.path / "plan.npz").exists():
@@ -111,7 +116,7 @@ def open_checkpoint(folder: Any, problem: Problem, settings: Settings) -> Checkp
     except BaseException:
         checkpoint.close()
         raise
-    return checkpoint
+    return checkpoint, runner
 
 
 def _compare(

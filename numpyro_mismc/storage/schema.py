@@ -38,8 +38,9 @@ RECORDS: dict[str, tuple[type, str]] = {
     "Plan": (
         Plan,
         """frame=config schedules probes centred source=reference reason points checked
-        extrapolation plain_levels jumps=discontinuities.moving steps=discontinuities.sizes tangled=doubts.poor_fit
-        crowded=doubts.crowded unreached=doubts.unreached search=doubts.search""",
+        jumps=discontinuities.moving steps=discontinuities.sizes tangled=doubts.poor_fit
+        crowded=doubts.crowded unreached=doubts.unreached search=doubts.search
+        extrapolation plain_levels""",
     ),
     "Search": (Search, "draws unsettled"),
     "Frame": (TargetConfig, "start reference=mixture centre offset cuts=cdf_points"),

@@ -1,4 +1,4 @@
-"""Whole fits whose levels are extrapolated. These solvers are cheap, so they are taken to be dear."""
+"""Whole fits whose levels are extrapolated. Their cheap solvers are taken to be dear."""
 
 import jax.numpy as jnp
 import numpy as np

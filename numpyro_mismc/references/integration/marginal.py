@@ -1,5 +1,6 @@
 """The posterior of the hyperparameters alone, with a linear field integrated out."""
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -65,13 +66,21 @@ def _gradient(problem: Problem, level: Level, z: Array) -> Array:
     return problem.at(level).likelihood_gradient(z)
 
 
-def find_conditional(runner: Runner, level: Level, z: Array, rng: Rng) -> Conditional | None:
-    """If the level has a linear field. The rows of z are points where its likelihood is finite."""
+def find_conditional(
+    runner: Runner, level: Level, z: Array, rng: Rng, workload: float = math.inf
+) -> Conditional | None:
+    """If the level has a linear field. The rows of z are points where its likelihood is finite.
+
+    `workload` picks the program for the first test, which most models fail.
+    """
     solver, solve = runner.problem.at(level), partial(runner.solve, level)
     if solver.program.may_call_back or solver.program.calls or not (split := split_of(solver)):
         return None
     z = rng.permutation(z[:KEPT])[: 2 * MOST_ROWS]
-    if not (form := form_of(solve, split, z, rng)) or solver.differentiation != "reverse":
+    if (
+        not (form := form_of(partial(solve, workload=workload), split, z, rng))
+        or solver.differentiation != "reverse"
+    ):
         return None
 
     def gradient(z: Array) -> Array:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Array, Rng
+from ...model.rescaling import SMALL_SITE
 from ...model.solver import Solver
 from ...smc.conditional import Solve
 from ...smc.metric import FEW_LATENTS
-from ...smc.straightening import SMALL_SITE
 
 EXACT = 1e-7  # relative error under which a relation holds; rounding leaves far less
 ROUNDING = 1e-12  # of log L, and of all that is found from its differences
