@@ -73,5 +73,5 @@ def choose_reference(
         found = kind.fit(context, population)
         if isinstance(found, Fit):
             return found._replace(reason=" ".join([*reasons, f"{kind.name}: {found.reason}."]))
-        reasons.append(f"not {kind.name}: {found.reason};")
+        reasons += [f"not {kind.name}: {found.reason};"] * bool(found.reason)
     raise AssertionError(f"The last reference must suit any posterior: {reasons}")

@@ -62,7 +62,7 @@ class Fit(NamedTuple):
 
 
 class Refusal(NamedTuple):
-    reason: str  # why a reference does not suit, as a clause
+    reason: str  # why a reference does not suit, as a clause; empty if it does not even apply
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -21,6 +21,7 @@ from ..model.gaussian import LOG_2PI
 from ..model.solver import Solves
 
 Solve = Callable[[Array], Solves]  # at the level that it was fitted to
+CANCELLING = 1e9  # size of log L, from which the fit's rounding is a good part of a nat
 
 
 def _dots(left: Array, right: Array) -> Array:
@@ -38,7 +39,7 @@ class FieldPosterior(NamedTuple):
     mean: Array
     precision: Array
     log_determinant: Array  # of that
-    log_marginal: Array  # of L, over the field's prior
+    at_zero: Array  # log L where the field is zero
     log_prior: Array  # of the hyperparameters
 
     def log_tilt(self, y: Array) -> Array:
@@ -97,9 +98,18 @@ class Conditional(NamedTuple):
         constant, slope, curvature = np.split(weights, [1, 1 + len(self.slopes)], axis=1)
         pull, precision = slope @ self.slopes, 1 + np.maximum(curvature @ self.curvatures, 0.0)
         mean, log_determinant = pull / precision, np.log(precision).sum(axis=1)
-        marginal = constant[:, 0] + (_dots(mean, pull) - log_determinant) / 2
-        marginal = np.where(works, marginal, -np.inf)
-        return FieldPosterior(mean, precision, log_determinant, marginal, log_prior)
+        at_zero = np.where(works, constant[:, 0], -np.inf)
+        return FieldPosterior(mean, precision, log_determinant, at_zero, log_prior)
+
+    def marginal(self, solve: Solve, h: Array) -> tuple[Array, Array]:
+        """log L, over the field's prior; and the log prior of h."""
+        mean, precision, log_determinant, at_zero, log_prior = self.given(solve, h)
+        peak = at_zero + _dots(mean * precision, mean) / 2
+        # Where the noise all but vanishes that sum cancels, and its rounding could make a mode.
+        if (rows := np.isfinite(at_zero) & (np.abs(at_zero) > CANCELLING)).any():
+            x = mean[rows] if self.basis is None else product(mean[rows], self.basis)
+            peak[rows] = solve(self.joined(h[rows], x)).log_likelihood - _dots(x, x) / 2
+        return peak - log_determinant / 2, log_prior
 
     def draw(self, solve: Solve, h: Array, normals: Array) -> tuple[Array, Array]:
         """Whole latent vectors, from standard normals for the field; and their `log_tilt`."""

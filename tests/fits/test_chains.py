@@ -34,6 +34,8 @@ from tests.support import (
     start_level_answer,
 )
 
+pytestmark = pytest.mark.usefixtures("no_integration")
+
 READINGS = np.linspace(-5, 30, 8)
 
 

@@ -23,6 +23,8 @@ from numpyro_mismc.storage import records
 from tests.fits.test_chains import READINGS, by_chains
 from tests.support import STORED, assert_matches, assert_same, fit
 
+pytestmark = pytest.mark.usefixtures("no_integration")
+
 ERROR = np.linspace(0.4, 1.2, 8)  # of the predictions at level 0
 
 

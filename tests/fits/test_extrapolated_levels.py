@@ -61,7 +61,6 @@ def test_the_answer_is_the_continuums_and_by_level_shows_plain_levels(tmp_path):
     result = fit(decay, **options)
     assert factors(result) == [1.0]  # first order
     assert_matches(result, exact(), unlike=exact(result["increments"]["start"].item()))
-    assert result["increments"]["variance_rate"].item() > 3  # twice the order is 2
     assert set(np.unique(result["posterior"]["slow"])) == {0.0, 1.0}
     table = mismc.by_level(result).loc["rate"]
     for (level,), row in zip(table.index.to_frame().values, table.itertuples(), strict=True):
@@ -75,6 +74,7 @@ def test_the_answer_is_the_continuums_and_by_level_shows_plain_levels(tmp_path):
 def test_the_parameters_of_any_likelihood():
     result = fit(counted)
     assert factors(result) == [1.0]
+    assert result["increments"]["variance_rate"].item() > 3  # the plain levels' is 2
     start = result["increments"]["start"].item()
     assert_matches(result, exact(counts=True), unlike=exact(start, counts=True))
 

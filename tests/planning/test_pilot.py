@@ -27,6 +27,8 @@ from numpyro_mismc.storage import records
 from tests.fits.test_chains import hierarchy
 from tests.support import LINEAR, LINEAR_COARSE, Y, assert_matches, assert_same, fit, linear
 
+pytestmark = pytest.mark.usefixtures("no_integration")
+
 
 def study(model, data, method, kernel=None):
     with running(model, data, None, None, False) as runner:

@@ -27,6 +27,8 @@ from numpyro_mismc.references.population import (
 )
 from numpyro_mismc.smc.sample import unweighted
 
+pytestmark = pytest.mark.usefixtures("no_integration")
+
 
 def displaced(error, cost_rate=1, wiggle=0.0):
     """One reading. At level 0 its prediction is off by `error` times its noise."""

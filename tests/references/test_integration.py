@@ -33,7 +33,9 @@ def conditional_of(runner, rng):
 
 
 @pytest.mark.parametrize("matrix", [MATRIX, np.eye(12, SIZE)], ids=["scaled", "diagonal"])
-def test_the_marginal_and_the_field_are_those_of_linear_algebra(matrix, rng):
+@pytest.mark.parametrize("cancelling", [0, np.inf])
+def test_the_marginal_and_the_field_are_those_of_algebra(matrix, cancelling, rng, monkeypatch):
+    monkeypatch.setattr("numpyro_mismc.smc.conditional.CANCELLING", cancelling)
     with running(
         model_of(lambda amp, x: amp * (matrix @ x) + amp**2), (), None, None, False
     ) as own:
@@ -42,7 +44,7 @@ def test_the_marginal_and_the_field_are_those_of_linear_algebra(matrix, rng):
         def solve(z):
             return own.solve((), z)
 
-        marginal = conditional.given(solve, h).log_marginal
+        marginal = conditional.marginal(solve, h)[0]
         z, tilt = conditional.draw(solve, h.repeat(5, axis=0), rng.standard_normal((5, SIZE)))
         again, logs = conditional.log_tilt(solve, z), solve(z).log_likelihood
     amp, noise = np.exp([0.3, -1.5])

@@ -46,7 +46,7 @@ class MarginalTarget(CoupledTarget):
     def evaluate(
         self, z: Array, power: float | None = None, origins: Array | None = None
     ) -> Particles:
-        *_, logs, prior = self.conditional.given(self._solve, z)
+        logs, prior = self.conditional.marginal(self._solve, z)
         tilt = self.config.mixture.log_tilt(z, prior)
         possible = np.isfinite(prior + tilt + logs)
         prior, logs = np.where(possible, [prior, logs], -np.inf)
