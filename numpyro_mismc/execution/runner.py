@@ -247,7 +247,7 @@ class Runner:
             for position, part in self.map([Task(function, calls[number]) for number in todo]):
                 note(todo[position], part, True)
         return Solves._make(
-            None if column[0] is None else np.concatenate(column)
+            None if any(part is None for part in column) else np.concatenate(column)
             for column in zip(*(parts[number] for number in range(len(calls))), strict=True)
         )
 

@@ -33,7 +33,7 @@ def _extrapolated(fine: Any, coarser: Coarser, transform: Any = None) -> Any:
 
 
 def _with_parameters(fine: dist.Distribution, coarser: Coarser) -> dist.Distribution:
-    """A copy with all its parameters extrapolated, each within its own constraint."""
+    """A copy with its parameters extrapolated, each within its own constraint."""
     if any(type(own) is not type(fine) for _, own in coarser):
         return fine
     other = copy(fine)
@@ -44,7 +44,8 @@ def _with_parameters(fine: dist.Distribution, coarser: Coarser) -> dist.Distribu
         elif name in fine.arg_constraints:
             with suppress(NotImplementedError):  # a constraint with no coordinates
                 transform = biject_to(fine.arg_constraints[name])
-                vars(other)[name] = _extrapolated(value, theirs, transform)
+                if transform.codomain.event_dim < 2:  # a covariance's would take a factorisation
+                    vars(other)[name] = _extrapolated(value, theirs, transform)
     return other
 
 

@@ -195,7 +195,9 @@ class Solver:
         return Layout(self.structure.located if self.structure.directions else {})
 
     def _locations(self, out: dict[str, Any]) -> Any:
-        parts = (out["locations"][name].ravel() for name in self._located.shapes)
+        """One that no latent moves counts as zero."""
+        sites = self._located.shapes.items()
+        parts = (jnp.broadcast_to(out["locations"].get(n, 0.0), own).ravel() for n, own in sites)
         return jnp.concatenate([jnp.zeros(0), *parts])
 
     def prepare(self, names: tuple[str, ...], workload: float) -> None:

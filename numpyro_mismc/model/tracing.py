@@ -215,7 +215,7 @@ class Tracer:
                     found.counted[name] = _counted(site)
                     if location(site["fn"]) is not None and _covers(data, site["fn"]):
                         found.located[name] = data.shape
-                        locations[name] = jnp.broadcast_to(location(site["fn"]), data.shape)
+                        locations[name] = location(site["fn"])
                 if self._correction and name in self._correction.shifts and settled:
                     error = self._correction.output_error(name, z, site["fn"])
                     site = site | {"value": jnp.subtract(site["value"], error)}
@@ -238,6 +238,7 @@ class Tracer:
         if sites is not plain:
             own = {name: _real_array(name, plain[name]["value"]) for name in values}
             out["plain"] = {"factors": factors | unextrapolated, "sites": own}
+        locations = {n: own for n, own in locations.items() if isinstance(own, jax.core.Tracer)}
         return out | {"locations": locations} if directions else out
 
     @cached_property

@@ -221,6 +221,9 @@ class CoupledTarget:
             h, normals = z[:, conditional.hypers], conditional.field_of(z)
             self._drawn = conditional.draw(self._solve_start, h, normals)
             z[:, : self.block] = self._drawn[0]
+            if not self.finest.adds_only_normals(self.problem.at(self.config.start)):
+                # The priors of the latents that this level adds may depend on the field.
+                z = self.fill_from_prior(z, np.arange(self.size) < self.block, rng)
         return z
 
     @property

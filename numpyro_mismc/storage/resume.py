@@ -63,7 +63,7 @@ def _response(problem: Problem) -> Array:
     for level in _first_levels(problem):
         size = problem.at(level).layout.size
         z = rng.standard_normal((POINTS, size)) * np.arange(POINTS)[:, None] / 2
-        parts += [part.ravel() for part in problem.solve(level, z) if part is not None]
+        parts += [part.ravel() for part in problem.solve(level, z)[:3] if part is not None]
     observed = problem.at(problem.start).structure.observed.values()
     return np.concatenate([*parts, *(value.ravel().astype(float) for value in observed)])
 

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pytest
 from scipy import special, stats
 
 import numpyro_mismc as mismc
@@ -72,3 +73,20 @@ def test_no_hyperparameters_and_a_wall_that_the_probes_miss():
     result = fit(model)
     assert reference(result) == "linear"
     assert_matches(result, exact, unlike={"first": 10.0, "log_evidence": evidence})
+
+
+@pytest.mark.parametrize("level", [0, 1])
+def test_a_prior_that_depends_on_the_field(level):
+    """Its site is there from this level on. A draw of it must follow that of the field."""
+
+    def model():
+        x = numpyro.sample("x", dist.Normal().expand([20]))
+        share = special.expit(0.5) + jnp.tanh(x[0] - 2) / 4
+        if mismc.level("z", finest=1) >= level:
+            share = numpyro.sample("p", dist.Beta(20 * share, 20 * (1 - share)))
+        numpyro.deterministic("share", share)
+        numpyro.sample("y", dist.Normal(x, 0.1), obs=np.full(20, 2.02))
+
+    result = fit(model)
+    assert (reference(result) == "linear") == (level == 1)
+    assert_matches(result, {"share": special.expit(0.5)}, unlike={"share": 0.4})  # under x's prior

@@ -1,15 +1,17 @@
-"""A random walk's coordinates are its steps, but in a checkpoint that a release began otherwise."""
+"""A model that a release read otherwise: its walk by the values, and with no predictions kept."""
 
 import shutil
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
 from scipy import stats
 
+import numpyro_mismc as mismc
 from numpyro_mismc.references import sampler
-from tests.support import STORED, Y, assert_matches, fit
+from tests.support import STORED, Y, assert_matches, fit, gain
 
 COVARIANCE = 0.25 * np.minimum.outer([1, 2, 3], [1, 2, 3])
 MEANS = COVARIANCE @ np.linalg.solve(COVARIANCE + np.eye(3), Y)
@@ -21,7 +23,11 @@ TRUTH = {
 
 def walk():
     path = numpyro.sample("path", dist.GaussianRandomWalk(0.5, 3))
-    numpyro.sample("y", dist.Normal(path, 1.0), obs=Y)
+    same = path * gain(mismc.level("z"))
+    for _ in range(3):  # dear enough for its predictions to be kept
+        same = jnp.log(jnp.exp(same))
+    numpyro.sample("y", dist.Normal(same, 1.0), obs=Y)
+    numpyro.sample("apart", dist.Normal(0.0, (2 * np.pi) ** -0.5), obs=np.zeros(2))  # log L is 0
 
 
 def test_a_walk():

@@ -42,8 +42,11 @@ def form_of(solve: Solve, split: Split, z: Array, rng: Rng) -> Form | None:
     a, b = rng.standard_normal(len(first)) * np.array([first, 1 - first])
     points = np.repeat(z[None], 7, axis=0)
     points[:, :, split.field] = np.array([0 * a, a, -a, b, -b, a + b, 2 * (a + b)])[:, None]
-    logs = solve(np.concatenate(points)).log_likelihood.reshape(points.shape[:2])
-    if not np.isfinite(logs).all():
+    solved = solve(np.concatenate(points))
+    logs = solved.log_likelihood.reshape(points.shape[:2])
+    prior = np.zeros(points.shape) if solved.prior is None else solved.prior.reshape(points.shape)
+    apart = np.allclose(prior[..., split.hypers], prior[:1, :, split.hypers], rtol=ROUNDING, atol=0)
+    if not (np.isfinite(logs).all() and apart):  # the hyperparameters are drawn before the field
         return None
     middle, up_a, down_a, up_b, down_b, both, twice = logs
     along_a, along_b = up_a + down_a - 2 * middle, up_b + down_b - 2 * middle
