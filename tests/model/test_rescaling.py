@@ -1,10 +1,11 @@
 """The change of coordinates that straightens a funnel."""
 
+import jax
 import numpy as np
 import pytest
 
 from numpyro_mismc.model.gaussian import LOW_RANK
-from numpyro_mismc.model.rescaling import Layer, restored, stacked, straightened
+from numpyro_mismc.model.rescaling import Layer, Stack, restored, stacked, straightened
 from numpyro_mismc.smc.straightening import fit_rescaling
 
 
@@ -40,4 +41,5 @@ def test_with_very_many_latents_a_layer_acts_on_the_informed_directions(rng):
     assert layers[0].axes.shape == (size + 1, LOW_RANK)
     assert straightened(layers, z, slopes)[1][:, 0].std() < slopes[:, 0].std() / 10
     u = straightened(layers, z)[0]
-    np.testing.assert_allclose(stacked(layers, size + 1).restore(u)[0], z, atol=1e-4)
+    restored_in_jax = jax.jit(Stack.restore)(stacked(layers, size + 1), u)[0]
+    np.testing.assert_allclose(restored_in_jax, z, atol=1e-4)
