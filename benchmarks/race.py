@@ -202,9 +202,12 @@ class Race:
             smc = self.single_level()
             row |= {"smc": marked(smc), "smc / fit": smc["seconds"] / ours["seconds"]}
         if peers := {peer: self.peer(peer) for peer in rivals if peer in PEERS}:
-            finished = self.best < self.patience
-            best = self.projected if not finished and self.projected < math.inf else self.best
-            row |= peers | {"best peer / fit": best / ours["seconds"], "a peer finished": finished}
+            projected = self.name in DEAR and self.projected < math.inf
+            best = self.projected if projected else self.best  # or else a lower bound
+            row |= peers | {
+                "best peer / fit": best / ours["seconds"],
+                "at least": best == self.patience,
+            }
         if self.name in DEAR:
             each = self._kept("solve", partial(fresh, _seconds_each, self.name, False))["seconds"]
             row["fit, in solves"] = ours["seconds"] / each

@@ -16,6 +16,9 @@ from .limits import StartLimits
 from .moving import REVIVAL, resumed, suppressed, with_next_temperatures
 
 DEPTH = 2  # levels above the stand-in's
+# Tempering on a level of this cost takes minutes. So it must then gain many times more, as it does
+# over a coarse level that is unstable, and does not over one that is merely inaccurate.
+DEAR_JUDGE, DEAR_MARGIN = 1e6, 10.0
 BEHIND = 1 / 4  # of each stage's points, the lowest, that are asked about
 SOLVES = 512  # at the stand-in's level, that this may cost for each stage and direction
 
@@ -40,7 +43,8 @@ def _revives_some(context: Context, population: Population, fine: Level) -> bool
         plain(fine).lift(context.runner, z, level, context.stream("guard"), COMPARED).log_likelihood
     )
     asked = zip(stages, rows, np.split(finer, np.cumsum(list(map(len, rows)))[:-1]), strict=True)
-    return any(suppressed(stage, own, logs, after) for (stage, after), own, logs in asked)
+    margin = DEAR_MARGIN if cost(fine) > DEAR_JUDGE and not context.problem.is_black_box else 1.0
+    return any(suppressed(stage, own, logs, after, margin) for (stage, after), own, logs in asked)
 
 
 def _loses_some(context: Context, stand_in: StandIn, finer: Population) -> bool:

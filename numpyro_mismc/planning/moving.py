@@ -95,7 +95,9 @@ def first_population(context: Context, limits: StartLimits) -> Population:
     return _first_alive(context, problem.start, limits)
 
 
-def suppressed(stage: Positions, rows: Array, finer: Array, temperature: float) -> bool:
+def suppressed(
+    stage: Positions, rows: Array, finer: Array, temperature: float, margin: float = 1.0
+) -> bool:
     """Whether a finer level puts some of these points well up, and among the better half."""
     gain = temperature * (finer - stage.log_likelihood[rows])
     alive = stage.log_likelihood[np.isfinite(stage.log_likelihood)]
@@ -103,7 +105,7 @@ def suppressed(stage: Positions, rows: Array, finer: Array, temperature: float) 
     # With many latents there are chains, and none is dropped for lagging by less than this.
     size = stage.z.shape[1]
     least = max(REVIVAL, allowed_lag(size) * (size > FEW_LATENTS))
-    return bool(((gain > least + min(usual, REVIVAL)) & (finer > np.median(alive))).any())
+    return bool(((gain > margin * least + min(usual, REVIVAL)) & (finer > np.median(alive))).any())
 
 
 def with_next_temperatures(trail: list[Positions]) -> list[tuple[Positions, float]]:
