@@ -6,6 +6,7 @@ That count is priced at the time of a gradient on the level that is wanted, with
 
 import itertools
 import math
+import os
 import time
 from collections.abc import Mapping
 from typing import Any
@@ -23,7 +24,11 @@ TIMED_SECONDS = 1.0
 
 
 def seconds_each(arguments: tuple[Any, ...], levels: Mapping[str, int], gradient: bool) -> float:
-    """Of the processor, for one solve or gradient: alone or in a batch, whichever is less."""
+    """Of one solve or gradient: alone or in a batch, whichever is less.
+
+    It confines its process to one core, where no idle thread's spinning is counted.
+    """
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     numpyro.enable_x64()
     target, best = Target(arguments, levels, {}), math.inf
     function = jax.jit(jax.vmap((jax.grad if gradient else lambda f: f)(target.log_density)))
