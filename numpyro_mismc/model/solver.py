@@ -142,13 +142,11 @@ class Solver:
     def _job(self, program: Program, tag: Hashable, function: Any, workload: float) -> Job:
         """A job with little to do is not worth optimising. One that is a mere CHECK never is.
 
-        With no workload at all, it is only if its cost is hidden.
+        A workload of 0 is optimised only if a loop or a callback hides its cost.
         """
         job = Job((program.key, tag), by_row(function), program.constants, self.chunk)
-        worthwhile = (
-            workload and max(workload, COMPARED)
-        ) * self.cost >= WORTH_OPTIMISING * self._length
-        if workload >= 0 and (self.opaque or worthwhile):
+        work = self.cost * max(workload, COMPARED) if workload else 0.0
+        if workload >= 0 and (self.opaque or work >= WORTH_OPTIMISING * self._length):
             return job
         return job._replace(chunk=max(self.chunk // SLOWDOWN, 1), optimisation=Optimisation.NONE)
 

@@ -177,7 +177,8 @@ class Prober:
         ]
         run = self.settings.goal.typical_draws * study.costs.island[0]
         affordable = study.costs.level < DEAREST_PROBE * study.costs.level[0]
-        affordable &= DEAR_PROBES[-1] * study.costs.island < max(STEP_COST, run * PROBE_SHARE)
+        if not self.problem.is_black_box:  # whose cost is only assumed
+            affordable &= DEAR_PROBES[-1] * study.costs.island < max(STEP_COST, run * PROBE_SHARE)
         rows = (
             row for axis, own in enumerate(ahead) for row in own[:1] if wanted(study, axis, row)
         )

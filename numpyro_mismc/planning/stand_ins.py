@@ -83,7 +83,8 @@ def start_limit(problem: Problem, here: StandIn, level: Level, fine: Level, draw
 
 
 class Mender:
-    """Each mend raises a level, which `limits` bounds, or uses up one of the CORRECTIONS."""
+    """Each mend raises a level within `limits`, extrapolates one more direction, or uses up one of
+    the CORRECTIONS."""
 
     def __init__(self, context: Context) -> None:
         self.context, self.limits = context, StartLimits(context.problem, context.settings.method)
@@ -111,9 +112,8 @@ class Mender:
         for _ in range(MOST_LEVELS):
             steps, higher = self.limits.steps(level), level
             self.runner.prepare(dict.fromkeys(steps.values(), COMPARED))
-            count = min(
-                (problem.affordable(v, FEWEST_JUDGED, JUDGED) for v in steps.values()), default=1
-            )
+            dearest = max(steps.values(), key=problem.cost, default=level)
+            count = problem.affordable(dearest, FEWEST_JUDGED, JUDGED)
             points = points.take(np.arange(0, len(points.z), -(-len(points.z) // count)))
             for axis, fine in steps.items():
                 finer = plain(fine).lift(self.runner, points.z, level, rng)
@@ -159,10 +159,8 @@ class Mender:
             return None
         form, z = blank(self.problem, level), population.states.z[-SHIFT_POINTS:]
         # A regression takes many points, wasted unless they lie where the chains will stay.
-        if (
-            near
-            and (count := CORRECTIONS[tried] * points_to_regress(form)) * cost(start) < STEP_COST
-        ):
+        count = CORRECTIONS[tried] * points_to_regress(form)
+        if near and count * cost(start) < STEP_COST:
             z = self._more_states(population, int(count))
         elif near or (cost(start) > DEAR_SOLVE and population.stand_in.correction):
             form = with_tangents(self.runner, form, start, population.states.z)
@@ -175,8 +173,8 @@ class Mender:
     def _extrapolates(self, population: Population, start: Level) -> bool:
         """Whether it has just begun to, since the start would otherwise be dear."""
         (method, named, goal, _), problem = self.context.settings, self.problem
-        usual = isinstance(method, RMISMC) and method.allows_chains and not method.draws_indices
-        if not (usual and getattr(method, "extrapolate", False)) or named or problem.is_black_box:
+        wanted = isinstance(method, RMISMC) and method.extrapolate and not method.draws_indices
+        if not (wanted and method.allows_chains) or named or problem.is_black_box:
             return False
         if goal.typical_draws * problem.cost(start) < DEAR_RUN:
             return False
@@ -219,9 +217,8 @@ class Mender:
         if here.level == here.start and len(path) > 1:  # the points fit too badly to judge one by
             form, z = blank(self.problem, path[-2]), states.z[-SHIFT_POINTS:]
             truth = self.runner.solve(start, z, workload=len(z))
-            return StandIn(
-                form.level, start, with_output_errors(self.runner, form, start, z, truth)
-            )
+            shifts = with_output_errors(self.runner, form, start, z, truth)
+            return StandIn(form.level, start, shifts)
         # A blank correction has the shapes of a later one, which then compiles nothing.
         risen = StandIn(start, start, blank(self.problem, start))
         return self._corrected(population, start) or risen
