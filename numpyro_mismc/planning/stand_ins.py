@@ -41,6 +41,9 @@ JUDGED, BLACK_BOX_JUDGED, FEWEST_JUDGED = 256, 64, 16  # points that are solved 
 # tails that a small sample misses. So a point that costs c times more pays from V = (c - 1) / 4. It
 # is held between limits, as a small V is not worth a compilation and a large one is unsafe.
 LENGTHENING, VARIANCE_LIMITS = 4, (0.25, 0.6)
+# A correction that can be learned no better is kept up to this V, an effective share of 40%. Its
+# weights cancel nothing, so they lengthen the run by only V, or twice that with unseen tails.
+MOST_CORRECTED, CORRECTED_LENGTHENING = 1.5, 2
 LEAST_VARIANCE = 0.05  # the lower limit where a compilation is not needed, or counts for little
 LONG_RUN = 1e5  # effective draws, from which a run takes far longer than any more of the pilot
 RARE_WEIGHTS = 3  # factor on V, for those so rare and heavy that only a long run meets them
@@ -183,6 +186,15 @@ class Mender:
             self.context.extrapolate(found)
         return found is not None
 
+    def _weight_limit(self, here: StandIn) -> float:
+        """Of the weights up to the start: worth another correction, or else the chains' rising."""
+        coarse, fine = map(self.problem.cost, (here.level, here.start))
+        limit = variance_limit(fine / coarse)
+        if self._attempts[here.level, here.start, True] < len(CORRECTIONS):
+            return limit
+        saving = (MOVE_COST + MOVE_SOLVES * fine) / (MOVE_COST + MOVE_SOLVES * coarse + fine)
+        return float(np.clip((saving - 1) / CORRECTED_LENGTHENING, limit, MOST_CORRECTED))
+
     def _misses_start(
         self, here: StandIn, states: Particles, true: Particles, limit: float
     ) -> bool:
@@ -204,8 +216,7 @@ class Mender:
         """A better stand-in, or None if the weights to the start and beyond vary little."""
         here, states = population.stand_in, population.states
         true = here.at_start(self.runner, states)
-        limit = variance_limit(self.problem.cost(here.start) / self.problem.cost(here.level))
-        if self._misses_start(here, states, true, limit):
+        if self._misses_start(here, states, true, self._weight_limit(here)):
             path = [here.start]
         elif not (path := self._levels_needed(here, unweighted(true))):
             return self._refined(population, true)

@@ -30,9 +30,9 @@ from numpyro_mismc.smc.sample import unweighted
 pytestmark = pytest.mark.usefixtures("no_integration")
 
 
-def displaced(error, cost_rate=1, wiggle=0.0):
+def displaced(error, cost_rate=1, wiggle=0.0, finest=None):
     """One reading. At level 0 its prediction is off by `error` times its noise."""
-    size = 0.1 * 4.0 ** -mismc.level("z", cost_rate=cost_rate)
+    size = 0.1 * 4.0 ** -mismc.level("z", cost_rate=cost_rate, finest=finest)
     x = numpyro.sample("x", dist.Normal())
     numpyro.sample("y", dist.Normal(x + size * error, 0.1), obs=0.3)
     numpyro.factor("noise", 10 * size * wiggle * jnp.sin(1e3 * x))
@@ -85,6 +85,16 @@ def test_a_correction_that_keeps_missing_its_start_is_given_up(dear):
     with tempered(displaced, 1.5, 3, chains=True) as (context, mender, population):
         useless = population._replace(stand_in=StandIn((0,), (1,), blank(context.problem, (0,))))
         assert [mender.mend(useless).level for _ in range(3)] == [(0,), (0,), (1,)]
+
+
+@pytest.mark.parametrize(("error", "last"), [(0.9, None), (2.2, (1,))])
+def test_a_rough_correction_is_kept_where_rising_would_cost_more(error, last, dear, monkeypatch):
+    """Both miss the usual limit, and so use up their corrections first."""
+    monkeypatch.setattr(stand_ins, "MOVE_COST", 0.0)
+    with tempered(displaced, error, 3, 0.0, 1, chains=True) as (context, mender, population):
+        rough = population._replace(stand_in=StandIn((0,), (1,), blank(context.problem, (0,))))
+        mends = [mender.mend(rough) for _ in range(3)]
+    assert [better and better.level for better in mends] == [(0,), (0,), last]
 
 
 @pytest.mark.parametrize(("error", "learns"), [(0.0, True), (10.0, False)])
