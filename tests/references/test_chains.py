@@ -17,7 +17,12 @@ from numpyro_mismc.references.chains.modes import Trial, group_chains, outweighs
 from numpyro_mismc.references.chains.moves import CHAINS, Chains, Mode, advance
 from numpyro_mismc.references.chains.proposal import Proposal, Skew, fit_proposal
 from numpyro_mismc.references.chains.sampler import chosen_states
-from numpyro_mismc.references.chains.warmup import autocorrelation_time, unreached_scale
+from numpyro_mismc.references.chains.warmup import (
+    autocorrelation_time,
+    better_bridge,
+    unreached_scale,
+    window,
+)
 from numpyro_mismc.references.population import StandIn
 from numpyro_mismc.references.sampler import Request
 from numpyro_mismc.smc.annealing import survivors
@@ -181,3 +186,19 @@ def test_jumps_by_a_second_mixture_keep_the_posterior_and_its_evidence(rng):
         assert abs(values.mean() - truth) < 4 * values.mean(axis=0).std() / CHAINS**0.5 < 0.08
     log_evidence, overlap = solve_bridge(segment.at_proposals, segment.at_states)
     assert abs(log_evidence - stats.norm.logpdf(2, 0, 2**0.5)) < 4 / (x.size * overlap) ** 0.5
+
+
+def test_the_bridge_gets_more_proposals_only_where_the_evidence_would_hold_up_the_goal(rng):
+    def model():
+        x = numpyro.sample("x", dist.Normal().expand([12]))
+        numpyro.sample("y", dist.StudentT(1.0, x, 0.3), obs=1.5)
+
+    metric = diagonal(np.ones(12), np.ones(12))
+    chains = Chains(HMC(), (Mode(metric, Proposal(metric), 0.3, 5),), rng.normal(size=(CHAINS, 12)))
+    with running(model, (), None, None, False) as runner:
+        target = StandIn().target(runner)
+        warm = window(window(chains, target, 12, rng).chains, target, 12, rng)
+        loose, tight = (better_bridge(warm, target, draws, rng) for draws in (400, 2500))
+    assert tight is warm
+    assert loose.chains.proposals > 1
+    assert loose.overlap > warm.overlap

@@ -50,7 +50,7 @@ class MarkovChains(Reference):
     def _from_warm(cls, context: Context, stand_in: StandIn, warmup: Warmup) -> Fit:
         target, goal = stand_in.target(context.runner), context.settings.goal
         warmup = with_control(warmup, target, goal, context.stream("control variates"))
-        warmup = better_bridge(warmup, target, context.stream("bridge"))
+        warmup = better_bridge(warmup, target, goal.typical_draws, context.stream("bridge"))
         chains = warmup.chains._replace(correction=stand_in.correction)
         count = CHAINS * SAMPLE_MOVES // (1 if stand_in.level == stand_in.start else 3)
         latest = warmup.states.take(np.arange(len(warmup.states.z))[-count:])

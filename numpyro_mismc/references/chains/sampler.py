@@ -25,7 +25,9 @@ SEGMENT_COST = 2e9  # about a second, which is what a crash can lose
 SEGMENT_BYTES = 2**25  # of the states that are weighted at once
 KEPT_MOVES = 64  # whose states are kept for the posterior draws, evenly over the run
 KEPT_BYTES = 2**26  # of those, at most
-THINNING = 2  # moves between any more states that the draws need; they need not be independent
+# Moves between new states for the draws, so that a refused one repeats none. Only the first batch
+# is thinned: a second is needed where the weights are uneven, and choosing by those thins it.
+THINNING = 2
 
 
 def chosen_states(request: Request, moves: int, first: int, length: int) -> Array:
@@ -52,6 +54,7 @@ class ChainSampler(IslandSampler):
         self._bridge = np.zeros(2)  # the sums of `bridge_terms` so far
         self.kept: dict[int, Array] = {}  # by move
         self._most_kept = int(np.clip(KEPT_BYTES // chains.z.nbytes, 2, KEPT_MOVES))
+        self._thinning = THINNING
 
     def _stride(self, moves: int) -> int:
         return 2 ** math.ceil(math.log2(max(moves / self._most_kept, 1)))
@@ -148,8 +151,9 @@ class ChainSampler(IslandSampler):
         kept = sorted(self.kept)
         picks = np.linspace(0, len(kept) - 1, min(moves, len(kept))).astype(int)
         states = [self.kept.pop(kept[pick]) for pick in picks]
+        target, thinning, self._thinning = self.own_target(), self._thinning, 1
         while len(states) < moves:
-            moved = advance(self.chains._replace(proposals=1), self.own_target(), THINNING, rng)[0]
+            moved = advance(self.chains._replace(proposals=1), target, thinning, rng)[0]
             self.chains = self.chains._replace(z=moved.z)
             states.append(moved.z)
         return np.concatenate(states)
