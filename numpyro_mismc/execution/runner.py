@@ -3,7 +3,7 @@
 import math
 import queue
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import wait
 from contextlib import closing, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
@@ -64,6 +64,13 @@ class Crew:
     shared: dict[int, tuple[Any, Any]] = field(default_factory=dict)  # see `Runner.share`
     heard: set[Any] = field(default_factory=set)  # the workers that have answered
     solved: set[Level] = field(default_factory=set)
+
+
+def _concatenated(parts: Iterable[Solves]) -> Solves:
+    columns = zip(*parts, strict=True)
+    return Solves._make(
+        None if any(part is None for part in own) else np.concatenate(own) for own in columns
+    )
 
 
 class Runner:
@@ -246,10 +253,7 @@ class Runner:
         elif todo:
             for position, part in self.map([Task(function, calls[number]) for number in todo]):
                 note(todo[position], part, True)
-        return Solves._make(
-            None if any(part is None for part in column) else np.concatenate(column)
-            for column in zip(*(parts[number] for number in range(len(calls))), strict=True)
-        )
+        return _concatenated(parts[number] for number in range(len(calls)))
 
     def solve(
         self, level: Level, z: Array, power: float | None = None, workload: float = math.inf
@@ -259,6 +263,15 @@ class Runner:
         chunk = solver.chunk if power is None else solver.gradient_chunk
         calls = [(level, z[rows], power, workload) for rows in self._pieces(level, len(z), chunk)]
         return self._joined(Problem.solve, calls, 1)
+
+    def solve_here(self, level: Level, z: Array) -> Solves:
+        """Solves too cheap to journal or to send away. Threads share them if they are many."""
+        self.check_time()
+        solver = self.problem.at(level)
+        if not self.local or len(z) * solver.cost < 2 * LOCAL_PIECE_COST:
+            return self.problem.solve(level, z)
+        pieces = self._pieces(level, len(z), solver.chunk)
+        return _concatenated(self.gather([Task(Problem.solve, (level, z[own])) for own in pieces]))
 
     def integrate(self, level: Level, z: Array, power: float, path: Trajectory) -> Solves:
         """`Problem.integrate`, spread likewise."""

@@ -10,6 +10,7 @@ from ..errors import OptionError, OutOfSolves, TimeLimitError
 from ..model.audit import audited
 from ..model.data import bind
 from ..model.problem import Problem
+from ..model.solver import COMPARED
 from ..solvers.ledger import Ledger
 from .backends import backend_for
 from .blas import single_threaded_blas
@@ -42,6 +43,7 @@ def checked(runner: Runner, own_executor: bool) -> Runner:
         refuse_outer_handlers(problem)
     runner.prepare({problem.start: math.inf})
     runner.prepare_with(Problem.prepare_prior)
+    runner.prepare(dict.fromkeys(problem.refinements(problem.start).values(), COMPARED))
     if problem.is_black_box:
         allow_concurrency(problem, own_executor)  # before the workers are sent their copies
         refuse_shared_stores(runner)

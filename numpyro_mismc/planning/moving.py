@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ..arrays import Array, Level
+from ..arrays import Array, Level, shifted
 from ..errors import MISMCError, OptionError
 from ..model.nesting import check_nested
 from ..model.problem import Problem
@@ -90,6 +90,9 @@ def first_population(context: Context, limits: StartLimits) -> Population:
             "black box without `vjp`, or a while loop. Use 'auto', 'pcn' or 'rwm'."
         )
     _prepare(context, plain(problem.start), None, limits)
+    # The guard asks these if the start stays, and the search for a higher one does otherwise.
+    second = (shifted(fine, axis) for axis, fine in limits.steps(problem.start).items())
+    context.runner.prepare(dict.fromkeys(filter(limits.allows, second), COMPARED))
     for fine in problem.refinements(problem.start).values():
         check_nested(problem, problem.start, fine, rng, {fine: COMPARED})
     return _first_alive(context, problem.start, limits)

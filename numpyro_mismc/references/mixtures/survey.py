@@ -57,8 +57,7 @@ class Surveyor:
 
     def _weighed(self, z: Array) -> tuple[Array, Array]:
         """The log prior by latent, and log L. No journal keeps these: a resume repeats them."""
-        self.runner.check_time()
-        solves = self.runner.problem.solve(self.level, z)
+        solves = self.runner.solve_here(self.level, z)
         self.runner.progress.count(len(z), "")
         prior = -(z * z + LOG_2PI) / 2 if solves.prior is None else solves.prior
         logs = solves.log_likelihood
