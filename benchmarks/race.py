@@ -120,7 +120,7 @@ def cold_fits(function: Any, *args: Any) -> tuple[Row, list[Row]]:
     fits = [limited(2 * PATIENCE, function, *args, 0)]
     if fits[0]["seconds"] < SHORT:
         fits += [limited(2 * PATIENCE, function, *args, seed) for seed in (1, 2)]
-    each = [[fit.get(key) for key in ("seconds", "worst", "warnings")] for fit in fits]
+    each = [[fit.get(key) for key in ("seconds", "worst", "rms", "warnings")] for fit in fits]
     seconds = float(np.median([fit["seconds"] for fit in fits]))
     return {"seconds": seconds, "projected": fits[0].get("projected"), "each": each}, fits
 
@@ -143,6 +143,7 @@ class Race:
         return resumable("race", [(self.name, self.tol, rival)], lambda *_: measure()).iloc[0]
 
     def _ours(self) -> Row:
+        fresh(truth, self.name)  # outside the fit's time limit
         row, fits = cold_fits(_fit, self.patience, self.name, self.tol)
         tasks = [fit["read"] for fit in fits if "read" in fit]
         # The peers get the cheapest level that any of the fits found.

@@ -45,6 +45,7 @@ def judged_fit(
         "reference": result["increments"].attrs["reference"],
         "start": result["increments"]["start"].values.tolist(),
         "worst": float(np.abs(scores.to_numpy()).max(initial=0.0)),
+        "rms": float(np.sqrt((scores**2).mean())),
         "warnings": checks["check"].values[checks["passed"].values == 0].tolist(),
         "scores": scores.to_dict(),
         "errors_over_sd": np.sqrt(by_site["error"] / by_site["sd"]).to_dict(),  # as `tol` counts

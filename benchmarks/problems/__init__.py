@@ -7,7 +7,8 @@ from models.support import catalogue
 from models.support.exact import Truth
 from models.support.truths import FIELD_TRUTHS, TRUTHS
 
-from . import image, plain, seismic, sounding, stat5
+from ..study import resumable
+from . import image, plain, sampled, seismic, sounding, stat5
 from .darcy import DARCY, WELLFIELD
 from .known import KNOWN
 
@@ -33,6 +34,7 @@ _COMPUTED: dict[str, Callable[[], Truth]] = FIELD_TRUTHS | {
     "many_groups": lambda: plain.many_groups_truth(plain.group_readings()),
     "image": lambda: image.truth(image.simulated()),
 }
+_SAMPLED = {"seismic": sampled.seismic_truth, "wellfield": sampled.wellfield_truth}
 
 
 def arguments(name: str) -> tuple[Any, ...]:
@@ -45,4 +47,6 @@ def default_tol(name: str) -> float:
 
 
 def truth(name: str) -> Truth:
+    if name in _SAMPLED:  # which takes minutes, and so is kept
+        return resumable("truths", [(name,)], lambda _: {"truth": _SAMPLED[name]()})["truth"][0]
     return _COMPUTED[name]() if name in _COMPUTED else (TRUTHS | KNOWN).get(name, {})

@@ -46,7 +46,7 @@ def solve(xi: Any, cells: int) -> jax.Array:
         pair = jax.lax.scan(step, pair, length=steps)[0]
         return pair, left @ pair[0] @ right.T
 
-    pulse = jnp.outer(_bell(SOURCE[0], cells), _bell(SOURCE[1], cells))
+    pulse = jnp.outer(*(jnp.asarray(_bell(own, cells)) for own in SOURCE))
     return jax.lax.scan(record, (pulse, pulse + change(pulse) / 2), length=SAMPLES)[1].ravel()
 
 
