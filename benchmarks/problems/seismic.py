@@ -46,7 +46,8 @@ def solve(xi: Any, cells: int) -> jax.Array:
         pair = jax.lax.scan(step, pair, length=steps)[0]
         return pair, left @ pair[0] @ right.T
 
-    pulse = jnp.outer(*(jnp.asarray(_bell(own, cells)) for own in SOURCE))
+    down, across = (jnp.asarray(_bell(own, cells)) for own in SOURCE)
+    pulse = jnp.outer(down, across)
     return jax.lax.scan(record, (pulse, pulse + change(pulse) / 2), length=SAMPLES)[1].ravel()
 
 
