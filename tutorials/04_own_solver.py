@@ -173,8 +173,8 @@ if __name__ == "__main__":
 # The second emulator has learned from the first call's points too. It still searches for modes
 # and is corrected by fresh solves, and this problem needs little more than those.
 #
-# A solver as cheap as this one gains little from a cluster, or from an emulator, which takes some
-# seconds to learn; `emulate=False` samples with true solves alone. Both pay when solves are slow.
+# A solver as cheap as this one gains little from a cluster, or from an emulator, which takes
+# time to learn; `emulate=False` samples with true solves alone. Both pay when solves are slow.
 # Without `executor`, `fit` makes one solve at a time, unless the black box has `parallel=True`.
 #
 # Next: [the other methods, and the evidence](05_methods_and_evidence.py).
