@@ -199,7 +199,7 @@ def rates(
     Args:
         depth: Levels to measure above the start along each direction, from 2 to 12. The first
             mixed differences are measured too.
-        raise_start: Whether to start where `fit` would, not at the declared level.
+        raise_start: Whether to start where `fit` would if it extrapolated no level.
 
     The other arguments are those of `fit`.
 

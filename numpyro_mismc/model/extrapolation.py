@@ -19,6 +19,8 @@ from ..arrays import Level
 
 Sites = dict[str, dict[str, Any]]
 Coarser = Sequence[tuple[float, Any]]  # each factor, with the same thing at its coarser level
+FADING = 8.0  # nats, at which a factor's extrapolation is halved. It then never adds more than 5.
+FADED = 1e6  # nats, from which nothing is left of it
 
 
 def _extrapolated(fine: Any, coarser: Coarser, transform: Any = None) -> Any:
@@ -32,6 +34,14 @@ def _extrapolated(fine: Any, coarser: Coarser, transform: Any = None) -> Any:
     return jnp.where(jnp.isfinite(value), value, fine)
 
 
+def _log_factor(fine: Any, coarser: Coarser) -> Any:
+    """A large step fades away. An unstable coarser level would otherwise make a huge false mode."""
+    if (whole := _extrapolated(fine, coarser)) is fine:
+        return fine
+    step = jnp.where(jnp.abs(whole - fine) < FADED, whole - fine, 0.0)
+    return fine + step / (1 + (step / FADING) ** 4)
+
+
 def _with_parameters(fine: dist.Distribution, coarser: Coarser) -> dist.Distribution:
     """A copy with its parameters extrapolated, each within its own constraint."""
     if any(type(own) is not type(fine) for _, own in coarser):
@@ -41,6 +51,8 @@ def _with_parameters(fine: dist.Distribution, coarser: Coarser) -> dist.Distribu
         theirs = [(factor, vars(own).get(name)) for factor, own in coarser]
         if isinstance(value, dist.Distribution):
             vars(other)[name] = _with_parameters(value, theirs)
+        elif isinstance(fine, dist.Unit) and name == "log_factor":
+            vars(other)[name] = _log_factor(value, theirs)
         elif name in fine.arg_constraints:
             with suppress(NotImplementedError):  # a constraint with no coordinates
                 transform = biject_to(fine.arg_constraints[name])

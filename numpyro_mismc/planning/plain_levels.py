@@ -16,21 +16,26 @@ from .plan import Plan
 
 FEWEST_POINTS, MOST_POINTS = 12, 256
 DEAREST = 4 * STEP_COST  # of one level's fewest points, past which it is left out
-LEAST_SHARE = 0.1  # of effective points; with less, a level's posterior is too far to be told
+# Effective points, and their share. With less, a level's posterior is too far away to be told.
+LEAST_EFFECTIVE, LEAST_SHARE = 6, 0.1
 
 
-def _estimate(table: Array, divisor: Array) -> tuple[Array, Array, float]:
+def _estimate(table: Array, divisor: Array) -> tuple[Array, Array, bool]:
     """From columns of log L and quantities: log Z and the means, and each point's part in their
-    errors. Last comes the effective share."""
+    errors. Last comes whether enough points have weight."""
     logs = finite(np.where(table[:, 0] < np.inf, table[:, 0], -np.inf) - divisor)
     weights, values = softmax(logs), np.nan_to_num(table[:, 1:])
     mean = weights @ values
     errors = np.column_stack([weights - 1 / len(logs), weights[:, None] * (values - mean)])
-    return np.append(logsumexp(logs), mean), errors, effective_size(weights) / len(logs)
+    enough = effective_size(weights) > max(LEAST_EFFECTIVE, LEAST_SHARE * len(logs))
+    return np.append(logsumexp(logs), mean), errors, enough
 
 
 def _gaps(context: Context, plan: Plan, sample: Sample) -> dict[Level, Array]:
-    """For probed levels, the plain estimates less the extrapolated ones, and the errors of that."""
+    """For probed levels, the plain estimates less the extrapolated ones, and the errors of that.
+
+    If all are too far away, the last stands alone, with errors that are not known.
+    """
     problem, start, rng = context.problem, plan.config.start, context.stream("plain levels")
     rows = rng.permutation(resample(sample.weights[None], MOST_POINTS, rng))
     levels = [v for v in plan.probes if v == start or FEWEST_POINTS * problem.cost(v) < DEAREST]
@@ -43,13 +48,13 @@ def _gaps(context: Context, plan: Plan, sample: Sample) -> dict[Level, Array]:
         z = target.at_corner(target.extend(points.z, start, rng), level)
         solved = context.runner.solve(level, z, workload=len(z))
         table = np.column_stack([solved.log_likelihood, solved.quantities])
-        plain, errors, share = _estimate(
+        plain, errors, near = _estimate(
             table if solved.plain is None else solved.plain, points.log_likelihood
         )
-        own, own_errors, _ = _estimate(table, points.log_likelihood)
-        if share > LEAST_SHARE or (level == levels[-1] and not found):
+        own, own_errors, own_near = _estimate(table, points.log_likelihood)
+        if near and own_near:
             found[level] = np.array([plain - own, np.linalg.norm(errors - own_errors, axis=0)])
-    return found
+    return found or {level: np.array([plain - own, np.nan * own])}
 
 
 def with_extrapolation(context: Context, plan: Plan, sample: Sample) -> Plan:

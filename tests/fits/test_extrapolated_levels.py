@@ -8,6 +8,8 @@ import pytest
 from scipy import stats
 
 import numpyro_mismc as mismc
+from numpyro_mismc.execution.session import running
+from numpyro_mismc.model.extrapolation import Extrapolation
 from numpyro_mismc.planning import stand_ins
 from numpyro_mismc.planning.extrapolating import ratio_of
 from tests.support import assert_matches, assert_same, fit, quadrature
@@ -77,6 +79,21 @@ def test_the_parameters_of_any_likelihood():
     assert result["increments"]["variance_rate"].item() > 3  # the plain levels' is 2
     start = result["increments"]["start"].item()
     assert_matches(result, exact(counts=True), unlike=exact(start, counts=True))
+
+
+def test_a_factor_makes_no_mode_where_the_coarser_level_is_unstable():
+    def model():
+        rate, level = numpyro.sample("rate", dist.Normal(1.0, 0.2)), mismc.level("time")
+        amounts = left(rate, level) + jnp.where((rate > 1.3) & (level < 5), 1e3, 0.0)
+        numpyro.factor("y", dist.Normal(amounts, NOISE).log_prob(READINGS).sum())
+
+    extrapolation = Extrapolation((4,), (1.0,), ())
+    with running(model, (), None, None, False) as runner:
+        z, problem = np.array([[0.0], [2.0]]), runner.problem
+        coarse, fine = (problem.solve((level,), z).log_likelihood for level in (4, 5))
+        found = problem.extrapolated(extrapolation).solve((5,), z).log_likelihood
+    assert found == pytest.approx([2 * fine[0] - coarse[0], fine[1]], abs=0.01)
+    assert abs(fine[0] - coarse[0]) > 0.1
 
 
 def test_a_finest_level_is_reached_as_it_is():
