@@ -19,6 +19,7 @@ from .regression import MOST_REGRESSORS, column_scales, regression, sound_rows
 SHIFT_POINTS = 32  # fine solves; the error of their mean adds 1/32 to the variance that is left
 POINTS_PER_REGRESSOR = 3  # the noise of the slopes then adds at most half to the variance left
 MOST_SECANTS = 2048  # latents, each of which takes one fine solve
+MOST_SLOPES = 2**22  # of one trend: 32 MiB, which every correction holds and workers are sent
 TANGENT_SCALE = 8.0  # standard deviations, so that a tangent's sigmoids are nearly straight
 KNOT = 1.5  # standard deviations from a latent's mean to its outer sigmoids
 PREDICTION_SCALE = 4.0  # standard deviations, so that a prediction's one sigmoid is nearly straight
@@ -39,7 +40,8 @@ def blank(problem: Problem, level: Level) -> Correction:
         size = SIGMOIDS * latents + shift.size
         size = size if size <= MOST_REGRESSORS else latents + shift.size
         # A product costs a quarter of a unit, so all trends add at most a quarter to a solve.
-        if latents <= MOST_SECANTS and size * shift.size * len(shifts) <= problem.cost(level):
+        most = min(problem.cost(level) / len(shifts), MOST_SLOPES)
+        if latents <= MOST_SECANTS and size * shift.size <= most:
             trends[name] = Trend(np.zeros(size), np.ones(size), np.zeros((size, shift.size)))
     centre, slope = np.zeros((2, latents))  # one array twice would be one constant
     return Correction(level, shifts, centre, slope, np.zeros(1), trends)

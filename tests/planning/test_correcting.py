@@ -191,3 +191,13 @@ def test_a_learned_correction_reuses_the_programs_of_a_blank_one():
     with running(offset, (), None, None, False) as own:
         both = (own.problem.corrected(c) for c in (correction, blank(own.problem, (0,))))
         assert len({problem.at((0,)).program.key for problem in both}) == 1
+
+
+@pytest.mark.parametrize(("readings", "trends"), [(1500, ["y"]), (3000, [])])
+def test_a_trend_is_left_out_where_its_slopes_would_fill_the_memory(readings, trends):
+    def model():
+        x = numpyro.sample("x", dist.Normal()) + mismc.level("z", cost_rate=20)
+        numpyro.sample("y", dist.Normal(x * np.arange(readings)), obs=np.zeros(readings))
+
+    with running(model, (), None, None, False) as own:
+        assert list(blank(own.problem, (1,)).trends) == trends
