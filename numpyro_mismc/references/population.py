@@ -201,7 +201,9 @@ def _integrated(context: Context, population: Population) -> Population | None:
     if (conditional := find_conditional(runner, level, alive, rng, compiled)) is None:
         return None
     marginal = MarginalTarget(runner, level, conditional)
-    trail, hypers = tempered_hypers(marginal, rng)
+    if (found := tempered_hypers(marginal, rng)) is None:
+        return None
+    trail, hypers = found
     h = hypers.particles.z[:: len(hypers.weights) // FIELDS]
     states = stand_in.target(runner).evaluate(marginal.with_field(h, rng))
     geometry = Geometry(standard(states.z.shape[1]))

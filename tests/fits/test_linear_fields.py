@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import numpyro_mismc as mismc
 from benchmarks.problems import arguments, image, truth
-from tests.support import assert_matches, assert_same, fit, start_level_answer
+from tests.support import assert_matches, assert_same, fit, quadrature, start_level_answer
 
 
 def reference(result):
@@ -90,3 +90,20 @@ def test_a_prior_that_depends_on_the_field(level):
     result = fit(model)
     assert (reference(result) == "linear") == (level == 1)
     assert_matches(result, {"share": special.expit(0.5)}, unlike={"share": 0.4})  # under x's prior
+
+
+def test_a_constraint_that_few_draws_of_the_hyperparameters_meet():
+    y = np.random.default_rng(0).normal(3, 1.5, 20)
+
+    def model():
+        offset = numpyro.sample("offset", dist.Normal())
+        x = numpyro.sample("x", dist.Normal().expand([len(y)]))
+        numpyro.factor("wall", jnp.where(offset > 3, 0.0, -np.inf))
+        numpyro.sample("y", dist.Normal(offset + x, 1.0), obs=y)
+
+    grid = 3 + (np.arange(4000) + 0.5) / 2000
+    density = stats.norm.pdf(grid) * stats.norm.pdf(y[:, None], grid, 2**0.5).prod(axis=0)
+    result = fit(model)
+    assert reference(result) == "linear"
+    unwalled = {"offset": y.sum() / (2 + len(y))}
+    assert_matches(result, quadrature(grid, density, offset=grid), unlike=unwalled)

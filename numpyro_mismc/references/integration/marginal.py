@@ -14,6 +14,7 @@ from ...smc.conditional import Conditional
 from ...smc.kernels.pcn import PCN
 from ...smc.mixture import PRIOR, Mixture
 from ...smc.sample import Sample, unweighted
+from ...smc.schedules import living_draws
 from ...smc.target import CoupledTarget, Particles, single, unscaled
 from ...smc.tempering import tempered
 from .fitting import MOST_ROWS, fit_conditional
@@ -91,17 +92,23 @@ def find_conditional(
     return fit_conditional(solve, gradient, split, form, z[:, split.hypers], rank, rng)
 
 
-def tempered_hypers(target: MarginalTarget, rng: Rng) -> tuple[list[Positions], Sample]:
-    """A few particles of each stage, with their field; and all those of the last, without."""
+def tempered_hypers(target: MarginalTarget, rng: Rng) -> tuple[list[Positions], Sample] | None:
+    """A few particles of each stage, with their field; and all those of the last, without.
+
+    None if no draw of the prior has a positive likelihood.
+    """
     cost = len(target.conditional.probes) * target.problem.cost(target.config.start)
     count = int(np.clip(SWEEP_COST / cost, FEWEST_PARTICLES, MOST_PARTICLES))
-    stages = [(1.0, target.sample(count, rng))]
+    stages = [(1.0, living_draws(target, count, rng))]
+    if not np.isfinite(stages[0][1].log_likelihood).any():
+        return None
     if target.size:
         later = tempered(PCN(), target, stages[0][1], count, rng)
         stages = [(0.0, stages[0][1]), *((own.stage.temperature, own.particles) for own in later)]
     trail, steps = [], np.full((KEPT, 1), PCN.tuning.first)
     for temperature, particles in stages:
-        z = target.with_field(particles.z[:: count // KEPT][:KEPT], rng)
+        alive = particles.z[np.isfinite(particles.log_likelihood)]
+        z = target.with_field(alive[np.arange(KEPT) * len(alive) // KEPT], rng)
         logs = target.solve(target.config.start, z, None).log_likelihood
         trail.append(Positions(temperature, z, np.where(logs < np.inf, logs, -np.inf), steps))
     return trail, unweighted(stages[-1][1])
