@@ -34,6 +34,7 @@ DEAR = {
     "seismic": ({"mesh": 8}, {"mesh": 4}),
 }
 MANY = 40  # latents, from which a diagonal mass is tried first
+MARKS = {"right": "", "projected": "~ ", "stopped": "> "}  # on a peer's time
 WRONG = 6.0  # tols between a peer's means and ours: 4 standard errors of the difference
 
 
@@ -107,8 +108,8 @@ def _peer(name: str, peer: str, setting: str, task: Row, limit: float) -> Row:
     return timed(run, arguments(name), task["levels"], task["shares"], limit)
 
 
-def _solves(name: str, peer: str, setting: str, task: Row, limit: float) -> Row:
-    return counted(PEERS[peer][setting], arguments(name), DEAR[name][1], task["shares"], limit)
+def _solves(name: str, peer: str, setting: str, task: Row, *limits: float) -> Row:
+    return counted(PEERS[peer][setting], arguments(name), DEAR[name][1], task["shares"], *limits)
 
 
 def _seconds_each(name: str, gradient: bool) -> Row:
@@ -132,10 +133,10 @@ def marked(run: Row) -> str:
 class Race:
     """One problem at one error."""
 
-    def __init__(self, name: str, factor: float, patience: float) -> None:
-        self.name, self.patience = name, patience
+    def __init__(self, name: str, factor: float, patience: float, lead: float) -> None:
+        self.name, self.patience, self.lead = name, patience, lead
         self.tol = factor * default_tol(name)
-        self.best, self.projected = patience, math.inf  # of the peers that finish, and the others
+        self.best = math.inf  # seconds, of the peers that have finished
         self.ours = self._kept("fit", self._ours)
         self.task = self.ours.get("task", {})
 
@@ -143,7 +144,7 @@ class Race:
         return resumable("race", [(self.name, self.tol, rival)], lambda *_: measure()).iloc[0]
 
     def _ours(self) -> Row:
-        fresh(truth, self.name)  # outside the fit's time limit
+        fresh(truth, self.name)  # so that one which is kept is made outside the fit's time limit
         row, fits = cold_fits(_fit, self.patience, self.name, self.tol)
         tasks = [fit["read"] for fit in fits if "read" in fit]
         # The peers get the cheapest level that any of the fits found.
@@ -159,40 +160,40 @@ class Race:
         args = self.patience, self.name, self.task
         return self._kept("smc", lambda: cold_fits(_single_level, *args)[0])
 
-    def _setting(self, peer: str, setting: str) -> Row:
-        limit, args = self.best, (self.name, peer, setting, self.task)
-        if self.name in DEAR:
-            run: Row = limited(self.patience + GRACE, _solves, *args, self.patience)
-            each = self._kept("gradient", partial(fresh, _seconds_each, self.name, True))["seconds"]
-            solves = run.get("solves a core", math.inf)
-            return {"stopped at": run.get("stopped at", self.patience), "seconds": each * solves}
-        run = {"stopped at": limit} | limited(limit + GRACE, _peer, *args, limit)
-        if "means" not in run:
-            return run
-        error = off_by(run.pop("means"), self.task, self.tol)
-        return {"seconds": run["seconds"], "off by": error, "wrong": error > WRONG}
+    def _counted(self, peer: str, setting: str) -> Row:
+        each = self._kept("gradient", partial(fresh, _seconds_each, self.name, True))["seconds"]
+        args = self.name, peer, setting, self.task, self.patience, self.best / each
+        run = limited(2 * self.patience, _solves, *args)
+        if not run:
+            return {}
+        outcome = "stopped" if run["at least"] else "projected"
+        return {"seconds": each * run["solves"], "outcome": outcome, "solves": run["solves"]}
 
-    def peer(self, peer: str) -> str:
-        """Its entry in the table. A time marked ~ is projected, and one marked > had lost."""
+    def _timed(self, peer: str, setting: str) -> Row:
+        limit = min(self.best, self.patience, self.lead * self.ours["seconds"])
+        run = limited(limit + GRACE, _peer, self.name, peer, setting, self.task, limit)
+        if "means" not in run:
+            applies = run.get("stopped at", limit)
+            return {"seconds": limit, "outcome": "stopped"} if applies else {}
+        error = off_by(run["means"], self.task, self.tol)
+        outcome = "wrong" if error > WRONG else "right"
+        return {"seconds": run["seconds"], "outcome": outcome, "off by": error}
+
+    def peer(self, peer: str) -> tuple[float, str]:
+        """Its time at its best setting, which is infinite if it has none, and its entry."""
         if importlib.util.find_spec(MODULES[peer]) is None:
-            return "not installed"
-        runs, settings = [], list(PEERS[peer])
-        for setting in settings[:: -1 if self.task["latents"] > MANY else 1]:
-            run = self._kept(f"{peer}, {setting}", partial(self._setting, peer, setting))
-            if "off by" in run and not run["wrong"]:
+            return math.inf, "not installed"
+        measure, runs = self._counted if self.name in DEAR else self._timed, []
+        for setting in list(PEERS[peer])[:: -1 if self.task["latents"] > MANY else 1]:
+            run = self._kept(f"{peer}, {setting}", partial(measure, peer, setting))
+            if run.get("outcome") in ("right", "projected"):
                 self.best = min(self.best, run["seconds"])
-            elif run.get("stopped at"):
-                self.projected = min(self.projected, run["seconds"])
-            runs.append(run)
-        if right := [run["seconds"] for run in runs if "off by" in run and not run["wrong"]]:
-            return f"{min(right):.3g}"
-        if any(run.get("wrong") for run in runs):
-            return "wrong"
-        if not (stopped := [run["seconds"] for run in runs if run["stopped at"]]):
-            return ""  # it does not apply
-        if self.best < self.patience or min(stopped) == math.inf:  # it lost, or was warming up
-            return f"> {self.best:.3g}"
-        return f"~ {min(stopped):.2g}"
+            runs += [run] * ("outcome" in run)
+        sound = [(run["seconds"], MARKS[run["outcome"]]) for run in runs if run["outcome"] in MARKS]
+        if not sound:
+            return math.inf, "wrong" * bool(runs)
+        seconds, mark = min(sound)
+        return seconds, f"{mark}{seconds:.3g}"
 
     def row(self, rivals: list[str]) -> Row:
         row: Row = {"fit": marked(ours := self.ours)}
@@ -203,12 +204,9 @@ class Race:
             smc = self.single_level()
             row |= {"smc": marked(smc), "smc / fit": smc["seconds"] / ours["seconds"]}
         if peers := {peer: self.peer(peer) for peer in rivals if peer in PEERS}:
-            projected = self.name in DEAR and self.projected < math.inf
-            best = self.projected if projected else self.best  # or else a lower bound
-            row |= peers | {
-                "best peer / fit": best / ours["seconds"],
-                "at least": best == self.patience,
-            }
+            best, entry = min(peers.values(), key=lambda own: (own[0], own[1].startswith(">")))
+            row |= {peer: entry for peer, (_, entry) in peers.items()}
+            row |= {"best peer": entry, "best peer / fit": best / ours["seconds"]}
         if self.name in DEAR:
             each = self._kept("solve", partial(fresh, _seconds_each, self.name, False))["seconds"]
             row["fit, in solves"] = ours["seconds"] / each
@@ -224,9 +222,10 @@ if __name__ == "__main__":
     )
     parser.add_argument("--factors", nargs="+", type=float, default=[1.0, 0.1], help="on `tol`")
     parser.add_argument("--patience", type=float, default=PATIENCE, help="seconds for any one run")
+    parser.add_argument("--lead", type=float, default=math.inf, help="for a peer, over our time")
     given = parser.parse_args()
     for factor in given.factors:
-        races = (Race(name, factor, given.patience) for name in given.cases)
+        races = (Race(name, factor, given.patience, given.lead) for name in given.cases)
         rows = {race.name: race.row(given.rivals) for race in races}
         table = pd.DataFrame.from_dict(rows, orient="index")
         print(f"At {factor} x tol", table.to_string(float_format="{:.3g}".format), sep="\n")

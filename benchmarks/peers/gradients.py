@@ -4,11 +4,11 @@ The peer runs on a coarse level, whose posterior has the same shape, and its sol
 That count is priced at the time of a gradient on the level that is wanted, with every core busy.
 """
 
-import itertools
 import math
 import os
 import time
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
@@ -21,6 +21,7 @@ from .target import Target
 
 SOLVES_PER_DRAW = 0.1  # of a peer's, that may be for its sites; they are not charged
 TIMED_SECONDS = 1.0
+LAST_LOOK = 1.1  # times its limit, for a peer to end the block that it is in
 
 
 def seconds_each(arguments: tuple[Any, ...], levels: Mapping[str, int], gradient: bool) -> float:
@@ -44,21 +45,36 @@ def seconds_each(arguments: tuple[Any, ...], levels: Mapping[str, int], gradient
     return best
 
 
-def counted(peer: Peer, arguments: tuple[Any, ...], *rest: Any) -> Row:
-    """The peer's solves on all cores, as `timed` measures or projects its time."""
-    (model, *data), count = arguments, itertools.count()
+def counted(
+    peer: Peer,
+    arguments: tuple[Any, ...],
+    levels: Mapping[str, int],
+    shares: Mapping[str, float],
+    limit: float,
+    most: float,
+) -> Row:
+    """The peer's solves on each core, as `timed` measures or projects its time.
 
-    def tick(_: Any) -> None:
-        next(count)
+    At `limit` seconds or `most` solves it is left running, and its count so far is a lower bound.
+    """
+    (model, *data), ticks = arguments, list[None]()
 
     def counting(*data: Any) -> None:
         with numpyro.handlers.trace() as sites:
             model(*data)
         latent = next(site["value"] for site in sites.values() if site["type"] == "sample")
-        jax.debug.callback(tick, latent.ravel()[0])
+        jax.debug.callback(lambda _: ticks.append(None), latent.ravel()[0])
 
-    row = timed(peer, (counting, *data), *rest)
+    def so_far() -> float:
+        return len(ticks) * (1 - SOLVES_PER_DRAW) / CORES
+
+    deadline = time.monotonic() + LAST_LOOK * limit
+    run = ThreadPoolExecutor(1).submit(timed, peer, (counting, *data), levels, shares, limit)
+    while not wait([run], timeout=0.1).done:
+        if so_far() > most or time.monotonic() > deadline:
+            return {"solves": so_far(), "at least": True}
+    row = run.result()
     if not row.get("stopped at", True):  # it does not apply
-        return row
-    share = row["seconds"] / row.get("stopped at", row["seconds"])
-    return row | {"solves a core": next(count) * share * (1 - SOLVES_PER_DRAW) / CORES}
+        return {}
+    rest = row["seconds"] / row.get("stopped at", row["seconds"])  # infinite during warm-up
+    return {"solves": so_far() * (rest if rest < math.inf else 1), "at least": rest == math.inf}

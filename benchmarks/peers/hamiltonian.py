@@ -14,6 +14,7 @@ from .stopwatch import CORES, Steps, from_chains
 from .target import Target
 
 WARMUP, BLOCK = 500, 100  # steps of a NUTS chain
+LARGEST_DENSE = 10_000  # latents; beyond, each copy of a dense mass takes gigabytes
 NUTPIE_WARMUP = 400  # its default is as long or longer
 NUTPIE_NUMBERS = 10**7  # latents x draws at most, since it sets their memory aside beforehand
 ENSEMBLE, ENSEMBLE_WARMUP, ENSEMBLE_BLOCK = 8, 300, 25  # ChEES' chains on each core, and steps
@@ -33,6 +34,8 @@ def _side_by_side(block: Any, states: list[Any], join: Any, warm_blocks: int) ->
 
 def numpyro_nuts(target: Target, dense: bool) -> Steps:
     """One chain on each core, compiled once for warm-up and sampling together."""
+    if dense and target.size > LARGEST_DENSE:
+        return
     kernel = NUTS(target.model, dense_mass=dense, init_strategy=init_to_median)
     keys = jax.random.split(jax.random.key(0), CORES)
     states = list(map(jax.jit(lambda key: kernel.init(key, WARMUP, None, target.data, {})), keys))
