@@ -189,16 +189,15 @@ def test_jumps_by_a_second_mixture_keep_the_posterior_and_its_evidence(rng):
 
 
 def test_the_bridge_gets_more_proposals_only_where_the_evidence_would_hold_up_the_goal(rng):
-    def model():
-        x = numpyro.sample("x", dist.Normal().expand([12]))
-        numpyro.sample("y", dist.StudentT(1.0, x, 0.3), obs=1.5)
+    def model():  # the data bound each latent on one side
+        x = numpyro.sample("x", dist.Normal().expand([100]))
+        numpyro.sample("y", dist.Bernoulli(logits=8 * x), obs=1)
 
-    metric = diagonal(np.ones(12), np.ones(12))
-    chains = Chains(HMC(), (Mode(metric, Proposal(metric), 0.3, 5),), rng.normal(size=(CHAINS, 12)))
+    metric = diagonal(np.ones(100), np.full(100, 0.5))
+    chains = Chains(HMC(), (Mode(metric, Proposal(metric), 0.2, 8),), rng.random((CHAINS, 100)))
     with running(model, (), None, None, False) as runner:
         target = StandIn().target(runner)
-        warm = window(window(chains, target, 12, rng).chains, target, 12, rng)
+        warm = window(window(chains, target, 24, rng).chains, target, 48, rng)
         loose, tight = (better_bridge(warm, target, draws, rng) for draws in (400, 2500))
-    assert tight is warm
-    assert loose.chains.proposals > 1
-    assert loose.overlap > warm.overlap
+    assert tight.chains.proposals == 1 < loose.chains.proposals
+    assert warm.overlap < tight.overlap < loose.overlap

@@ -44,9 +44,8 @@ DRIFT = 4.0  # standard errors by which log density may differ between its halve
 LEAST_PULL = 0.05
 LONGEST_MOVE = 512  # steps
 LENGTH_GAIN = 0.3  # the most that a burst changes the log of a trajectory's length
-# Overlap x the goal's effective draws, below which the evidence would take longer than the means.
-POOR_BRIDGE = 200
-POOR_OVERLAP = 0.08  # that is improved for any goal, since the jumps gain too
+POOR_OVERLAP = 0.08  # below which the evidence would take longer than the means
+POOR_BRIDGE = 200  # that overlap times the default goal's draws, for a goal that needs fewer
 MOST_PROPOSALS = 64  # for each state, past which the states limit the bridge
 HELD_OUT_CHAINS = CHAINS // 4  # that judge a proposal fitted to the others
 HALF_TRUSTED = 16  # moves in a mode, that take its step size half way to where they point
@@ -209,8 +208,11 @@ def with_states(warmup: Warmup, target: CoupledTarget, count: float, rng: Rng) -
 
 
 def better_bridge(warmup: Warmup, target: CoupledTarget, draws: float, rng: Rng) -> Warmup:
-    """Where the evidence would hold up a goal of `draws`, fit closer proposals and make more."""
-    if warmup.overlap >= (poor := max(POOR_BRIDGE / draws, POOR_OVERLAP)):
+    """Where the Gaussians overlap the posterior poorly, fit closer proposals.
+
+    It makes more of them too, if the evidence would still hold up a goal of this many `draws`.
+    """
+    if warmup.overlap >= POOR_OVERLAP:
         return warmup
     chains, modes = warmup.chains, []
     held_out = np.arange(len(warmup.labels)) % CHAINS < HELD_OUT_CHAINS
@@ -224,7 +226,8 @@ def better_bridge(warmup: Warmup, target: CoupledTarget, draws: float, rng: Rng)
     proposals = int(np.clip(chains.solves, 1, MOST_PROPOSALS))
     chains = chains._replace(modes=tuple(modes), proposals=proposals)
     chains, segment = advance(chains, target, BURST, rng)
-    if solve_bridge(segment.at_proposals[..., :1], segment.at_states)[1] >= poor:
+    enough = max(POOR_BRIDGE / draws, POOR_OVERLAP)
+    if solve_bridge(segment.at_proposals[..., :1], segment.at_states)[1] >= enough:
         chains = chains._replace(proposals=1)
     log_evidence, overlap = solve_bridge(segment.at_proposals, segment.at_states)
     return warmup._replace(chains=chains, log_evidence=log_evidence, overlap=overlap)
