@@ -5,7 +5,8 @@ under the reference that it chose. Rows are kept as they are measured, so the st
 """
 
 import argparse
-import itertools
+import math
+from contextlib import ExitStack
 from functools import cache
 from typing import Any
 from unittest.mock import patch
@@ -13,7 +14,9 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 
-from numpyro_mismc.planning import stand_ins
+from numpyro_mismc.planning import pilot, stand_ins
+from numpyro_mismc.references import population
+from numpyro_mismc.references.chains.reference import MarkovChains
 
 from .black_boxes import BOXES
 from .emulation import known_truth
@@ -21,13 +24,18 @@ from .generator import generate
 from .problems import arguments, truth
 from .study import Row, judged_fit, resumable
 
-# A number is a seed of the generator. Extrapolation, which is for dear solvers, is forced.
+# A number is a seed of the generator.
 CASES = {
     "mixture": ["toy_1d", "elliptic_2d", "sharp_decay", "two_modes"],
     "linear": ["deblur", "2028"],
-    "chains": ["2008", "2020"],
+    "chains": ["2008", "2020", "2028"],
     "emulator": ["two_modes", "influenza"],
     "extrapolated": ["sharp_decay"],
+}
+# These kinds are for dear problems, and are forced on the cheap ones above.
+FORCED: dict[str, list[tuple[Any, str, Any]]] = {
+    "chains": [(pilot, "REFERENCES", [MarkovChains]), (population, "_integrated", lambda *_: None)],
+    "extrapolated": [(stand_ins, "DEAR_RUN", 0)],
 }
 
 
@@ -50,7 +58,9 @@ def _read(result: Any) -> Row:
 
 
 def one(kind: str, name: str, seed: int) -> Row:
-    with patch.object(stand_ins, "DEAR_RUN", 0 if kind == "extrapolated" else stand_ins.DEAR_RUN):
+    with ExitStack() as stack:
+        for change in FORCED.get(kind, []):
+            stack.enter_context(patch.object(*change))
         row = judged_fit(*_problem(kind, name), _read, rng_key=seed, draws=0, max_time=120)
     return row.pop("read") | row
 
@@ -63,6 +73,7 @@ def summarised(rows: pd.DataFrame) -> pd.Series:
             "covered": covered.mean(),
             "its error": covered.sem(),
             "largest error": rows["worst"].max(),
+            "median solves": rows.get("solves", pd.Series(np.nan)).median(),
             "warned": rows["warnings"].map(bool).sum(),
         }
     )
@@ -76,7 +87,8 @@ if __name__ == "__main__":
     runs = (
         (kind, name, seed)
         for kind in given.kinds
-        for seed, name in itertools.product(range(given.fits // len(CASES[kind])), CASES[kind])
+        for seed in range(math.ceil(given.fits / len(CASES[kind])))
+        for name in CASES[kind]
     )
     table = resumable("coverage", runs, one)
     for keys in (["kind"], ["kind", table["case"].str[1]]):
