@@ -24,6 +24,7 @@ from .generator import generate
 from .problems import arguments, truth
 from .study import Row, judged_fit, resumable
 
+LIMIT = 1800.0  # seconds, for any one fit
 # A number is a seed of the generator.
 CASES = {
     "mixture": ["toy_1d", "elliptic_2d", "sharp_decay", "two_modes"],
@@ -61,7 +62,7 @@ def one(kind: str, name: str, seed: int) -> Row:
     with ExitStack() as stack:
         for change in FORCED.get(kind, []):
             stack.enter_context(patch.object(*change))
-        row = judged_fit(*_problem(kind, name), _read, rng_key=seed, draws=0, max_time=120)
+        row = judged_fit(*_problem(kind, name), _read, rng_key=seed, draws=0, max_time=LIMIT)
     return row.pop("read") | row
 
 

@@ -173,8 +173,9 @@ class Race:
         limit = min(self.best, self.patience, self.lead * self.ours["seconds"])
         run = limited(limit + GRACE, _peer, self.name, peer, setting, self.task, limit)
         if "means" not in run:
+            outcome = "projected" if run["seconds"] < limit else "stopped"  # if it ran out of draws
             applies = run.get("stopped at", limit)
-            return {"seconds": limit, "outcome": "stopped"} if applies else {}
+            return {"seconds": min(run["seconds"], limit), "outcome": outcome} if applies else {}
         error = off_by(run["means"], self.task, self.tol)
         outcome = "wrong" if error > WRONG else "right"
         return {"seconds": run["seconds"], "outcome": outcome, "off by": error}

@@ -17,6 +17,7 @@ WARMUP, BLOCK = 500, 100  # steps of a NUTS chain
 LARGEST_DENSE = 10_000  # latents; beyond, each copy of a dense mass takes gigabytes
 NUTPIE_WARMUP = 400  # its default is as long or longer
 NUTPIE_NUMBERS = 10**7  # latents x draws at most, since it sets their memory aside beforehand
+NUTPIE_FEWEST = 5000  # draws that it may make even so
 ENSEMBLE, ENSEMBLE_WARMUP, ENSEMBLE_BLOCK = 8, 300, 25  # ChEES' chains on each core, and steps
 
 
@@ -87,7 +88,7 @@ def nutpie_nuts(target: Target, low_rank: bool) -> Steps:
     )
     sampler = nutpie.sample(
         model,
-        draws=NUTPIE_NUMBERS // max(target.size, 100),
+        draws=max(NUTPIE_NUMBERS // max(target.size, 100), NUTPIE_FEWEST),
         tune=NUTPIE_WARMUP,
         chains=CORES,
         seed=0,
@@ -101,6 +102,8 @@ def nutpie_nuts(target: Target, low_rank: bool) -> Steps:
         while True:
             with suppress(TimeoutError):
                 sampler.wait(timeout=0.05)  # which raises what a chain has raised
+                yield estimate  # from all its draws
+                return
             length = min(map(len, chains)) if len(chains) == CORES else 0
             if length < NUTPIE_WARMUP:
                 yield None
@@ -110,7 +113,8 @@ def nutpie_nuts(target: Target, low_rank: bool) -> Steps:
                 yield estimate
                 sampler.resume()
     finally:
-        sampler.cancel()
+        with suppress(ValueError):  # it has ended
+            sampler.cancel()
 
 
 def chees(target: Target) -> Steps:

@@ -57,7 +57,7 @@ def timed(
     began, free = time.perf_counter(), 0.0
     warm, estimates, next_look, projected = 0.0, 0, 1, math.inf
     seconds = 0.0
-    for estimate in peer(Target(arguments, levels, shares)):
+    for estimate in peer(Target(arguments, levels, shares, limit)):
         seconds = time.perf_counter() - began - free
         if estimate is None:
             warm = seconds

@@ -1,5 +1,6 @@
 """A model at one level, as the peers see it: plain NumPyro, in NumPyro's unconstrained space."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,14 +15,19 @@ import numpyro_mismc as mismc
 
 
 class Target:
-    """`shares` gives, for each site that is judged, the mcse allowed as a share of its sd."""
+    """`shares` gives, for each site that is judged, the mcse allowed as a share of its sd.
+
+    `limit` is the seconds after which a peer has lost.
+    """
 
     def __init__(
         self,
         arguments: tuple[Any, ...],
         levels: Mapping[str, int],
         shares: Mapping[str, float],
+        limit: float = math.inf,
     ) -> None:
+        self.limit = limit
         self.arguments, self.levels, self.shares = arguments, levels, shares
         self.model: Callable[..., Any] = mismc.at_level(arguments[0], **levels)
         self.data = arguments[1:]

@@ -2,6 +2,7 @@
 
 import itertools
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -80,9 +81,10 @@ def blackjax_smc(target: Target, gradients: bool) -> Steps:
     yield None
     work_per_stage = PARTICLES * (moves + 1) * 2 ** sum(target.levels.values())
     runs: list[Any] = []
-    with ThreadPoolExecutor(CORES) as pool:
+    pool, most = ThreadPoolExecutor(CORES), target.limit * CORES / LEAST_RUNS
+    with suppress(TimeoutError):  # at that pace even its fewest runs would pass the limit
         for first in itertools.count(0, CORES):
             keys = map(jax.random.key, range(first, first + CORES))
-            runs += pool.map(lambda key: jax.block_until_ready(compiled(key)), keys)
+            runs += pool.map(lambda key: jax.block_until_ready(compiled(key)), keys, timeout=most)
             if len(runs) >= LEAST_RUNS:
                 yield partial(_from_runs, runs, work_per_stage)
