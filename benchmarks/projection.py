@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 SECONDS = {"s": 1, "min": 60, "h": 3600, "days": 86400}
 LINE = re.compile(r"sampling.*, (\d+) (s|min), (\d+)% done, about ([\d,]+) (s|min|h|days) left")
-AGREEING = 3  # lines of progress in a row, ten seconds apart, that must all run past it
+AGREEING = 2  # lines of progress in a row, ten seconds apart, that must all run past it
 
 
 class Forecast:

@@ -19,7 +19,8 @@ import numpyro_mismc as mismc
 from .isolation import fresh, limited
 from .peers import MODULES, PEERS
 from .peers.gradients import counted, seconds_each
-from .peers.stopwatch import timed
+from .peers.stopwatch import CORES, timed
+from .peers.tempering import GRADIENTS_PER_STAGE
 from .problems import FIELD, LARGE, arguments, default_tol, truth
 from .projection import stopping_past
 from .study import Row, judged_fit, resumable
@@ -138,7 +139,10 @@ class Race:
         self.tol = factor * default_tol(name)
         self.best = math.inf  # seconds, of the peers that have finished
         self.ours = self._kept("fit", self._ours)
-        self.task = self.ours.get("task", {})
+        self.task: Row = self.ours.get("task", {})
+        if not self.task and factor < 1:  # stopped before any answer, so no bias is charged
+            default = Race(name, 1.0, PATIENCE, lead).task
+            self.task = default | {"shares": dict.fromkeys(default["sd"], self.tol)}
 
     def _kept(self, rival: str, measure: Any) -> Row:
         return resumable("race", [(self.name, self.tol, rival)], lambda *_: measure()).iloc[0]
@@ -160,8 +164,11 @@ class Race:
         args = self.patience, self.name, self.task
         return self._kept("smc", lambda: cold_fits(_single_level, *args)[0])
 
+    def _gradient(self) -> float:
+        return self._kept("gradient", partial(fresh, _seconds_each, self.name, True))["seconds"]
+
     def _counted(self, peer: str, setting: str) -> Row:
-        each = self._kept("gradient", partial(fresh, _seconds_each, self.name, True))["seconds"]
+        each = self._gradient()
         args = self.name, peer, setting, self.task, self.patience, self.best / each
         run = limited(2 * self.patience, _solves, *args)
         if not run:
@@ -190,6 +197,9 @@ class Race:
             if run.get("outcome") in ("right", "projected"):
                 self.best = min(self.best, run["seconds"])
             runs += [run] * ("outcome" in run)
+        if self.name in DEAR and peer == "BlackJAX SMC":  # whose count is slow even to begin
+            least = self._gradient() * GRADIENTS_PER_STAGE / CORES
+            runs = [{**run, "seconds": max(run["seconds"], least)} for run in runs]
         sound = [(run["seconds"], MARKS[run["outcome"]]) for run in runs if run["outcome"] in MARKS]
         if not sound:
             return math.inf, "wrong" * bool(runs)

@@ -16,6 +16,7 @@ from .target import Target
 PARTICLES = 500  # so that the default error takes about as many runs as an error bar needs
 LEAST_RUNS = 6
 TRAJECTORIES, LEAPFROG_STEPS = 3, 8  # in each stage
+GRADIENTS_PER_STAGE = LEAST_RUNS * PARTICLES * TRAJECTORIES * LEAPFROG_STEPS  # of its fewest runs
 LARGEST_WALK = 20  # latents, beyond which a random walk is not tried
 
 
