@@ -13,7 +13,7 @@ from scipy.special import softmax
 
 from ...arrays import Array, Rng
 from ...model.rescaling import straightened
-from ...smc.annealing import MOST_STEPS, Positions, wander
+from ...smc.annealing import MOST_STEPS, NEGLIGIBLE, Positions, wander
 from ...smc.geometry import FARTHEST, Geometry, hypers_for, points_to_refit, refitted, steps_needed
 from ...smc.kernels.base import Kernel
 from ...smc.stepping import gradient_power
@@ -38,7 +38,6 @@ MODE_WINDOWS = 4  # of a few moves each, which weigh a mode to a fraction of a n
 MOST_MODE_WINDOWS = 16  # for a group that starts under another mode's geometry, and must retune
 LEAST_OVERLAP = 0.005  # under which a bridge can err low by hundreds of nats
 STEADY_WEIGHT = 2.0  # nats between two windows; chains that still spread show more mass each time
-NEGLIGIBLE = 10.0  # log mass below the heaviest mode's
 LEAST_SHARE = 0.02  # of the proposals, so that a light mode is still visited
 
 
@@ -106,10 +105,15 @@ def _dealt(z: Array, count: int, rng: Rng) -> Array:
     return z[np.resize(rng.permutation(len(z)), count)]
 
 
-def _explains(mode: Warmup, members: Particles) -> bool:
-    """Whether a mode's proposal reaches these chains about as well as it does its own tails."""
+def explains(mode: Warmup, members: Particles) -> bool:
+    """Whether a mode's proposal reaches these chains about as well as it does its own.
+
+    The spread of its weights is taken from the light side. The heavy side is where the proposal
+    misses its own mode, and by that measure a poor one would explain anything.
+    """
     own, theirs = (log_ratio(mode.chains, p) for p in (mode.states, members))
-    middle, high = np.quantile(own, [0.5, 0.9])
+    low, middle = np.quantile(own, [0.1, 0.5])
+    high = 2 * middle - low
     return bool(np.median(theirs) < high + max(UNEXPLAINED, 2 * (high - middle)))
 
 
@@ -145,7 +149,7 @@ def _as_a_mode(group: Chains, found: list[Trial], target: CoupledTarget, rng: Rn
     heaviest = max((mode.log_evidence for mode, _ in found), default=-np.inf)
     # A mode's mass is at most its highest likelihood, which is within `size` of its chains'.
     hopeless = members.log_likelihood.max() + target.size < heaviest - 2 * NEGLIGIBLE
-    if hopeless or any(_explains(mode, members) for mode, _ in found):
+    if hopeless or any(explains(mode, members) for mode, _ in found):
         return None
     chains, before = group._replace(z=_dealt(group.z, MODE_CHAINS, rng)), -np.inf
     for number in range(1, MOST_MODE_WINDOWS + 1):
