@@ -24,7 +24,7 @@ from ..references.population import (
     plain,
     prior_population,
 )
-from ..smc.annealing import Positions, allowed_lag, wander
+from ..smc.annealing import Positions, allowed_lag, wander, without_stragglers
 from ..smc.kernels.hmc import HMC
 from ..smc.metric import FEW_LATENTS
 from ..smc.target import concatenate
@@ -121,7 +121,8 @@ def _settled(context: Context, population: Population, better: StandIn) -> Popul
     assert geometry is not None
     target, rng = better.target(context.runner), context.stream("settling")
     last, states = wander(kernel, target, last, geometry, SETTLING_MOVES, rng)
-    return Population(better, [*trail, last], concatenate(states[-2:]), kernel, geometry)
+    latest = without_stragglers(concatenate(states[-2:]))
+    return Population(better, [*trail, last], latest, kernel, geometry)
 
 
 def move_to(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import NORMAL_IQR, Array, Rng
+from ..arrays import NORMAL_IQR, Array, Rng, finite
 from ..limits import MAX_STAGES
 from ..model.gaussian import Gaussian, diagonal
 from .geometry import Geometry, hypers_for, points_to_refit, refitted, steps_needed, with_gradients
@@ -29,6 +29,7 @@ STEP_GAIN = 1.0  # each chain adapts its own step, as they may be in regions of 
 LAG = 2.0  # standard deviations of log L, behind the upper quartile, from which a chain may be lost
 SHORT_STEP = 0.15  # below which the target must be far from Gaussian, and rescaling is tried
 MOST_WAITS = 20  # stages spent at one temperature for the chains to catch up
+NEGLIGIBLE = 10.0  # log mass below the heaviest mode's
 CLIMBING = 0.4  # rise of the median log L in one move, over the quartiles' range, that shows that
 
 
@@ -65,6 +66,19 @@ def survivors(log_likelihood: Array, size: int, before: float, after: float) -> 
     alive = log_likelihood[np.isfinite(log_likelihood)]
     behind = after * (log_likelihood - np.quantile(alive, 0.75)) + allowed_lag(size)
     return (1 - min(before / after, 1 / GROWTH)) * np.minimum(behind, 0.0)
+
+
+def without_stragglers(states: Particles) -> Particles:
+    """Others take the place of states so low that no width of theirs would give them any mass.
+
+    Chains are not weighted, so one that is left in a coarse level's spurious mode would otherwise
+    count as a percent of the posterior. Width is allowed a nat for each latent.
+    """
+    heights = finite(states.log_likelihood)
+    low = heights < np.quantile(heights, 0.75) - states.z.shape[1] - NEGLIGIBLE
+    rows = np.arange(len(low))
+    rows[low] = np.resize(rows[~low], low.sum())
+    return states.take(rows)
 
 
 def from_prior(kernel: Kernel, draws: Particles, count: int) -> Positions:
@@ -136,7 +150,7 @@ def anneal(
         trail.append(annealer.stage(target, trail[-1], temperature))
         waits = (waits + 1) % MOST_WAITS if annealer.climbing else 0
         if temperature == 1 and not waits:
-            return trail, annealer.geometry, concatenate(annealer.states)
+            return trail, annealer.geometry, without_stragglers(concatenate(annealer.states))
     raise too_many_stages(target, trail[-1].temperature)
 
 

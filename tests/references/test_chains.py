@@ -13,7 +13,7 @@ from numpyro_mismc.execution.session import running
 from numpyro_mismc.model.gaussian import along_axes, diagonal
 from numpyro_mismc.model.rescaling import straightened
 from numpyro_mismc.references.chains.bridge import solve_bridge
-from numpyro_mismc.references.chains.modes import Trial, group_chains, outweighs
+from numpyro_mismc.references.chains.modes import Trial, explains, group_chains, outweighs
 from numpyro_mismc.references.chains.moves import CHAINS, Chains, Mode, advance
 from numpyro_mismc.references.chains.proposal import Proposal, Skew, fit_proposal
 from numpyro_mismc.references.chains.sampler import chosen_states
@@ -25,7 +25,7 @@ from numpyro_mismc.references.chains.warmup import (
 )
 from numpyro_mismc.references.population import StandIn
 from numpyro_mismc.references.sampler import Request
-from numpyro_mismc.smc.annealing import survivors
+from numpyro_mismc.smc.annealing import survivors, without_stragglers
 from numpyro_mismc.smc.geometry import gain_from_length
 from numpyro_mismc.smc.kernels.hmc import HMC
 from numpyro_mismc.smc.mixture import with_prior
@@ -136,6 +136,27 @@ def test_a_low_bridge_rules_a_mode_out_only_once_it_is_weighed(height, weighed, 
         return Trial(SimpleNamespace(states=states, log_evidence=log_evidence), weighed)
 
     assert outweighs(mode(0.0, 0.0, True), mode(-300.0, height, weighed)) == expected
+
+
+@pytest.mark.parametrize(("centre", "expected"), [(0.0, True), (6.0, False)])
+def test_a_proposal_that_misses_a_tail_of_its_own_mode_explains_no_other(centre, expected, rng):
+    """A fifth of the mode lies on a plateau, where its weights are as heavy as a second mode's."""
+
+    def particles(z):
+        heights = stats.norm.logpdf(np.minimum(np.abs(z[:, 0]), 2.0))
+        return Particles(z, 0 * heights, 0 * heights, heights, None)
+
+    unit = diagonal(np.zeros(1), np.ones(1))
+    own = np.vstack([rng.standard_normal((400, 1)), -rng.uniform(2, 12, (100, 1))])
+    chains = Chains(HMC(), (Mode(unit, Proposal(unit), 0.5, 4),), own)
+    mode = SimpleNamespace(chains=chains, states=particles(own))
+    assert explains(mode, particles(centre + 0.1 * rng.standard_normal((8, 1)))) == expected
+
+
+def test_stragglers_give_way_but_a_low_mode_that_may_be_wide_does_not():
+    heights, z = np.array([0, -1, -40, 0, -12, -np.inf, -1, 0]), np.zeros((8, 4))
+    kept = without_stragglers(Particles(z, z[:, 0], z[:, 0], heights, None))
+    assert kept.log_likelihood.tolist() == [0, -1, 0, 0, -12, -1, -1, 0]
 
 
 def test_only_chains_far_behind_lose_weight():
