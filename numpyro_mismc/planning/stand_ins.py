@@ -20,7 +20,7 @@ from ..options import RMISMC
 from ..references.chains.moves import MOVE_COST
 from ..references.context import Context
 from ..references.population import DEAR_SOLVE, DROPPED, NEAR, Population, StandIn, plain
-from ..smc.annealing import wander
+from ..smc.annealing import wander, without_stragglers
 from ..smc.kernels.hmc import HMC
 from ..smc.sample import Sample, unweighted
 from ..smc.target import Particles, concatenate
@@ -37,6 +37,9 @@ from .extrapolating import learned_extrapolation
 from .limits import CHEAP_SOLVE, StartLimits
 
 JUDGED, BLACK_BOX_JUDGED, FEWEST_JUDGED = 256, 64, 16  # points that are solved at the next level
+# States that judge a correction's last attempt. Rising costs severalfold, and among fewer a single
+# heavy weight would decide it.
+LAST_JUDGED = 1024
 # Weights of relative variance V lengthen the run by about 4 V, with the finer increments and the
 # tails that a small sample misses. So a point that costs c times more pays from V = (c - 1) / 4. It
 # is held between limits, as a small V is not worth a compilation and a large one is unsafe.
@@ -73,12 +76,17 @@ def variance_limit(cost_ratio: float, least: float = VARIANCE_LIMITS[0]) -> floa
     return float(np.clip((cost_ratio - 1) / LENGTHENING, least, VARIANCE_LIMITS[1]))
 
 
+def move_cost(solve: float) -> float:
+    """Of one chain, before its trajectories are tuned."""
+    return MOVE_COST + MOVE_SOLVES * solve
+
+
 def start_limit(problem: Problem, here: StandIn, level: Level, fine: Level, draws: float) -> float:
     """The weights' relative variance from which the start should rise from `level` to `fine`."""
     cost, ratio = problem.cost, problem.cost(fine) / problem.cost(level)
     if here.has_trend:
         # The chains stay where they are, and their trend takes up most of the increment.
-        move = MOVE_COST + MOVE_SOLVES * cost(here.level)
+        move = move_cost(cost(here.level))
         return variance_limit((move + cost(fine)) / (move + cost(level)), LEAST_VARIANCE)
     if draws > LONG_RUN and problem.at(level).layout == problem.at(fine).layout:
         return variance_limit(ratio, LEAST_VARIANCE) / RARE_WEIGHTS
@@ -142,15 +150,15 @@ class Mender:
         usual = isinstance(population.kernel, HMC) and method.allows_chains and not named
         return usual and own == theirs and self.problem.cost(start) > CHEAP_SOLVE
 
-    def _more_states(self, population: Population, count: int) -> Array:
-        """Chain after chain, so that the last rows are independent of the first."""
+    def _more_states(self, population: Population, count: int) -> Particles:
         here, (*_, last), states, kernel, geometry, _ = population
+        if (moves := -(-(count - len(states.z)) // len(last.z))) <= 0:
+            return states
         assert kernel is not None
         assert geometry is not None
-        if (moves := -(-(count - len(states.z)) // len(last.z))) > 0:
-            target, rng = here.target(self.runner), self.context.stream("more states")
-            states = concatenate([states, *wander(kernel, target, last, geometry, moves, rng)[1]])
-        return states.z.reshape(-1, *last.z.shape).swapaxes(0, 1).reshape(len(states.z), -1)
+        target, rng = here.target(self.runner), self.context.stream("more states")
+        more = concatenate(wander(kernel, target, last, geometry, moves, rng)[1])
+        return concatenate([states, without_stragglers(more)])
 
     def _corrected(self, population: Population, start: Level) -> StandIn | None:
         """The population's own level, corrected to stand for `start`; None if that gains little."""
@@ -162,9 +170,11 @@ class Mender:
             return None
         form, z = blank(self.problem, level), population.states.z[-SHIFT_POINTS:]
         # A regression takes many points, wasted unless they lie where the chains will stay.
-        count = CORRECTIONS[tried] * points_to_regress(form)
-        if near and count * cost(start) < STEP_COST:
-            z = self._more_states(population, int(count))
+        # The first attempt's cost decides, or a second could trade a regression for a mere tangent.
+        if near and (count := points_to_regress(form)) * cost(start) < STEP_COST:
+            z = self._more_states(population, CORRECTIONS[tried] * int(count)).z
+            # Chain after chain, so that the last rows are independent of the first.
+            z = z.reshape(-1, *population.trail[-1].z.shape).swapaxes(0, 1).reshape(z.shape)
         elif near or (cost(start) > DEAR_SOLVE and population.stand_in.correction):
             form = with_tangents(self.runner, form, start, population.states.z)
         truth, own = (self.runner.solve(v, z, workload=len(z)) for v in (start, level))
@@ -186,13 +196,16 @@ class Mender:
             self.context.extrapolate(found)
         return found is not None
 
+    def _learned_out(self, here: StandIn) -> bool:
+        return self._attempts[here.level, here.start, True] >= len(CORRECTIONS)
+
     def _weight_limit(self, here: StandIn) -> float:
         """Of the weights up to the start: worth another correction, or else the chains' rising."""
         coarse, fine = map(self.problem.cost, (here.level, here.start))
         limit = variance_limit(fine / coarse)
-        if self._attempts[here.level, here.start, True] < len(CORRECTIONS):
+        if not self._learned_out(here):
             return limit
-        saving = (MOVE_COST + MOVE_SOLVES * fine) / (MOVE_COST + MOVE_SOLVES * coarse + fine)
+        saving = move_cost(fine) / (move_cost(coarse) + fine)
         return float(np.clip((saving - 1) / CORRECTED_LENGTHENING, limit, MOST_CORRECTED))
 
     def _misses_start(
@@ -202,24 +215,27 @@ class Mender:
         scale = logsumexp(change) - np.log(len(change))  # a constant factor does no harm here
         return too_far(change - scale, limit)
 
-    def _refined(self, population: Population, true: Particles) -> StandIn | None:
+    def _refined(
+        self, population: Population, states: Particles, true: Particles
+    ) -> StandIn | None:
         """A shift that will do is still worth a trend, which takes no new compilation."""
         here = population.stand_in
         if not (here.correction and here.correction.trends) or here.has_trend:
             return None
-        if not self._misses_start(here, population.states, true, LEAST_VARIANCE):
+        if not self._misses_start(here, states, true, LEAST_VARIANCE):
             return None
         better = self._corrected(population, here.start)
         return better if better and better.has_trend else None
 
     def mend(self, population: Population) -> StandIn | None:
         """A better stand-in, or None if the weights to the start and beyond vary little."""
-        here, states = population.stand_in, population.states
+        here = population.stand_in
+        states = self._more_states(population, LAST_JUDGED * self._learned_out(here))
         true = here.at_start(self.runner, states)
         if self._misses_start(here, states, true, self._weight_limit(here)):
             path = [here.start]
         elif not (path := self._levels_needed(here, unweighted(true))):
-            return self._refined(population, true)
+            return self._refined(population, states, true)
         start = path[-1]
         if self._extrapolates(population, start):
             return self.mend(population)

@@ -12,7 +12,7 @@ import numpyro_mismc as mismc
 from numpyro_mismc.execution.session import running
 from numpyro_mismc.goal import Settings
 from numpyro_mismc.planning import stand_ins
-from numpyro_mismc.planning.correcting import blank
+from numpyro_mismc.planning.correcting import blank, points_to_regress
 from numpyro_mismc.planning.guard import guard
 from numpyro_mismc.planning.moving import move_to
 from numpyro_mismc.planning.stand_ins import Mender, too_far
@@ -95,6 +95,17 @@ def test_a_rough_correction_is_kept_where_rising_would_cost_more(error, last, de
         rough = population._replace(stand_in=StandIn((0,), (1,), blank(context.problem, (0,))))
         mends = [mender.mend(rough) for _ in range(3)]
     assert [better and better.level for better in mends] == [(0,), (0,), last]
+
+
+def test_a_second_attempt_at_a_trend_is_a_regression_like_the_first(dear, monkeypatch):
+    monkeypatch.setattr(stand_ins, "with_tangents", lambda *_: pytest.fail("It took tangents."))
+    with tempered(displaced, 1.5, 3, chains=True) as (context, mender, population):
+        form = blank(context.problem, (0,))
+        first = points_to_regress(form) * context.problem.cost((1,))
+        monkeypatch.setattr(stand_ins, "STEP_COST", 1.5 * first)
+        useless = population._replace(stand_in=StandIn((0,), (1,), form))
+        assert [mender.mend(useless).level for _ in range(2)] == [(0,), (0,)]
+    assert first > 0
 
 
 @pytest.mark.parametrize(("error", "learns"), [(0.0, True), (10.0, False)])
