@@ -284,7 +284,7 @@ class Runner:
         if self.crew.journal:
             self.crew.journal.clear()
 
-    def prepare_with(self, compile_it: Callable[..., None], *args: Any) -> None:
+    def prepare_with(self, compile_it: Callable[..., Any], *args: Any) -> None:
         """Let an idle core compile what will be needed soon. Its errors surface when it is."""
         if self.local and not self.problem.is_black_box:
             self._backend.submit(compile_it, (self.problem, *args), Terms())

@@ -33,6 +33,19 @@ class Trajectory(NamedTuple):
         return Trajectory(self.momentum[rows], self.gradient[rows], self.step_size[rows], *self[3:])
 
 
+class Place(NamedTuple):
+    """Where a batch of points is, and what the model gave there."""
+
+    straight: Any
+    force: Any  # the gradient in those coordinates, or zero where it is not finite
+    z: Any
+    gradient: Any
+    found: Any
+
+
+Evaluate = Callable[[jax.Array], tuple[jax.Array, Any]]  # the gradient, and what else is found
+
+
 def standing_still(count: int, size: int) -> Trajectory:
     """The trajectory that only evaluates the gradient where it starts."""
     zeros = np.zeros((count, size))
@@ -49,28 +62,26 @@ def settings(path: Trajectory, rescalable: bool) -> tuple[Any, Gaussian, Stack |
 
 
 def leapfrog(
-    evaluate: Callable[[jax.Array], tuple[jax.Array, Any]],
-    blank: Any,
-    rows: tuple[jax.Array, ...],
+    evaluate: Evaluate,
+    start: Place,
+    momentum: jax.Array,
+    step_size: jax.Array,
     shared: tuple[Any, Gaussian, Stack | None],
-) -> tuple[jax.Array, jax.Array, jax.Array, Any]:
-    """The model's own position and gradient at the end, the momentum, and what else was found.
+) -> tuple[Place, jax.Array]:
+    """The end and its momentum. Past its first two fields, only the shapes of `start` matter.
 
-    `evaluate` gives the gradient and those other results, which are shaped like `blank`. A
-    gradient that is not finite exerts no force; the step stays reversible and keeps volume.
+    A gradient that is not finite exerts no force; the step stays reversible and keeps volume.
     """
-    (u, momentum, force, step_size), (steps, metric, stack) = rows, shared
+    steps, metric, stack = shared
 
     def step(_: Any, state: Any) -> Any:
-        u, momentum, force, _ = state
+        (u, force, *_), momentum = state
         momentum = momentum + step_size / 2 * force
         u = u + step_size * metric.velocity(momentum)
         z = stack.restore(u)[0] if stack else u
         gradient, found = evaluate(z)
         force = jax.numpy.where(jax.numpy.isfinite(gradient), gradient, 0.0)
         force = stack.pull_back(z, force) if stack else force
-        return u, momentum + step_size / 2 * force, force, (z, gradient, found)
+        return Place(u, force, z, gradient, found), momentum + step_size / 2 * force
 
-    state = (u, momentum, force, (u, force, blank))
-    _, momentum, _, (z, gradient, found) = jax.lax.fori_loop(0, steps, step, state)
-    return z, gradient, momentum, found
+    return jax.lax.fori_loop(0, steps, step, (start, momentum))

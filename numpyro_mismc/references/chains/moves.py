@@ -131,7 +131,7 @@ def _jumps(chains: Chains, count: int, rng: Rng) -> Array:
     return z
 
 
-def _dead(chains: Chains, proposals: Particles) -> tuple[Particles, Array]:
+def dead_among(chains: Chains, proposals: Particles) -> tuple[Particles, Array]:
     """See `Segment.dead`."""
     rows = np.flatnonzero(np.isneginf(proposals.log_likelihood) & np.isfinite(proposals.log_prior))
     dead = proposals.take(rows)
@@ -141,7 +141,7 @@ def _dead(chains: Chains, proposals: Particles) -> tuple[Particles, Array]:
 def dead_proposals(
     chains: Chains, target: CoupledTarget, count: int, rng: Rng
 ) -> tuple[Particles, Array]:
-    return _dead(chains, target.evaluate(_jumps(chains, count, rng)))
+    return dead_among(chains, target.evaluate(_jumps(chains, count, rng)))
 
 
 def _step_in_modes(
@@ -173,7 +173,7 @@ def _step_in_modes(
     return Move(old.updated(accept, new), chances, divergences, solves, travel, scores), labels
 
 
-def _further(chains: Chains, target: CoupledTarget, rng: Rng) -> Array:
+def further_proposals(chains: Chains, target: CoupledTarget, rng: Rng) -> Array:
     """The log ratios of each chain's proposals after the first, which need no gradient."""
     count, extra = len(chains.z), chains.proposals - 1
     if not extra:
@@ -199,7 +199,8 @@ def advance(chains: Chains, target: CoupledTarget, moves: int, rng: Rng) -> tupl
         labels.append(label)
         here = step.particles
         at_states.append(log_ratio(chains, here))
-        at_proposals.append(np.column_stack([ratios[number], _further(chains, target, rng)]))
+        further = further_proposals(chains, target, rng)
+        at_proposals.append(np.column_stack([ratios[number], further]))
     return chains._replace(z=here.z), Segment(
         concatenate([step.particles for step in steps]),
         np.array(at_states[1:]),
@@ -210,5 +211,5 @@ def advance(chains: Chains, target: CoupledTarget, moves: int, rng: Rng) -> tupl
         np.array([step.travel for step in steps]),
         sum(step.divergences for step in steps),
         count * sum(step.solves + chains.proposals for step in steps),
-        *_dead(chains, known.take(np.arange(count, len(both)))),
+        *dead_among(chains, known.take(np.arange(count, len(both)))),
     )

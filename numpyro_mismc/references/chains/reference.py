@@ -21,6 +21,7 @@ from .controlling import with_control
 from .modes import TRIAL_WINDOW, warm_up
 from .moves import CHAINS, Chains, log_ratio
 from .sampler import ChainSampler
+from .strides import prepare_strides, strides_pay
 from .warmup import Warmup, better_bridge, equilibrated, under_kernel
 
 SAMPLE_MOVES = (
@@ -49,6 +50,9 @@ class MarkovChains(Reference):
     @classmethod
     def _from_warm(cls, context: Context, stand_in: StandIn, warmup: Warmup) -> Fit:
         target, goal = stand_in.target(context.runner), context.settings.goal
+        if strides_pay(warmup.chains, target, warmup.iact * goal.typical_draws / CHAINS):
+            mover = context.runner.corrected(stand_in.correction)
+            prepare_strides(warmup.chains, mover, stand_in.level)
         warmup = with_control(warmup, target, goal, context.stream("control variates"))
         warmup = better_bridge(warmup, target, goal.typical_draws, context.stream("bridge"))
         chains = warmup.chains._replace(correction=stand_in.correction)

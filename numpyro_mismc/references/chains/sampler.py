@@ -20,6 +20,7 @@ from ...smc.target import CoupledTarget, Term, concatenate, single
 from ..sampler import Candidates, IslandSampler, Request, check_levels, within
 from .bridge import bridge_terms
 from .moves import CHAINS, Chains, Segment, advance, dead_proposals
+from .strides import in_strides, strides_pay
 
 SEGMENT_COST = 2e9  # about a second, which is what a crash can lose
 SEGMENT_BYTES = 2**25  # of the states that are weighted at once
@@ -54,9 +55,9 @@ class ChainSampler(IslandSampler):
         self._bridge = np.zeros(2)  # the sums of `bridge_terms` so far
         self.kept: dict[int, Array] = {}  # by move
         self._most_kept = int(np.clip(KEPT_BYTES // chains.z.nbytes, 2, KEPT_MOVES))
-        self._thinning = THINNING
+        self._thinning, self._strides = THINNING, False
 
-    def _stride(self, moves: int) -> int:
+    def _spacing(self, moves: int) -> int:
         return 2 ** math.ceil(math.log2(max(moves / self._most_kept, 1)))
 
     def own_target(self) -> CoupledTarget:
@@ -88,7 +89,11 @@ class ChainSampler(IslandSampler):
         """Where the chains end, the new sums of each request, and the states to keep."""
         rng = stream(self._seed, "chains", self.moves)
         target = self.own_target()
-        chains, segment = advance(self.chains, target, length, rng)
+        if self._strides:
+            mover = self.runner.corrected(self.chains.correction)
+            chains, segment = in_strides(self.chains, mover, target, length, rng)
+        else:
+            chains, segment = advance(self.chains, target, length, rng)
         # States are weighted relative to the chains' evidence, and so must proposals be.
         sums = self._bridge + bridge_terms(segment.at_proposals, segment.at_states).sum(axis=(0, 1))
         dead = segment.dead._replace(log_likelihood=segment.dead.log_likelihood + _log_bridge(sums))
@@ -105,7 +110,7 @@ class ChainSampler(IslandSampler):
             term_stats[0] = _with_record(term_stats[0], segment, target)
         states = segment.states.z.reshape(length, CHAINS, -1)
         numbered = enumerate(states, start=self.moves + 1)
-        return chains.z, term_stats, {m: z for m, z in numbered if m % self._stride(m) == 0}
+        return chains.z, term_stats, {m: z for m, z in numbered if m % self._spacing(m) == 0}
 
     def _segment_length(self, requests: Sequence[Request], moves: int) -> int:
         problem = self.runner.problem
@@ -119,6 +124,7 @@ class ChainSampler(IslandSampler):
         """The new islands of each request. The first one's sums also keep the chains' record."""
         workload = self.prepare(request[:3] for request in requests)
         moves = math.ceil(max((request.new for request in requests), default=0) / CHAINS)
+        self._strides = strides_pay(self.chains, self.own_target(), self.moves + moves)
         totals: dict[Term, IslandStats] = {}
         step = self._segment_length(requests, moves) if moves else 1
         wishes = digest([(request.term, request.done, request.wanted) for request in requests])
@@ -133,8 +139,8 @@ class ChainSampler(IslandSampler):
                     self.runner.forget_solves()
             z, term_stats, kept = record
             self.chains, self.moves = self.chains._replace(z=z), self.moves + length
-            stride = self._stride(self.moves)
-            self.kept = {m: z for m, z in (self.kept | kept).items() if m % stride == 0}
+            spacing = self._spacing(self.moves)
+            self.kept = {m: z for m, z in (self.kept | kept).items() if m % spacing == 0}
             for k, stats in term_stats.items():
                 term = requests[k].term
                 self._bridge = self._bridge + np.atleast_2d(stats.bridge).sum(0)

@@ -35,11 +35,15 @@ class HMC(Kernel):
 
     def move(self, target: CoupledTarget, old: Particles, stage: Stage, rng: Rng) -> Move:
         noise = rng.standard_normal(old.z.shape)
-        steps = int(rng.integers((stage.moves + 1) // 2, stage.moves + 1))
+        steps = random_steps(stage.moves, rng)
         return hamiltonian_move(target, old, stage._replace(moves=steps), noise, rng)[0]
 
     def moves_to_cross(self, width: float, step_size: float, size: int) -> float:
         return LONGEST * QUARTER_TURN * width / step_size
+
+
+def random_steps(most: int, rng: Rng) -> int:
+    return int(rng.integers((most + 1) // 2, most + 1))
 
 
 def hamiltonian_move(
