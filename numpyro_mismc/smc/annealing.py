@@ -30,6 +30,7 @@ LAG = 2.0  # standard deviations of log L, behind the upper quartile, from which
 SHORT_STEP = 0.15  # below which the target must be far from Gaussian, and rescaling is tried
 MOST_WAITS = 20  # stages spent at one temperature for the chains to catch up
 NEGLIGIBLE = 10.0  # log mass below the heaviest mode's
+FAR_OUT = 3.0  # times the quartiles' range, beyond them: Tukey's fence
 CLIMBING = 0.4  # rise of the median log L in one move, over the quartiles' range, that shows that
 
 
@@ -69,16 +70,18 @@ def survivors(log_likelihood: Array, size: int, before: float, after: float) -> 
 
 
 def without_stragglers(states: Particles) -> Particles:
-    """Others take the place of states so low that no width of theirs would give them any mass.
+    """A neighbour takes the place of each state so low that no width would give it any mass.
 
     Chains are not weighted, so one that is left in a coarse level's spurious mode would otherwise
-    count as a percent of the posterior. Width is allowed a nat for each latent.
+    count as a percent of the posterior. Width is allowed a nat for each latent, or more where the
+    heights themselves spread widely, as they do along a funnel.
     """
-    heights = finite(states.log_likelihood)
-    low = heights < np.quantile(heights, 0.75) - states.z.shape[1] - NEGLIGIBLE
-    rows = np.arange(len(low))
-    rows[low] = np.resize(rows[~low], low.sum())
-    return states.take(rows)
+    heights = finite(states.log_density(1.0))
+    low, high = np.quantile(heights, [0.25, 0.75])
+    least = min(high - states.z.shape[1] - NEGLIGIBLE, low - FAR_OUT * (high - low))
+    sound = np.flatnonzero(heights >= least)
+    following = np.searchsorted(sound, np.arange(len(heights)))
+    return states.take(sound[np.minimum(following, len(sound) - 1)])
 
 
 def from_prior(kernel: Kernel, draws: Particles, count: int) -> Positions:

@@ -154,9 +154,16 @@ def test_a_proposal_that_misses_a_tail_of_its_own_mode_explains_no_other(centre,
 
 
 def test_stragglers_give_way_but_a_low_mode_that_may_be_wide_does_not():
-    heights, z = np.array([0, -1, -40, 0, -12, -np.inf, -1, 0]), np.zeros((8, 4))
+    heights, z = np.array([0, -1, -40, 0, -12, -np.inf, -1, *[0] * 9]), np.zeros((16, 4))
     kept = without_stragglers(Particles(z, z[:, 0], z[:, 0], heights, None))
-    assert kept.log_likelihood.tolist() == [0, -1, 0, 0, -12, -1, -1, 0]
+    assert kept.log_likelihood.tolist() == [0, -1, 0, 0, -12, -1, -1, *[0] * 9]
+
+
+def test_the_mouth_of_a_funnel_holds_no_stragglers(rng):
+    z = rng.standard_normal((256, 50))
+    heights = -50 * z[:, 0]  # of 50 latents whose log scale is the first
+    kept = without_stragglers(Particles(z, 0 * heights, 0 * heights, heights, None))
+    np.testing.assert_array_equal(kept.z, z)
 
 
 def test_only_chains_far_behind_lose_weight():
