@@ -57,9 +57,10 @@ class Outcome(NamedTuple):
 def strides_pay(chains: Chains, target: CoupledTarget, moves: float) -> bool:
     """For a run that will have reached this many moves."""
     simple = isinstance(chains.kernel, HMC) and len(chains.modes) == 1
-    outside = target.finest.program.calls or target.finest.program.may_call_back
-    cheap = chains.cost(target.finest.cost) < DEAREST_MOVE
-    return simple and not (chains.jumps.components or outside) and cheap and moves > FEWEST_MOVES
+    solver = target.finest
+    uncounted = solver.opaque or solver.program.calls or solver.program.may_call_back
+    cheap = not uncounted and chains.cost(target.problem.cost(target.config.start)) < DEAREST_MOVE
+    return simple and not chains.jumps.components and cheap and moves > FEWEST_MOVES
 
 
 def _height(place: Place, stack: Stack | None) -> jax.Array:
@@ -81,14 +82,16 @@ def _stride(evaluate: Evaluate, settings: Settings, *rows: jax.Array) -> tuple[O
     def half(state: Any, die: Any) -> tuple[Any, Outcome]:
         (here, height, ratio), (number, steps, normals, step_size, log_uniform) = state, die
         jump = number % 2 == 1
-        start = jnp.where(jump, proposal.straight_draw(normals, jnp), here.straight)
+        start = here._replace(
+            straight=jnp.where(jump, proposal.straight_draw(normals, jnp), here.straight),
+            force=jnp.where(jump, 0.0, here.force),
+        )
         momentum: Any = metric.colour_gradient(normals)
         shared = steps, metric, stack
-        end, momentum = leapfrog(
-            evaluate, here._replace(straight=start), momentum, step_size[:, None], shared
-        )
+        end, momentum = leapfrog(evaluate, start, momentum, step_size[:, None], shared)
         new_height = _height(end, stack)
         new_ratio = new_height - proposal.straight_log_density(end.straight, jnp)
+        new_ratio = jnp.where(jnp.isnan(new_ratio), -jnp.inf, new_ratio)
         cooling = (normals**2 - metric.whiten_gradient(momentum) ** 2).sum(axis=1) / 2
         gain = jnp.where(jump, new_ratio - ratio, new_height - height + cooling)
         accept = (log_uniform < gain) | (number == 0)
@@ -181,6 +184,7 @@ def in_strides(
     flat = jax.tree.map(lambda own: own.reshape(moves * count, *own.shape[2:]), walk.states)
     states = target.arrived(flat)
     failed = target.evaluate(walk.failed, 1.0) if len(rows) else states.take(rows)
+    target.effort.attempts[level] += moves * count - len(rows)  # the proposals that did not fail
     dead, among = dead_among(chains, failed)
     further = np.array([further_proposals(chains, target, rng) for _ in range(moves)])
     return chains._replace(z=states.z[-count:].copy()), Segment(
