@@ -11,9 +11,10 @@ from functools import partial
 from .field import TOL
 from .generator import generate
 from .isolation import limited
+from .own_fits import best_level
 from .peers import PEERS
 from .peers.stopwatch import timed
-from .race import GRACE, best_level
+from .race import GRACE
 from .study import Row, judged_fit, resumable
 
 LIMIT = 120.0  # seconds

@@ -1,45 +1,37 @@
-"""Stop a fit whose own forecast runs past the patience of a study, and keep that forecast."""
+"""Stop a fit that has used up the patience of a study, and keep its own forecast of the rest."""
 
-import _thread
 import contextlib
-import re
-import signal
 from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+from unittest.mock import patch
 
-SECONDS = {"s": 1, "min": 60, "h": 3600, "days": 86400}
-LINE = re.compile(r"sampling.*, (\d+) (s|min), (\d+)% done, about ([\d,]+) (s|min|h|days) left")
-AGREEING = 2  # lines of progress in a row, ten seconds apart, that must all run past it
+from numpyro_mismc.execution.progress import Progress
+
+NEARLY_DONE = 0.3  # of its time so far; a fit with less than this to go may finish
 
 
+@dataclass
 class Forecast:
-    """Stands for standard error, and reads the progress that a fit writes there."""
-
-    def __init__(self, patience: float) -> None:
-        self.patience, self.beyond, self.seconds = patience, 0, 0.0
-
-    def write(self, text: str) -> None:
-        if not (line := LINE.search(text)) or self.seconds:
-            return
-        total = int(line[1]) * SECONDS[line[2]] + int(line[4].replace(",", "")) * SECONDS[line[5]]
-        self.beyond = self.beyond + 1 if total > self.patience else 0
-        if self.beyond == AGREEING:
-            self.seconds = total
-            _thread.interrupt_main()  # the fit then returns what it has
-
-    def flush(self) -> None:
-        pass
-
-    def isatty(self) -> bool:
-        return False
+    seconds: float = 0.0  # of the whole fit, if it was stopped
+    firm: bool = False  # whether a round has measured the variances that it rests on
 
 
 @contextlib.contextmanager
 def stopping_past(patience: float) -> Iterator[Forecast]:
-    """Its `seconds` is the projected time if the fit inside was stopped, and otherwise 0."""
-    signal.signal(signal.SIGINT, signal.default_int_handler)  # which a background job lacks
-    with contextlib.redirect_stderr(forecast := Forecast(patience)):  # type: ignore[type-var]
-        try:
-            yield forecast
-        except KeyboardInterrupt:  # before there was any answer
-            if not forecast.seconds:
-                raise
+    """The fit inside is interrupted, and so returns the answer of its last whole round."""
+    forecast, expect, advance = Forecast(), Progress.expect, Progress.advance
+
+    def expecting(progress: Progress, remaining: float, firm: bool, to_answer: float) -> None:
+        forecast.firm = firm and progress.stage == "sampling" and not forecast.seconds
+        expect(progress, remaining, firm, to_answer)
+
+    def advancing(progress: Progress, *args: Any) -> None:
+        advance(progress, *args)
+        elapsed, left = progress.elapsed, progress.left or 0.0
+        if forecast.firm and elapsed > patience and left > NEARLY_DONE * elapsed:
+            forecast.seconds, forecast.firm = elapsed + left, False
+            raise KeyboardInterrupt
+
+    with patch.multiple(Progress, expect=expecting, advance=advancing):
+        yield forecast
