@@ -24,6 +24,7 @@ TUNING_PER_INPUT, FEWEST_TUNING, MOST_TUNING = 16, 256, 768
 JITTER = 1e-12  # of each point's own variance, without which the factorisation fails
 THINNEST = 1e-10  # variance of the cloud in any direction, over that in its widest
 FARTHEST = 1e4  # remoteness; a point that far out carries no weight
+WILD = 10.0  # times the cloud's own values, per unit of remoteness, that a smooth function stays in
 ATTENTION = 2  # the power of remoteness by which a point's own error counts less
 # The logs of the kernel's scale, the trend's variance, the nugget and that of far points; and the
 # power of remoteness in the last. Then their bounds.
@@ -124,6 +125,9 @@ def examples_of(cloud: Cloud, inputs: Array, values: Array, judged: Array, most:
     # A cloud that has shrunk away from its points must still lean on enough for a trend.
     enough = np.sort(remoteness)[: 2 * len(cloud.centre) + 8][-1]
     remoteness = np.maximum(remoteness / enough, 1.0)
+    # No noise could swamp a solver that has blown up, so its values make it remote too.
+    sizes = np.abs(values - np.median(values[within := remoteness == 1], axis=0)).max(axis=1)
+    remoteness = np.maximum(remoteness, sizes / (WILD * sizes[within].max() + TINY))
     rows = np.lexsort((-np.arange(len(inputs)), remoteness))[:most]  # the newest among equals
     attention = np.where(judged, remoteness**-ATTENTION, TINY)
     whole = Examples(inputs - cloud.centre, values, remoteness, attention)
