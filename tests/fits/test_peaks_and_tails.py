@@ -54,7 +54,10 @@ def test_chains_jump_by_a_mixture_that_is_too_rough_to_weight_by(no_mixture, mon
     assert_matches(result, {"x": 0.65, "log_evidence": np.log(2)}, unlike={"x": 0.5})
 
 
+@pytest.mark.filterwarnings("ignore:One of .* variance of 'rate'.* heavy-tailed")
 def test_mass_that_rounds_onto_a_bound_is_kept():
+    """The posterior of `rate` has a kurtosis of 6,000, of which chains rightly warn."""
+
     def model():
         numpyro.sample("k", dist.Binomial(20, numpyro.sample("p", dist.Beta(0.01, 0.01))), obs=20)
         rate = numpyro.sample("rate", dist.Gamma(0.001, 0.001))

@@ -170,6 +170,8 @@ def window(
     early, late = (half.mean(axis=0) for half in np.array_split(table[..., 0], 2))
     steady = abs((late - early).mean()) <= DRIFT * (late - early).std() / np.sqrt(count)
     learned = moves * count >= max(_states_to_learn(mode, states.z) for mode in modes)
+    # A step that has leapt with a new geometry is only a guess until it has been tuned.
+    learned &= [mode.step_size for mode in modes] == [mode.step_size for mode in chains.modes]
     dead = np.concatenate([segment.dead.z for segment in kept])
     main = modes[int(np.bincount(labels).argmax())].proposal.rescaling
     # A wall of zero likelihood stops the chains too, and rightly.
