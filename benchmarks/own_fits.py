@@ -71,10 +71,13 @@ def default_fit(patience: float, name: str, tol: float, seed: int, **method: Any
     return _patient_fit(patience, arguments(name), truth(name), partial(best_level, tol), **options)
 
 
-def single_level_fit(patience: float, name: str, task: Row, seed: int) -> Row:
+def single_level_fit(patience: float, name: str, task: Row, seed: int, pinned: bool = False) -> Row:
+    """A model that is `pinned` to the level has no finer ones, whose bias "smc" would measure."""
     tol = {site: share * task["sd"][site] for site, share in task["shares"].items()}
-    options = {"tol": tol, "rng_key": seed, "method": mismc.SMC(level=task["levels"])}
-    return _patient_fit(patience, arguments(name), {}, partial(states_needed, tol), **options)
+    (model, *data), method = arguments(name), mismc.SMC(level=None if pinned else task["levels"])
+    model = mismc.at_level(model, **task["levels"]) if pinned else model
+    options = {"tol": tol, "rng_key": seed, "method": method}
+    return _patient_fit(patience, (model, *data), {}, partial(states_needed, tol), **options)
 
 
 def cold_fits(function: Any, *args: Any) -> tuple[Row, list[Row]]:

@@ -99,9 +99,10 @@ class Race:
         if self.name not in DEAR:
             return cold_fits(single_level_fit, self.patience, self.name, self.task)[0]
         coarse = self.task | {"levels": DEAR[self.name][1]}
-        run = fresh(single_level_fit, self.patience, self.name, coarse, 0)
-        seconds = run["seconds"] + run["read"] * self._each("solve") / CORES
-        return {"seconds": seconds, "projected": True, "states": run["read"]}
+        run = limited(2 * PATIENCE, single_level_fit, self.patience, self.name, coarse, 0, True)
+        states = run.get("read", math.inf)
+        seconds = run["seconds"] + states * self._each("solve") / CORES
+        return {"seconds": seconds, "projected": True, "states": states}
 
     def _each(self, kind: str) -> float:
         """Seconds of one "solve" or "gradient" at the rivals' level."""
