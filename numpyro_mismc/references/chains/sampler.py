@@ -55,7 +55,7 @@ class ChainSampler(IslandSampler):
         self._bridge = np.zeros(2)  # the sums of `bridge_terms` so far
         self.kept: dict[int, Array] = {}  # by move
         self._most_kept = int(np.clip(KEPT_BYTES // chains.z.nbytes, 2, KEPT_MOVES))
-        self._thinning, self._strides = THINNING, False
+        self._thinning = THINNING
 
     def _spacing(self, moves: int) -> int:
         return 2 ** math.ceil(math.log2(max(moves / self._most_kept, 1)))
@@ -84,12 +84,17 @@ class ChainSampler(IslandSampler):
         return replace(stats, counts=np.bincount(slots, minlength=CHAINS))  # they are no islands
 
     def _segment(
-        self, requests: Sequence[Request], rows: list[Array], length: int, workload: Workload
+        self,
+        requests: Sequence[Request],
+        rows: list[Array],
+        length: int,
+        workload: Workload,
+        strides: bool,
     ) -> tuple[Array, dict[int, IslandStats], dict[int, Array]]:
         """Where the chains end, the new sums of each request, and the states to keep."""
         rng = stream(self._seed, "chains", self.moves)
         target = self.own_target()
-        if self._strides:
+        if strides:
             mover = self.runner.corrected(self.chains.correction)
             chains, segment = in_strides(self.chains, mover, target, length, rng)
         else:
@@ -124,7 +129,7 @@ class ChainSampler(IslandSampler):
         """The new islands of each request. The first one's sums also keep the chains' record."""
         workload = self.prepare(request[:3] for request in requests)
         moves = math.ceil(max((request.new for request in requests), default=0) / CHAINS)
-        self._strides = strides_pay(self.chains, self.own_target(), self.moves + moves)
+        strides = strides_pay(self.chains, self.own_target(), self.moves + moves)
         totals: dict[Term, IslandStats] = {}
         step = self._segment_length(requests, moves) if moves else 1
         wishes = digest([(request.term, request.done, request.wanted) for request in requests])
@@ -133,7 +138,7 @@ class ChainSampler(IslandSampler):
             rows = [chosen_states(request, moves, first, length) for request in requests]
             name = f"{self.prefix}stretch-" + digest(self.label + tag, wishes, self.moves, length)
             if computed := (record := self.checkpoint.load(name)) is None:
-                record = self._segment(requests, rows, length, workload)
+                record = self._segment(requests, rows, length, workload, strides)
                 self.checkpoint.save(name, record)
                 if not self.prefix:  # the pilot's journal is needed until its plan is saved
                     self.runner.forget_solves()
