@@ -3,6 +3,7 @@
 import multiprocessing
 import shutil
 from concurrent.futures import ProcessPoolExecutor
+from unittest.mock import Mock
 
 import numpy as np
 import numpyro
@@ -17,7 +18,7 @@ from numpyro_mismc.execution.session import running
 from numpyro_mismc.planning import guard, stand_ins
 from numpyro_mismc.planning.probing import Prober
 from numpyro_mismc.references.chains import sampler as chain_sampler
-from numpyro_mismc.references.chains.moves import advance
+from numpyro_mismc.references.chains.moves import CHAINS, advance
 from numpyro_mismc.references.chains.reference import MarkovChains
 from numpyro_mismc.storage import records
 from tests.fits.test_chains import READINGS, by_chains
@@ -132,6 +133,16 @@ def test_chains_under_a_trend_give_the_true_answer_even_if_it_is_wrong(
     spoil(monkeypatch, weakened)
     result, (plan,) = by_chains(stretched, tol={"last": 0.01}), plans
     assert plan.reference.chains.correction.level < plan.config.start
+    assert plan.reference.chains.correction.trends["y"].slopes.any()
+    assert_matches(result, stretched_truth(), unlike=stretched_truth(plan.config.start[0]))
+
+
+def test_a_long_run_under_a_trend_takes_compiled_strides(plans, monkeypatch):
+    taken = Mock(wraps=chain_sampler.in_strides)
+    monkeypatch.setattr(chain_sampler, "in_strides", taken)
+    result, (plan,) = by_chains(stretched, tol={"last": 0.005}), plans
+    moves = sum(call.args[3] for call in taken.call_args_list)
+    assert moves * CHAINS > result["increments"]["particles"].max() / 2
     assert plan.reference.chains.correction.trends["y"].slopes.any()
     assert_matches(result, stretched_truth(), unlike=stretched_truth(plan.config.start[0]))
 
