@@ -8,10 +8,9 @@ from ..arrays import Level, finite
 from ..model.problem import Problem
 from ..references.base import UNSURVEYED, Doubts, Fit, Search
 from ..references.context import Context
-from ..references.mixtures.fitting import HOPELESS, MOST_DRAWS, clustered, improved
-from ..references.mixtures.reference import FittedMixture, weights_well
+from ..references.mixtures.fitting import HOPELESS, covering
+from ..references.mixtures.reference import GOOD_SHARE, FittedMixture, weights_well
 from ..references.mixtures.survey import MOST_STAGES, Surveyor
-from ..references.population import plain
 from ..smc.metric import FEW_LATENTS
 from ..smc.sample import Sample, unweighted
 from ..smc.target import concatenate
@@ -84,8 +83,7 @@ class Surveys:
             weights = np.minimum(weights, weights.mean() * np.sqrt(len(weights)))
             known = own.take(resample(weights[None], len(points.z), rng))
             points = concatenate([points, known._replace(difference=points.difference)])
-        sample = unweighted(points)
-        best = improved(context, plain(fit.level), sample, clustered(sample, rng), MOST_DRAWS)
+        best = covering(context, fit.level, unweighted(points), rng, insist_on=GOOD_SHARE)
         reason = f"{fit.reason} A survey found more mass; its mixture's share is {best.share:.0%}."
         doubts = Doubts(poor_fit=best.share < HOPELESS)
         new = FittedMixture(mixture=best.mixture)

@@ -1,5 +1,8 @@
 """Mixtures, on targets that they can match."""
 
+import itertools
+
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -11,7 +14,8 @@ from numpyro_mismc.execution.session import running
 from numpyro_mismc.goal import Settings
 from numpyro_mismc.model.gaussian import Gaussian, along_axes, standard
 from numpyro_mismc.references.context import Context
-from numpyro_mismc.references.mixtures.fitting import clustered, improved, predicted_share
+from numpyro_mismc.references.mixtures.fitting import clustered, covering, improved, predicted_share
+from numpyro_mismc.references.mixtures.reference import GOOD_SHARE
 from numpyro_mismc.references.population import StandIn
 from numpyro_mismc.smc.mixture import PRIOR, with_prior
 from numpyro_mismc.smc.sample import unweighted
@@ -78,6 +82,22 @@ def test_a_mixture_is_judged_on_a_mode_that_its_own_draws_never_meet(rng):
     assert (best.draws.particles.z[:, 0] < 0) @ best.draws.weights == pytest.approx(
         best.draws.weights.sum() / 2, rel=0.15
     )
+
+
+def test_modes_in_which_a_survey_left_few_points_get_their_full_mass(rng):
+    def model():
+        x = numpyro.sample("x", dist.Normal().expand([6]))
+        numpyro.sample("y", dist.Normal(jnp.append(jnp.abs(x[:4]), x[4:]), 0.05), obs=1.0)
+
+    centres = np.array([[*signs, 1, 1] for signs in itertools.product((-1, 1), repeat=4)])
+    z = rng.normal(np.repeat(centres, rng.permutation([2, 20, 600, 600] * 4), axis=0), 0.05)
+    with running(model, (), None, None, False) as runner:
+        points = unweighted(StandIn().target(runner).evaluate(z))
+        best = covering(Context(runner, Settings(mismc.RMISMC())), (), points, rng, GOOD_SHARE)
+    draws, weights, _ = best.draws
+    masses = np.bincount((draws.z[:, :4] > 0) @ 2 ** np.arange(4), weights / weights.sum(), 16)
+    assert best.share > GOOD_SHARE
+    assert np.abs(16 * masses - 1).max() < 4 * np.sqrt(16 / (best.share * len(weights)))
 
 
 def test_a_component_reaches_further_than_its_points(rng):

@@ -11,19 +11,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Array, Rng
+from ...arrays import Array, Level, Rng
 from ...model.gaussian import DENSE_SIZE, Gaussian, principal
 from ...smc.metric import FEW_LATENTS, fit_covariance, fit_metric, metric_points
 from ...smc.mixture import Mixture, with_prior
 from ...smc.sample import Sample
 from ...smc.target import Particles, concatenate
-from ...smc.weights import resample
+from ...smc.weights import effective_size, resample
 from ..base import weighted_draws
 from ..context import Context
 from ..population import PARTICLE_BYTES, StandIn, needs_chains, particle_count
 from .splitting import split_mixture
 
 TRIALS = 4  # mixtures at most; later ones seldom gain
+# A mode that a survey barely touched takes one trial to be drawn and two more to be fitted.
+INSISTENT_TRIALS = 8
 # Effective shares: one that no refit would repay, and one that none would mend.
 GOOD_ENOUGH, HOPELESS = 0.75, 0.05
 WORTH_REFITTING = 1.1  # gain in the effective share
@@ -32,7 +34,7 @@ GLANCE = 128  # draws, which tell a hopeless mixture from a fair one
 TRIAL_WORK, MOST_DRAWS = 0.03, 2**14
 FLATTEN = 0.6  # over the root of the latents: how far below 1 the power of the fitted density is
 MOST_FLATTENED = 2.0  # nats that this adds to a weight, so that no stray point decides a width
-MOST_WEIGHT = 0.01  # of the whole, that one point may have
+MOST_WEIGHT = 0.01  # of a cluster, for one point; with heavier ones no cut would count as proven
 WIDE_MASS = 0.04  # of a component twice as wide as the whole sample, which covers the gaps
 
 
@@ -53,7 +55,7 @@ def predicted_share(mixture: Mixture, points: Sample) -> float:
 def _pooled(points: Sample, trials: list[Sample]) -> Sample:
     """With the trials' draws, once one of them has shown the evidence to divide them by."""
     best = max(trials, key=lambda trial: trial.share)
-    trials = trials if best.share > HOPELESS else []
+    trials = trials if effective_size(best.weights) > HOPELESS * GLANCE else []
     weights = [np.exp(np.minimum(t.particles.log_ratio - best.log_evidence, 30)) for t in trials]
     particles = [own.particles._replace(difference=own.weights) for own in (points, *trials)]
     weights.insert(0, points.weights / points.weights.mean())
@@ -71,10 +73,10 @@ def _flattened(part: Gaussian, own: Particles, weights: Array) -> Gaussian:
     return fit_covariance(own.z, weights * np.exp(np.minimum(depth, MOST_FLATTENED))) or part
 
 
-def clustered(points: Sample, rng: Rng) -> Mixture:
-    """With as many components as the points call for."""
+def clustered(points: Sample, rng: Rng, expected: int = 1) -> Mixture:
+    """With as many components as the points call for. `expected` is a guess at their number."""
     own, weights = points.particles.take(rows := points.weights > 0), points.weights[rows]
-    weights = np.minimum(weights, MOST_WEIGHT * weights.sum())
+    weights = np.minimum(weights, MOST_WEIGHT * weights.sum() / expected)
     chosen = resample(weights[None], min(len(weights), MOST_DRAWS // 2), rng)
     z, counts = np.unique(own.z[chosen], axis=0, return_counts=True)
     order = rng.permutation(len(z))
@@ -122,12 +124,17 @@ def best_refit(
     refit: Callable[[Sample, Mixture], Mixture],
     count: int,
     later: int = 0,
+    insist_on: float = 0.0,
 ) -> Judged:
-    """Of `first` and its refits. `count` draws judge that one, and `later` the others if given."""
+    """Of `first` and its refits. `count` draws judge that one, and `later` the others if given.
+
+    Draws that find new mass lower the share, before a refit raises it. So where solves are cheap,
+    `insist_on` is the share below which no lack of gain ends the trials.
+    """
     mixtures, trials = [first], list[Sample]()
     while True:
         trials.append(draw(mixtures[-1], min(GLANCE, count)))
-        if count > GLANCE and trials[-1].share > HOPELESS / 2:
+        if count > GLANCE and (insist_on or trials[-1].share > HOPELESS / 2):
             trials[-1] = draw(mixtures[-1], count)
         pool = _pooled(points, trials)
         shares = [
@@ -135,19 +142,29 @@ def best_refit(
         ]
         *before, last = shares
         stalled = before and (last < WORTH_REFITTING * max(before) or last < HOPELESS)
-        if last > GOOD_ENOUGH or stalled or len(trials) == TRIALS:
+        enough = last > GOOD_ENOUGH or stalled or len(trials) >= TRIALS
+        if (enough and last >= insist_on) or len(trials) == INSISTENT_TRIALS:
             best = int(np.argmax(shares))
             return Judged(mixtures[best], trials[best], shares[best])
         mixtures.append(refit(pool, mixtures[-1]))
         count = later or count
 
 
-def improved(
-    context: Context, stand_in: StandIn, points: Sample, first: Mixture, count: int = 0
-) -> Judged:
+def improved(context: Context, stand_in: StandIn, points: Sample, first: Mixture) -> Judged:
     """The best of `first` and its refits, at the start level. `points` are of its posterior."""
-    level, later = stand_in.start, count or _draws_to_judge(context, stand_in, points)
+    problem, level = context.problem, stand_in.start
     draw, refit = partial(weighted_draws, context, level), partial(_refitted, context, stand_in)
-    count = count or particle_count(context.problem, level)
-    counts = (context.problem.affordable(level, GLANCE, own) for own in (count, later))
+    wanted = particle_count(problem, level), _draws_to_judge(context, stand_in, points)
+    counts = (problem.affordable(level, GLANCE, own) for own in wanted)
     return best_refit(points, first, draw, refit, *counts)
+
+
+def covering(context: Context, level: Level, points: Sample, rng: Rng, insist_on: float) -> Judged:
+    """The best mixture on a survey's points, which may be very few in some of many modes."""
+
+    def refit(pool: Sample, last: Mixture) -> Mixture:
+        return clustered(pool, rng, expected=len(last.components))
+
+    draw, first = partial(weighted_draws, context, level), clustered(points, rng)
+    count = context.problem.affordable(level, GLANCE, MOST_DRAWS)
+    return best_refit(points, first, draw, refit, count, insist_on=insist_on)
