@@ -29,6 +29,7 @@ DEAR = {
     "wellfield": ({"z1": 6, "z2": 5}, {"z1": 4, "z2": 4}),
     "seismic": ({"mesh": 8}, {"mesh": 4}),
 }
+WARM_UP = 5000  # gradients, about the fewest in which a peer warms up
 BIAS_RATIO = 4  # from one of their levels to the next: both schemes are of second order
 MANY = 40  # latents, from which a diagonal mass is tried first
 MARKS = {"right": "", "projected": "~ ", "stopped": "> "}  # on a peer's time
@@ -133,13 +134,14 @@ class Race:
         """Its time at its best setting, which is infinite if it has none, and its entry."""
         if importlib.util.find_spec(MODULES[peer]) is None:
             return math.inf, "not installed"
-        measure, runs = self._counted if self.name in DEAR else self._timed, []
+        too_slow = self.name in DEAR and self._each("gradient") * WARM_UP > PATIENCE
+        measure, runs = self._counted if too_slow else self._timed, []
         for setting in list(PEERS[peer])[:: -1 if self.task["latents"] > MANY else 1]:
             run = self._kept(f"{peer}, {setting}", partial(measure, peer, setting))
             if run.get("outcome") in ("right", "projected"):
                 self.best = min(self.best, run["seconds"])
             runs += [run] * ("outcome" in run)
-        if self.name in DEAR and peer == "BlackJAX SMC":  # whose count is slow even to begin
+        if too_slow and peer == "BlackJAX SMC":  # whose count is slow even to begin
             least = self._each("gradient") * GRADIENTS_PER_STAGE / CORES
             runs = [{**run, "seconds": max(run["seconds"], least)} for run in runs]
         sound = [(run["seconds"], MARKS[run["outcome"]]) for run in runs if run["outcome"] in MARKS]
