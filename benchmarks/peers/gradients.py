@@ -14,6 +14,8 @@ from typing import Any
 import jax
 import numpyro
 
+from numpyro_mismc.execution.blas import single_threaded_blas
+
 from ..study import Row
 from .hamiltonian import ENSEMBLE
 from .stopwatch import CORES, Peer, timed
@@ -24,6 +26,7 @@ TIMED_SECONDS = 1.0
 LAST_LOOK = 1.1  # times its limit, for a peer to end the block that it is in
 
 
+@single_threaded_blas()
 def seconds_each(arguments: tuple[Any, ...], levels: Mapping[str, int], gradient: bool) -> float:
     """Of one solve or gradient: alone or in a batch, whichever is less.
 

@@ -13,6 +13,8 @@ import numpy as np
 import numpyro
 from numpyro.diagnostics import effective_sample_size
 
+from numpyro_mismc.execution.blas import single_threaded_blas
+
 from ..study import Row
 from .target import Target
 
@@ -44,6 +46,7 @@ def from_chains(blocks: Sequence[Sites]) -> Estimate:
     return Estimate(means, squares)
 
 
+@single_threaded_blas()  # as in `fit`; spinning threads would slow a solver that calls LAPACK
 def timed(
     peer: Peer,
     arguments: tuple[Any, ...],
