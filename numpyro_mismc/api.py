@@ -15,28 +15,33 @@ import jax
 import numpy as np
 import xarray as xr
 
+from .arrays import digest
 from .errors import MISMCWarning, OptionError
-from .estimators.draws import check_size
-from .estimators.timing import TimeLimit
+from .estimators.designs import design_for
+from .estimators.draws import check_size, draw_cost
+from .estimators.rounds import Run, run_rounds
+from .execution.budget import TimeLimit, with_timed_rates
+from .execution.runner import Runner
 from .execution.session import checked, running
 from .goal import Goal, Settings
 from .limits import MAX_QUANTITIES, MAX_STUDY_DEPTH
-from .model.opened import CannotEmulate
 from .options import RMISMC, Method, require_choice, require_count, resolve_method
 from .planning.limits import given_level
-from .planning.pilot import Options, pilot
+from .planning.pilot import pilot
 from .planning.probing import Prober
+from .planning.steps import Options
 from .references.context import Context
-from .results import tables
+from .results import checks, tables
 from .results.diagnostics import diagnostics_group
-from .results.ending import Wanted
+from .results.ending import Ending, Wanted, finish
+from .results.guards import as_planned
 from .results.labels import Labels
 from .results.samples import EXTRA_GROUPS, observed_data
-from .routes import by_emulator, by_solves
 from .smc.kernels import resolve_kernel
 from .smc.kernels.base import Kernel
 from .storage.result import FORMAT_VERSION, assemble
-from .storage.resume import open_checkpoint
+from .storage.resume import Journals, open_checkpoint, plan_label, planned
+from .storage.sealed import sealed_run
 from .version import __version__
 
 
@@ -57,6 +62,32 @@ def _stamped(dataset: xr.Dataset, **attrs: Any) -> xr.Dataset:
     library = {"inference_library": "numpyro_mismc", "inference_library_version": __version__}
     attrs["created_at"] = datetime.now(UTC).isoformat()
     return dataset.assign_attrs(**library, format_version=FORMAT_VERSION, **attrs)
+
+
+def _estimated(
+    runner: Runner, settings: Settings, options: Options, wanted: Wanted
+) -> tuple[Run, Ending]:
+    """The pilot, the rounds, and then the guards and the draws.
+
+    An earlier release's run is the answer if it meets the goal, and is otherwise pooled with this one.
+    """
+    design = design_for(settings)
+    earlier = sealed_run(options.checkpoint, runner.problem, design)
+    finished = earlier if earlier and earlier.meets_goal else None
+    if finished and not wanted.draws:
+        return finished, Ending(as_planned(finished), None, {}, [])
+    runner = with_timed_rates(runner, options.checkpoint)
+    with Journals(runner, options.checkpoint) as journals:
+        runner, plan, records = planned(
+            runner, settings, options._replace(solves=journals.emulated)
+        )
+        runner.progress.phase("sampling")
+        run = Run(runner.problem, plan, design, earlier.estimate if earlier else None)
+        seed = int(digest(settings.seed, "another run" if earlier else "run"), 16)
+        sampler = plan.sampler(runner, seed, records, plan_label(plan))
+        if not finished:
+            run_rounds(run, sampler, options.limit, draw_cost(run.study, wanted.draws))
+        return finished or run, finish(run, sampler, options.limit, wanted)
 
 
 def fit(
@@ -145,24 +176,19 @@ def fit(
         given_level(problem, settings.method)  # which refuses a level that the model lacks
         labels = Labels(structure, coords, dims)
         runner = checked(runner, executor is not None)
-        store, runner = open_checkpoint(checkpoint, runner, settings)
+        store = open_checkpoint(checkpoint, runner.problem, settings)
         wanted = Wanted(labels, draws, extras, spot_check)
-        answer, unemulated = None, "it was turned off"
         with closing(store):
-            if emulate and problem.is_black_box:
-                try:
-                    answer = by_emulator(runner, store, settings, limit, wanted)
-                except CannotEmulate as reason:
-                    unemulated, runner.crew.deadline = str(reason), limit.hard
-            groups, ending, found, moves, searched = answer or by_solves(
-                runner, store, settings, limit, wanted
+            run, ending = _estimated(
+                runner, settings, Options(store, limit, spot_check, emulate), wanted
             )
+        found = checks.findings(run, settings.method, ending.draws, ending.guards)
+        groups = tables.of_run(run, labels)
         groups |= ending.groups
         if structure.observed and "observed_data" not in groups:
             groups["observed_data"] = observed_data(structure, labels)
         if problem.is_black_box:
-            used = "uncorrected" if found.get("uncorrected") else "used"
-            groups["solves"] = tables.solves(problem, used if answer else f"not used: {unemulated}")
+            groups["solves"] = tables.solves(run)
             runner.progress.solves = int(groups["solves"]["solves"].sum())  # with the guards'
         runner.progress.phase("done")
 
@@ -173,14 +199,16 @@ def fit(
             f"{', '.join(map(repr, problem.too_long))}. Any draws are in `posterior`."
         ]
     if store.damaged:
-        notes += [f"Damaged checkpoint files, whose work was redone: {', '.join(store.damaged)}."]
+        notes += [
+            f"Damaged checkpoint files, whose work was redone: {', '.join(sorted(store.damaged))}."
+        ]
     for message in filter(None, [*notes, *found.values()]):
         warnings.warn(message, MISMCWarning, stacklevel=2)
-    checks = dict(zip(problem.named(problem.start), ending.guards.spot_checks, strict=True))
+    spots = dict(zip(problem.named(problem.start), ending.guards.spot_checks, strict=True))
     groups["diagnostics"] = diagnostics_group(
-        found, checks, ending.draws and ending.draws.level, searched
+        found, spots, ending.draws and ending.draws.level, run.plan.doubts.search.draws
     )
-    attrs = {"method": settings.method.name, "kernel": moves}
+    attrs = {"method": settings.method.name, "kernel": run.plan.base.kernel.name}
     return assemble({name: _stamped(dataset, **attrs) for name, dataset in groups.items()})
 
 
@@ -214,7 +242,7 @@ def rates(
         runner = checked(runner, executor is not None)
         runner.progress.phase("pilot")
         context = Context(runner, settings)
-        plan = pilot(context, Options(deadline=-math.inf, spot_check=0))
+        plan = pilot(context, Options(limit=TimeLimit(seconds=0.0), spot_check=0))
         study = Prober(context, plan).probed_to(depth)
         runner.progress.phase("done")
         return _stamped(tables.probed_increments(study))

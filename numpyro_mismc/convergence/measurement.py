@@ -6,13 +6,12 @@ Each term is measured in that form, with one column for each group: the evidence
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import ROUNDING, TINY, Array, Level
 from ..model.problem import Problem
-from ..smc.control_sums import ControlSums, islands_needed
 from ..smc.island_stats import SLOTS, Groups, IslandStats, bridged_evidence
 from ..smc.islands import Schedule
 from ..smc.sobol import points_each
@@ -60,15 +59,7 @@ class Scales(NamedTuple):
         errors[:, 0] += bridged_evidence([stats])[1]
         return errors
 
-    def _controlled_variance(self, stats: IslandStats, tolerances: Array) -> Array:
-        """Of one island of the n that meet the tolerances. The unseen part falls as 1 / n."""
-        seen = replace(stats, control=replace(stats.control, unseen=0 * stats.control.unseen))
-        whole, left = (self.groups.mean((self.errors(s) ** 2).sum(0)) for s in (stats, seen))
-        unseen = np.maximum(whole - left, 0.0) * stats.islands**2
-        needed = islands_needed(left * stats.islands / tolerances**2, unseen / tolerances**2)
-        return left * stats.islands + unseen / max(needed, stats.islands)
-
-    def measure(self, stats: IslandStats, schedule: Schedule, tolerances: Any = np.inf) -> Measured:
+    def measure(self, stats: IslandStats, schedule: Schedule) -> Measured:
         groups, count = self.groups, stats.islands
         mean = linearise(groups, self.ratio, stats.mean) / self.evidence
         noise = (self.errors(stats) ** 2).sum(0)
@@ -81,9 +72,7 @@ class Scales(NamedTuple):
             variance = variance * points ** (exponent - 1)
         elif count < 2:
             variance = second_moment
-        elif np.ndim(stats.control.unseen):
-            variance = self._controlled_variance(stats, tolerances)
-        effective = count * schedule.size * max(stats.effective_share, LEAST_SHARE)
+        effective = stats.states or count * schedule.size * max(stats.effective_share, LEAST_SHARE)
         moments = map(np.nan_to_num, (mean, noise, variance, second_moment))
         return Measured._make((*moments, np.nan_to_num(exponent, nan=1.0), effective, count))
 
@@ -92,7 +81,9 @@ class Scales(NamedTuple):
 
         For the evidence it is the variance that one state leaves in its logarithm.
         """
-        stats = replace(stats, control=ControlSums())  # which would hide how slowly they mix
+        if np.ndim(sums := stats.chain_sums):
+            counts = np.full(SLOTS, stats.effort.moves / SLOTS)
+            stats = replace(stats, sums=np.asarray(sums), counts=counts, unseen=0.0)
         groups, mean = self.groups, stats.mean
         own = linearise(groups, mean[1 : groups.width] / mean[0], stats.deviations())
         own[:, 0] = bridged_evidence([stats])[1] * mean[0]

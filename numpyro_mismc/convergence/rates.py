@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
+from ..smc.island_stats import Groups
 from .measurement import Measured, Scales
 
 DRIFT = 0.15  # bits by which a level strays from the asymptotic line, for each level it lies back
@@ -24,6 +25,9 @@ RESOLVED = 9.0  # squared standard errors from which a mean is not noise
 RISING = 4.0  # factor below a later peak, for an increment to come before the asymptotic regime
 FEW_CROSSINGS = 3  # particles across a discontinuity, which tell nothing of a rate
 NEGLIGIBLE = 1e-4  # of the tolerance, for an increment's root mean square
+# With few solves a level is dear, and a real solver's own noise keeps its increments from vanishing.
+FEW_NEGLIGIBLE = 0.1
+SLOWEST_ORDER = 2**-0.5  # the ratio of an error of order 1/2, the slowest that usual schemes have
 NOISY = 0.1  # squared mean over mean square, under which the mean is of higher order
 SLOWEST = 0.1  # rate used to extrapolate increments that do not decay, to keep their sum finite
 TWO_POINT_LIMIT, FASTEST = 4.0, 16.0  # beta that two increments can show, and that any can
@@ -106,11 +110,13 @@ def _cautious(
 
 
 def fit_direction(
-    points: list[Measured], scales: Scales, tolerances: Array, steps: Array, gamma: float
+    points: list[Measured], scales: Scales, tolerances: Array, steps: Array, gamma: float, few: bool
 ) -> tuple[Rates, Array]:
     """The rates of all groups together, and rows of each group's `_cautious` ones.
 
     `points` are the increments along the direction, and `steps` the sizes of its discontinuities.
+    With `few` solves, an increment counts as no smaller than any later one, since errors of two
+    orders may cancel in it.
     """
     depth, groups, weights = len(points), scales.groups, tolerances**-2.0
 
@@ -120,6 +126,7 @@ def fit_direction(
 
     floor = np.append(scales.floor, scales.floor @ weights)
     size = np.maximum(with_total([point.second_moment for point in points]), floor)
+    size = np.maximum.accumulate(size[::-1])[::-1] if few else size
     square = with_total([groups.mean_square(point.columns) for point in points])
     noise = with_total([groups.mean(point.noise) for point in points])
     one_crossing = with_total([steps**2 / point.effective for point in points])
@@ -135,10 +142,32 @@ def fit_direction(
     twice_s, twice_se = fit_decay(np.log2(square - noise), spread)
 
     jumpy, noisy = np.any(one_crossing, axis=0), np.all(square - noise < NOISY * size, axis=0)
-    small = np.append(np.where(weights > 0, tolerances, scales.sd), 1.0) * NEGLIGIBLE
+    small = np.append(np.where(weights > 0, tolerances, scales.sd), 1.0) * (
+        FEW_NEGLIGIBLE if few else NEGLIGIBLE
+    )
     gone = (size[-2:] <= np.maximum(small**2, floor)).all(axis=0) & ~jumpy
     decay = _cautious(beta - beta_se, twice_s - twice_se, depth, gone, noisy, gamma)
     # At a discontinuity, the variance and the mean both go as the chance of crossing it.
     decay = np.where(jumpy, np.maximum(decay[0], 1.0) * [[1], [2]], decay)
     fitted = twice_s[-1] / 2, twice_se[-1] / 2, beta[-1], beta_se[-1], gamma
     return Rates(*fitted, depth, bool(gone[-1]), bool(noisy[-1]), bool(jumpy[-1])), decay[:, :-1]
+
+
+def unexplained(points: list[Measured], groups: Groups) -> Array:
+    """By group, what an error of a lower order might still add, beyond what the rates foretell.
+
+    Such an error shows first as the part of the last increment that is out of proportion with the
+    two before it. That part is continued at order 1/2. Two increments cannot show a proportion, so
+    the last then counts whole, or a quarter of the first if it is small only by cancellation.
+    """
+    if len(points) < 2:
+        return np.zeros(len(groups.names))
+    before, last = (own.columns for own in points[-2:])
+    if len(points) == 2:
+        miss = np.maximum(groups.mean_square(last), groups.mean_square(before / 4))
+    else:
+        first = points[-3].columns
+        ratio = np.nan_to_num(groups.mean(first * before) / groups.mean_square(first))
+        miss = groups.mean_square(last - groups.spread(ratio.clip(0, SLOWEST_ORDER)) * before)
+    noise = groups.mean(points[-1].noise + SLOWEST_ORDER**2 * points[-2].noise)
+    return np.sqrt(np.maximum(miss - noise, 0.0)) * SLOWEST_ORDER / (1 - SLOWEST_ORDER)

@@ -43,6 +43,7 @@ class Expectation(NamedTuple):
     reached: Level
     change: Array  # root mean square, from there to the continuum, as the rates predict it
     matters: Array  # the change from which the answer would be outside its tolerance
+    factor: float = 0.0  # of Richardson's rule, if the run applied it and the problem does not
 
 
 class Budget(NamedTuple):
@@ -126,7 +127,7 @@ def _by_the_clock(
 
     axis, level = expected.axis, expected.reached
     found, growth, share = None, STEEPEST_GROWTH, seconds / BLACK_BOX_POINTS / LEAPS
-    if change(level) is None:
+    if STEEPEST_GROWTH * problem.seconds(level) > share or change(level) is None:
         return None
     for _ in range(LEAPS):
         steps = min(int(math.log(share / took(level), growth)), room)
@@ -157,6 +158,8 @@ def spot_check(
     if found is None:
         return SpotCheck(reached[axis], reached[axis])
     level, sizes = found
+    if expected.factor and (last := change(shifted(reached, axis, -1))) is not None:
+        expected = expected._replace(change=expected.change + expected.factor * last)
     excess = sizes / np.maximum(SURPRISE * expected.change, expected.matters)
     if not excess[group := int(np.argmax(excess))] > 1:
         return SpotCheck(reached[axis], level[axis], None, sizes[0])

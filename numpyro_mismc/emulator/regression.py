@@ -41,8 +41,3 @@ class Regression(NamedTuple):
         """The same function with `size` points, so that it can reuse a compiled program."""
         rows = ((0, size - len(self.points)), (0, 0))
         return self._replace(points=np.pad(self.points, rows), weights=np.pad(self.weights, rows))
-
-
-def zero(inputs: int, outputs: int, points: int = 0) -> Regression:
-    shapes = inputs, (inputs, inputs), (points, inputs), (points, outputs), outputs
-    return Regression._make(np.zeros(shape) for shape in (*shapes, (inputs, outputs)))

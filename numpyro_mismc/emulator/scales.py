@@ -80,12 +80,6 @@ class OutputScale(NamedTuple):
         low, high = self.bounds  # not `clip`, whose gradient is NaN under a root of zero
         return xp.where(values <= low, low, xp.where(values >= high, high, values))
 
-    def moved(self, outputs: Array, change: Array) -> Array:
-        """Add a difference of `plain` values. A change of zero changes nothing, at any sign."""
-        factor = np.exp(np.minimum(self.logs * change, LARGEST_LOG))
-        low, high = np.fmin(self.bounds[0], outputs), np.fmax(self.bounds[1], outputs)
-        return np.where(self.logs, outputs * factor, outputs + change).clip(low, high)
-
 
 def output_scale(outputs: Array, attention: Array, logs: Array, slopes: Array) -> OutputScale:
     """`slopes` are typical derivatives of what matters, with respect to each output or its log."""

@@ -30,9 +30,11 @@ LONGEST_IACT = 256
 
 
 def states_to_mix(study: ConvergenceStudy) -> int:
-    """0 for independent islands."""
-    iact, least = study.iact[1:], float(not study.plan.reference.independent)
-    return int(MIXED_DRAWS * iact[iact < LONGEST_IACT].max(initial=least))
+    """0 unless an island is one state of a chain."""
+    iact = study.iact[1:]
+    return (
+        int(MIXED_DRAWS * iact[iact < LONGEST_IACT].max(initial=1.0)) * study.plan.reference.shared
+    )
 
 
 class Allocation(NamedTuple):
@@ -81,12 +83,14 @@ class Round(NamedTuple):
     def strata(self, rows: Array, fewest: Array) -> "Strata":
         moments, costs = self.study.moments, self.study.costs
         table = moments.variance, moments.exponent, costs.island, fewest, costs.quasi_random
-        shared = not self.study.plan.reference.independent
+        shared = self.study.plan.reference.shared
         return Strata._make([*(column[rows] for column in table), shared])
 
 
 class Design(ABC):
     """A method: from the model of the increments and a tolerance, to an allocation."""
+
+    extends_probes = False  # whether the pilot's probes could be its first round
 
     def __init__(self, settings: Settings) -> None:
         self.method: Any = settings.method
@@ -123,6 +127,8 @@ class Design(ABC):
 
     def fewest_islands(self, study: ConvergenceStudy) -> Array:
         """By row: enough for an error bar, and at the start level for a steady denominator."""
+        if (reference := study.plan.reference).few_solves:
+            return reference.fewest_islands(study.problem, study.lattice.start, study.lattice.depth)
         fewest = np.where(study.costs.particles > 1, *FEWEST)
         single = FEWEST_AT_START[1] // (1 + study.problem.is_black_box)
         fewest[0] = FEWEST_AT_START[0] if study.costs.particles[0] > 1 else single

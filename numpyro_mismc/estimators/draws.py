@@ -11,31 +11,24 @@ import numpy as np
 from ..arrays import Array, Level, Rng, stream
 from ..errors import MISMCError
 from ..execution.progress import Speed
-from ..execution.runner import Task
 from ..limits import MAX_DRAW_BYTES
 from ..model.problem import Problem
 from ..planning.study import ConvergenceStudy
-from ..references.sampler import IslandSampler
+from ..references.sampler import BIAS_SHARE, SOLVES_PER_DRAW, IslandSampler, Sites
 from ..smc.priority import chosen, pool_of
 from ..smc.target import CoupledTarget, single
 from .rounds import Run
 
-BIAS_SHARE = 0.1  # of a posterior standard deviation
-PIECES, BLACK_BOX_PIECES = 4, 32  # tasks that solve the draws, enough to fill the workers
 MAX_COST_GROWTH = 2**10  # over the start level
 MOST_CANDIDATES = 32  # for each draw; past that, more of the weight is cut off
 ORDER = 1e-9  # for each earlier candidate, which keeps a chain's states in the order of its moves
-SOLVES_PER_DRAW = 3  # roughly, for time estimates
 
 
 class Draws(NamedTuple):
     level: Level
-    z: Array  # chain x draw x coordinate
-    sites: dict[str, Array]  # chain x draw x ...
-    source: str = "solves"  # or "emulator"
-    outputs: Array | None = None  # of the black boxes, a row for each draw, if they are known
-    prior_level: Level | None = None  # a cheaper one, for the prior's draws
-    log_density: Array | None = None  # chain x draw, in z
+    chains: int
+    z: Array  # a row for each draw, chain after chain
+    sites: Sites
 
 
 def chain_count(draws: int) -> int:
@@ -52,6 +45,8 @@ def draw_level(study: ConvergenceStudy) -> Level:
 
 
 def draw_cost(study: ConvergenceStudy, draws: int) -> float:
+    if study.plan.reference.few_solves:  # they seldom take any
+        return 0.0
     return SOLVES_PER_DRAW * draws * study.costs.level[study.lattice.rows[draw_level(study)]]
 
 
@@ -96,22 +91,13 @@ def _points(sampler: IslandSampler, run: Run, level: Level, draws: int) -> Array
 
 def posterior_draws(sampler: IslandSampler, run: Run, draws: int) -> Draws | None:
     """Fewer, or None, if hardly any candidate has a positive likelihood."""
-    runner, problem, start = sampler.runner, run.problem, run.plan.config.start
+    problem, start = run.problem, run.plan.config.start
     chains, level = chain_count(draws), draw_level(run.study)
     while level != start:
         with suppress(MISMCError):  # a level that is too large, or fails, gives way to a coarser
             check_size(problem, level, draws)
             break
         level = tuple(max(value - 1, low) for value, low in zip(level, start, strict=True))
-    z = _points(sampler, run, level, draws)
-    if not len(z := z[: (draws := len(z) // chains * chains)]):
-        return None
-    parts = runner.gather([Task(Problem.sites, (level, part)) for part in in_pieces(problem, z)])
-    sites = {name: np.concatenate([part[0][name] for part in parts]) for name in parts[0][0]}
-    density = np.concatenate([part[1] for part in parts]).reshape(chains, -1)
-    by_chain = {name: v.reshape(chains, draws // chains, *v.shape[1:]) for name, v in sites.items()}
-    return Draws(level, z.reshape(chains, draws // chains, -1), by_chain, log_density=density)
-
-
-def in_pieces(problem: Problem, z: Array) -> list[Array]:
-    return np.array_split(z, min(len(z), BLACK_BOX_PIECES if problem.is_black_box else PIECES))
+    z = _points(sampler, run, level := sampler.level_to_draw(level, draws), draws)
+    z = z[: len(z) // chains * chains]
+    return Draws(level, chains, z, sampler.sites(level, z)) if len(z) else None

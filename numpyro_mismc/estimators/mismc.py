@@ -13,6 +13,8 @@ LEAST_REST = 0.02  # of `tol`, that the bias must leave if a confidence is to be
 
 
 class Deterministic(Design):
+    extends_probes = True
+
     @property
     def quantile(self) -> float | None:
         return self.method.confidence and float(ndtri((1 + self.method.confidence) / 2))

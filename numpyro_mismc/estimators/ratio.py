@@ -118,11 +118,24 @@ def ratio_estimate(
     variance = own.sum(axis=0) + shared + selection + (unreached**2)[owner] * pattern
     mcse = np.sqrt(np.where(variance < 1e-250, 0.0, variance))  # the floor that stands for zero
     bias = np.sqrt((study.left_out(allocation.excluded) ** 2)[owner] * pattern)
+    bias = bias + np.inf if study.plan.doubts.uncorrected else bias
     log_evidence = np.log(evidence) + bridged + config.offset
     mean = np.r_[log_evidence, config.centre, np.zeros(len(config.cdf_points))] + estimate
     sd = np.sqrt(np.maximum(groups.variance(total), 0.0)) + 0 * evidence
     bridge_error = float(np.linalg.norm(bridge_errors))
     return Estimate(mean, sd, mcse, bias, float(total[0]), groups.mean(own), bridge_error)
+
+
+def pooled(estimate: Estimate, other: Estimate) -> Estimate:
+    """Two independent runs, each weighted by its precision. Events are the first run's alone."""
+    own = slice(1 + len(estimate.sd))
+    squares = [run.mcse[own] ** 2 + run.bias[own] ** 2 for run in (estimate, other)]
+    share = np.nan_to_num(squares[0] / (squares[0] + squares[1]))  # of the other run
+    mean, mcse, bias = (np.copy(column) for column in (estimate.mean, estimate.mcse, estimate.bias))
+    mean[own] += share * np.nan_to_num(other.mean[own] - mean[own])
+    mcse[own] = np.hypot((1 - share) * mcse[own], share * np.nan_to_num(other.mcse[own]))
+    bias[own] += share * np.nan_to_num(other.bias[own] - bias[own])
+    return estimate._replace(mean=mean, mcse=mcse, bias=bias)
 
 
 def _pattern(study: ConvergenceStudy, linearised: Callable[[Array], Array], owner: Array) -> Array:

@@ -17,8 +17,7 @@ from .allocation import HEADROOM, Allocation, Design, Round, over_increments, th
 from .mismc import Deterministic
 
 TAIL_SHARE = 0.2  # of the variance; the tail's error is extrapolated, so it should not dominate
-DRAWN_TAIL_SHARE = 0.4  # that an unlucky draw may make of it
-RAISE, MOST_RAISES = 1.5, 40  # factor on the chances until it makes no more, and a guard
+DRAWN_TAIL_SHARE = 0.4  # that any one index may make of it, if it is drawn
 EASINGS = (1.0, 2.0, 4.0)  # of TAIL_SHARE, tried in turn until one is affordable
 MATTERS = 0.05  # of `tol`; a smaller bias changes the error by a thousandth
 RARE = 0.01  # an index this unlikely is planned for as absent
@@ -42,11 +41,16 @@ class Tail:
         self.odds = np.sqrt(self.moment / self.cost[:, None]) * study.costs.allowed[:, None]
 
     def variance(self, chance: Array) -> Array:
-        """What a typical draw leaves: the rarest indices are absent, the others random."""
+        """What a typical draw leaves: the rarest indices are absent, the others random.
+
+        No one index may be so heavy that drawing it would put the run over its budget.
+        """
         random = (chance >= RARE) & (chance < 1)
         absent = self.study.left_out((chance < RARE) & self.counted)
         selection = (1 / chance[random] - 1) @ self.moment[random]
-        return selection + self.noise[random].sum(0) + absent**2
+        heaviest = (self.moment[random] * (1 / chance[random, None] - 1) ** 2).max(0, initial=0.0)
+        typical = selection + self.noise[random].sum(0)
+        return np.maximum(typical, heaviest * TAIL_SHARE / DRAWN_TAIL_SHARE) + absent**2
 
     def drawn_variance(self, chance: Array, included: Array) -> Array:
         lucky = included & (chance < 1)
@@ -73,6 +77,8 @@ class Tail:
 
 
 class Stratified(Design):
+    extends_probes = True
+
     def allocate(self, this: Round) -> Allocation:
         study, tolerances = this.study, this.tolerances
         slow = self.method.truncate_slow and self.goal.num_particles is None
@@ -86,22 +92,24 @@ class Stratified(Design):
         chance = np.zeros(len(fewest)) if this.previous is None else this.previous.chance.copy()
         chance[0] = 1.0
         chance = tail.reach(chance, TAIL_SHARE * budget)
-        # One uniform for each index, the same in every round: an index is never redrawn.
-        marks = stream(self.seed, "indices").random(len(chance))
-        spent = tail.variance(chance)
-        if self.goal.num_particles is None:  # for a fixed budget, chances ignore the draw
-            for _ in range(MOST_RAISES):
-                spent = tail.drawn_variance(chance, marks < chance)
-                if (spent <= DRAWN_TAIL_SHARE * budget).all():
-                    break
-                chance = np.minimum(RAISE * chance, 1.0)
         head, islands = chance >= 1, np.maximum(done, fewest)
         strata = this.strata(head, islands)
-        left = HEADROOM * np.maximum(budget - spent, budget / 2)
-        islands[head] = strata.islands(left, self.fine_below(this))
-        if (tolerances <= this.aim).all():
+
+        def counts(spent: Array) -> Array:
+            left = HEADROOM * np.maximum(budget - spent, budget / 2)
+            return strata.islands(left, self.fine_below(this))
+
+        islands[head] = counts(tail.variance(chance))
+        if (tolerances <= this.aim).all() and not study.plan.reference.few_solves:
             spare = 0.5 * float(islands[head] @ strata.cost) + SPARE_LEVELS * COMPILE_COST
             chance = self._calibrated(tail, chance, strata.variance_of(islands[head]), spare)
+        # The chances are fixed before the draw, as their weights require. There is one uniform for
+        # each index, the same in every round, so an index is never redrawn.
+        marks = stream(self.seed, "indices").random(len(chance))
+        if self.goal.num_particles is None:  # the sure indices make up for an unlucky draw
+            islands[head] = np.maximum(
+                islands[head], counts(tail.drawn_variance(chance, marks < chance))
+            )
         return over_increments(study, islands, chance, marks < chance, excluded)
 
     def _calibrated(self, tail: Tail, chance: Array, head: Array, spare: float) -> Array:

@@ -10,18 +10,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import TINY, Array, digest
-from ..errors import OutOfSolves
-from ..execution.runner import STOPS, OutOfTime, Runner, Stop, stop_named
+from ..arrays import Array, digest
+from ..execution.budget import TimeLimit, round_budget, seconds_at
+from ..execution.runner import STOPS, Runner, Stop, stop_named
 from ..model.problem import Problem
 from ..planning.plan import Plan
 from ..planning.study import ConvergenceStudy, study_of
 from ..references.sampler import IslandSampler, Request
 from ..smc.island_stats import SLOTS, IslandStats
-from ..smc.target import Term
-from .allocation import LONGEST_IACT, Allocation, Design, Round, states_to_mix, threshold
-from .ratio import Estimate, ratio_estimate, rounding_error
-from .timing import DRAWS_SHARE, LAST_SHARE, ROUND_SHARE, TimeLimit
+from ..smc.target import Term, increment
+from .allocation import (
+    LONGEST_IACT,
+    Allocation,
+    Design,
+    Round,
+    over_increments,
+    states_to_mix,
+    threshold,
+)
+from .ratio import Estimate, pooled, ratio_estimate, rounding_error
 
 FIRST_ROUND = 2e9  # cost: half a second, so a short fit has one round
 GROWTH = 6.0  # of the work, at most, on the strength of the variances so far
@@ -47,6 +54,7 @@ class Run:
     problem: Problem
     plan: Plan
     design: Design
+    earlier: Estimate | None = None  # of an independent run, which is pooled with this one's
     study: ConvergenceStudy = field(init=False)
     allocation: Allocation | None = None
     term_stats: dict[Term, IslandStats] = field(default_factory=dict)
@@ -57,6 +65,7 @@ class Run:
 
     def __post_init__(self) -> None:
         self.study = study_of(self.problem, self.plan, {}, self.design.goal)
+        self.cut_short = self.plan.doubts.stopped
 
     @property
     def estimate(self) -> Estimate:
@@ -112,26 +121,42 @@ class Run:
 
     def execute(self, allocation: Allocation, sampler: IslandSampler) -> None:
         schedules = [self.design.schedule(self.plan, allocation, term) for term in allocation.terms]
-        wishes = list(zip(allocation.terms, schedules, allocation.islands.tolist(), strict=True))
-        sampler.prepare(wishes)  # compiles some levels while the costs of others are traced
+        counts = list(zip(allocation.terms, schedules, allocation.islands.tolist(), strict=True))
+        sampler.prepare(counts)  # compiles some levels while the costs of others are traced
         requests = []
-        for term, schedule, wanted in wishes:
+        for term, schedule, wanted in counts:
+            cost = self.design.island_cost(self.study, allocation, term)
+            done = self.allocation.count(term) if self.allocation else 0
+            requests.append(Request(term, schedule, wanted, cost, done))
+        new = sampler.sample(requests)
+        for term in (own.term for own in requests if own.done):
+            old = self.term_stats[term]
+            new[term] = old + new[term] if term in new else old
+        self.record(allocation, new)
+
+    def record(self, allocation: Allocation, stats: dict[Term, IslandStats]) -> None:
+        """End a round, given all the islands so far of each of its terms."""
+        term_stats, spent = {term: stats[term] for term in allocation.terms}, self.spent
+        for term, wanted in zip(allocation.terms, allocation.islands.tolist(), strict=True):
             self.costs[term] = self.design.island_cost(self.study, allocation, term)
             done = self.allocation.count(term) if self.allocation else 0
-            requests.append(Request(term, schedule, wanted, self.costs[term], done))
-        new = sampler.sample(requests)
-        term_stats, spent = {}, self.spent
-        for term, _, wanted, cost, done in requests:
-            if done and term in new:
-                new[term] = self.term_stats[term] + new[term]
-            term_stats[term] = new[term] if term in new else self.term_stats[term]
-            spent += (wanted - done) * cost
+            spent += (wanted - done) * self.costs[term]
         increments = {} if allocation.populations else term_stats
         study = study_of(self.problem, self.plan, increments, self.design.goal)
-        history = [*self.history, Snapshot(spent, ratio_estimate(study, allocation, term_stats))]
+        estimate = ratio_estimate(study, allocation, term_stats)
+        estimate = pooled(estimate, self.earlier) if self.earlier else estimate
+        history = [*self.history, Snapshot(spent, estimate)]
         # All at once, so that an interrupt finds one whole round or the other.
         vars(self).update(
             allocation=allocation, term_stats=term_stats, study=study, history=history, spent=spent
+        )
+
+    @property
+    def meets_goal(self) -> bool:
+        if (budget := self.design.goal.num_particles) is None:
+            return self.precise_enough()
+        return self.allocation is not None and (
+            self.allocation.particles >= SPENT * budget or _final(self, 0) is None
         )
 
 
@@ -184,34 +209,39 @@ def _next_allocation(run: Run, final: Allocation, aim: Array, affordable: float)
     return _within(run, final, aim, min(limit, affordable))
 
 
-def _within_cap(run: Run, reserve: float) -> float:
-    """The cost that `max_solves` leaves for a round, even if all its solves are the cheapest."""
-    problem, start = run.problem, run.plan.config.start
-    if not (ledger := problem.model.ledger).capped or not problem.is_black_box:
-        return math.inf
-    each = problem.cost(start) / len(problem.at(start).program.calls)
-    left = ledger.left - min(reserve / each, DRAWS_SHARE * ledger.most)
-    if run.history and left < LAST_SHARE * ledger.most:
-        raise OutOfSolves
-    return ROUND_SHARE * left * each
-
-
 def _announce(run: Run, allocation: Allocation, runner: Runner) -> None:
-    problem, start = run.problem, run.plan.config.start
+    problem = run.problem
     top = max((term.top for term in allocation.terms if allocation.count(term)), key=problem.cost)
     if (
         problem.is_black_box
         and not problem.seconds(top)
         and 2 * problem.cost(top) > allocation.cost
     ):
-        seconds = problem.seconds(start) * problem.cost(top) / problem.cost(start)
-        runner.progress.before_a_dear_level(problem.describe(top), seconds)
+        runner.progress.before_a_dear_level(problem.describe(top), seconds_at(problem, top))
+
+
+def _take_probes(run: Run) -> None:
+    """Make the pilot's probes the first round, since each of their solves is dear."""
+    study, start = run.study, run.plan.config.start
+    islands = np.zeros(len(study.lattice), np.int64)
+    for index, stats in run.plan.probes.items():
+        islands[study.lattice.rows[index]] = stats.islands
+    excluded, probed = run.propose(run.tolerances, run.tolerances).excluded, islands > 0
+    allocation = over_increments(study, islands, probed.astype(float), probed, excluded & ~probed)
+    run.record(allocation, {increment(k, start): own for k, own in run.plan.probes.items()})
 
 
 def _rounds(run: Run, sampler: IslandSampler, limit: TimeLimit, reserve: float) -> None:
     runner, checkpoint = sampler.runner, sampler.checkpoint
     speed, spare, chain = runner.progress.speed, SPARE_ROUNDS, sampler.label
+    problem, plan = run.problem, run.plan
+    calls = max(len(problem.at(problem.start).program.calls), 1) * (1 + bool(plan.extrapolation))
+    if plan.reference.few_solves and run.design.extends_probes:
+        _take_probes(run)
+        spare = 0
     for number in range(MAX_ROUNDS):
+        if plan.doubts.stopped and run.history:
+            return
         name, draws = f"round-{number:03d}-{chain}", speed.seconds(reserve) or 0.0
         stored = checkpoint.load(name)
         if stored is None and (target := _final(run, spare)) is None:
@@ -220,10 +250,8 @@ def _rounds(run: Run, sampler: IslandSampler, limit: TimeLimit, reserve: float) 
             spare = max(spare - 1, 0)
         if (allocation := stored) is None:
             assert target is not None
-            seconds = limit.next_round(draws) if limit.seconds < math.inf else math.inf
-            if run.history and not seconds:
-                raise OutOfTime
-            affordable = min(seconds / (speed.seconds(1.0) or TINY), _within_cap(run, reserve))
+            each = problem.cost(plan.config.start) / calls
+            affordable = round_budget(runner, limit, reserve, each, bool(run.history))
             allocation = _next_allocation(run, *target, affordable)
             _announce(run, allocation, runner)
             done = run.allocation.cost if run.allocation else 0.0

@@ -46,7 +46,7 @@ class SingleLevel(Design):
         study, term = this.study, single(level)
         size = populations[0] if populations else study.plan.base.size
         if this.previous and this.previous.count(term):
-            point = study.scales.measure(this.term_stats[term], study.plan.base, this.aim)
+            point = study.scales.measure(this.term_stats[term], study.plan.base)
             guess = guess._replace(variance=point.variance[None], exponent=point.exponent[None])
             guess = guess._replace(fewest=np.maximum(guess.fewest, point.islands))
         islands = guess.islands(self._budget(this, level), self.fine_below(this))

@@ -7,11 +7,16 @@ class Checkpoint:
     """Named records. This base class keeps none, for fits without a folder."""
 
     def __init__(self) -> None:
-        self.damaged: list[str] = []
+        self.damaged: set[str] = set()
+        self.earlier_version = 0  # of the format of an earlier release's work, if it holds any
 
     def load(self, name: str) -> Any:
         """The record, or None if it is absent or damaged."""
         return None
+
+    def earlier(self, prefix: str) -> dict[str, Any]:
+        """An earlier release's records whose names begin so, by name."""
+        return {}
 
     def save(self, name: str, value: Any) -> None:
         pass

@@ -28,10 +28,10 @@ def entry_name(arguments: tuple[Any, ...]) -> str:
 
 
 class Journal:
-    def __init__(self, checkpoint: Checkpoint, prefix: str = PREFIX) -> None:
-        self._prefix = prefix
+    def __init__(self, checkpoint: Checkpoint, prefix: str, earlier: dict[str, Any]) -> None:
+        """`earlier` holds the entries that an earlier release made."""
+        self._prefix, self._known = prefix, dict(earlier)
         self._checkpoint, self._unsaved, self._saved_at = checkpoint, dict[str, Any](), 0.0
-        self._known: dict[str, Any] = {}
         for name in checkpoint.names(prefix):
             self._known |= checkpoint.load(name) or {}
         self._rows = self._unsaved_rows = 0

@@ -41,10 +41,6 @@ class Speed:
             self._cost, self._seconds = self._cost + cost, self._seconds + now - self._mark
         self._mark = now
 
-    def resume(self) -> None:
-        """Leave out the time since the last cost was added."""
-        self._mark = time.monotonic()
-
     def fade(self) -> None:
         """Let what has been timed so far count for less, as it included compilation."""
         self._cost, self._seconds = self._cost / FADE, self._seconds / FADE
@@ -59,8 +55,6 @@ class Progress:
         self.stage, self.speed, self.time_limit = "tracing", Speed(), float("inf")
         self._began = self._stage_began = time.monotonic()
         self.shows_solves = False
-        self.open_ended = True  # whether the pilot may yet find that it needs much dearer work
-        self.foreseen: tuple[float, float, float] | None = None  # solves and seconds left, and when
         self._may_warn: bool | None = False  # None once it has
 
     @property
@@ -70,23 +64,13 @@ class Progress:
     @property
     def left(self) -> float | None:
         """Seconds that the work expected so far should still take, once that can be told."""
-        if self.foreseen:
-            _, seconds, when = self.foreseen
-            return max(seconds - (time.monotonic() - when), seconds / 2)
         if time.monotonic() - self._stage_began < SETTLING or self.done >= self.total:
             return None
         return self.speed.seconds(self.total - self.done)
 
     @property
     def solves_left(self) -> float:
-        if self.foreseen:
-            return self.foreseen[0]
         return self.solves * (self.total / self.done - 1) if self.done else 0.0
-
-    def foresee(self, solves: float, seconds: float) -> None:
-        """A forecast from timed solves, in place of the one from counted cost."""
-        self.foreseen = solves, seconds, time.monotonic()
-        self._may_warn = None if self._may_warn is None else True
 
     def before_a_dear_level(self, where: str, seconds: float) -> None:
         """Speak up if one solve there would take longer than all else."""
@@ -101,7 +85,6 @@ class Progress:
     def phase(self, name: str) -> None:
         self.stage, self._stage_began = name, time.monotonic()
         self.total, self.level = self.done, ""
-        self.foreseen = self.foreseen if name == "sampling the emulator" else None
 
     def expect(self, remaining: float, firm: bool, to_answer: float) -> None:
         """Begin a round, or a part of the pilot, with this much cost still to come, of which
@@ -128,8 +111,6 @@ class Progress:
     @property
     def share(self) -> float:
         """That is done."""
-        if self.foreseen:
-            return self.elapsed / (self.elapsed + (self.left or 0.0))
         return self.done / self.total if self.total > self.done else 0.0
 
     def text(self) -> str:
@@ -137,7 +118,7 @@ class Progress:
         text = f"mismc: {self.stage}{where}, {self.solves:,} solves, {duration(self.elapsed)}"
         if (left := self.left) is None:
             return text
-        if self.stage == "pilot" and (self.open_ended or not self.foreseen):
+        if self.stage == "pilot":
             text += f", at least {duration(left)} left"
         else:
             text += f", {self.share:.0%} done, about {duration(left)} left"

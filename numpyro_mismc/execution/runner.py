@@ -5,7 +5,7 @@ import queue
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import wait
-from contextlib import closing, contextmanager, nullcontext, suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
@@ -87,13 +87,11 @@ class Runner:
         """A runner of another problem on the same executor."""
         return Runner(problem, self.crew)
 
-    @contextmanager
-    def beside(self) -> Iterator["Runner"]:
+    def beside(self) -> "Runner":
         """A silent runner on this process's own threads, for work that takes no true solve."""
-        with closing(Threads()) as backend:
-            crew = Crew(backend, Progress(), self.crew.deadline)
-            crew.progress.time_limit = self.progress.time_limit
-            yield Runner(self.problem, crew)
+        crew = Crew(Threads(), Progress(), self.crew.deadline)
+        self.problem.model.ledger.at_close(crew.backend.close)
+        return Runner(self.problem, crew)
 
     def corrected(self, correction: Correction | None) -> "Runner":
         return self if correction is None else self.on(self.problem.corrected(correction))
@@ -230,7 +228,7 @@ class Runner:
         self.check_time()
         level, journal, parts = calls[0][0], self.crew.journal, {}
         model = self.problem.model
-        variant = (model.centred, model.correction, model.extrapolation)
+        variant = (bool(model.general), model.correction, model.extrapolation)
         names = [entry_name((*variant, args)) for args in calls if journal]
         each, label = self.problem.cost(level), self.problem.describe(level) * bool(level)
 

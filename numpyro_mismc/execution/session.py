@@ -27,7 +27,6 @@ def _no_answer_yet(runner: Runner) -> str:
     if not progress.solves and not runner.local:
         return f"No worker has answered in {duration(progress.elapsed)}: check that there are any."
     left = progress.speed.seconds(max(progress.next_answer - progress.done, 0.0))
-    left = progress.left if progress.foreseen else left
     # With nothing timed yet, it has all gone on tracing and compiling, and more of that is to come.
     total = max(progress.elapsed + (left or 0.0), 2 * progress.elapsed)
     return (

@@ -84,13 +84,6 @@ def log_volume(prior: Distribution, z: jax.Array) -> jax.Array:
     return log_volume(prior.base_dist, z) + jnp.broadcast_to(stretch, batch).sum()
 
 
-def is_walk(prior: Distribution) -> bool:
-    """Whether it is a random walk, or a transform of one."""
-    while not isinstance(prior, dist.GaussianRandomWalk | None):
-        prior = getattr(prior, "base_dist", None)  # type: ignore[assignment]
-    return prior is not None
-
-
 def is_foreign(prior: Distribution) -> bool:
     """Whether it, or a distribution that it is built from, is of a class outside NumPyro."""
     parts = jax.tree.leaves(vars(prior), is_leaf=lambda node: isinstance(node, Distribution))

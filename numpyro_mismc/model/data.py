@@ -46,10 +46,6 @@ class BoundModel:
     function: Callable[..., Any]
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
-    # Whether priors that depend on other latents keep their own coordinates, as a released
-    # checkpoint's plan may ask.
-    centred: bool = False
-    centred_walks: bool = False  # likewise for random walks, in any checkpoint before format 7
     general: frozenset[str] = frozenset()  # latents of which only `log_prob` is to be trusted
     correction: Correction | None = None
     extrapolation: Extrapolation | None = None

@@ -9,10 +9,11 @@ import numpy as np
 
 from ..arrays import Array, Level, Rng
 from ..solvers.calls import running
+from .extrapolation import Extrapolation
 from .opened import Opened
 from .problem import Problem
 from .programs import Job, Optimisation, by_row
-from .solver import BLACK_BOX_CHUNK, log_likelihood, naming_level
+from .solver import BLACK_BOX_CHUNK, Solves, log_likelihood, naming_level
 
 CHUNK = 64  # rows in one call; what is left of the model is cheap, and runs on thousands at most
 
@@ -20,15 +21,21 @@ CHUNK = 64  # rows in one call; what is left of the model is cheap, and runs on 
 class Given(NamedTuple):
     """One row for each point."""
 
-    log_likelihood: Array  # minus infinity where it is NaN
+    log_likelihood: Array  # NaN where a solve has failed
     quantities: Array
+    prior: Array  # the log density by coordinate
     inputs: Array  # of all the calls
-    failed: Array
+    outputs: Array
+    unwalled: Array  # log L without the sites whose likelihood is zero
 
     @property
-    def table(self) -> Array:
-        """log L and the quantities, as in `Problem.outputs`."""
-        return np.column_stack([self.log_likelihood, self.quantities])
+    def failed(self) -> Array:
+        return ~(self.log_likelihood < np.inf)
+
+    @property
+    def logs(self) -> Array:
+        """log L, with a failure as zero likelihood."""
+        return np.where(self.failed, -np.inf, self.log_likelihood)
 
 
 def _run(
@@ -45,21 +52,46 @@ def _quantities(problem: Problem, out: dict[str, Any]) -> jax.Array:
     return jnp.concatenate([jnp.zeros(0), *parts])
 
 
-def given(problem: Problem, z: Array, outputs: Array) -> Given:
-    """Any level would give the same, since only its black boxes tell it from the others."""
-    opened = problem.at(problem.start).opened
+def given(problem: Problem, level: Level, z: Array, outputs: Array) -> Given:
+    opened = problem.at(level).opened
 
     def evaluate(constants: Any, z: jax.Array, outputs: jax.Array) -> Any:
         out, inputs = opened(constants, outputs, z)
-        return log_likelihood(out), _quantities(problem, out), inputs
+        unwalled = sum((jnp.where(v == -jnp.inf, 0.0, v) for v in out["factors"].values()), 0.0)
+        return log_likelihood(out), _quantities(problem, out), out["prior"], inputs, unwalled
 
-    logs, *rest = _run(problem, opened, tuple(problem.quantities.shapes), evaluate, z, outputs)
-    return Given._make((np.where(logs < np.inf, logs, -np.inf), *rest, ~(logs < np.inf)))
+    *values, unwalled = _run(
+        problem, opened, tuple(problem.quantities.shapes), evaluate, z, outputs
+    )
+    return Given._make([*values, outputs, unwalled])
 
 
-def sensitivity(problem: Problem, z: Array, outputs: Array, factors: Array) -> Array:
+def extrapolated(
+    problem: Problem, rule: Extrapolation, level: Level, z: Array, outputs: Callable[[Level], Array]
+) -> tuple[Given, Given]:
+    """With Richardson's rule applied to the `outputs` of each level, and without it.
+
+    A point keeps its plain values where the rule leaves the model's domain, or a coarser solve fails.
+    """
+    plain = given(problem, level, z, fine := outputs(level))
+    coarser = [(factor, outputs(own)) for factor, own in rule.coarser(level)]
+    if not (steps := [c * (fine - own) for c, own in coarser if own.shape == fine.shape]):
+        return plain, plain
+    values = given(problem, level, z, fine + np.nan_to_num(sum(steps), posinf=0.0, neginf=0.0))
+    keep = values.failed | (np.isfinite(plain.quantities) & ~np.isfinite(values.quantities)).any(1)
+    return Given._make(
+        np.where(keep, a.T, b.T).T for a, b in zip(plain, values, strict=True)
+    ), plain
+
+
+def as_solves(values: Given, plain: Given) -> Solves:
+    table = np.column_stack([plain.log_likelihood, plain.quantities])
+    return Solves(values.log_likelihood, values.quantities, values.prior, plain=table)
+
+
+def sensitivity(problem: Problem, level: Level, z: Array, outputs: Array, factors: Array) -> Array:
     """The gradient of log L + factors . quantities by the outputs; 0 if JAX cannot take it."""
-    opened = problem.at(problem.start).opened
+    opened, tag = problem.at(level).opened, ("slopes", *problem.quantities.shapes)
 
     def total(outputs: jax.Array, constants: Any, z: jax.Array, factors: jax.Array) -> jax.Array:
         out = opened(constants, outputs, z)[0]
@@ -71,26 +103,39 @@ def sensitivity(problem: Problem, z: Array, outputs: Array, factors: Array) -> A
         except Exception:  # JAX reports a missing rule with many exception types
             return 0 * outputs
 
-    return _run(
-        problem, opened, ("slopes", *problem.quantities.shapes), slopes, outputs, z, factors
-    )
+    return _run(problem, opened, tag, slopes, outputs, z, factors)
 
 
-def predict(problem: Problem, z: Array, outputs: Array, rng: Rng) -> dict[str, dict[str, Array]]:
+def sites(problem: Problem, level: Level, z: Array, outputs: Array) -> dict[str, Array]:
+    """As `Problem.sites`, with no solve."""
+    opened = problem.at(level).opened
+    values = _run(problem, opened, "sites", lambda *row: opened(*row)[0]["sites"], outputs, z)
+    return {name: values[name] for name in problem.at(level).structure.sites}
+
+
+def predict(problem: Problem, level: Level, z: Array, outputs: Array, rng: Rng) -> dict[str, Any]:
     """As `Solver.predict`, with no solve."""
-    opened, seeds = Opened(problem.at(problem.start).predictor), rng.integers(2**62, size=len(z))
+    opened, seeds = Opened(problem.at(level).predictor), rng.integers(2**62, size=len(z))
     return _run(problem, opened, "predict", lambda *row: opened(*row)[0], outputs, z, seeds)
 
 
-def solve_boxes(problem: Problem, level: Level, z: Array) -> tuple[Array, Array, str]:
-    """The inputs and the true outputs of every call, and what the last failure raised."""
-    solver = problem.at(level)
-    opened, outputs = solver.opened, np.zeros((len(z), solver.opened.output_size))
+def inputs_of(problem: Problem, level: Level, z: Array, outputs: Array) -> Array:
+    """Those of every call, to the last bit as its solver gets them."""
+    opened = problem.at(level).opened
+    if not len(z):
+        return np.zeros((0, opened.ports[-1].inputs.stop))
+    return _run(problem, opened, "inputs", lambda *row: opened(*row)[1], outputs, z)
+
+
+def solve_boxes(problem: Problem, level: Level, z: Array) -> Array:
+    """The true outputs of every call."""
+    opened = problem.at(level).opened
+    outputs = np.zeros((len(z), opened.output_size))
     for port in opened.ports:  # in order, since one may feed the next
-        inputs = _run(problem, opened, "inputs", lambda *row: opened(*row)[1], outputs, z)
+        inputs = inputs_of(problem, level, z, outputs)[:, port.inputs]
         with running([port.call], problem.stopped):
-            outputs[:, port.outputs] = port.call.forward(inputs[:, port.inputs]).reshape(len(z), -1)
-    return inputs, outputs, solver.last_failures()
+            outputs[:, port.outputs] = port.call.forward(inputs).reshape(len(z), -1)
+    return outputs
 
 
 def solve_call(problem: Problem, level: Level, number: int, inputs: Array) -> Array:

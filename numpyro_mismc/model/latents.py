@@ -13,7 +13,7 @@ from numpyro.primitives import apply_stack
 
 from ..errors import MISMCError
 from .bounds import in_logs
-from .coordinates import constrain, from_normal, is_foreign, is_walk, log_volume, unwrapped
+from .coordinates import constrain, from_normal, is_foreign, log_volume, unwrapped
 from .data import BoundModel, as_array
 from .layout import Layout, Shape
 
@@ -158,11 +158,7 @@ class Latents(Scoped):
         self.value_shapes[name] = self._steps + shape
         if name in self.model.general:
             return self._general(name, site["fn"], shape)
-        to_value = None if self.model.centred_walks and is_walk(prior) else from_normal(prior)
-        # Traced parameters may be constants after all. Either choice is right for those too.
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(prior))
-        dependent = traced and bool(self.shapes or self._steps)
-        if to_value is None or (dependent and self.model.centred):
+        if (to_value := from_normal(prior)) is None:
             return self._constrained(name, site, shape)
         z = self._slice(self.z, name, shape)
         if self.audited:

@@ -2,10 +2,12 @@
 
 The cut program takes those outputs as further inputs, and returns the boxes' inputs besides its
 own results. Solved outputs give the model's true values, and emulated ones its stand-in.
+A port is one call of a black box in such a program.
 """
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
@@ -14,13 +16,10 @@ import jax.numpy as jnp
 
 from ..arrays import Array
 from ..emulator.box import BoxFunction
+from ..errors import MISMCError
 from ..solvers.calls import Call
 from . import jaxprs
 from .programs import Program, call_of
-
-
-class CannotEmulate(Exception):
-    """The message says why, as a clause. The fit goes on with true solves alone."""
 
 
 class Port(NamedTuple):
@@ -37,16 +36,29 @@ def _slices(shapes: Sequence[tuple[int, ...]]) -> list[slice]:
     return [slice(*ends) for ends in pairwise([0, *accumulate(map(math.prod, shapes))])]
 
 
+def _calls(program: Program) -> tuple[list[Any], list[Any]]:
+    """The outermost equations that name a black box's outputs, and those that compute them."""
+    equations = jaxprs.unwrapped(program.closed).eqns
+    names = list(filter(call_of, equations))
+    makers = {variable: e for e in equations for variable in e.outvars}
+    return names, [makers[name.invars[0]] for name in names]
+
+
+def obstacle(program: Program) -> str:
+    """Why its black boxes cannot be cut out, as a clause; empty if they can."""
+    names, solves = _calls(program)
+    if len(names) < len(program.calls) or not all(map(jaxprs.has_rules, solves)):
+        return "a black box is called under jit, grad, scan or cond"
+    if program.own_callbacks:
+        return "the model has a callback of its own"
+    return "" if names else "a level calls no black box"
+
+
 class Opened:
     def __init__(self, program: Program) -> None:
-        jaxpr = jaxprs.unwrapped(program.closed)
-        names = list(filter(call_of, jaxpr.eqns))
-        makers = {variable: e for e in jaxpr.eqns for variable in e.outvars}
-        solves = [makers[name.invars[0]] for name in names]
-        if len(names) < len(program.calls) or not all(map(jaxprs.has_rules, solves)):
-            raise CannotEmulate("a black box is called under jit, grad, scan or cond")
-        if program.own_callbacks:
-            raise CannotEmulate("the model has a callback of its own")
+        if why := obstacle(program):
+            raise MISMCError(f"At a finer level, {why}. Set `finest`, or use emulate=False.")
+        jaxpr, (names, solves) = jaxprs.unwrapped(program.closed), _calls(program)
         inputs, outputs = [e.invars[-1] for e in solves], [e.outvars[0] for e in names]
         cut = set(map(id, [*names, *solves]))
         self.program, self._jaxpr = (
@@ -62,7 +74,7 @@ class Opened:
         self.ports = tuple(map(Port._make, zip(calls, *shapes, *map(_slices, shapes), strict=True)))
         self.key = (jaxprs.identity(self._jaxpr), program.tree)
 
-    @property
+    @cached_property
     def digest(self) -> str:
         """The same at two levels only if nothing but the black boxes tells them apart."""
         return jaxprs.content_digest(self.key[0], tuple(self.program.closed.consts))
@@ -89,7 +101,8 @@ class Emulators(NamedTuple):
     """Emulators that answer for a model's black boxes, in the order of their calls."""
 
     boxes: tuple[BoxFunction, ...]
-    # (power, offset): the likelihood L becomes L + exp(offset) L^power, whose tails are wider.
+    weights: Array  # of their layers
+    # (power, offset): the likelihood L is averaged with exp(offset) L^power, whose tails are wider.
     flattening: Array
 
     def run(self, opened: Opened, z: jax.Array) -> tuple[Any, Any]:
@@ -98,11 +111,12 @@ class Emulators(NamedTuple):
         coarse = fine = jnp.zeros(opened.output_size)
         for box, port in zip(self.boxes, opened.ports, strict=True):
             # A box that feeds on another has learned from that one's coarsest outputs.
-            low, high, chance = box(opened(constants, coarse, z)[1][port.inputs], jnp)
-            coarse, fine = coarse.at[port.outputs].set(low), fine.at[port.outputs].set(high)
+            parts, chance = box.parts(opened(constants, coarse, z)[1][port.inputs], jnp)
+            coarse = coarse.at[port.outputs].set(box.outputs.outputs(parts[:, 0], jnp))
+            fine = fine.at[port.outputs].set(box.outputs.outputs(parts @ self.weights, jnp))
             log_chance += chance
         return opened(constants, fine, z)[0], log_chance
 
-    def flattened(self, log_likelihood: Any, xp: Any = jnp) -> Any:
+    def flattened(self, log_likelihood: jax.Array) -> jax.Array:
         power, offset = self.flattening
-        return xp.logaddexp(log_likelihood, power * log_likelihood + offset)
+        return jnp.logaddexp(log_likelihood, power * log_likelihood + offset) - math.log(2)

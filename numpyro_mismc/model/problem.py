@@ -107,7 +107,7 @@ class Problem:
         return Problem, (self.model,)
 
     def with_coordinates(self, **choices: Any) -> "Problem":
-        """The same problem with another `BoundModel.centred`, `general` or `cost_rates`."""
+        """The same problem with other values of some fields of `BoundModel`."""
         return Problem(replace(self.model, **choices), self.stopped)
 
     def corrected(self, correction: Correction) -> "Problem":
@@ -120,8 +120,11 @@ class Problem:
             return self._corrected[id(correction)]
 
     def extrapolated(self, extrapolation: Extrapolation | None) -> "Problem":
-        """The same continuum problem, whose levels above a floor are extrapolated."""
-        if extrapolation is None:
+        """The same continuum problem, whose levels above a floor are extrapolated.
+
+        A black box's outputs are extrapolated outside its program, by `given.extrapolated`.
+        """
+        if extrapolation is None or self.is_black_box:
             return self
         with self._lock:
             if extrapolation not in self._extrapolated:
@@ -130,16 +133,21 @@ class Problem:
                 self._extrapolated[extrapolation] = Problem(model, self.stopped, self._first, same)
             return self._extrapolated[extrapolation]
 
-    def with_emulators(self, emulators: Emulators) -> "Problem":
-        """A JAX problem with no levels, in which emulators answer for the black boxes.
+    def with_emulators(self, emulators: Emulators, level: Level) -> "Problem":
+        """A JAX problem with no levels, in which emulators answer for one level's black boxes."""
+        pinned = at_level(self.model.function, **self.named(level))
+        other = Problem(replace(self.model, function=pinned, emulators=emulators), self.stopped)
+        other.quantities = self.quantities
+        return other
 
-        From one such problem, another whose arrays have the same shapes needs no new trace.
-        """
-        old, model = self.model.emulators, replace(self.model, emulators=emulators)
-        if old is None or jax.tree.map(np.shape, old) != jax.tree.map(np.shape, emulators):
-            pinned = at_level(model.function, **self.named(self.start))
-            return Problem(replace(model, function=pinned), self.stopped)
-        return Problem(model, self.stopped, self._first.with_settings(jax.tree.leaves(emulators)))
+    def with_settings(self, emulators: Emulators) -> "Problem | None":
+        """Such a problem under other emulators, with no new trace; None if their shapes differ."""
+        if jax.tree.map(np.shape, self.model.emulators) != jax.tree.map(np.shape, emulators):
+            return None
+        first = self._first.with_settings(jax.tree.leaves(emulators))
+        other = Problem(replace(self.model, emulators=emulators), self.stopped, first)
+        other.quantities = self.quantities
+        return other
 
     def named(self, level: Level) -> dict[str, int]:
         return {d.name: value for d, value in zip(self.directions, level, strict=True)}

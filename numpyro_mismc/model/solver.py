@@ -21,7 +21,7 @@ from ..limits import MAX_ALONE_BYTES
 from . import jaxprs
 from .data import BoundModel
 from .layout import Layout
-from .leapfrog import Evaluate, Place, Trajectory, leapfrog, settings, standing_still
+from .leapfrog import Place, Trajectory, leapfrog, settings, standing_still
 from .opened import Opened
 from .programs import Job, Optimisation, Program, by_row, over_rows
 from .recall import WORTH_RECALLING, Recall
@@ -229,23 +229,9 @@ class Solver:
 
     def _integrator(self, names: tuple[str, ...], power: float, path: Trajectory) -> Job:
         width = sum(self.structure.sites[name].size for name in names)
-
-        def run(evaluate: Evaluate, common: Any, u: Any, momentum: Any, *rows: Any) -> Solves:
-            (force, step_size), prior = rows, None if self.structure.standard else u
-            blank: Any = (u[:, 0], jnp.zeros((len(u), width)), prior)
-            start = Place(u, force, u, force, Solves(*blank))
-            end, momentum = leapfrog(evaluate, start, momentum, step_size, common)
-            return end.found._replace(gradient=end.gradient, position=end.z, momentum=momentum)
-
-        common = settings(path, bool(candidate_hypers(self.layout)))
-        return self._on_gradients("trajectory", run, names, power, common)
-
-    def _on_gradients(
-        self, tag: Hashable, function: Any, names: tuple[str, ...], power: float, common: Any
-    ) -> Job:
         derivative: Any = jax.jacfwd if self.differentiation == "forward" else jax.grad
 
-        def run(shared: Any, *rows: Any) -> Any:
+        def run(shared: Any, u: Any, momentum: Any, force: Any, step_size: Any) -> Solves:
             constants, power, common = shared
 
             def log_density(z: jax.Array) -> tuple[jax.Array, Solves]:
@@ -253,19 +239,15 @@ class Solver:
                 return out["prior"].sum() + power * log_likelihood(out), self._solves(out, names)
 
             evaluate = partial(over_rows, derivative(log_density, has_aux=True))
-            return function(evaluate, common, *rows)
+            blank: Any = u[:, 0], jnp.zeros((len(u), width)), None if self.structure.standard else u
+            start = Place(u, force, u, force, Solves(*blank))
+            end, momentum = leapfrog(evaluate, start, momentum, step_size, common)
+            return end.found._replace(gradient=end.gradient, position=end.z, momentum=momentum)
 
-        key = self.program.key, self.derivative_key, names, tag
+        common = settings(path, bool(candidate_hypers(self.layout)))
         shared = (self.program.constants, np.float64(power), common)
-        job = Job(key, run, shared, self.gradient_chunk)
+        job = Job((self.program.key, self.derivative_key, names), run, shared, self.gradient_chunk)
         return job._replace(optimisation=Optimisation.LIGHT) if self.cost < LIGHT_COST else job
-
-    def run_on_gradients(
-        self, function: Callable[..., Any], names: tuple[str, ...], common: Any, *rows: Array
-    ) -> Any:
-        """`function(evaluate, common, *rows)`, compiled. `evaluate` is that of the posterior."""
-        job = self._on_gradients(function, function, names, 1.0, common)
-        return self._run(job, self.program, *rows)
 
     def likelihood_gradient(self, z: Array) -> Array:
         """By a program of its own, which compiles far faster than that of trajectories."""

@@ -37,9 +37,9 @@ def expectation(study: ConvergenceStudy, tolerances: Array, axis: int) -> Expect
         (study.sd > 0) & (study.plan.discontinuities.moving[axis] == 0) & study.rates[axis].decays
     )
     reached = study.lattice.levels[rows[last]]
-    return Expectation(
-        axis, reached, change, np.where(watched, matters(tolerances, study.sd), np.inf)
-    )
+    rule, least = study.plan.extrapolation, np.where(watched, matters(tolerances, study.sd), np.inf)
+    factor = rule.factors[axis] if rule and study.problem.is_black_box else 0.0
+    return Expectation(axis, reached, change, least, factor)
 
 
 def spot_checks(
@@ -64,7 +64,6 @@ def spot_check_plan(context: Context, plan: Plan, depth: int | None) -> tuple[Pl
     runner, start, z = context.runner, plan.config.start, plan.points
     if depth == 0 or runner.problem.is_black_box:
         return plan, start
-    assert z is not None
     study = study_of(runner.problem, plan, {}, context.settings.goal)
     expected = [expectation(study, study.tolerances, axis) for axis in range(len(start))]
     checks = spot_checks(runner, start, z, expected, Budget(depth, LEAST_WORK))

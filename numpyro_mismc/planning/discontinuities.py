@@ -45,6 +45,8 @@ def _walls(problem: Problem, found: Fit) -> list[str]:
     """The sites whose likelihood is zero somewhere close to the posterior's mass."""
     if not len(found.dead):
         return []
+    if found.reference.few_solves:  # which cannot spare any to tell
+        return list(problem.at(found.level).structure.factors)
     factors = problem.at(found.level).factors(found.dead[:EXAMINED])
     return [name for name, values in factors.items() if not np.isfinite(values).all()]
 

@@ -13,16 +13,19 @@ from ..model.solver import COMPARED
 from .regression import sound_rows
 
 POINTS = 16  # each gives many predictions, so a few show the ratio
-ORDERS = np.arange(1, 5)  # of the usual schemes. Only the exact ratio raises the rates.
-NEAR_ORDER = 0.4  # bits between a measured ratio and one of theirs
-SLOWEST = 0.6  # ratio; the factor of a slower one would amplify all the other errors
+# The orders of the usual schemes, and of those that a singularity slows. Each has the bits by which
+# a measured ratio may miss it. Only the exact ratio raises the rates, and it is a check on them.
+ORDERS = {0.5: 0.1, 1: 0.4, 2: 0.4, 3: 0.4, 4: 0.4}
 MOST_LEFT = 0.5  # of the second step, that the first may leave unexplained
 Steps = tuple[Array, Array]  # up to the middle level, and on from it
 
 
 def _steps(tables: Iterable[Array]) -> Steps | None:
+    return steps_between(*np.diff(list(tables), axis=0))
+
+
+def steps_between(first: Array, second: Array) -> Steps | None:
     """Scaled so that the second has the norm 1; None if the level changes nothing."""
-    first, second = np.diff(list(tables), axis=0)
     known = np.isfinite(first + second).any(axis=0)  # a masked prediction may be NaN
     rows = sound_rows(np.hstack([first[:, known], second[:, known]])) if known.any() else False
     first, second = first[rows][..., known].ravel(), second[rows][..., known].ravel()
@@ -39,10 +42,10 @@ def ratio_of(sites: list[Steps]) -> float:
     if not sites:
         return 0.0
     ratio = float(np.median([first @ second / (first @ first) for first, second in sites]))
-    if not 0 < ratio < SLOWEST:
-        return 0.0
-    near = np.abs(np.log2(ratio) + ORDERS) < NEAR_ORDER
-    ratio = float(2.0 ** -ORDERS[near][0]) if near.any() else ratio
+    near = (
+        order for order, bits in ORDERS.items() if ratio > 0 and abs(np.log2(ratio) + order) < bits
+    )
+    ratio = 2.0 ** -next(near, np.inf)
     return ratio if all(_follows(steps, ratio) for steps in sites) else 0.0
 
 

@@ -7,9 +7,10 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from ..arrays import Array, Level, finite
+from ..model.extrapolation import Extrapolation
 from ..model.problem import STEP_COST
+from ..references.base import Fit
 from ..references.context import Context
-from ..smc.sample import Sample
 from ..smc.target import CoupledTarget, single
 from ..smc.weights import effective_size, resample
 from .plan import Plan
@@ -31,14 +32,17 @@ def _estimate(table: Array, divisor: Array) -> tuple[Array, Array, bool]:
     return np.append(logsumexp(logs), mean), errors, enough
 
 
-def _gaps(context: Context, plan: Plan, sample: Sample) -> dict[Level, Array]:
+def _gaps(context: Context, plan: Plan, fit: Fit) -> dict[Level, Array]:
     """For probed levels, the plain estimates less the extrapolated ones, and the errors of that.
 
     If all are too far away, the last stands alone, with errors that are not known.
     """
     problem, start, rng = context.problem, plan.config.start, context.stream("plain levels")
+    sample, free = fit.sample, plan.reference.few_solves  # an emulator tells all its levels
     rows = rng.permutation(resample(sample.weights[None], MOST_POINTS, rng))
-    levels = [v for v in plan.probes if v == start or FEWEST_POINTS * problem.cost(v) < DEAREST]
+    levels = [
+        v for v in plan.probes if v == start or free or FEWEST_POINTS * problem.cost(v) < DEAREST
+    ]
     found: dict[Level, Array] = {}
     for level in levels:
         points = sample.particles.take(
@@ -46,7 +50,7 @@ def _gaps(context: Context, plan: Plan, sample: Sample) -> dict[Level, Array]:
         )
         target = CoupledTarget(problem, plan.config, single(level))
         z = target.at_corner(target.extend(points.z, start, rng), level)
-        solved = context.runner.solve(level, z, workload=len(z))
+        solved = fit.reference.solve(context.runner, level, z)
         table = np.column_stack([solved.log_likelihood, solved.quantities])
         plain, errors, near = _estimate(
             table if solved.plain is None else solved.plain, points.log_likelihood
@@ -57,8 +61,8 @@ def _gaps(context: Context, plan: Plan, sample: Sample) -> dict[Level, Array]:
     return found or {level: np.array([plain - own, np.nan * own])}
 
 
-def with_extrapolation(context: Context, plan: Plan, sample: Sample) -> Plan:
-    """Record any in the plan. `sample` is of the start level's posterior."""
-    if (extrapolation := context.problem.model.extrapolation) is None:
+def with_extrapolation(context: Context, plan: Plan, fit: Fit, rule: Extrapolation | None) -> Plan:
+    """Record it in the plan, if it changes any level."""
+    if rule is None or not any(rule.factors):
         return plan
-    return plan._replace(extrapolation=extrapolation, plain_levels=_gaps(context, plan, sample))
+    return plan._replace(extrapolation=rule, plain_levels=_gaps(context, plan, fit))

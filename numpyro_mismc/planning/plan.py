@@ -25,11 +25,11 @@ class Plan(NamedTuple):
     doubts: Doubts
     reference: Reference
     reason: str  # why it was chosen
-    points: Array | None  # a few from the start level's posterior, for the spot check
+    points: Array  # a few from the start level's posterior, for the spot check
     checked: Level | None = None  # how deep in each direction the pilot's spot check found no fault
-    centred: bool = False  # the coordinates that all of this is in, which only a release chose
     extrapolation: Extrapolation | None = None  # of the levels that all of this is about
     plain_levels: dict[Level, Array] | None = None  # then each level's own gap, and its error
+    unemulated: str = ""  # why no emulator stood in for any black boxes
 
     @property
     def base(self) -> Schedule:

@@ -4,13 +4,14 @@ import itertools
 import math
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import TINY, Level, digest, shifted
 from ..convergence.rates import CLEAR_DEPTH
-from ..errors import OptionError
+from ..errors import OptionError, OutOfSolves
 from ..execution.checkpoint import Checkpoint
 from ..limits import MAX_SOLVE_BYTES
 from ..model.nesting import check_nested
@@ -29,6 +30,7 @@ from .cdf_points import choose_cdf_points
 from .discontinuities import find_discontinuities
 from .limits import given_level
 from .plan import Plan
+from .steps import Options
 from .study import ConvergenceStudy, study_of
 
 PROBE_COST = 1e7  # aimed for at each index: milliseconds, which is little beside its compilation
@@ -85,6 +87,11 @@ class Prober:
 
     def _request(self, index: Level, schedule: Schedule, effort: float = 1.0) -> Request:
         problem, term = self.problem, increment(index, self.start)
+        if (reference := self.plan.reference).few_solves:
+            (least,) = reference.fewest_islands(problem, self.start, np.subtract([index], self.start))
+            return Request(
+                term, schedule, int(least), self.plan.island_cost(problem, term, schedule)
+            )
         table = BLACK_BOX_PROBES if problem.is_black_box else PLAIN_PROBES
         table = TEMPERED_PROBES if schedule.stages else table
         grows = problem.at(index).layout.size > problem.at(self.start).layout.size
@@ -186,6 +193,8 @@ class Prober:
 
     def _rate_in_doubt(self, study: ConvergenceStudy, axis: int, row: int) -> bool:
         rates = study.rates[axis]
+        if self.plan.reference.few_solves and not self.settings.method.draws_indices:
+            return not rates.decays and rates.depth < DEEPEST_PROBE  # the rounds go on from there
         # Increments can be zero at first, as when a model refines only past some level.
         clear = rates.clear or (rates.settled and rates.depth >= CLEAR_DEPTH)
         # Later rounds cannot mend a frozen distribution, and too steep a one has no variance.
@@ -206,8 +215,9 @@ class Prober:
         self.probe(self._neighbours())
         single_level = isinstance(self.settings.method, SMC | MLSMC)
         for wanted in (self._rate_in_doubt, self._short_of_target)[: 1 + single_level]:
-            while time.monotonic() < deadline and (indices := self._deeper(wanted)):
-                self.probe(indices)
+            with suppress(*[OutOfSolves] * self.plan.reference.few_solves):
+                while time.monotonic() < deadline and (indices := self._deeper(wanted)):
+                    self.probe(indices)
         return self.plan._replace(reference=self.plan.reference.after(self.sampler))
 
     def probed_to(self, depth: int, effort: float = STUDY_EFFORT) -> ConvergenceStudy:
@@ -221,7 +231,7 @@ class Prober:
         return self.study()
 
 
-def probe(context: Context, fit: Fit, checkpoint: Checkpoint, deadline: float) -> Plan:
-    prober = Prober(context, _first_plan(context, fit), checkpoint)
+def probe(context: Context, fit: Fit, options: Options) -> Plan:
+    prober = Prober(context, _first_plan(context, fit), options.checkpoint)
     prober.probe_start()
-    return prober.finish(deadline)
+    return prober.finish(options.limit.soft)

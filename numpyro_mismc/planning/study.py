@@ -13,7 +13,7 @@ from ..arrays import Array, Level
 from ..convergence.extrapolation import Moments, extrapolated
 from ..convergence.lattice import Lattice, lattice_of
 from ..convergence.measurement import Measured, Scales, posterior_scales
-from ..convergence.rates import Rates, fit_direction
+from ..convergence.rates import Rates, fit_direction, unexplained
 from ..goal import Goal
 from ..model.problem import Problem
 from ..smc.island_stats import Groups, IslandStats
@@ -79,17 +79,23 @@ def study_of(
     lattice, stats = lattice_of(start, problem.finest, endless), _largest_samples(plan, run)
     scales = posterior_scales(problem, plan.config, {k: own.mean for k, own in stats.items()})
     tolerances = goal.tolerances(scales.groups.names, scales.sd)
-    measured = {
-        lattice.rows[k]: scales.measure(own, plan.schedule(k), tolerances)
-        for k, own in stats.items()
-    }
+    measured = {lattice.rows[k]: scales.measure(own, plan.schedule(k)) for k, own in stats.items()}
     costs, rates, decay = lattice_costs(problem, plan, lattice, measured), [], []
-    for axis, rows in enumerate(lattice.runs_among(measured)):
+    few, runs = plan.reference.few_solves, lattice.runs_among(measured)
+    for axis, rows in enumerate(runs):
         points = [measured[row] for row in rows]
-        own, cautious = fit_direction(points, scales, tolerances, steps[axis], costs.rates[axis])
+        own, cautious = fit_direction(
+            points, scales, tolerances, steps[axis], costs.rates[axis], few
+        )
         rates.append(own._replace(settled=own.settled or not endless[axis]))
         decay.append(cautious)
     moments = extrapolated(lattice, measured, decay, steps, scales, costs.quasi_random)
+    for axis, rows in enumerate(runs if few else ()):
+        # It all counts in the next increment, so the run goes on by one level at a time.
+        ahead = lattice.axes[axis][len(rows) + 1 :][:1]
+        moments.magnitude[ahead] += unexplained([measured[row] for row in rows], scales.groups)
+        moments.mean_square[ahead] = moments.magnitude[ahead] ** 2
+        moments.second_moment[ahead] = np.maximum(moments.second_moment, moments.mean_square)[ahead]
     for axis in (axis for axis, own in enumerate(rates) if not own.decays):
         beyond = lattice.depth[:, axis] > max(index[axis] for index in plan.probes) - start[axis]
         costs.allowed[beyond] = False  # finer levels would only add noise, and may have no limit

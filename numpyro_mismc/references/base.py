@@ -7,14 +7,15 @@ dataclass fields are stored in checkpoints, and may be numbers, arrays, tuples o
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from ..arrays import Array, Level
 from ..execution.checkpoint import Checkpoint
-from ..execution.runner import Runner
+from ..execution.runner import Runner, Stop
 from ..model.problem import Problem
+from ..model.solver import Solves
 from ..options import MLSMC
 from ..smc.islands import Schedule
 from ..smc.kernels.langevin import Langevin
@@ -22,7 +23,7 @@ from ..smc.kernels.pcn import PCN
 from ..smc.mixture import PRIOR, Mixture
 from ..smc.sample import Sample, weighted
 from ..smc.schedules import tuned_schedule
-from ..smc.target import CoupledTarget, Particles, TargetConfig, single, unscaled
+from ..smc.target import CoupledTarget, Particles, TargetConfig, Term, single, unscaled
 from .context import Context
 from .population import Population, StandIn, alive_draws, needs_chains, particle_count
 from .sampler import IslandSampler
@@ -35,6 +36,7 @@ class Search(NamedTuple):
 
     draws: int  # of the prior, that were weighed
     unsettled: bool = False  # there is mass that one search finds and the next does not
+    cut_short: bool = False  # by `max_solves` or `max_time`
 
 
 UNSURVEYED = Search(64)  # no pilot begins with fewer
@@ -47,6 +49,8 @@ class Doubts(NamedTuple):
     crowded: bool = False  # the chains left out modes: too many, or some that they could not weigh
     unreached: int | None = None  # a scale whose range the chains have not covered
     search: Search = UNSURVEYED
+    stopped: Stop = ""  # the limit that cut the pilot short
+    uncorrected: bool = False  # no fresh solve has checked its emulator
 
 
 class Fit(NamedTuple):
@@ -72,6 +76,9 @@ class Reference(ABC):
     # successive states of Markov chains, which all the terms share.
     independent: ClassVar[bool] = True
     may_temper: ClassVar[bool] = True  # an index whose weights vary too much, from `mixture`
+    # Whether a term has only a handful of true solves. The run then keeps the pilot's probes, and
+    # allows for errors that so few levels cannot show.
+    few_solves: ClassVar[bool] = False
     mixture: Mixture = PRIOR
 
     @classmethod
@@ -118,13 +125,33 @@ class Reference(ABC):
         """As the pilot's probes have left it."""
         return self
 
+    @property
+    def shared(self) -> bool:
+        """Whether an island is one state, so that the increments take theirs among the start's."""
+        return not (self.independent or self.few_solves)
+
     def move_cost(self, problem: Problem, start: Level) -> float:
         """Of making one island, beyond drawing it and solving at its corners."""
         return 0.0
 
+    def fewest_islands(self, problem: Problem, start: Level, depth: Array) -> Array:
+        """With `few_solves`: those that an error bar needs, at each depth above the start."""
+        raise NotImplementedError
+
+    def solve(self, runner: Runner, level: Level, z: Array) -> Solves:
+        """A level's values, as well as it can tell them at a cost that the pilot can spare."""
+        return runner.solve(level, z, workload=len(z))
+
+    def report(self, terms: list[Term]) -> dict[str, Any]:
+        """The variables of the result's `emulator` group, for these terms; none without one."""
+        return {}
+
     def units(self, errors: Array) -> Array:
-        """The independent parts of an error, from those of each term and slot."""
-        return errors.reshape(-1, errors.shape[-1])
+        """The independent parts of an error, from those of each term and slot.
+
+        All of a chain's terms are summed before the spread over chains is taken.
+        """
+        return errors.reshape(-1, errors.shape[-1]) if self.independent else errors.sum(axis=0)
 
 
 def target_from(context: Context, level: Level, mixture: Mixture) -> CoupledTarget:

@@ -50,7 +50,7 @@ FIELDS = 128  # drawn for the hyperparameters' particles, to judge the next leve
 class StandIn(NamedTuple):
     """A cheap likelihood that stands for the start level's: its own, or a coarser one, corrected.
 
-    An emulated problem has no levels, and its stand-in is the emulator.
+    The problem that emulators answer for has no levels, and is its own stand-in.
     """
 
     level: Level = ()  # that is solved

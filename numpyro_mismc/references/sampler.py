@@ -26,6 +26,9 @@ WORKING = 0.25  # share of failures, under which another level shows that the po
 BATCH_COST = 4e8  # about a tenth of a second
 MAX_BATCH = 2**17  # islands, which bounds the memory of their Sobol points
 DRAW_ISLANDS = 4  # that are tempered for the posterior draws: one for each of their chains
+PIECES, BLACK_BOX_PIECES = 4, 32  # tasks that solve the draws, enough to fill the workers
+BIAS_SHARE = 0.1  # of a posterior standard deviation, that the draws may be off by
+SOLVES_PER_DRAW = 3  # roughly, for forecasts
 TASKS_PER_ROOT = 3  # n solves of a black box make this many times sqrt(n) tasks
 
 
@@ -49,6 +52,21 @@ class Candidates(NamedTuple):
     z: Array
     log_weights: Array
     units: Array  # a number for each point's chain or island; the draws are sorted by it
+
+
+class Sites(NamedTuple):
+    """The model's values at the points that are drawn."""
+
+    values: dict[str, Array]
+    log_density: Array
+    source: str = "solves"  # or "emulator"
+    outputs: Array | None = None  # of the black boxes, if they are known
+    prior_level: Level | None = None  # a cheaper one with the same latents, for the prior's draws
+    bias: float = 0.0  # of an emulator, in posterior sds
+
+
+def in_pieces(problem: Problem, z: Array) -> list[Array]:
+    return np.array_split(z, min(len(z), BLACK_BOX_PIECES if problem.is_black_box else PIECES))
 
 
 def _batches(request: Request, most: int) -> Iterator[Batch]:
@@ -210,6 +228,16 @@ class IslandSampler:
         return CoupledTarget(
             self.runner.problem, config._replace(cdf_points=()), single(level), solve
         )
+
+    def level_to_draw(self, level: Level, count: int) -> Level:
+        """Where this many draws are made, if `level` is the coarsest that would do."""
+        return level
+
+    def sites(self, level: Level, z: Array) -> Sites:
+        pieces = in_pieces(self.runner.problem, z)
+        parts = self.runner.gather([Task(Problem.sites, (level, part)) for part in pieces])
+        values = {name: np.concatenate([part[0][name] for part in parts]) for name in parts[0][0]}
+        return Sites(values, np.concatenate([part[1] for part in parts]))
 
     def candidates(self, level: Level, schedule: Schedule, count: int, rng: Rng) -> Candidates:
         """At least this many new ones. Tempered ones are the last states of a few large islands."""

@@ -9,12 +9,13 @@ from ..arrays import Level
 from ..convergence.spot_check import NEGLIGIBLE
 from ..estimators import rmismc
 from ..estimators.allocation import LONGEST_IACT
-from ..estimators.draws import BIAS_SHARE, Draws
+from ..estimators.draws import Draws
 from ..estimators.rounds import Run
 from ..model.problem import Problem
 from ..options import SMC, Method
 from ..references.chains.modes import MOST_MODES
 from ..references.chains.moves import CHAINS
+from ..references.sampler import BIAS_SHARE
 from ..smc.island_stats import Groups
 from ..smc.tempering import STUCK
 from .guards import Guards
@@ -25,6 +26,7 @@ R_HAT_LIMIT = 1.1  # over 64 chains: about five effective draws in each
 LOOSE = 0.2  # error of the log evidence, past which its linearisation fails
 FEW_WEIGHTS, FEWEST_WEIGHTS = 0.02, 3  # effective share and size, under which no variance shows
 TELLING = (100, 500)  # islands of a level and of an increment, of which one should not dominate
+TELLING_FEW = 16  # fresh solves, whose weights can show a poor overlap
 RARE_WEIGHT = 20  # of an index that one fit in twenty draws
 DIVERGING, FEW_DIVERGENCES = 0.05, 10  # a share of trajectories, and a count, that chance explains
 UNEVEN = 5  # half the weights' mean square over their squared mean: an effective share of 10%
@@ -179,7 +181,10 @@ def overlap(run: Run) -> Iterator[str]:
         )
     for term, stats in run.term_stats.items():
         least = max(FEW_WEIGHTS, FEWEST_WEIGHTS / max(stats.islands, 1))
-        if stats.islands >= CHAINS and stats.effective_share < least:
+        if (
+            stats.islands >= (TELLING_FEW if run.plan.reference.few_solves else CHAINS)
+            and stats.effective_share < least
+        ):
             yield (
                 f"The posterior at {run.problem.describe(term.top)} is far from the start level's: "
                 f"its importance weights have an effective share of {stats.effective_share:.1%}, "
@@ -195,10 +200,10 @@ def failed_solves(run: Run) -> Iterator[str]:
     if failures:
         worst = [level for level, _ in failures.most_common(3)]
         shares = {level: failures[level] / attempts[level] for level in worst}
-        yield some_failed(run.problem, shares, run.problem.at(worst[0]).last_failures())
+        yield _some_failed(run.problem, shares, run.problem.at(worst[0]).last_failures())
 
 
-def some_failed(problem: Problem, shares: dict[Level, float], raised: str) -> str:
+def _some_failed(problem: Problem, shares: dict[Level, float], raised: str) -> str:
     where = ", ".join(f"{share:.2%} at {problem.describe(k)}" for k, share in shares.items())
     if not (problem.directions or problem.is_black_box or problem.at(problem.start).opaque):
         return (
@@ -218,6 +223,11 @@ def missed_mode(run: Run) -> Iterator[str]:
             "Independent searches of the prior do not agree on where the mass is, so a mode may be "
             "missing from the means and the evidence. Narrow the prior, or fit its parts one by "
             "one and compare their evidence."
+        )
+    if run.plan.doubts.search.cut_short:
+        yield (
+            "`max_solves` or `max_time` cut short the search for other modes, so one may be "
+            "missing from the means and the evidence."
         )
     if run.plan.doubts.crowded:
         yield (
@@ -280,15 +290,31 @@ def unmet_tolerance(run: Run) -> Iterator[str]:
         )
 
 
+def uncorrected(run: Run) -> Iterator[str]:
+    if run.plan.doubts.uncorrected:
+        yield (
+            "This answer is UNCORRECTED: the fit stopped before fresh solves could check its "
+            "emulator. It may be wrong by any amount, so `bias` is infinite, and `mcse` is only "
+            "the error of sampling the emulator. With a `store` or `checkpoint`, a later call "
+            "learns from this one's solves."
+        )
+
+
 def draws_disagree(run: Run, draws: Draws) -> Iterator[str]:
+    if draws.sites.bias >= BIAS_SHARE:
+        yield (
+            f"The draws are the emulator's, and may be off by {draws.sites.bias:.2g} posterior sds: "
+            "true solves for them would have been too dear. Trust `estimates`, or tighten `tol`."
+        )
+        return
     layout, estimate = run.problem.quantities, run.estimate
     error = np.hypot(estimate.mcse, estimate.bias)[1:]
     for group, (name, part) in enumerate(layout.slices.items(), start=1):
-        chains = draws.sites[name].reshape(*draws.z.shape[:2], -1).astype(float)
+        values = draws.sites.values[name].reshape(len(draws.z), -1).astype(float)
         sd = run.study.sd[group]
-        gap = np.sqrt(np.mean((chains.mean(axis=(0, 1)) - estimate.mean[1:][part]) ** 2))
+        gap = np.sqrt(np.mean((values.mean(axis=0) - estimate.mean[1:][part]) ** 2))
         # Draws are worth a little less than independent ones.
-        noise = np.sqrt(2 * sd**2 / chains[..., 0].size + np.mean(error[part] ** 2))
+        noise = np.sqrt(2 * sd**2 / len(values) + np.mean(error[part] ** 2))
         if sd > 0 and gap > DRAWS_BIAS * sd + DRAWS_ERRORS * noise:
             yield (
                 f"The posterior draws of {name!r}, made at {run.problem.describe(draws.level)}, "
@@ -337,6 +363,7 @@ CHECKS = (
     lost_mass,
     unusable_quantities,
     unmet_tolerance,
+    uncorrected,
 )
 
 
@@ -345,7 +372,8 @@ def findings(run: Run, method: Method, draws: Draws | None, guards: Guards) -> d
     found = {check.__name__: " ".join(check(run)) for check in CHECKS}
     found["deep_levels"] = " ".join(deep_levels(run.problem, guards))
     found["repeatable"] = " ".join(repeatable(guards))
-    if method.name not in ("rmismc", "umimc"):  # the others truncate by design
+    # The other methods truncate by design, and so must a solver that is too dear to go deep.
+    if method.name not in ("rmismc", "umimc") or run.plan.reference.few_solves:
         found["canonical_rate"] = ""
     found["missing_moments"] = "" if draws is None else " ".join(missing_moments(run, draws))
     given = isinstance(method, SMC) and method.level is not None

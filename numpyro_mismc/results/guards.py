@@ -4,16 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, stream
-from ..convergence.spot_check import LEAST_WORK, POINTS, WORK_SHARE, Budget, Expectation, SpotCheck
+from ..arrays import Array
+from ..convergence.spot_check import LEAST_WORK, WORK_SHARE, Budget, Expectation, SpotCheck
 from ..estimators.rounds import Run
-from ..execution.repeatability import LAST_REPEATS, solved_apart, solved_in_turn
+from ..execution.repeatability import REPEATED_SOLVES, solved_apart, solved_in_turn
 from ..execution.runner import Runner
 from ..model.programs import COMPILE_COST
 from ..planning.deepening import expectation, spot_checks
-from ..smc.target import CoupledTarget, single
 
-CANDIDATES = 64  # draws of the reference, of which the likeliest stand for the posterior
 WORTH_REPEATING = 2 * COMPILE_COST  # work with which a second check goes deeper than the pilot's
 LEAST_SECONDS = 0.1  # for a black box
 
@@ -21,15 +19,6 @@ LEAST_SECONDS = 0.1  # for a black box
 class Guards(NamedTuple):
     spot_checks: list[SpotCheck]  # one for each direction
     repeat_gap: float = 0.0  # between two solves of one input, in nats or posterior sds
-
-
-def _posterior_points(run: Run) -> Array:
-    if run.plan.points is not None:
-        return run.plan.points
-    # A plan stored in format 1 has none.
-    target = CoupledTarget(run.problem, run.plan.config, single(run.plan.config.start))
-    particles = target.sample(CANDIDATES, stream(0, "points"))
-    return particles.z[np.argsort(-particles.log_ratio)[:POINTS]]
 
 
 def _repeat_gap(runner: Runner, run: Run, z: Array) -> float:
@@ -56,9 +45,8 @@ def run_guards(runner: Runner, run: Run, depth: int | None, elapsed: float) -> G
     work = max(WORK_SHARE * run.spent, LEAST_WORK)
     if depth is None and run.plan.checked is not None and work < WORTH_REPEATING:
         return as_planned(run)
-    z = _posterior_points(run)
+    z = run.plan.points
     budget = Budget(depth, work, max(WORK_SHARE * elapsed, LEAST_SECONDS))
-    checks = spot_checks(runner, run.plan.config.start, z, _expectations(run), budget)
-    if not run.problem.is_black_box:
-        return Guards(checks)
-    return Guards(checks, _repeat_gap(runner, run, z[:LAST_REPEATS]))
+    # This comes first, since `max_solves` has kept its solves for it.
+    gap = _repeat_gap(runner, run, z[:REPEATED_SOLVES]) if run.problem.is_black_box else 0.0
+    return Guards(spot_checks(runner, run.plan.config.start, z, _expectations(run), budget), gap)

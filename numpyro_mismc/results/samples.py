@@ -8,11 +8,12 @@ import numpy as np
 import xarray as xr
 
 from ..arrays import Array, Level, Rng, stream
-from ..estimators.draws import Draws, in_pieces
+from ..estimators.draws import Draws
 from ..execution.runner import Runner, Task
 from ..model.given import predict
 from ..model.problem import Problem
 from ..model.tracing import Structure
+from ..references.sampler import in_pieces
 from ..storage.result import group
 from .labels import SITE, Labels, stored_name
 
@@ -66,11 +67,11 @@ def _sample_stats(density: Array, size: int, rng: Rng) -> xr.Dataset:
 def sample_groups(
     runner: Runner, draws: Draws, labels: Labels, extras: Collection[str], seed: int
 ) -> dict[str, xr.Dataset]:
-    chains, count, size = draws.z.shape
+    level, chains, z, sites = draws
+    count, size = len(z) // chains, z.shape[1]
     problem, rng = runner.problem, stream(seed, "groups")
-    found: dict[str, dict[str, Array]] = {"posterior": draws.sites}
     counted: dict[str, Array] = {}
-    prior_level = draws.prior_level or draws.level
+    prior_level = sites.prior_level or level
 
     def spread(function: Callable[..., Any], z: Array, level: Level = prior_level) -> Any:
         tasks = [Task(function, (level, p, rng.integers(2**62))) for p in in_pieces(problem, z)]
@@ -81,12 +82,12 @@ def sample_groups(
         """A scalar observation gets the axis of length 1 that it has in `observed_data`."""
         return {n: v.reshape(chains, count, *(v.shape[1:] or least)) for n, v in values.items()}
 
+    found = {"posterior": chained(sites.values)}
     if {"posterior_predictive", "log_likelihood"} & set(extras):
-        z = draws.z.reshape(-1, size)
-        if draws.outputs is None:
-            predicted = spread(_predict, z, draws.level)
+        if sites.outputs is None:
+            predicted = spread(_predict, z, level)
         else:
-            predicted = predict(problem, z, draws.outputs, rng)
+            predicted = predict(problem, level, z, sites.outputs, rng)
         found["posterior_predictive"] = chained(predicted["predictive"], (1,))
         found["log_likelihood"] = chained(predicted["log_likelihood"], (1,))
         counted = {name: np.atleast_1d(v.any(axis=0)) for name, v in predicted["counted"].items()}
@@ -114,11 +115,11 @@ def sample_groups(
                 groups[name] = xr.Dataset(
                     {n: _without_masked(whole[n], masks[n]) for n in kept if n in whole}
                 )
-    if draws.log_density is not None and np.isfinite(draws.log_density).all():
-        groups["sample_stats"] = _sample_stats(draws.log_density, size, rng)
+    if np.isfinite(sites.log_density).all():
+        groups["sample_stats"] = _sample_stats(sites.log_density.reshape(chains, -1), size, rng)
     for name, dataset in groups.items():
-        level, source = (prior_level, "solves") if "prior" in name else (draws.level, draws.source)
-        named = ", ".join(f"{k}={v}" for k, v in problem.named(level).items())
+        own, source = (prior_level, "solves") if "prior" in name else (level, sites.source)
+        named = ", ".join(f"{k}={v}" for k, v in problem.named(own).items())
         dataset.attrs.update(level=named, source=source)
     return groups
 

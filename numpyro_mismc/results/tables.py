@@ -1,16 +1,14 @@
 """The groups that describe the estimator: estimates, evidence, increments and history."""
 
 from collections import Counter
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ..arrays import Array, Level
+from ..arrays import Level
 from ..estimators import distribution
-from ..estimators.fixed_levels import FixedLevel, fixed_levels
+from ..estimators.fixed_levels import fixed_levels
 from ..estimators.rounds import Run
 from ..model.layout import Layout
 from ..model.problem import Problem
@@ -27,15 +25,17 @@ MAX_HISTORY = 64  # numbers in a site whose running estimate is kept
 
 
 def of_run(run: Run, labels: Labels) -> dict[str, xr.Dataset]:
-    groups = of_estimates(run, labels) | {"increments": run_increments(run)}
-    if run.problem.directions:
-        groups["levels"] = levels(run.problem, partial(fixed_levels, run.study))
+    groups = {
+        "estimates": estimates(run, labels),
+        "evidence": evidence(run),
+        "history": history(run),
+    }
+    groups |= distribution_tables(run) | {"increments": run_increments(run)}
+    if run.problem.directions and not run.plan.doubts.uncorrected:
+        groups["levels"] = levels(run.study)
+    if found := run.plan.reference.report(list(run.term_stats)):
+        groups["emulator"] = xr.Dataset({"level": groups["increments"]["level"], **found})
     return groups
-
-
-def of_estimates(run: Run, labels: Labels) -> dict[str, xr.Dataset]:
-    groups = {"estimates": estimates(run, labels), "evidence": evidence(run)}
-    return groups | {"history": history(run)} | distribution_tables(run)
 
 
 def estimates(run: Run, labels: Labels) -> xr.Dataset:
@@ -87,18 +87,20 @@ def indices(problem: Problem, rows: int) -> dict[str, Any]:
     return {"index": np.arange(rows), "direction": directions}
 
 
-def levels(problem: Problem, of_columns: Callable[[Array], list[FixedLevel]]) -> xr.Dataset:
+def levels(study: ConvergenceStudy) -> xr.Dataset:
     """The estimate that each fixed level would have given."""
-    names, columns = _small_elements(problem.quantities)
-    found = of_columns(np.array(columns))
+    names, columns = _small_elements((problem := study.problem).quantities)
+    found = fixed_levels(study, np.array(columns))
     level = (("index", "direction"), np.array([row.level for row in found], int))
     estimate = (("index", "stat", "element"), np.array([row[1:] for row in found]))
     coords = {"stat": ["mean", "mcse", "error", "error_mcse"], "element": names}
     return xr.Dataset({"level": level, "estimate": estimate}, indices(problem, len(found)) | coords)
 
 
-def solves(problem: Problem, emulator: str) -> xr.Dataset:
-    """Every call of a black box that this fit made. `emulator` says whether it used one."""
+def solves(run: Run) -> xr.Dataset:
+    """Every call of a black box that this fit made, and whether it used an emulator."""
+    problem, used = run.problem, "uncorrected" if run.plan.doubts.uncorrected else "used"
+    emulator = f"not used: {run.plan.unemulated}" if run.plan.unemulated else used
     counts = Counter[tuple[Level, bool]]()
     for (named, adjoint), count in problem.model.ledger.counts.items():
         counts[tuple((problem.named(problem.start) | dict(named)).values()), adjoint] += count

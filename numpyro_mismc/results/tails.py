@@ -26,7 +26,7 @@ def lost_mass(run: Run) -> Iterator[str]:
     """A pile is a coordinate that several prior draws share. It matters if the data allow it."""
     problem, start, points = run.problem, run.plan.config.start, run.plan.points
     solver, rng = problem.at(start), stream(0, "piles")
-    if solver.structure.standard or points is None:
+    if solver.structure.standard or not len(points) or problem.model.ledger.capped:
         return
     size = solver.layout.size
     count = int(np.clip(PRIOR_NUMBERS // size, 2, PRIOR_DRAWS))
@@ -77,10 +77,10 @@ def _held_by_its_prior(problem: Problem, draws: Draws, name: str, element: int) 
     Under a bounded likelihood the sd then exists, however wide the tail, as a log-normal's does.
     One line comes from the middle, and the others follow the latents that are farthest out.
     """
-    z, level = np.concatenate(draws.z), draws.level[: len(problem.start)]
+    z, level = draws.z, draws.level
     if problem.at(level).opaque and name not in problem.at(level).layout.shapes:
         return True  # such a solver might never return from so far out
-    values = draws.sites[name].reshape(len(z), -1)[:, element].astype(float)
+    values = draws.sites.values[name].reshape(len(z), -1)[:, element].astype(float)
     farthest = z[np.nanargmax(np.abs(values - (middle := np.nanmedian(values))))]
     offset = farthest - np.median(z, axis=0)
     outmost = np.argsort(-np.abs(offset) / (z.std(axis=0) + TINY))[:SUSPECTS]
@@ -98,11 +98,11 @@ def _held_by_its_prior(problem: Problem, draws: Draws, name: str, element: int) 
 
 
 def missing_moments(run: Run, draws: Draws) -> Iterator[str]:
-    if (count := draws.z.shape[0] * draws.z.shape[1]) < FEWEST_DRAWS:
+    if (count := len(draws.z)) < FEWEST_DRAWS:
         return
     tail = 3 * math.isqrt(count)  # as in Pareto-smoothed importance sampling
     for name in run.problem.quantities.shapes:
-        values = draws.sites[name].reshape(count, -1).astype(float)
+        values = draws.sites.values[name].reshape(count, -1).astype(float)
         sizes = np.nan_to_num(np.abs(values - np.median(values, axis=0)), posinf=0.0)
         ordered = np.sort(sizes, axis=0)[-tail - 1 :]
         limit = NO_SD + SHAPE_ERROR * math.sqrt(2 * math.log(values.shape[1]))

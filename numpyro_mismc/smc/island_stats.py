@@ -8,7 +8,6 @@ from scipy.sparse import csr_array
 
 from ..arrays import TINY, Array
 from ..model.layout import Layout
-from .control_sums import ControlSums
 from .effort import Effort
 from .priority import highest
 
@@ -60,7 +59,9 @@ class IslandStats:
     stray_squares: float = 0.0  # the part of mass_squares that only the prior's share reaches
     effort: Effort = field(default_factory=Effort)
     bridge: Array | float = 0.0  # slot x 2, of `bridge_terms`, where slots are chains
-    control: ControlSums = field(default_factory=ControlSums)
+    unseen: Array | float = 0.0  # by first-moment column, a variance of the sum that no slot shows
+    chain_sums: Array | float = 0.0  # slot x column, of the chains' own psi, if islands hold more
+    states: int = 0  # of the chains, on which an emulator has shown the term
     pool: Array | None = None  # of a dear solver's particles, kept for the draws; see `priority`
 
     def __add__(self, other: "IslandStats") -> "IslandStats":
@@ -79,12 +80,14 @@ class IslandStats:
     @property
     def mean(self) -> Array:
         """The estimate of F_alpha, column by column."""
-        return self.control.taken_from(self.sums, self.counts)[0] / self.islands
+        return self.sums.sum(axis=0) / self.islands
 
     def deviations(self) -> Array:
         """Rows whose squares sum to the variance of `mean`, and of any linear map of it."""
         slots = int(np.count_nonzero(self.counts))
-        residual = self.control.taken_from(self.sums, self.counts)[1]
+        residual = self.sums - self.counts[:, None] * self.mean
+        own = residual[:, : np.size(self.unseen)]
+        own *= np.sqrt(1 + self.unseen / np.maximum((own**2).sum(axis=0), TINY))
         # Dividing by slots - 3 gives the variance of Student's t, so that 1.96 mcse covers 95%.
         return residual * np.sqrt(slots / max(slots - 3, 1)) / self.islands
 

@@ -20,11 +20,6 @@ def gradient_power(kernel: Kernel, temperature: float = 1.0) -> float | None:
     return temperature if kernel.keeps_gradient else None
 
 
-def step_fractions(kernel: Kernel, shape: tuple[int, ...], rng: Rng) -> Any:
-    """A step size that the user gave is kept as it is."""
-    return 1.0 if kernel.step_size else rng.choice(STEP_FRACTIONS, shape)
-
-
 def one_move(kernel: Kernel, target: CoupledTarget, old: Particles, stage: Stage, rng: Rng) -> Move:
     """The kernel's move, in the coordinates of the stage's rescaling. HMC's program has its own."""
     if not stage.rescaling or isinstance(kernel, HMC):
@@ -42,7 +37,8 @@ def kernel_step(
     """One trajectory of `stage.moves` leapfrog steps, or that many moves of another kernel."""
     moves = []
     for _ in range(1 if isinstance(kernel, HMC) else stage.moves):
-        fractions = step_fractions(kernel, (len(old.z), 1), rng)
+        # A step size that the user gave is kept as it is.
+        fractions = 1.0 if kernel.step_size else rng.choice(STEP_FRACTIONS, (len(old.z), 1))
         jittered = stage._replace(step_size=stage.step_size * fractions)
         moves.append(one_move(kernel, target, old, jittered, rng))
         old = moves[-1].particles

@@ -302,16 +302,12 @@ class CoupledTarget:
         The term must be the start level alone.
         """
         end = self._integrate(self.config.start, z, power, path)
-        assert end.momentum is not None
-        return self.arrived(end), end.momentum
-
-    def arrived(self, end: Solves) -> Particles:
-        """From the start level's solves at the ends of trajectories."""
         assert end.position is not None
+        assert end.momentum is not None
         failures = self.effort.failures.copy()
         particles = self._particles(end.position, {self.config.start: end})
         self.effort.failures = failures  # a trajectory that diverges is no fault of the solver
-        return particles
+        return particles, end.momentum
 
     def _particles(
         self, z: Array, solved: dict[Level, Solves], origins: Array | None = None

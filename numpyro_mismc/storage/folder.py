@@ -9,10 +9,16 @@ from filelock import FileLock, Timeout
 from ..errors import MISMCError
 from ..execution.checkpoint import Checkpoint
 from . import records
+from .schema import FORMAT_VERSION
+
+IDENTITIES = "identity", "identity-copy"  # two, so that one damaged file lets no other model in
 
 
 class Folder(Checkpoint):
-    """One file for each record, and a lock that the system releases if the process dies."""
+    """One file for each record, and a lock that the system releases if the process dies.
+
+    An earlier release's files are left as they are, and new ones go in a folder among them.
+    """
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         super().__init__()
@@ -28,8 +34,15 @@ class Folder(Checkpoint):
         except OSError as error:
             raise MISMCError(f"Cannot use {self.path} as a checkpoint folder: {error}.") from error
 
-    def load(self, name: str) -> Any:
-        path = self.path / f"{name}.npz"
+    def find_earlier(self) -> None:
+        """Look for the work of an earlier release."""
+        found = (self._read(self.path / f"{name}.npz") for name in IDENTITIES)
+        version = next((own[0] for own in found if own), FORMAT_VERSION)
+        if version < FORMAT_VERSION:
+            self.earlier_version, self.path = version, self.path / f"format-{FORMAT_VERSION}"
+            self.path.mkdir(exist_ok=True)
+
+    def _read(self, path: Path) -> tuple[int, Any] | None:
         if not path.exists():
             return None
         try:
@@ -37,8 +50,16 @@ class Folder(Checkpoint):
         except (MISMCError, PermissionError):
             raise
         except Exception:  # zipfile, NumPy and json each have their own ways to fail
-            self.damaged.append(str(path))
+            self.damaged.add(str(path))
             return None
+
+    def load(self, name: str) -> Any:
+        found = self._read(self.path / f"{name}.npz")
+        return found and found[1]
+
+    def earlier(self, prefix: str) -> dict[str, Any]:
+        paths = sorted(self.path.parent.glob(f"{prefix}*.npz")) if self.earlier_version else []
+        return {path.stem: found[1] for path in paths if (found := self._read(path))}
 
     def save(self, name: str, value: Any) -> None:
         try:

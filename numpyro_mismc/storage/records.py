@@ -3,14 +3,17 @@
 import json
 import os
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from ..errors import MISMCError
-from .migrations import migrated
 from .schema import FORMAT_VERSION, from_record, to_record
+
+RELEASED = 1, 6, 7, FORMAT_VERSION
 
 
 def _encode(value: Any, arrays: dict[str, Any]) -> Any:
@@ -31,19 +34,19 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     return value
 
 
-def _decode(node: Any, arrays: Any, version: int) -> Any:
+def _decode(node: Any, arrays: Any, build: Callable[[str, dict[str, Any]], Any]) -> Any:
     if isinstance(node, list):
-        return tuple(_decode(item, arrays, version) for item in node)
+        return tuple(_decode(item, arrays, build) for item in node)
     if not isinstance(node, dict):
         return node
     if "array" in node:
         return arrays[node["array"]]
     if "type" in node:
-        fields = {name: _decode(item, arrays, version) for name, item in node["fields"].items()}
-        return from_record(*migrated(version, node["type"], fields))
+        fields = {name: _decode(item, arrays, build) for name, item in node["fields"].items()}
+        return build(node["type"], fields)
     if "counter" in node:
-        return Counter(dict(_decode(node["counter"], arrays, version)))
-    return dict(_decode(node["dict"], arrays, version))
+        return Counter(dict(_decode(node["counter"], arrays, build)))
+    return dict(_decode(node["dict"], arrays, build))
 
 
 def write(path: Path, value: Any) -> None:
@@ -61,12 +64,18 @@ def write(path: Path, value: Any) -> None:
         temporary.unlink(missing_ok=True)
 
 
-def read(path: Path) -> Any:
+def _plain(name: str, fields: dict[str, Any]) -> SimpleNamespace:
+    return SimpleNamespace(type=name, **fields)
+
+
+def read(path: Path) -> tuple[int, Any]:
+    """The version and the value. An earlier release's records come as plain namespaces."""
     with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
         tree = json.loads(arrays["tree"].tobytes())
-        if tree["format_version"] > FORMAT_VERSION:
+        if (version := tree["format_version"]) not in RELEASED:
+            advice = "Upgrade numpyro-mismc" if version > FORMAT_VERSION else "Use a new folder"
             raise MISMCError(
-                f"{path} has format version {tree['format_version']}, and this release reads "
-                f"up to {FORMAT_VERSION}. Upgrade numpyro-mismc."
+                f"{path} has format version {version}, and this release reads {RELEASED}. {advice}."
             )
-        return _decode(tree["value"], arrays, tree["format_version"])
+        build = from_record if version == FORMAT_VERSION else _plain
+        return version, _decode(tree["value"], arrays, build)

@@ -2,11 +2,10 @@
 
 import dataclasses
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import partial
 from statistics import mode
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -19,23 +18,22 @@ from ..execution.journal import PREFIX, SOLVES_PREFIX, Journal
 from ..execution.repeatability import afresh
 from ..execution.runner import Runner, Task
 from ..goal import Settings
+from ..model.extrapolation import Extrapolation
 from ..model.given import solve_boxes
 from ..model.jaxprs import numbers
 from ..model.problem import Problem
-from ..planning.emulation.ladder import Ladder
-from ..planning.pilot import Options, pilot
+from ..planning.pilot import pilot
 from ..planning.plan import Plan
+from ..planning.steps import Options
 from ..references.context import Context
 from ..references.sampler import PILOT
-from ..smc.target import CoupledTarget, single
 from ..version import __version__
-from .folder import Folder
-from .migrations import migrated_plan
+from .folder import IDENTITIES, Folder
+from .sealed import as_it_was_read, earlier_journal, earlier_solves
 
 POINTS, POSTERIOR_POINTS = 4, 16  # at which models are compared: few, for a dear solver's sake
 ROUNDING = 1e-9  # relative; another machine may differ by as much
 CONVERGED = 1e-4  # likewise for a black box, which may iterate from its last answer to a tolerance
-WALKS = "reading of random walks"
 _VERSIONS = f"JAX {jax.__version__}, NumPyro {numpyro.__version__} and mismc {__version__}"
 
 
@@ -79,7 +77,6 @@ def _identity(problem: Problem, settings: Settings) -> dict[str, Any]:
             [(d.name, d.start, d.finest, d.cost_rate) for d in problem.directions]
         ),
         "set of sites": repr(list(problem.quantities.shapes.items())),
-        WALKS: "centred" if problem.model.centred_walks else "by their steps",
         "method": _options(method),
         "kernel": _options(kernel),
         "rng_key": str(seed),
@@ -90,19 +87,33 @@ def _identity(problem: Problem, settings: Settings) -> dict[str, Any]:
     }
 
 
-def open_checkpoint(folder: Any, runner: Runner, settings: Settings) -> tuple[Checkpoint, Runner]:
-    """Also a runner in the coordinates that the checkpoint was begun in."""
+def _compare_earlier(checkpoint: Folder, problem: Problem, settings: Settings) -> None:
+    """The same checks on an earlier release's work."""
+    problem, folder = as_it_was_read(problem, checkpoint), checkpoint.path.parent
+    identity = _identity(problem, settings)
+    for stored in checkpoint.earlier("identity").values():
+        _compare(stored, identity, folder, problem)
+    plan = checkpoint.earlier("plan").get("plan")
+    if plan is None or plan.centred:  # whose points are in coordinates that no longer exist
+        return
+    if rule := getattr(plan, "extrapolation", None):
+        problem = problem.extrapolated(Extrapolation(rule.floor, rule.factors, rule.sites))
+    for stored in list(checkpoint.earlier("response-").values())[:1]:
+        response = problem.outputs(plan.frame.start, stored["points"])
+        _compare(stored, {"model or data": response}, folder, problem)
+
+
+def open_checkpoint(folder: Any, problem: Problem, settings: Settings) -> Checkpoint:
     if folder is None:
-        return Checkpoint(), runner
+        return Checkpoint()
     if not isinstance(folder, str | os.PathLike):
         raise OptionError(f"`checkpoint` must be the path of a folder, not {folder!r}.")
     checkpoint = Folder(folder)
     try:
-        # Kept twice, so that one damaged file does not let another model's work in.
-        copies = [checkpoint.load(name) for name in ("identity", "identity-copy")]
-        if any(stored.get(WALKS, "centred") == "centred" for stored in filter(None, copies)):
-            runner = runner.on(runner.problem.with_coordinates(centred_walks=True))
-        identity = _identity(problem := runner.problem, settings)
+        checkpoint.find_earlier()
+        if checkpoint.earlier_version:
+            _compare_earlier(checkpoint, problem, settings)
+        copies, identity = list(map(checkpoint.load, IDENTITIES)), _identity(problem, settings)
         for stored in filter(None, copies):
             _compare(stored, identity, checkpoint.path, problem)
         if not any(copies) and (checkpoint.path / "plan.npz").exists():
@@ -110,13 +121,13 @@ def open_checkpoint(folder: Any, runner: Runner, settings: Settings) -> tuple[Ch
                 f"The identity files in {checkpoint.path} are missing or damaged, so nothing shows "
                 "whose work it holds. Use a new folder."
             )
-        for name, stored in zip(("identity", "identity-copy"), copies, strict=True):
+        for name, stored in zip(IDENTITIES, copies, strict=True):
             if stored is None:
                 checkpoint.save(name, identity)
     except BaseException:
         checkpoint.close()
         raise
-    return checkpoint, runner
+    return checkpoint
 
 
 def _compare(
@@ -139,76 +150,63 @@ def _compare(
             )
 
 
-@contextmanager
-def _saved_on_error(journal: Journal) -> Iterator[None]:
-    try:
-        yield
-    except BaseException:
-        with suppress(MISMCError):  # a full disk, which may be why the fit is ending
-            journal.flush()
-        raise
+class Journals:
+    """The solves that no other record holds, kept until the fit is complete, however it ends.
 
+    An emulated fit stores nothing but its solves. It keeps them, and resumes by asking for them again.
+    """
 
-@contextmanager
-def journalled(runner: Runner, checkpoint: Checkpoint) -> Iterator[None]:
-    """Keep the solves that no other record holds, until the fit is complete."""
-    if not isinstance(checkpoint, Folder):
-        yield
-        return
-    journal = runner.crew.journal = Journal(checkpoint)
-    with _saved_on_error(journal):
-        yield
-    journal.clear()
+    def __init__(self, runner: Runner, checkpoint: Checkpoint) -> None:
+        self._runner, self._checkpoint, self._open = runner, checkpoint, list[Journal]()
+        if isinstance(checkpoint, Folder):
+            runner.crew.journal = Journal(checkpoint, PREFIX, earlier_journal(checkpoint))
+            self._open.append(runner.crew.journal)
 
+    def __enter__(self) -> Self:
+        return self
 
-def began_unemulated(checkpoint: Checkpoint) -> bool:
-    return any(map(checkpoint.names, ("plan", PREFIX, PILOT)))
+    def __exit__(self, kind: object, *_: object) -> None:
+        if kind is None:
+            self._runner.forget_solves()
+        with suppress(
+            *[MISMCError] * bool(kind)
+        ):  # a full disk, which may be why the fit is ending
+            for journal in self._open:
+                journal.flush()
 
-
-@contextmanager
-def kept_solves(runner: Runner, checkpoint: Checkpoint) -> Iterator[Journal | None]:
-    """An emulated fit stores nothing but its solves, and resumes by running through them again."""
-    if not isinstance(checkpoint, Folder):
-        yield None
-        return
-    journal = Journal(checkpoint, SOLVES_PREFIX)
-    if entries := journal.entries():  # is it the same solver, where the posterior lies too?
-        depth = mode(entry[0] for entry in entries)
-        own = [entry[1:] for entry in entries if entry[0] == depth][:POSTERIOR_POINTS]
-        level, (z, _, stored) = (
-            Ladder(runner.problem).level(depth),
-            map(np.array, zip(*own, strict=True)),
-        )
-        solved = runner.gather([Task(afresh, (solve_boxes, level, row[None])) for row in z])
-        outputs = np.concatenate([outputs for _, outputs, _ in solved])
-        _compare(
-            {"model or data": stored}, {"model or data": outputs}, checkpoint.path, runner.problem
-        )
-    with _saved_on_error(journal):
-        yield journal
-    journal.flush()
+    def emulated(self) -> Journal | None:
+        """Some of them are solved again, to show that the solver is the same where they lie."""
+        checkpoint, runner = self._checkpoint, self._runner
+        if not isinstance(checkpoint, Folder):
+            return None
+        journal = Journal(checkpoint, SOLVES_PREFIX, earlier_solves(checkpoint, runner.problem))
+        if entries := journal.entries():
+            level = mode(entry[1] for entry in entries)
+            own = [entry[2:] for entry in entries if entry[1] == level][:POSTERIOR_POINTS]
+            solved = runner.gather([Task(afresh, (solve_boxes, level, z[None])) for z, _ in own])
+            stored, now = np.array([outputs for _, outputs in own]), np.concatenate(solved)
+            _compare(
+                {"model or data": stored}, {"model or data": now}, checkpoint.path, runner.problem
+            )
+        self._open.append(journal)
+        return journal
 
 
 def planned(
-    runner: Runner,
-    checkpoint: Checkpoint,
-    settings: Settings,
-    deadline: float,
-    spot_check: int | None,
-) -> tuple[Runner, Plan]:
-    """The stored plan or else the pilot's, and a runner in that plan's coordinates and levels."""
+    runner: Runner, settings: Settings, options: Options
+) -> tuple[Runner, Plan, Checkpoint]:
+    """The stored plan or else the pilot's, a runner on its levels, and where its islands are kept."""
     runner.progress.phase("pilot")
-    if (plan := checkpoint.load("plan")) is None:
-        plan = pilot(Context(runner, settings), Options(checkpoint, deadline, spot_check))
+    if (plan := (checkpoint := options.checkpoint).load("plan")) is None:
+        plan = pilot(Context(runner, settings), options)
+        if plan.reference.few_solves:
+            return runner, plan, Checkpoint()
         checkpoint.save("plan", plan)
         runner.forget_solves()
-    if plan.centred:
-        runner = runner.on(runner.problem.with_coordinates(centred=True))
     runner = runner.on(runner.problem.extrapolated(plan.extrapolation))
-    plan = migrated_plan(runner.problem, plan)
     checkpoint.discard(PILOT)
     confirm_plan(checkpoint, runner.problem, plan)
-    return runner, plan
+    return runner, plan, checkpoint
 
 
 def confirm_plan(checkpoint: Checkpoint, problem: Problem, plan: Plan) -> None:
@@ -216,16 +214,10 @@ def confirm_plan(checkpoint: Checkpoint, problem: Problem, plan: Plan) -> None:
     if not isinstance(checkpoint, Folder):
         return
     name, start = f"response-{plan_label(plan)}", plan.config.start
-    if (stored := checkpoint.load(name)) is not None:
-        z = stored["points"]
-    elif plan.points is not None:
-        z = plan.points
-    else:
-        target = CoupledTarget(problem, plan.config, single(start))
-        z = target.draw(POSTERIOR_POINTS, stream(0, name))
+    stored, z = checkpoint.load(name), plan.points
     response = {"model or data": problem.outputs(start, z)}
     if stored is None:
-        checkpoint.save(name, {"points": z, **response})
+        checkpoint.save(name, response)
     else:
         _compare(stored, response, checkpoint.path, problem)
 

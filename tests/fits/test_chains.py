@@ -1,7 +1,6 @@
 """Whole fits that no mixture can serve, so that chains are the reference."""
 
 import multiprocessing
-import shutil
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -25,7 +24,6 @@ from numpyro_mismc.references.chains import sampler as chain_sampler
 from numpyro_mismc.references.chains.warmup import equilibrated
 from numpyro_mismc.smc.kernels import KERNELS
 from tests.support import (
-    STORED,
     assert_matches,
     assert_same,
     fit,
@@ -260,9 +258,3 @@ def test_a_checkpoint_resumes_and_extends(tmp_path, segments):
     assert_same(resumed, unbroken)
     assert resumed["posterior"].equals(unbroken["posterior"])
     assert_matches(fit(hierarchy, checkpoint=tmp_path, tol=0.01), TRUTH, unlike=COARSE)
-
-
-def test_a_checkpoint_stored_in_format_2_resumes_without_new_work(tmp_path, segments):
-    folder = shutil.copytree(STORED / "checkpoint-2", tmp_path / "copy")
-    assert_matches(by_chains(hierarchy, checkpoint=folder, tol=0.05), TRUTH, unlike=COARSE)
-    assert not segments

@@ -1,9 +1,7 @@
 """Chains on a corrected coarse level."""
 
 import multiprocessing
-import shutil
 from concurrent.futures import ProcessPoolExecutor
-from unittest.mock import Mock
 
 import numpy as np
 import numpyro
@@ -17,12 +15,10 @@ from numpyro_mismc.execution import runner
 from numpyro_mismc.execution.session import running
 from numpyro_mismc.planning import guard, stand_ins
 from numpyro_mismc.planning.probing import Prober
-from numpyro_mismc.references.chains import sampler as chain_sampler
-from numpyro_mismc.references.chains.moves import CHAINS, advance
+from numpyro_mismc.references.chains.moves import advance
 from numpyro_mismc.references.chains.reference import MarkovChains
-from numpyro_mismc.storage import records
 from tests.fits.test_chains import READINGS, by_chains
-from tests.support import STORED, assert_matches, assert_same, fit
+from tests.support import assert_matches, assert_same, fit
 
 pytestmark = pytest.mark.usefixtures("no_integration")
 
@@ -137,24 +133,6 @@ def test_chains_under_a_trend_give_the_true_answer_even_if_it_is_wrong(
     assert_matches(result, stretched_truth(), unlike=stretched_truth(plan.config.start[0]))
 
 
-def test_a_long_run_under_a_trend_takes_compiled_strides(plans, monkeypatch):
-    taken = Mock(wraps=chain_sampler.in_strides)
-    monkeypatch.setattr(chain_sampler, "in_strides", taken)
-    result, (plan,) = by_chains(stretched, tol={"last": 0.005}), plans
-    moves = sum(call.args[3] for call in taken.call_args_list)
-    assert moves * CHAINS > result["increments"]["particles"].max() / 2
-    assert plan.reference.chains.correction.trends["y"].slopes.any()
-    assert_matches(result, stretched_truth(), unlike=stretched_truth(plan.config.start[0]))
-
-
-def test_a_checkpoint_stored_in_format_6_resumes_with_its_trend(tmp_path, monkeypatch):
-    monkeypatch.setattr(chain_sampler, "advance", None)
-    folder = shutil.copytree(STORED / "checkpoint-6", tmp_path / "copy")
-    result = by_chains(stretched, checkpoint=folder, tol=0.05)
-    assert_matches(result, stretched_truth(), unlike=stretched_truth(0))
-    assert records.read(folder / "plan.npz").reference.chains.correction.trends["y"].slopes.any()
-
-
 def test_the_same_numbers_on_processes_and_from_a_checkpoint(plans, monkeypatch, tmp_path):
     monkeypatch.setattr(runner, "REMOTE_PIECE_COST", 0)  # so that even these solves travel
     expected = by_chains(offset, tol=0.05, checkpoint=tmp_path)
@@ -163,12 +141,6 @@ def test_the_same_numbers_on_processes_and_from_a_checkpoint(plans, monkeypatch,
     max(tmp_path.glob("stretch-*")).unlink()
     assert_same(fit(offset, tol=0.05, checkpoint=tmp_path), expected)
     assert [plan.reference.chains.correction.shifts["y"].all() for plan in plans] == [True, True]
-
-
-def test_a_checkpoint_stored_in_format_3_resumes_without_new_work(tmp_path, monkeypatch):
-    monkeypatch.setattr(chain_sampler, "advance", None)
-    folder = shutil.copytree(STORED / "checkpoint-3", tmp_path / "copy")
-    assert_matches(by_chains(offset, checkpoint=folder, tol=0.05), offset_truth(), offset_truth(0))
 
 
 def test_quantiles_are_found_where_the_corrected_level_has_other_quantities(plans):

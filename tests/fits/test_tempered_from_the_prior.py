@@ -1,7 +1,5 @@
 """The paper's sampler: every island is tempered from the prior, under a named kernel."""
 
-import shutil
-
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -12,13 +10,12 @@ import numpyro_mismc as mismc
 from models.support.catalogue import problem
 from models.support.truths import FIELD_TRUTHS
 from numpyro_mismc.execution.session import running
-from numpyro_mismc.references import sampler
 from numpyro_mismc.smc.effort import Effort
 from numpyro_mismc.smc.islands import Batch, run_batch, run_islands
 from numpyro_mismc.smc.schedules import tuned_schedule
 from numpyro_mismc.smc.target import CoupledTarget, increment, single, unscaled
 from tests.fits.test_chains import vague_regression
-from tests.support import LINEAR, LINEAR_COARSE, STORED, Y, assert_matches, fit, linear
+from tests.support import assert_matches, fit
 
 FROM_THE_PRIOR = mismc.RMISMC(reference="prior")
 
@@ -76,11 +73,3 @@ def test_twins_cancel_most_of_a_tempered_increment_and_keep_its_mean(rng):
     exact = np.diff(norm.pdf(3, 0, np.sqrt([2, 2.0025])))[0]
     assert abs(paired.mean[0] - exact) < 4 * errors[0] < exact / 4
     assert errors[0] < errors[1] / 4
-
-
-def test_a_checkpoint_stored_in_format_7_resumes_without_new_work(tmp_path, monkeypatch):
-    monkeypatch.setattr(sampler, "_run", None)
-    folder = shutil.copytree(STORED / "checkpoint-7-tempered", tmp_path / "copy")
-    result = fit(linear, Y, checkpoint=folder, tol=0.01, kernel="rwm", method=FROM_THE_PRIOR)
-    assert_matches(result, LINEAR, unlike=LINEAR_COARSE)
-    assert result["increments"].attrs["reason"].startswith("prior: ")

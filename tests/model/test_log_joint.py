@@ -84,11 +84,11 @@ def built(sites):
 
 
 @seeded(10)
-@given(st.lists(SITES, min_size=1, max_size=3), st.booleans())
-def test_the_log_joint_names_and_shapes_are_numpyros(sites, centred):
+@given(st.lists(SITES, min_size=1, max_size=3))
+def test_the_log_joint_names_and_shapes_are_numpyros(sites):
     model = built(sites)
     with numerics():
-        problem = Problem(bind(model, (), None)).with_coordinates(centred=centred)
+        problem = Problem(bind(model, (), None))
         solver = problem.at(())
         program, latents = solver.program, list(solver.layout.shapes)
 

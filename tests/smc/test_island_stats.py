@@ -2,10 +2,8 @@
 
 import numpy as np
 import pytest
-from scipy.stats import linregress
 
 from numpyro_mismc.model.layout import Layout
-from numpyro_mismc.smc.control_sums import ControlSums
 from numpyro_mismc.smc.island_stats import SLOTS, Groups, summarise_islands
 
 GROUPS = Groups(Layout({"x": ()}))
@@ -35,23 +33,8 @@ def test_the_error_is_that_of_students_t_over_the_slots(rng):
     )
 
 
-def test_a_control_variate_is_taken_off_by_its_regression_over_the_slots(rng):
-    control, rest = rng.normal(size=(2, SLOTS))
-    stats = summed(values := 5 + 3 * control + 0.1 * rest, np.arange(SLOTS))
-    stats.control = ControlSums(control[:, None], np.zeros(1))
-    line = linregress(control, values)
-    assert stats.mean[:2] == pytest.approx([1, line.intercept])
-    assert np.linalg.norm(stats.deviations()[:, 1]) == pytest.approx(line.intercept_stderr, 0.05)
-
-
-def test_a_few_slots_use_no_control_variate(rng):
-    stats = summed(values := rng.normal(size=3), np.arange(3))
-    stats.control = ControlSums(stats.sums[:, 1:2], np.zeros(1))
-    assert stats.mean[1] == pytest.approx(values.mean())
-
-
-def test_a_perfect_control_variate_still_allows_for_what_no_slot_has_seen(rng):
-    control, rest = rng.normal(size=(2, SLOTS))
-    stats = summed(3 * control + 1e-9 * rest, np.arange(SLOTS))
-    stats.control = ControlSums(control[:, None], np.array([10.0]))
-    assert np.linalg.norm(stats.deviations()[:, 1]) == pytest.approx(3 * 10 / SLOTS, 0.05)
+def test_a_variance_that_no_slot_shows_is_added_to_theirs(rng):
+    stats = summed(rng.normal(size=SLOTS), np.arange(SLOTS))
+    shown, stats.unseen = (stats.deviations()[:, 1] ** 2).sum(), np.array([0.0, 100.0])
+    added = (stats.deviations()[:, 1] ** 2).sum() - shown
+    assert added == pytest.approx(100 / SLOTS / (SLOTS - 3))

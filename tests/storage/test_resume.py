@@ -1,7 +1,6 @@
 """A checkpointed fit resumes to the numbers of an unbroken one."""
 
 import errno
-import shutil
 import signal
 import subprocess
 import sys
@@ -15,8 +14,8 @@ import numpyro_mismc as mismc
 from numpyro_mismc.references import sampler
 from numpyro_mismc.storage import records
 from tests.crashing_fit import OPTIONS
-from tests.solvers.test_black_box import scale, through
-from tests.support import LINEAR, LINEAR_COARSE, STORED, Y, assert_matches, assert_same, fit, linear
+from tests.solvers.test_black_box import through
+from tests.support import LINEAR, LINEAR_COARSE, Y, assert_matches, assert_same, fit, linear
 
 
 def resume(folder, **changes):
@@ -148,25 +147,6 @@ def test_two_fits_cannot_share_a_folder(tmp_path, monkeypatch):
     monkeypatch.setattr(records, "write", intruding)
     fit(linear, Y, checkpoint=tmp_path)
     assert refusals
-
-
-def test_a_checkpoint_stored_in_format_1_resumes_without_new_work(tmp_path, ran, monkeypatch):
-    folder = shutil.copytree(STORED / "checkpoint-1", tmp_path / "copy")
-    assert_matches(fit(linear, Y, checkpoint=folder), LINEAR, unlike=LINEAR_COARSE)
-    assert not ran
-    monkeypatch.setattr(records, "FORMAT_VERSION", 0)
-    with pytest.raises(mismc.MISMCError, match=r"format version 1.*Upgrade"):
-        fit(linear, Y, checkpoint=folder)
-
-
-def test_a_checkpoint_stored_in_format_4_resumes_with_its_particles(tmp_path, ran):
-    folder = shutil.copytree(STORED / "checkpoint-4", tmp_path / "copy")
-    model = through(mismc.black_box(scale, ()), finest=0)
-    result = fit(model, Y, checkpoint=folder, num_particles=32, draws=40)
-    assert_matches(result, LINEAR_COARSE, unlike={"x": 0.0})
-    assert not ran
-    (probe,) = records.read(folder / "plan.npz").probes.values()
-    assert np.isin(result["posterior"]["x"], probe.pool[:, 2]).mean() > 0.5
 
 
 def test_a_solver_that_starts_from_its_last_answer_resumes(tmp_path):

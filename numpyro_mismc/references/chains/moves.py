@@ -24,7 +24,6 @@ from ...smc.kernels.base import Kernel, Move, Stage
 from ...smc.mixture import PRIOR, Mixture
 from ...smc.stepping import gradient_power, kernel_step
 from ...smc.target import CoupledTarget, Particles, concatenate
-from .control import Control
 from .proposal import OUT_OF_RANGE, Proposal
 
 CHAINS = SLOTS  # one slot of the running sums for each
@@ -53,7 +52,6 @@ class Chains(NamedTuple):
     z: Array  # where each chain is
     proposals: int = 1  # for each move of a chain; those after the first serve the evidence alone
     correction: Correction | None = None  # of a coarser level, if they run there instead
-    control: Control | None = None
     jumps: Mixture = PRIOR  # whose components, if it has any, make some of the jumps
 
     def level(self, start: Level) -> Level:
@@ -64,7 +62,7 @@ class Chains(NamedTuple):
     def solves(self) -> float:
         """In one move of one chain, a gradient counted as several."""
         steps = sum(mode.mass * math.ceil(mode.steps) for mode in self.modes)
-        evaluations = self.kernel.evaluations * steps + 1 + (self.control is not None)
+        evaluations = self.kernel.evaluations * steps + 1
         return self.kernel.solves_each * evaluations + self.proposals - 1
 
     def cost(self, solve: float) -> float:

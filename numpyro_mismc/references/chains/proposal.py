@@ -6,7 +6,7 @@ almost no overlap with the posterior.
 """
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,42 +32,33 @@ class Skew(NamedTuple):
     kink: Array
     width: Array
 
-    def apply(self, u: Any, xp: Any = np) -> Any:
-        return self.kink + self.width * (u + self.skew * xp.sqrt(1 + u * u))
+    def apply(self, u: Array) -> Array:
+        return self.kink + self.width * (u + self.skew * np.sqrt(1 + u * u))
 
-    def undo(self, z: Any, xp: Any = np) -> tuple[Any, Any, Any]:
+    def undo(self, z: Array) -> tuple[Array, Array, Array]:
         """u, and its first two derivatives in z."""
         x, flatness = (z - self.kink) / self.width, 1 - self.skew**2
-        root = xp.sqrt(x * x + flatness)
+        root = np.sqrt(x * x + flatness)
         slope = (1 - self.skew * x / root) / (flatness * self.width)
         return (x - self.skew * root) / flatness, slope, -self.skew / root**3 / self.width**2
 
 
 class Proposal(NamedTuple):
-    """`xp` is NumPy or jax.numpy."""
-
     gaussian: Gaussian
     rescaling: Rescaling = ()
     skew: Skew | None = None
 
-    def straight_draw(self, normals: Any, xp: Any = np) -> Any:
-        u = self.gaussian.mean + self.gaussian.root(normals)
-        return u if self.skew is None else self.skew.apply(u, xp)
-
-    def straight_log_density(self, u: Any, xp: Any = np) -> Any:
-        if self.skew is None:
-            return self.gaussian.log_density(u, xp)
-        u, slope, _ = self.skew.undo(u, xp)
-        return self.gaussian.log_density(u, xp) + xp.log(slope).sum(axis=1)
-
     def draw(self, normals: Array) -> Array:
-        return restored(self.rescaling, self.straight_draw(normals))
+        u = self.gaussian.mean + self.gaussian.root(normals)
+        return restored(self.rescaling, u if self.skew is None else self.skew.apply(u))
 
     def log_density(self, z: Array) -> Array:
         u, _, log_volume = straightened(self.rescaling, z)
-        return np.nan_to_num(
-            self.straight_log_density(u) - log_volume, nan=-OUT_OF_RANGE, neginf=-OUT_OF_RANGE
-        )
+        if self.skew is not None:
+            u, slope, _ = self.skew.undo(u)
+            log_volume -= np.log(slope).sum(axis=1)
+        density = self.gaussian.log_density(u) - log_volume
+        return np.nan_to_num(density, nan=-OUT_OF_RANGE, neginf=-OUT_OF_RANGE)
 
 
 def fit_skew(z: Array, gradients: Array) -> Skew:

@@ -17,16 +17,13 @@ from ..base import Doubts, Fit, Reference, Refusal
 from ..context import Context
 from ..population import NEAR, Population, StandIn, as_chains
 from ..sampler import IslandSampler
-from .controlling import with_control
 from .modes import TRIAL_WINDOW, warm_up
 from .moves import CHAINS, Chains, log_ratio
 from .sampler import ChainSampler
-from .strides import prepare_strides, strides_pay
 from .warmup import Warmup, better_bridge, equilibrated, under_kernel
 
-SAMPLE_MOVES = (
-    12  # the last ones, whose states stand for the posterior; a third if they need solves
-)
+# The last moves, whose states stand for the posterior. A third as many serve if they need solves.
+SAMPLE_MOVES = 12
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,10 +47,6 @@ class MarkovChains(Reference):
     @classmethod
     def _from_warm(cls, context: Context, stand_in: StandIn, warmup: Warmup) -> Fit:
         target, goal = stand_in.target(context.runner), context.settings.goal
-        if strides_pay(warmup.chains, target, warmup.iact * goal.typical_draws / CHAINS):
-            mover = context.runner.corrected(stand_in.correction)
-            prepare_strides(warmup.chains, mover, stand_in.level)
-        warmup = with_control(warmup, target, goal, context.stream("control variates"))
         warmup = better_bridge(warmup, target, goal.typical_draws, context.stream("bridge"))
         chains = warmup.chains._replace(correction=stand_in.correction)
         count = CHAINS * SAMPLE_MOVES // (1 if stand_in.level == stand_in.start else 3)
@@ -72,7 +65,7 @@ class MarkovChains(Reference):
         """On a stand-in much like their own, the chains go on from where they are."""
         if better.gap(context.runner, fit.level, fit.sample.particles) >= NEAR:
             return None
-        chains, rng = self.chains._replace(control=None, proposals=1), context.stream("warm-up")
+        chains, rng = self.chains._replace(proposals=1), context.stream("warm-up")
         warmup = equilibrated(chains, better.target(context.runner), rng, SAMPLE_MOVES)
         warmup = warmup._replace(crowded=fit.doubts.crowded)
         return self._from_warm(context, better, warmup)._replace(reason=fit.reason)
@@ -85,7 +78,7 @@ class MarkovChains(Reference):
         old, sample, rng = self.chains, rough.sample, context.stream("warm-up")
         z = sample.particles.z[rng.permutation(resample(sample.weights[None], CHAINS, rng))]
         stand_in = StandIn(old.level(rough.level), rough.level, old.correction)
-        chains = old._replace(z=z, jumps=rough.reference.mixture, control=None, proposals=1)
+        chains = old._replace(z=z, jumps=rough.reference.mixture, proposals=1)
         warmup = equilibrated(chains, stand_in.target(context.runner), rng, last=TRIAL_WINDOW)
         reason = f"{rough.reason} The chains jump by that."
         return self._from_warm(context, stand_in, warmup)._replace(reason=reason)
@@ -101,7 +94,3 @@ class MarkovChains(Reference):
 
     def move_cost(self, problem: Problem, start: Level) -> float:
         return self.chains.cost(problem.cost(self.chains.level(start)))
-
-    def units(self, errors: Array) -> Array:
-        """All of a chain's terms are summed before the spread over chains is taken."""
-        return errors.sum(axis=0)

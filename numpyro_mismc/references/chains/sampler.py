@@ -20,7 +20,6 @@ from ...smc.target import CoupledTarget, Term, concatenate, single
 from ..sampler import Candidates, IslandSampler, Request, check_levels, within
 from .bridge import bridge_terms
 from .moves import CHAINS, Chains, Segment, advance, dead_proposals
-from .strides import in_strides, strides_pay
 
 SEGMENT_COST = 2e9  # about a second, which is what a crash can lose
 SEGMENT_BYTES = 2**25  # of the states that are weighted at once
@@ -67,6 +66,13 @@ class ChainSampler(IslandSampler):
         config = self.config._replace(start=level)
         return CoupledTarget(mover.problem, config, single(level), mover.solve, mover.integrate)
 
+    def advanced(self, target: CoupledTarget, moves: int, rng: Rng) -> tuple[Chains, Segment]:
+        """States are weighted relative to the chains' evidence, and so are the dead proposals."""
+        chains, segment = advance(self.chains, target, moves, rng)
+        sums = self._bridge + bridge_terms(segment.at_proposals, segment.at_states).sum(axis=(0, 1))
+        dead = segment.dead._replace(log_likelihood=segment.dead.log_likelihood + _log_bridge(sums))
+        return chains, segment._replace(dead=dead)
+
     def _weighted(
         self, request: Request, segment: Segment, rows: Array, workload: Workload, rng: Rng
     ) -> IslandStats:
@@ -84,35 +90,20 @@ class ChainSampler(IslandSampler):
         return replace(stats, counts=np.bincount(slots, minlength=CHAINS))  # they are no islands
 
     def _segment(
-        self,
-        requests: Sequence[Request],
-        rows: list[Array],
-        length: int,
-        workload: Workload,
-        strides: bool,
+        self, requests: Sequence[Request], rows: list[Array], length: int, workload: Workload
     ) -> tuple[Array, dict[int, IslandStats], dict[int, Array]]:
         """Where the chains end, the new sums of each request, and the states to keep."""
         rng = stream(self._seed, "chains", self.moves)
         target = self.own_target()
-        if strides:
-            mover = self.runner.corrected(self.chains.correction)
-            chains, segment = in_strides(self.chains, mover, target, length, rng)
-        else:
-            chains, segment = advance(self.chains, target, length, rng)
-        # States are weighted relative to the chains' evidence, and so must proposals be.
-        sums = self._bridge + bridge_terms(segment.at_proposals, segment.at_states).sum(axis=(0, 1))
-        dead = segment.dead._replace(log_likelihood=segment.dead.log_likelihood + _log_bridge(sums))
-        segment = segment._replace(dead=dead)
+        chains, segment = self.advanced(target, length, rng)
         term_stats = {
             k: self._weighted(request, segment, own, workload, rng)
             for k, (request, own) in enumerate(zip(requests, rows, strict=True))
             if len(own)
         }
         if 0 in term_stats:
-            if chains.control and len(requests[0].term.levels) == 1:
-                taken, slots = segment.states.take(rows[0]), rows[0] % CHAINS
-                term_stats[0].control = chains.control.sums(target, taken, slots, rng)
-            term_stats[0] = _with_record(term_stats[0], segment, target)
+            term_stats[0] = with_moves(term_stats[0], segment)
+            term_stats[0].effort += target.effort
         states = segment.states.z.reshape(length, CHAINS, -1)
         numbered = enumerate(states, start=self.moves + 1)
         return chains.z, term_stats, {m: z for m, z in numbered if m % self._spacing(m) == 0}
@@ -129,16 +120,15 @@ class ChainSampler(IslandSampler):
         """The new islands of each request. The first one's sums also keep the chains' record."""
         workload = self.prepare(request[:3] for request in requests)
         moves = math.ceil(max((request.new for request in requests), default=0) / CHAINS)
-        strides = strides_pay(self.chains, self.own_target(), self.moves + moves)
         totals: dict[Term, IslandStats] = {}
         step = self._segment_length(requests, moves) if moves else 1
-        wishes = digest([(request.term, request.done, request.wanted) for request in requests])
+        counts = digest([(request.term, request.done, request.wanted) for request in requests])
         for first in range(0, moves, step):
             length = min(step, moves - first)
             rows = [chosen_states(request, moves, first, length) for request in requests]
-            name = f"{self.prefix}stretch-" + digest(self.label + tag, wishes, self.moves, length)
+            name = f"{self.prefix}stretch-" + digest(self.label + tag, counts, self.moves, length)
             if computed := (record := self.checkpoint.load(name)) is None:
-                record = self._segment(requests, rows, length, workload, strides)
+                record = self._segment(requests, rows, length, workload)
                 self.checkpoint.save(name, record)
                 if not self.prefix:  # the pilot's journal is needed until its plan is saved
                     self.runner.forget_solves()
@@ -187,9 +177,9 @@ class ChainSampler(IslandSampler):
         return Candidates(fine.at_corner(points.z, level), logs, np.append(units, rows % CHAINS))
 
 
-def _with_record(stats: IslandStats, segment: Segment, target: CoupledTarget) -> IslandStats:
+def with_moves(stats: IslandStats, segment: Segment) -> IslandStats:
     """Add what the moves did, and the sums that give the start level's evidence."""
     chances, ess = segment.chances, stats.effective_share * stats.islands
     moving = Effort(segment.solves, chances.size, float(chances.sum()), segment.divergences, ess)
     bridge = bridge_terms(segment.at_proposals, segment.at_states).sum(axis=0)
-    return replace(stats, bridge=bridge, effort=stats.effort + moving + target.effort)
+    return replace(stats, bridge=bridge, effort=stats.effort + moving)

@@ -4,7 +4,6 @@ They run in windows of doubling length. Within a window the step size and the le
 adapt, and after it each mode's metric and proposal are fitted again.
 """
 
-import math
 from functools import partial
 from typing import NamedTuple
 
@@ -197,16 +196,6 @@ def equilibrated(
         if (warmup.steady and moves > FIRST_WINDOW) or moves >= last:
             return warmup
         chains, moves = warmup.chains, 2 * moves
-
-
-def with_states(warmup: Warmup, target: CoupledTarget, count: float, rng: Rng) -> Warmup:
-    """Run on, with nothing tuned, until it holds at least this many."""
-    if (moves := math.ceil((count - len(warmup.labels)) / CHAINS)) <= 0:
-        return warmup
-    chains, more = advance(warmup.chains, target, moves, rng)
-    states = concatenate([warmup.states, more.states])
-    labels = np.append(warmup.labels, more.labels)
-    return warmup._replace(chains=chains, states=states, labels=labels)
 
 
 def better_bridge(warmup: Warmup, target: CoupledTarget, draws: float, rng: Rng) -> Warmup:

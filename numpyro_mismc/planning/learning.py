@@ -1,0 +1,245 @@
+"""Learn an emulator: solve a batch where the pilot's chains are, refit, and follow the new fit.
+
+Nothing that is solved here enters the estimate.
+"""
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from ..arrays import TINY, Array, Level, shifted
+from ..emulator.box import FEWEST_POINTS, MOST_POINTS
+from ..emulator.design import most_telling
+from ..errors import OutOfSolves
+from ..execution.budget import calls_per_point, share_used
+from ..execution.repeatability import REPEATED_SOLVES
+from ..execution.runner import Runner
+from ..model.given import given
+from ..options import RMISMC
+from ..references.context import Context
+from ..references.emulation.emulated import Emulated, Layer, Points, alike
+from ..references.emulation.errors import Posterior, posterior
+from ..references.emulation.reference import FEWEST_SOLVES
+from ..references.emulation.solves import Request
+from ..references.emulation.trainer import BATCH_STEP, Trainer, batch_size
+from ..smc.annealing import Positions
+from ..smc.target import CoupledTarget, single, unscaled
+from .emulated_levels import along, layers_of, plausible_failures, richardson
+from .limits import StartLimits
+from .mode_search import judged, search_for_modes
+from .pilot_chains import POPULATION, PilotChains
+
+GROWTH = 0.25  # of a layer's solves so far, in one batch
+CANDIDATES = 4  # points of the chains for each solve of a batch, and for each input
+MOST_SOLVES, MOST_PER_INPUT = 1000, 100  # that a layer learns from, before it counts as too rough
+TO_COMPLETE = 0.75  # of `max_solves` or `max_time`, up to which modes are sought and levels added
+# Fits to stored solves alone, before any is made, each time that the chains are this much hotter.
+REREADINGS, HOTTER = 2, 1.2
+
+
+class Learner:
+    """An emulator from one base level up, and the chains on it. `start` is the estimate's."""
+
+    emulated: Emulated
+    chains: PilotChains
+    cloud: Points
+
+    def __init__(self, context: Context, trainer: Trainer, limits: StartLimits) -> None:
+        self.context, self.trainer, self.limits, self.rng = context, trainer, limits, trainer.rng
+        self.problem, self.solves = trainer.problem, trainer.solves
+        self.base = self.start = self.top = trainer.base
+        self._readings = Counter[tuple[int, int]]()
+
+    @property
+    def layers(self) -> list[Layer]:
+        return layers_of(self.base, self.start, self.top)
+
+    def begin(self, local: Runner, trail: list[Positions]) -> bool:
+        """Learn a first batch, spread over the prior or the `trail`; False if it hardly worked."""
+        trainer, first = self.trainer, (self.base,)
+        self.solves.inherit()
+        candidates = trail[-1].z if trail else trainer.prior
+        count = int(min(batch_size(max(2 * trainer.size, FEWEST_SOLVES)), self.points_left))
+        if count < BATCH_STEP:
+            raise OutOfSolves
+        z = trainer.spread_out(candidates, 3 * count)
+        enough = trainer.inherited(first) >= count  # which this seed may have solved already
+        self.solves.learn([(self.base, z[count : count + BATCH_STEP] if enough else z[:count])])
+        if not trainer.can_learn(first):
+            self.solves.learn([(self.base, z)])
+        z, (outputs,) = self.solves.examples(first)
+        if not (trainer.can_learn(first) and (worked := np.isfinite(outputs).all(axis=1)).any()):
+            return False
+        trainer.set_scales(outputs[worked])
+        values = given(self.problem, self.base, z, outputs)
+        cloud = given(
+            self.problem,
+            self.base,
+            candidates,
+            np.resize(outputs[worked], (len(candidates), outputs.shape[1])),
+        )
+        usable, precision = (
+            np.isfinite(cloud.inputs).all(axis=1),
+            np.zeros(self.problem.quantities.size),
+        )
+        self.emulated = trainer.trained([first], cloud.inputs[usable], (z, values), precision, None)
+        self.chains = PilotChains(local, self.emulated, self.rng, trail)
+        return True
+
+    @property
+    def points_left(self) -> float:
+        """That `max_solves` allows, with those of the last check kept back."""
+        return self.problem.model.ledger.left / calls_per_point(self.problem) - 2 * REPEATED_SOLVES
+
+    @property
+    def reserve(self) -> int:
+        """The points that the first probes take: the start's, and those of its neighbours."""
+        axes = len(self.problem.refinements(self.start))
+        return FEWEST_SOLVES * (1 + axes) + FEWEST_POINTS * axes * (axes + 5)
+
+    def affords(self, counts: dict[Layer, int], share: float) -> bool:
+        """Whether these solves leave enough for the probes, within that share of the limits."""
+        points = sum((Counter(dict.fromkeys(own, n)) for own, n in counts.items()), Counter())
+        enough = self.points_left >= self.reserve + points.total()
+        return enough and share_used(self.context.runner, points) <= share
+
+    def batch(self, layer: Layer) -> int:
+        """The solves that a layer learns from next."""
+        return batch_size(
+            max(GROWTH * self.trainer.own(layer), 1 if layer[1:] else self.trainer.size)
+        )
+
+    def has_room(self, layer: Layer) -> bool:
+        """Whether more solves could still improve its regression."""
+        near = max(box.layers[layer].fit.attention.sum() for box in self.emulated.boxes)
+        most = MOST_SOLVES + MOST_PER_INPUT * self.trainer.size
+        return near < 0.9 * MOST_POINTS and self.trainer.own(layer) < most
+
+    def useful(self, layer: Layer) -> int:
+        """Its points, less any inherited ones that lie far from this posterior."""
+        near = max((box.layers[layer].fit.attention > 0.01).sum() for box in self.emulated.boxes)
+        return max(own := self.trainer.own(layer), min(own + self.trainer.inherited(layer), near))
+
+    def next_layer(self, axis: int) -> Layer:
+        layers = layers_of(self.base, self.start, shifted(self.top, axis))
+        return next(own for own in layers if own not in self.layers)
+
+    @property
+    def open_axes(self) -> list[int]:
+        """The directions in which it may learn another level."""
+        layers = {axis: self.next_layer(axis) for axis in self.problem.refinements(self.top)}
+        return [
+            axis
+            for axis, layer in layers.items()
+            if axis in self.limits.steps(layer[0])
+            and alike(self.problem, self.base, layer[1])
+            and self.affords({layer: BATCH_STEP}, TO_COMPLETE)
+        ]
+
+    def follow(self) -> None:
+        self.chains.take_up(self.emulated)
+        if self.chains.trail:
+            self.chains.follow(*judged(self.trainer, self.emulated), self.open_axes)
+            most = max(self.trainer.size, self.batch((self.base,)))
+            self.cloud = self.chains.gather(max(2 * POPULATION, CANDIDATES * most))
+
+    @property
+    def posterior(self) -> Posterior:
+        return posterior(
+            self.emulated, self.cloud, self.chains.temperature * self.cloud.log_likelihood
+        )
+
+    def _trained(self, inputs: Array, old: Emulated | None) -> Emulated:
+        sample = posterior(self.emulated, self.cloud, self.cloud.log_likelihood)
+        precision = np.where(sample.sd > 0, 1 / sample.sd, 0.0) / np.sqrt(sample.groups.sizes)
+        typical = self.cloud.z, self.cloud.values
+        return self.trainer.trained(
+            self.layers, inputs, typical, sample.groups.spread(precision)[1:], old
+        )
+
+    def _request(self, layer: Layer, sizes: Array, count: int) -> list[Request]:
+        """The base level learns from a failure too, and a difference does not."""
+        cloud = self.cloud
+        sizes = sizes * np.exp(cloud.log_chance) if layer[1:] else sizes
+        z = cloud.z[most_telling(self.emulated.error_correlation(cloud, layer), sizes, count)]
+        if layer[1:] and layer[0] == self.base:  # two failed points, in case this level works there
+            failed = plausible_failures(self.trainer, self.emulated, cloud.log_likelihood)
+            z = np.concatenate([z, failed[:2]])
+        return [(level, z) for level in layer]
+
+    def refit(self) -> None:
+        """For the chains' cloud, and for any good solve that lies apart from it.
+
+        A layer that is new takes its first solves. If hardly any works, the levels stop below it.
+        """
+        self.solves.inherit()
+        for layer in self.layers[1:]:
+            for count in (BATCH_STEP, 3 * BATCH_STEP):
+                if not self.trainer.can_learn(layer):
+                    self.solves.learn(self._request(layer, np.ones(len(self.cloud.z)), count))
+        if not all(map(self.trainer.can_learn, self.layers)):
+            self.limits.cap = self.top = self.start = self.base
+        strays = self.chains.strays(*judged(self.trainer, self.emulated))[0]
+        inputs = self.emulated.at(np.vstack([self.cloud.z, strays])).values.inputs
+        self.emulated, method = self._trained(inputs, self.emulated), self.context.settings.method
+        if isinstance(method, RMISMC) and method.extrapolate and method.raise_start:
+            rule = richardson(self.emulated, self.emulated.at(self.cloud.z))
+            self.emulated = self.emulated._replace(rule=rule)
+
+    def deepen(self, axis: int) -> None:
+        layer, self.top = self.next_layer(axis), shifted(self.top, axis)
+        self.refit()
+        if layer in self.emulated.layers:
+            last = [own[-1] for own in along(self.emulated, self.emulated.at(self.cloud.z), axis)]
+            self.limits.record(layer[0], axis, math.sqrt(sum(np.mean(own**2) for own in last)))
+
+    def _rereads(self, layers: list[Layer]) -> bool:
+        """Whether stored solves around the chains' new place may do instead of new ones."""
+        heat = math.floor(math.log(self.chains.temperature + TINY, HOTTER))
+        self._readings[place := (heat, sum(self.top))] += 1
+        return self._readings[place] <= REREADINGS and any(map(self.trainer.inherited, layers))
+
+    def improve(self, errors: dict[Layer, Array]) -> None:
+        """Solve a batch for each of these layers, given the size of its error at each point."""
+        first, tangents = (self.base,), self.trainer.tangents
+        counts = {own: self.batch(own) for own in errors}
+        derived = tangents.touching(counts[first]) if first in counts else 0
+        counts |= {first: tangents.solves_for(counts[first])} if first in counts else {}
+        if not self._rereads(list(errors)):
+            # A batch stops short of the probes' reserve once, in case it is the last.
+            left, wanted = self.points_left, sum(n * len(own) for own, n in counts.items())
+            share = min(
+                (left - self.reserve if left >= self.reserve + wanted / 4 else left) / wanted, 1
+            )
+            requests = [
+                request
+                for own, count in counts.items()
+                if share * count >= 1
+                for request in self._request(own, errors[own], int(share * count))
+            ]
+            if not requests:
+                raise OutOfSolves
+            self.solves.learn(requests, derived := min(derived, len(requests[0][1])))
+            if derived:
+                tangents.touch(requests[0][1][:derived], self.cloud.values.inputs, self.rng)
+        self.refit()
+
+    def search(self) -> tuple[Array, bool]:
+        """See `search_for_modes`."""
+        return search_for_modes(
+            self.trainer,
+            self.chains,
+            lambda old: self._trained(self.trainer.prior_inputs, old)._replace(
+                rule=self.emulated.rule
+            ),
+            lambda count: self.affords({(self.base,): count}, TO_COMPLETE),
+        )
+
+    def lifted(self, level: Level) -> list[Positions]:
+        """The chains' trail on a finer level, with any new latents from the prior."""
+        problem = self.problem
+        target = CoupledTarget(problem, unscaled(problem, self.base), single(level))
+        extended = (target.extend(own.z, self.base, self.rng) for own in self.chains.trail)
+        pairs = zip(self.chains.trail, extended, strict=True)
+        return [own._replace(z=target.at_corner(z, level)) for own, z in pairs]

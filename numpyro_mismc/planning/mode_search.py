@@ -1,0 +1,117 @@
+"""Look for modes that an emulator hides, since its weights cannot show a region it never visits.
+
+The search has an emulator of its own, fitted to all the solves over the whole prior. Chains climb
+on that from the prior, and none is dropped, so each ends in whatever basin it began in. A point on
+their way is in doubt if the emulator's error there could make it as good as the known posterior.
+So is any that only a hard constraint rules out, since the smallest feature can lift that.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..arrays import TINY, Array, distinct_rows, finite
+from ..emulator.design import farthest_first, most_telling
+from ..model.given import given
+from ..references.emulation.emulated import Emulated, Points
+from ..references.emulation.trainer import BATCH_STEP, Trainer, batch_size
+from ..references.population import StandIn
+from ..smc.annealing import Annealer, hotter
+from .pilot_chains import POPULATION, PilotChains, abreast, first_positions
+
+# A search takes at most this many solves, or this share of those so far, in about this many batches.
+SOLVES, SHARE, BATCHES = 64, 0.25, 4
+# Standard deviations of its error by which log L may rise. Under a Gaussian likelihood, the outputs
+# would then have to be wrong by twice as many.
+OPTIMISM = 2.0
+LAST_STAGES = 3  # at the final temperature, to reach the floor of each basin
+OVER_THE_PRIOR = 4 * BATCH_STEP  # solves: the first batch, and as many again where it knows least
+
+
+def judged(trainer: Trainer, emulated: Emulated, newest: int = 0) -> tuple[Points, Array]:
+    """The base level's solved points, and their log L if the other layers are as emulated."""
+    z, (outputs,) = trainer.solves.examples((trainer.base,))
+    points, outputs = emulated.at(z[-newest:]), outputs[-newest:]
+    change = points.values.outputs - emulated.at_level(points, trainer.base)[1].outputs
+    return points, given(trainer.problem, trainer.base, points.z, outputs + change).logs
+
+
+def _climbed(chains: PilotChains, wide: Emulated) -> Array:
+    """Chains on `wide`: at the start, half way and at the end."""
+    target, final = StandIn().target(chains.on(wide.emulators())), chains.temperature
+    if (first := first_positions(target, chains.rng)) is None:
+        return chains.cloud
+    trail, annealer = [first], Annealer(chains.annealer.kernel, first, chains.rng)
+    while sum(stage.temperature == final for stage in trail) < LAST_STAGES:
+        last = trail[-1]
+        temperature = final if last.temperature == final else hotter(last, final)
+        trail.append(annealer.stage(target, abreast(last), temperature))
+    z = np.concatenate([trail[k].z for k in (0, len(trail) // 2, -1)])
+    return z[distinct_rows(z)]
+
+
+def _doubtful(chains: PilotChains, wide: Emulated, found: Array, count: int) -> Array:
+    """Up to this many points that `wide` cannot rule out, away from the chains and those found."""
+    points, temperature = wide.at(_climbed(chains, wide)), chains.temperature
+    first = np.eye(len(wide.layers))[0]
+    simulated = np.array([own.logs for own in wide.simulated(points, first, chains.rng)])
+    changes = np.where(np.isfinite(simulated), finite(simulated - points.values.logs), 0.0)
+    height = points.values.prior.sum(axis=1) + temperature * points.log_likelihood
+    surprise = np.maximum(chains.least_height() - height, 0.0) / (
+        temperature * changes.std(0) + TINY
+    )
+    apart = chains.apart(points, np.vstack([chains.cloud, found]))
+    rows = np.flatnonzero((surprise < OPTIMISM) & apart)
+    if not len(rows := rows[np.argsort(surprise[rows], kind="stable")[:POPULATION]]):
+        return points.z[rows]
+    related = wide.error_correlation(wide.at(points.z[rows]), wide.layers[0])
+    return points.z[rows[most_telling(related, np.exp(-(surprise[rows] ** 2)), count)]]
+
+
+def _behind_walls(trainer: Trainer, chains: PilotChains, count: int) -> Array:
+    """Points whose emulated likelihood is zero and would otherwise be good, in the widest gaps."""
+    emulated, middle = chains.emulated, chains.cloud.mean(axis=0)
+    wider = [middle + factor * (chains.cloud - middle) for factor in (2, 4)]
+    points = emulated.at(np.vstack([trainer.prior, *wider]))
+    values, known = points.values, judged(trainer, emulated)[0]
+    height = values.prior.sum(axis=1) + chains.temperature * (values.unwalled + points.log_chance)
+    rows = np.flatnonzero(np.isneginf(values.log_likelihood) & (height > chains.least_height()))
+    here, there = (np.nan_to_num(np.hstack(emulated.scaled_inputs(own))) for own in (points, known))
+    return points.z[rows[farthest_first(here[rows], there, count)]]
+
+
+def _least_known(wide: Emulated, prior: Array, count: int) -> Array:
+    """The draws of the prior whose solves would tell most about the rest."""
+    pairs = zip(wide.boxes, wide.scaled_inputs(points := wide.at(prior)), strict=True)
+    spreads = np.array([box.first.spread(inputs) for box, inputs in pairs])
+    sizes = np.nan_to_num(spreads / np.nanmedian(spreads, axis=1, keepdims=True)).max(axis=0)
+    related = np.nan_to_num(wide.error_correlation(points, wide.layers[0]))
+    return prior[most_telling(related, sizes, count)]
+
+
+def search_for_modes(
+    trainer: Trainer,
+    chains: PilotChains,
+    over_the_prior: Callable[[Emulated | None], Emulated],
+    affordable: Callable[[int], bool],
+) -> tuple[Array, bool]:
+    """Solve where there is doubt, until there is none or the search has used up its share.
+
+    Returns the solved points that are as good as the chains and lie apart from them, and whether
+    the user's limits cut it short. `over_the_prior` fits the search's emulator, from its last.
+    """
+    base, found, wide = trainer.base, chains.cloud[:0], over_the_prior(None)
+    share = max(SOLVES, SHARE * trainer.own((base,)))
+    most, z = trainer.own((base,)) + share, _least_known(wide, trainer.prior, OVER_THE_PRIOR // 2)
+    z = np.vstack([z, _behind_walls(trainer, chains, OVER_THE_PRIOR)])
+    for _ in range(2 * BATCHES):
+        if not affordable(len(z)):
+            return found, True
+        trainer.solves.learn([(base, z)])
+        found = np.vstack([found, chains.strays(*judged(trainer, wide, len(z)))[0]])
+        if trainer.own((base,)) >= most:
+            break
+        wide = over_the_prior(wide)
+        if not len(z := _doubtful(chains, wide, found, batch_size(share / BATCHES))):
+            break
+    return found, False

@@ -1,0 +1,72 @@
+"""Posterior draws: the emulator's own if its measured bias allows, and otherwise true solves'."""
+
+import math
+
+import numpy as np
+
+from ...arrays import Array, Level, Rng
+from ...execution.budget import share_used
+from ...model.given import Given, sites
+from ...smc.islands import Schedule
+from ...smc.target import CoupledTarget, increment, single
+from ..chains.moves import CHAINS
+from ..sampler import BIAS_SHARE, SOLVES_PER_DRAW, Candidates, Sites
+from .correcting import bias_in_sds, corners, true_values
+from .errors import POSTERIOR
+from .sampler import POOL_PER_SOLVE, EmulatedSampler
+
+MOST_WORK = 32  # times that of the estimate, which true solves for the draws may take
+
+
+class DrawingSampler(EmulatedSampler):
+    source = "emulator"
+
+    @property
+    def bias(self) -> float:
+        """Of the emulator at its finest level, in posterior sds, as the increments have shown it."""
+        terms = [own for own in self.corrections if own == increment(own.top, self.config.start)]
+        measured = ([table[own] for own in terms] for table in (self.corrections, self.totals))
+        return bias_in_sds(self.groups, *measured) if terms else math.inf
+
+    def level_to_draw(self, level: Level, count: int) -> Level:
+        problem, own = self.runner.problem, dict.fromkeys(corners(self.emulated, level), count)
+        spent = sum(n * problem.cost(solved) for solved, n in self.solves.attempts.items())
+        cheap = count * sum(map(problem.cost, own)) < MOST_WORK * spent
+        allowed = share_used(self.runner, dict.fromkeys(own, SOLVES_PER_DRAW * count)) < 1
+        if self.emulation.corrects and self.bias >= BIAS_SHARE and cheap and allowed:
+            self.source = "solves"
+            return level
+        return self.emulated.top
+
+    def _values(self, level: Level, z: Array) -> tuple[Given, Array]:
+        """And the log likelihood."""
+        if self.source == "solves":
+            values = true_values(self.solves, self.emulated, level, z)[0]
+            return values, values.logs
+        values = self.emulated.at_level(points := self.emulated.at(z), level)[0]
+        return values, values.logs + points.log_chance
+
+    def candidates(self, level: Level, schedule: Schedule, count: int, rng: Rng) -> Candidates:
+        pool = self.pool()
+        if self.source == "solves":
+            weights = self.weighted(pool).weights
+            chances = ((1 - POSTERIOR) * weights + POSTERIOR) / len(weights)
+            z, log_divisor, slots = self.drawn(
+                pool, chances, min(count, len(weights) // POOL_PER_SOLVE)
+            )
+            target = CoupledTarget(self.runner.problem, self.config, single(level))
+            z = target.at_corner(target.extend(z, self.config.start, rng), level)
+        else:  # the states of every second move, so that a refused one repeats none
+            z, log_divisor, slots = pool.states.take(
+                np.arange(len(pool.states.z)) // CHAINS % 2 == 1
+            )
+        return Candidates(z, self._values(level, z)[1] - log_divisor, slots)
+
+    def sites(self, level: Level, z: Array) -> Sites:
+        values, logs = self._values(level, z)
+        found = sites(self.runner.problem, level, z, values.outputs)
+        coarse = self.emulated.base if z.shape[1] == self.chains.z.shape[1] else None
+        doubt = self.bias if self.source == "emulator" and self.emulation.corrects else 0.0
+        return Sites(
+            found, logs + values.prior.sum(axis=1), self.source, values.outputs, coarse, doubt
+        )

@@ -1,0 +1,270 @@
+"""Islands from an emulator: each is many states of its chains, and one fresh true solve."""
+
+import math
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import TINY, Array, Level, stream
+from ...emulator.box import FEWEST_POINTS
+from ...emulator.design import most_telling
+from ...execution.checkpoint import Checkpoint
+from ...execution.runner import Runner
+from ...smc.effort import Effort
+from ...smc.island_stats import IslandStats, bridged_evidence, summarise_islands
+from ...smc.reweighting import as_they_are
+from ...smc.target import CoupledTarget, TargetConfig, Term, single
+from ...smc.weights import resample
+from ..chains.moves import CHAINS, Chains
+from ..chains.sampler import SEGMENT_BYTES, ChainSampler, with_moves
+from ..sampler import Request
+from .correcting import Correction, States, emulated_term
+from .emulated import Emulated, Points, alike, layer_at
+from .errors import Posterior, posterior, variance
+from .trainer import Trainer
+
+POOL_MOVES = 48  # of the chains, whose states the fresh points are drawn from
+POOL_PER_SOLVE = 6  # states at least, so that the pool's own error stays small
+LONGEST_RUN = 256  # times the independent draws that would do, after which chains count as stuck
+
+
+@dataclass
+class Emulation:
+    """What the pilot has learned, and hands over to the sampler."""
+
+    trainer: Trainer
+    emulated: Emulated
+    runner: Runner  # of the problem that the chains run on
+    tolerances: Array  # by group
+    aim: Array  # the error that the chains' own states may leave, by group
+    fewest: int  # fresh solves at the start level, which are given enough states to meet that aim
+    deadline: float  # by which an answer is due
+    failures: Effort  # those of the pilot's solves that are worth a warning
+    corrects: bool = True  # False once a limit has ruled out fresh solves
+
+
+class Pool(NamedTuple):
+    """Some moves' states, and the jumps that fell where the emulated likelihood is zero."""
+
+    states: States
+    record: IslandStats  # the chains' own sums, and what their moves did
+
+
+class EmulatedSampler(ChainSampler):
+    """The chains run on a flattened posterior of the finest learned level, and reach its tails."""
+
+    def __init__(
+        self, chains: Chains, emulation: Emulation, runner: Runner, config: TargetConfig, seed: int
+    ) -> None:
+        super().__init__(chains, runner, config, seed, Checkpoint(), "")
+        self.emulation, self.emulated, self.rng = (
+            emulation,
+            emulation.emulated,
+            stream(seed, "fresh"),
+        )
+        self.solves, self.groups = emulation.trainer.solves, self.own_target().groups
+        self.fresh = States(chains.z[:0], np.zeros(0), np.zeros(0, int))
+        self.corrections: dict[Term, IslandStats] = {}
+        self.totals: dict[Term, IslandStats] = {}
+        self._kept: list[Pool] = []  # of the first run, as far as memory allows
+        self._moves = 0  # of that run
+        self._chances: tuple[Pool, Array] | None = None  # of the latest fresh points
+        self._design = chains.z[:0]  # where new layers are solved
+
+    def own_target(self) -> CoupledTarget:
+        own, config = self.emulation.runner, self.config._replace(start=())
+        return CoupledTarget(own.problem, config, single(()), own.solve, own.integrate)
+
+    @property
+    def _pool_moves(self) -> int:
+        solver = self.runner.problem.at(self.emulated.base)
+        width = solver.layout.size + solver.opened.output_size + 2 * self.groups.width
+        return int(np.clip(SEGMENT_BYTES // (8 * CHAINS * width), POOL_PER_SOLVE, POOL_MOVES))
+
+    @property
+    def variances(self) -> dict[Term, Array]:
+        """By group, of one fresh solve of each term that the emulator knows, over the evidence."""
+        evidence = self.totals[single(self.config.start)].mean[0]
+        return {
+            term: own.islands * self.groups.mean((own.deviations() ** 2).sum(axis=0)) / evidence**2
+            for term, own in self.corrections.items()
+            if self.totals[term].states
+        }
+
+    def pool(self) -> Pool:
+        target = self.own_target()
+        self.chains, segment = self.advanced(target, self._pool_moves, self.rng)
+        (z, _, _, logs, *_), dead = segment.states, segment.dead
+        slots = np.arange(len(z)) % CHAINS
+        record = with_moves(as_they_are(self.groups, segment.states, slots), segment)
+        self._bridge = self._bridge + np.sum(record.bridge, axis=0)
+        every = np.append(logs, dead.log_likelihood), np.append(slots, segment.dead_rows % CHAINS)
+        return Pool(States(np.vstack([z, dead.z]), *every), record)
+
+    def weighted(self, pool: Pool) -> Posterior:
+        return posterior(self.emulated, self.emulated.at(pool.states.z), pool.states.log_divisor)
+
+    def drawn(self, pool: Pool, chances: Array, count: int) -> States:
+        """In no order, and none twice unless its chance calls for it. Their mean is the pool's."""
+        order = self.rng.permutation(len(chances))
+        rows = self.rng.permutation(order[resample(chances[None, order], count, self.rng)])
+        z, log_divisor, slots = pool.states.take(rows)
+        return States(z, log_divisor + np.log(chances[rows] * pool.record.islands), slots)
+
+    def _draw_fresh(self, count: int) -> None:
+        """Until there are this many points."""
+        while (more := count - len(self.fresh.z)) > 0:
+            sample, emulated = self.weighted(pool := self.pool()), self.emulated
+            squares = sample.predicted(emulated, emulated.weights(emulated.top), self.rng)
+            self._chances = pool, sample.chances(squares, self.emulation.tolerances)
+            new = self.drawn(*self._chances, min(more, pool.record.islands // POOL_PER_SOLVE))
+            self.fresh = States._make(map(np.concatenate, zip(self.fresh, new, strict=True)))
+
+    def _learn_up_to(self, level: Level) -> None:
+        """Learn any new layers from a few solves. They are small, or the pilot would have."""
+        trainer, start = self.emulation.trainer, self.config.start
+        for axis, wanted in enumerate(level):
+            for value in range(self.emulated.top[axis] + 1, wanted + 1):
+                layer = layer_at(trainer.base, start, axis, value)
+                if not alike(trainer.problem, trainer.base, layer[-1]):
+                    break
+                if not len(self._design):
+                    points = self.emulated.at(self.pool().states.z[: 4 * CHAINS])
+                    related = self.emulated.error_correlation(points, self.emulated.layers[-1])
+                    sizes = np.exp(points.log_chance)
+                    self._design = points.z[most_telling(related, sizes, FEWEST_POINTS)]
+                if not trainer.can_learn(layer):
+                    self.solves.learn([(own, self._design) for own in layer])
+                if not trainer.can_learn(layer):
+                    break
+                self.emulated = trainer.extended(self.emulated, layer)
+
+    def _on_pool(self, term: Term, pool: Pool, points: Points) -> IslandStats:
+        weights, psi = emulated_term(
+            self.emulated, self.config, term, points, pool.states.log_divisor
+        )
+        squares = self.groups.mean_square(psi)
+        stats = summarise_islands(self.groups, pool.states.slots, weights, psi, squares)
+        return replace(stats, counts=pool.record.counts)  # the jumps are no states
+
+    def _moves_needed(self, stats: IslandStats, record: IslandStats) -> float:
+        """For the emulated part of one term to meet the aim, as far as these sums can tell."""
+        mean, aim = stats.mean[: self.groups.width], self.emulation.aim
+        errors = stats.deviations()[:, : self.groups.width] / mean[0]
+        errors -= errors[:, :1] * np.append(0.0, mean[1:] / mean[0])
+        errors[:, 0] += bridged_evidence([record])[1]
+        excess = np.nanmax(self.groups.mean((errors**2).sum(axis=0)) / aim**2, initial=0.0)
+        spread = self.groups.mean(np.append(1.0, self.groups.variance(stats.mean)))
+        moves, most = stats.islands / CHAINS, LONGEST_RUN * np.nanmax(spread / aim**2) / CHAINS
+        # It overshoots, so that a run seldom stops just because its error happens to look small.
+        return min(moves * (min(1.3 * excess, 6.0) if excess > 1 else 1), most)
+
+    def _pools(self, moves: float) -> Iterator[Pool]:
+        """At least one. With a limit on the time, they take half of what is left at most."""
+        until = (time.monotonic() + self.emulation.deadline) / 2
+        for number in range(max(math.ceil(moves / self._pool_moves), 1)):
+            if not number or time.monotonic() < until:
+                yield self.pool()
+
+    def _emulated_parts(self, requests: list[Request]) -> tuple[list[IslandStats], IslandStats]:
+        """The terms' sums over many states, and the chains' record of those."""
+        sums: list[IslandStats] = []
+
+        def add(pool: Pool) -> None:
+            points = self.emulated.at(pool.states.z)
+            new = [*(self._on_pool(own.term, pool, points) for own in requests), pool.record]
+            sums[:] = [a + b for a, b in zip(sums, new, strict=True)] if sums else new
+
+        whole = len(self._kept) * self._pool_moves >= self._moves
+        small = all(
+            own.term.top != self.emulation.emulated.nearest(own.term.top) for own in requests
+        )
+        if not self._moves:
+            needed, until = 1.0, (time.monotonic() + self.emulation.deadline) / 2
+            while not self._moves or (self._moves < needed and time.monotonic() < until):
+                add(pool := self.pool())
+                self._moves += self._pool_moves
+                self._kept += [pool] * (len(self._kept) * pool.states.z.nbytes < SEGMENT_BYTES)
+                needed = self._moves_needed(sums[0], sums[-1]) if self._moves >= needed else needed
+        elif (whole or small) and not any(
+            own.done or len(own.term.levels) == 1 for own in requests
+        ):
+            for pool in self._kept:  # a first look at an increment needs no new states
+                add(pool._replace(record=replace(pool.record, effort=Effort(), bridge=0.0)))
+        else:
+            most = max(self.emulation.fewest, *(own.new for own in requests))
+            for pool in self._pools(self._moves * most / self.emulation.fewest):
+                add(pool)
+        return sums[:-1], sums[-1]
+
+    def _predicted(self, term: Term) -> Array:
+        """By column, the variance of one fresh solve that the term's own layers foretell."""
+        assert self._chances
+        pool, chances = self._chances
+        weights = sum(
+            sign * self.emulated.weights(level) for level, sign in zip(*term, strict=True)
+        )
+        if not np.any(weights):
+            return np.zeros(self.groups.width)
+        sample = self.weighted(pool)
+        squares = variance(sample.predicted(self.emulated, np.asarray(weights), self.rng), chances)
+        scale = np.exp(np.mean(sample.log_divisor - pool.states.log_divisor) - self.config.offset)
+        shape = np.append(1.0, self.groups.variance(pool.record.mean))
+        shares = np.nan_to_num(shape / self.groups.spread(self.groups.mean(shape)))
+        return scale**2 * self.groups.spread(squares) * shares
+
+    def _corrections(self, requests: list[Request]) -> list[IslandStats | None]:
+        if not self.emulation.corrects:
+            return [None] * len(requests)
+        self._draw_fresh(max(own.wanted for own in requests))
+        parts = [
+            Correction(
+                *(self.solves, self.emulated, self.config, own.term),
+                self.fresh.take(slice(own.done, own.wanted)),
+                stream(self._seed, own.term, own.done),
+            )
+            for own in requests
+        ]
+        self.solves.solve([request for part in parts for request in part.requests])
+        return [p.stats(self._predicted(own.term)) for p, own in zip(parts, requests, strict=True)]
+
+    def _islands(
+        self, request: Request, free: IslandStats, fresh: IslandStats | None
+    ) -> IslandStats:
+        """One term's emulated part, scaled to its new islands, plus its correction."""
+        scale, shown = request.new / free.islands, free.islands * bool(free.second_moment.any())
+        stats = replace(
+            fresh or replace(free, squares=0 * free.squares, peak=0 * free.peak),
+            sums=scale * free.sums + (fresh.sums if fresh else 0.0),
+            counts=np.full(CHAINS, request.new / CHAINS),
+            second_moment=np.abs(
+                scale * free.second_moment + (fresh.second_moment if fresh else 0)
+            ),
+            mass=scale * free.mass,
+            states=shown,
+        )
+        # The effective share is that of the true weights, and the mass is known better without them.
+        share = (fresh or free).effective_share
+        return replace(stats, mass_squares=stats.mass**2 / request.new / max(share, TINY))
+
+    def sample(self, requests: Sequence[Request], tag: str = "") -> dict[Term, IslandStats]:
+        if not (todo := [own for own in requests if own.new > 0]):
+            return {}
+        for own in todo if self.emulation.corrects else ():
+            self._learn_up_to(own.term.top)
+        corrections, first = self._corrections(todo), not self._moves
+        parts, record = self._emulated_parts(todo)
+        found = {}
+        for own, free, fresh in zip(todo, parts, corrections, strict=True):
+            found[own.term] = self._islands(own, free, fresh)
+            for table, new in ((self.corrections, fresh), (self.totals, found[own.term])):
+                if new:
+                    table[own.term] = table[own.term] + new if own.done else new
+        if (lead := found.get(requests[0].term)) and record.effort.moves:
+            moving = replace(record.effort, ess=lead.effective_share * lead.islands)
+            effort = lead.effort + moving + (self.emulation.failures if first else Effort())
+            lead.effort, lead.bridge, lead.chain_sums = effort, record.bridge, record.sums
+        return found

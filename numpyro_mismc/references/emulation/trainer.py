@@ -1,0 +1,119 @@
+"""Gather all that an emulator has to learn from, and fit its regressions to that."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...arrays import Array, Level, Rng
+from ...emulator.box import FEWEST_POINTS, Solved, errors_compared, learn_box, with_layer
+from ...emulator.design import most_telling
+from ...emulator.regression import correlation
+from ...emulator.scales import input_scale
+from ...model.extrapolation import Extrapolation
+from ...model.given import Given, given, inputs_of, sensitivity
+from ...model.problem import Problem
+from .emulated import Emulated, Layer
+from .recalled import Recalled
+from .solves import Solves
+from .tangents import Tangents
+
+MOST_INPUTS = 256  # independent ones of a call; a metric has their number squared
+BATCH_STEP = 8  # batches are multiples of this, whatever the executor, to fill its workers
+LARGEST_BATCH = 256  # after which a regression is worth fitting again
+
+
+def batch_size(wanted: float) -> int:
+    return min(BATCH_STEP * math.ceil(wanted / BATCH_STEP), LARGEST_BATCH)
+
+
+def prior_draws(problem: Problem, level: Level, count: int, rng: Rng) -> Array:
+    z = rng.standard_normal((count, problem.at(level).layout.size))
+    return problem.draw_prior(level, z, np.zeros(z.shape[1], bool), rng)
+
+
+class Trainer:
+    """For emulators of the levels that are `alike` to `base`."""
+
+    def __init__(self, solves: Solves, base: Level, rng: Rng) -> None:
+        self.solves, self.base, self.rng, self.problem = solves, base, rng, solves.problem
+        self._ports = self.problem.at(base).opened.ports
+        self.prior = prior_draws(self.problem, base, 2 * MOST_INPUTS, rng)
+        self.set_scales(np.ones((1, self._ports[-1].outputs.stop)))
+
+    def set_scales(self, outputs: Array) -> None:
+        """Those of the inputs, from the prior. A box that feeds on another gets these outputs."""
+        outputs = np.resize(outputs, (len(self.prior), outputs.shape[1]))
+        inputs = given(self.problem, self.base, self.prior, outputs).inputs
+        usable = np.isfinite(inputs).all(axis=1)
+        self.prior_inputs = inputs[usable] if usable.sum() > 1 else np.nan_to_num(inputs)
+        self._scales = [input_scale(self.prior_inputs[:, port.inputs]) for port in self._ports]
+        ranks = [scale.basis.shape[1] for scale in self._scales]
+        self.size, self.tangents = max(ranks), Tangents(self.solves, self.base, ranks)
+        self._recalled = Recalled(self.solves.runner, self._scales, self.prior_inputs)
+
+    def spread_out(self, z: Array, count: int) -> Array:
+        """Some of these points, which cover them more evenly than chance would."""
+        inputs = given(
+            self.problem, self.base, z, np.ones((len(z), self._ports[-1].outputs.stop))
+        ).inputs
+        parts = zip(self._scales, self._ports, strict=True)
+        points = np.nan_to_num(np.hstack([scale(inputs[:, port.inputs]) for scale, port in parts]))
+        points /= 2 * math.sqrt(points.shape[1])  # a kernel as long as the prior is wide
+        return z[most_telling(correlation(points, points), np.ones(len(z)), count)]
+
+    def own(self, layer: Layer) -> int:
+        """The points that this fit has solved for a layer."""
+        return self.solves.counts(layer)[0]
+
+    def inherited(self, layer: Layer) -> int:
+        """Those that earlier fits have, by the checkpoint and the stores."""
+        return max(self.solves.counts(layer)[1], self._recalled.count(layer))
+
+    def can_learn(self, layer: Layer) -> bool:
+        """Whether enough of its solves have worked."""
+        worked = np.isfinite(self.solves.examples(layer)[1]).all(axis=(0, 2)).sum()
+        return worked + self._recalled.count(layer) >= FEWEST_POINTS
+
+    def _solved(self, layer: Layer) -> list[Solved]:
+        """By call."""
+        (z, outputs), found = self.solves.examples(layer), []
+        inputs = inputs_of(self.problem, self.base, z, outputs[0])
+        for call, port in enumerate(self._ports):
+            own = Solved(inputs[:, port.inputs], outputs[..., port.outputs], np.zeros(len(z)))
+            own = self._recalled.added_to(own, call, layer)
+            found.append(own if len(layer) > 1 else self.tangents.added_to(own, call))
+        return found
+
+    def trained(
+        self,
+        layers: Sequence[Layer],
+        cloud: Array,
+        typical: tuple[Array, Given],
+        precision: Array,
+        old: Emulated | None,
+    ) -> Emulated:
+        """Accurate around `cloud`, which holds the calls' inputs.
+
+        Some `typical` points and their values show which outputs matter. `precision` is 1 over each
+        quantity's scale.
+        """
+        (z, values), solved = typical, {layer: self._solved(layer) for layer in layers}
+        factors = precision * self.rng.standard_normal((len(z), len(precision)))
+        slopes, boxes = sensitivity(self.problem, self.base, z, values.outputs, factors), []
+        for call, port in enumerate(self._ports):
+            own = {layer: by_call[call] for layer, by_call in solved.items()}
+            effects = values.outputs[:, port.outputs], slopes[:, port.outputs]
+            arguments = self._scales[call], cloud[:, port.inputs], own, effects
+            boxes.append(learn_box(*arguments, old and old.boxes[call], self.rng))
+        rule = old.rule if old else Extrapolation(self.base, (0.0,) * len(self.base), ())
+        return Emulated(self.problem, tuple(boxes), rule)
+
+    def extended(self, emulated: Emulated, layer: Layer) -> Emulated:
+        pairs = zip(emulated.boxes, self._solved(layer), strict=True)
+        return emulated._replace(boxes=tuple(with_layer(b, layer, s, self.rng) for b, s in pairs))
+
+    def errors_compared(self, emulated: Emulated, layer: Layer) -> Array:
+        """See `emulator.box.errors_compared`."""
+        pairs = zip(emulated.boxes, self._solved(layer), strict=True)
+        return np.linalg.norm([errors_compared(box, layer, own) for box, own in pairs], axis=0)
