@@ -3,7 +3,7 @@
 A coarse level's error is mostly smooth in the latents, so a few fine solves can learn it. A shift
 adds the mean error of the solver's output to each prediction of the data (Kaipio and Somersalo's
 approximation error). A trend adds how that error varies with each latent, and with the predictions
-themselves (as Kennedy and O'Hagan do). A tilt adds a linear function of the latents to log L.
+themselves (as Kennedy and O'Hagan do).
 
 A corrected level only ever proposes points. They are weighted by the true likelihoods, so a wrong
 correction costs time and no accuracy.
@@ -17,7 +17,6 @@ import numpyro.distributions as dist
 
 from ..arrays import Array, Level
 
-REACH = 20.0  # nats at which the tilt levels off, so that it cannot outgrow a prior's tail
 SIGMOIDS = 3  # of each latent in a trend: enough for an effect that saturates, or that turns once
 _LOCATION_FAMILIES = (
     *(dist.Normal, dist.StudentT, dist.Laplace, dist.Cauchy, dist.Logistic),
@@ -45,9 +44,7 @@ class Trend(NamedTuple):
 class Correction(NamedTuple):
     level: Level  # the one that is corrected
     shifts: Mapping[str, Array]  # by observed site
-    centre: Array
-    slope: Array
-    constant: Array  # of shape (1,), as a plain number would be compiled into the program
+    constant: Array  # added to log L. Its shape is (1,), as a plain number would be compiled into the program
     trends: Mapping[str, Trend]  # by observed site, where one costs little beside a solve
 
     def output_error(self, name: str, z: Any, distribution: Any) -> Any:
@@ -57,9 +54,6 @@ class Correction(NamedTuple):
             return shift
         predictions = jnp.broadcast_to(location(distribution), shift.shape).ravel()
         return shift + (trend.sigmoids(z, predictions) @ trend.slopes).reshape(shift.shape)
-
-    def tilt(self, z: Any, xp: Any = jnp) -> Any:
-        return xp.sum(self.constant) + REACH * xp.tanh((z - self.centre) @ self.slope / REACH)
 
 
 def location(distribution: Any) -> Any:

@@ -24,7 +24,6 @@ from .layout import Layout
 from .leapfrog import Place, Trajectory, leapfrog, settings, standing_still
 from .opened import Opened
 from .programs import Job, Optimisation, Program, by_row, over_rows
-from .recall import WORTH_RECALLING, Recall
 from .rescaling import candidate_hypers
 from .tracing import Tracer
 
@@ -123,14 +122,12 @@ class Solver:
         rows = min(max(CHUNK_COST, self.fixed.cost) / cost, CHUNK_BYTES / largest, MOST_ROWS)
         self.chunk = BLACK_BOX_CHUNK if self.program.calls else 2 ** int(math.log2(max(rows, 1)))
         self.cost = max(cost, self.fixed.cost / self.chunk)
-        self._recall = Recall()
         self.opaque = each.opaque or self.fixed.opaque
 
     def with_settings(self, settings: list[Array]) -> "Solver":
         """One that shares this trace, and runs it on other values of the program's settings."""
         other = copy(self)
         other.program = Program(self.program.closed, self.program.tree, settings)
-        other._recall = Recall()
         return other
 
     @property
@@ -216,10 +213,7 @@ class Solver:
         `workload` is the number of solves that these are a part of.
         """
         if power is None:
-            run = partial(self._run, job := self._plain(names, workload), self.program)
-            if self.cost < WORTH_RECALLING or self.program.calls or self.program.may_call_back:
-                return run(z)
-            return self._recall.solve(run, z, (names, job.optimisation))
+            return self._run(self._plain(names, workload), self.program, z)
         still = standing_still(*z.shape)
         return self.integrate(z, names, power, still)._replace(position=None, momentum=None)
 

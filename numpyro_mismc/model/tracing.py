@@ -231,7 +231,7 @@ class Tracer:
         if not settled:
             return {}
         if self._correction:
-            factors[Mark.ANY] = self._correction.tilt(z)
+            factors[Mark.ANY] = jnp.sum(self._correction.constant)
         normal = -0.5 * z**2 - 0.5 * math.log(2 * math.pi)
         prior = _flat([priors.get(name, layout.site(normal, name)) for name in layout.shapes])
         out = {"prior": prior, "factors": factors, "sites": values}

@@ -43,14 +43,13 @@ def blank(problem: Problem, level: Level) -> Correction:
         most = min(problem.cost(level) / len(shifts), MOST_SLOPES)
         if latents <= MOST_SECANTS and size * shift.size <= most:
             trends[name] = Trend(np.zeros(size), np.ones(size), np.zeros((size, shift.size)))
-    centre, slope = np.zeros((2, latents))  # one array twice would be one constant
-    return Correction(level, shifts, centre, slope, np.zeros(1), trends)
+    return Correction(level, shifts, np.zeros(1), trends)
 
 
-def points_to_regress(form: Correction) -> float:
+def points_to_regress(form: Correction, latents: int) -> float:
     """Fine solves for the largest of a correction's trends; infinite if it has too many terms."""
     sizes = [len(own.centre) for own in form.trends.values()]
-    whole = [SIGMOIDS * len(form.centre) + form.shifts[name].size for name in form.trends]
+    whole = [SIGMOIDS * latents + form.shifts[name].size for name in form.trends]
     return POINTS_PER_REGRESSOR * max(sizes, default=0) if sizes == whole else np.inf
 
 
@@ -110,7 +109,11 @@ def with_output_errors(
         regressors, trend = z[:, :0], form.trends.get(name)
         if trend and trend.slopes.any():
             errors = errors - trend.sigmoids(z, coarse, np) @ trend.slopes
-        elif trend and points_to_regress(form) < np.inf and (rows := sound_rows(errors)).any():
+        elif (
+            trend
+            and points_to_regress(form, z.shape[1]) < np.inf
+            and (rows := sound_rows(errors)).any()
+        ):
             trend = _with_knots(trend, z[rows], coarse[rows])
             regressors = trend.sigmoids(z, coarse, np)
         mean, slopes = regression(regressors, errors)
@@ -120,15 +123,11 @@ def with_output_errors(
     return form._replace(shifts=shifts, trends=trends)
 
 
-def with_tilt(correction: Correction, z: Array, gaps: Array) -> Learned:
-    """Regress on z the gaps in log L that the correction leaves."""
-    if not (rows := np.isfinite(gaps)).any():
+def with_constant(correction: Correction, gaps: Array) -> Learned:
+    """Take up the middle of the gaps in log L that the correction leaves."""
+    if not len(gaps := gaps[np.isfinite(gaps)]):
         return Learned(correction, np.inf)
-    z, gaps = z[rows], gaps[rows]
-    slope = regression(z, gaps[:, None])[1][:, 0]
-    correction = correction._replace(centre=np.median(z, axis=0), slope=slope)
-    left = gaps - correction.tilt(z, np)
-    return Learned(correction._replace(constant=np.median(left, keepdims=True)), spread(left))
+    return Learned(correction._replace(constant=np.median(gaps, keepdims=True)), spread(gaps))
 
 
 def learned(runner: Runner, form: Correction, fine: Level, z: Array, truth: Solves) -> Learned:
@@ -138,5 +137,4 @@ def learned(runner: Runner, form: Correction, fine: Level, z: Array, truth: Solv
         forms.append(with_output_errors(runner, form, fine, z, truth))
     solved = (runner.corrected(own).solve(form.level, z, workload=len(z)) for own in forms)
     gaps = (truth.log_likelihood - own.log_likelihood for own in solved)
-    fits = map(with_tilt, forms, [z] * len(forms), gaps)
-    return min(fits, key=lambda fit: fit.spread)
+    return min(map(with_constant, forms, gaps), key=lambda fit: fit.spread)

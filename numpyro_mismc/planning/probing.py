@@ -88,7 +88,9 @@ class Prober:
     def _request(self, index: Level, schedule: Schedule, effort: float = 1.0) -> Request:
         problem, term = self.problem, increment(index, self.start)
         if (reference := self.plan.reference).few_solves:
-            (least,) = reference.fewest_islands(problem, self.start, np.subtract([index], self.start))
+            (least,) = reference.fewest_islands(
+                problem, self.start, np.subtract([index], self.start)
+            )
             return Request(
                 term, schedule, int(least), self.plan.island_cost(problem, term, schedule)
             )

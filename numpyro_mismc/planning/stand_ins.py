@@ -171,7 +171,7 @@ class Mender:
         form, z = blank(self.problem, level), population.states.z[-SHIFT_POINTS:]
         # A regression takes many points, wasted unless they lie where the chains will stay.
         # The first attempt's cost decides, or a second could trade a regression for a mere tangent.
-        if near and (count := points_to_regress(form)) * cost(start) < STEP_COST:
+        if near and (count := points_to_regress(form, z.shape[1])) * cost(start) < STEP_COST:
             z = self._more_states(population, CORRECTIONS[tried] * int(count)).z
             # Chain after chain, so that the last rows are independent of the first.
             z = z.reshape(-1, *population.trail[-1].z.shape).swapaxes(0, 1).reshape(z.shape)

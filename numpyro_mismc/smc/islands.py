@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import TINY, Array, Rng, finite, stream
-from ..model.recall import WORTH_RECALLING
 from .effort import Effort
 from .island_stats import SLOTS, IslandStats, summarise_islands
 from .kernels.base import Kernel, Stage
@@ -23,6 +22,7 @@ from .stepping import one_move
 from .target import CoupledTarget, Particles, concatenate, mirror_level
 from .tempering import tempering_step
 
+WORTH_KEEPING = 1e6  # cost of a solve, from which its particles are kept to serve as draws too
 PIECE_BYTES = 2**22  # of particles handled at once, so that they stay in cache
 LARGEST_PIECE_BYTES = 2**25  # where a large reference makes small pieces dear
 
@@ -100,7 +100,7 @@ def _weigh(
     stats = summarise_islands(target.groups, slots, weights, psi, second_moment, scale)
     stray = weights[target.strays(particles)]
     stats.stray_squares = scale * float(stray @ stray)
-    dear = target.problem.is_black_box or target.problem.cost(target.term.top) >= WORTH_RECALLING
+    dear = target.problem.is_black_box or target.problem.cost(target.term.top) >= WORTH_KEEPING
     if dear and len(target.term.levels) == 1:
         stats.pool = highest([pool_of(z, particles.log_ratio, rng)])
     return replace(stats, counts=counts, effort=Effort(len(slots)))

@@ -18,7 +18,6 @@ from ..planning.plan import Plan
 from ..references import REFERENCES
 from ..references.base import Doubts, Reference, Search
 from ..references.chains.moves import Chains, Mode
-from ..references.chains.proposal import Proposal, Skew
 from ..smc.conditional import Conditional
 from ..smc.effort import Effort
 from ..smc.island_stats import IslandStats
@@ -35,7 +34,7 @@ RECORDS: dict[str, type] = {
     for kind in (
         *(Plan, TargetConfig, Discontinuities, Doubts, Search, Extrapolation, Schedule, Stage),
         *(Mixture, Component, Conditional, Gaussian),
-        *(Chains, Mode, Proposal, Skew, Layer, Correction, Trend),
+        *(Chains, Mode, Layer, Correction, Trend),
         *(Allocation, Term, IslandStats, Effort),
     )
 }

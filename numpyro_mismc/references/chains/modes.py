@@ -20,7 +20,6 @@ from ...smc.stepping import gradient_power
 from ...smc.target import CoupledTarget, Particles, concatenate
 from ...smc.weights import resample
 from .moves import CHAINS, Chains, Mode, advance, log_ratio
-from .proposal import Proposal
 from .warmup import BURN_IN, LAST_WINDOW, Warmup, equilibrated, geometry_of, window
 
 SORTING_MOVES = 4  # that show where each chain is, and how far it wanders
@@ -96,7 +95,7 @@ def sorted_into_groups(
             fit = refitted(target, own, fit, hypers_for(kernel, target, bool(rescaling)))
         step_size = float(np.median(step_sizes[rows]))
         steps = steps_needed(kernel, step_size, 1.0, target.size, MOST_STEPS)
-        mode = Mode(fit.metric, Proposal(*fit), step_size, steps)
+        mode = Mode(*fit, step_size, steps)
         found.append(Chains(kernel, (mode,), here.z[rows]))
     return found
 

@@ -19,31 +19,39 @@ from scipy.special import logsumexp
 from ...arrays import Array, Level, Rng
 from ...model.correction import Correction
 from ...model.gaussian import Gaussian
+from ...model.rescaling import Rescaling, restored, straightened
 from ...smc.island_stats import SLOTS
 from ...smc.kernels.base import Kernel, Move, Stage
 from ...smc.mixture import PRIOR, Mixture
 from ...smc.stepping import gradient_power, kernel_step
 from ...smc.target import CoupledTarget, Particles, concatenate
-from .proposal import OUT_OF_RANGE, Proposal
 
 CHAINS = SLOTS  # one slot of the running sums for each
 MOVE_COST = 1e5  # the driver's part in one move of one chain, in the units of `model.jaxprs`
+OUT_OF_RANGE = 1e300  # minus the log density of a point that a rescaling sends to infinity
 FINER_JUMPS = 0.75  # the share of `Chains.jumps`; the rest make sure that it can do little harm
 
 
 class Mode(NamedTuple):
     """One mode's Gaussian fit, and the kernel's settings there."""
 
-    metric: Gaussian  # in the straight coordinates of the proposal's rescaling
-    proposal: Proposal
+    metric: Gaussian  # in the straight coordinates of the rescaling
+    rescaling: Rescaling
     step_size: float
     steps: float  # leapfrog steps, or repetitions of any other kernel
     mass: float = 1.0  # its share of the proposals
 
     @property
     def stage(self) -> Stage:
-        steps, rescaling = math.ceil(self.steps), self.proposal.rescaling
-        return Stage(1.0, self.metric, self.step_size, steps, rescaling)
+        return Stage(1.0, self.metric, self.step_size, math.ceil(self.steps), self.rescaling)
+
+    def draw(self, normals: Array) -> Array:
+        return restored(self.rescaling, self.metric.mean + self.metric.root(normals))
+
+    def log_density(self, z: Array) -> Array:
+        u, _, log_volume = straightened(self.rescaling, z)
+        density = self.metric.log_density(u) - log_volume
+        return np.nan_to_num(density, nan=-OUT_OF_RANGE, neginf=-OUT_OF_RANGE)
 
 
 class Chains(NamedTuple):
@@ -90,7 +98,7 @@ class Segment(NamedTuple):
 
 def _log_parts(modes: tuple[Mode, ...], z: Array) -> Array:
     """log(mass x density), one row a mode."""
-    return np.array([np.log(mode.mass) + mode.proposal.log_density(z) for mode in modes])
+    return np.array([np.log(mode.mass) + mode.log_density(z) for mode in modes])
 
 
 def _log_mixture(chains: Chains, z: Array) -> Array:
@@ -117,7 +125,7 @@ def propose(modes: tuple[Mode, ...], count: int, rng: Rng) -> Array:
     origins = rng.choice(len(modes), count, p=[mode.mass for mode in modes])
     z = rng.standard_normal((count, len(modes[0].metric.mean)))
     for k, mode in enumerate(modes):
-        z[origins == k] = mode.proposal.draw(z[origins == k])
+        z[origins == k] = mode.draw(z[origins == k])
     return z
 
 

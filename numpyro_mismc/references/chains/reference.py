@@ -46,9 +46,7 @@ class MarkovChains(Reference):
 
     @classmethod
     def _from_warm(cls, context: Context, stand_in: StandIn, warmup: Warmup) -> Fit:
-        target, goal = stand_in.target(context.runner), context.settings.goal
-        warmup = better_bridge(warmup, target, goal.typical_draws, context.stream("bridge"))
-        chains = warmup.chains._replace(correction=stand_in.correction)
+        chains = better_bridge(warmup)._replace(correction=stand_in.correction)
         count = CHAINS * SAMPLE_MOVES // (1 if stand_in.level == stand_in.start else 3)
         latest = warmup.states.take(np.arange(len(warmup.states.z))[-count:])
         return Fit(

@@ -1,7 +1,7 @@
 """Tune chains on the posterior, and run them until they have forgotten where they began.
 
 They run in windows of doubling length. Within a window the step size and the length of a trajectory
-adapt, and after it each mode's metric and proposal are fitted again.
+adapt, and after it each mode's metric and rescaling are fitted again.
 """
 
 from functools import partial
@@ -23,11 +23,11 @@ from ...smc.geometry import (
 )
 from ...smc.kernels.base import Kernel
 from ...smc.kernels.hmc import HMC
+from ...smc.metric import fit_covariance
 from ...smc.stepping import adapted
 from ...smc.target import CoupledTarget, Particles, concatenate
 from .bridge import solve_bridge
 from .moves import CHAINS, Chains, Mode, Segment, advance
-from .proposal import Proposal, fit_proposal
 
 BURST = 2  # moves between changes of the step size
 FIRST_WINDOW, LAST_WINDOW = 6, 192  # moves between fits of the metric
@@ -44,11 +44,10 @@ LEAST_PULL = 0.05
 LONGEST_MOVE = 512  # steps
 LENGTH_GAIN = 0.3  # the most that a burst changes the log of a trajectory's length
 POOR_OVERLAP = 0.08  # below which the evidence would take longer than the means
-POOR_BRIDGE = 200  # that overlap times the default goal's draws, for a goal that needs fewer
 MOST_PROPOSALS = 64  # for each state, past which the states limit the bridge
-HELD_OUT_CHAINS = CHAINS // 4  # that judge a proposal fitted to the others
 HALF_TRUSTED = 16  # moves in a mode, that take its step size half way to where they point
 STATES_PER_LATENT = 4  # in a light mode, for its metric to be fitted again
+WALLED = 0.5  # nats by which their covariance must fit the states better, which chance cannot give
 STATE_BYTES = 2**25  # kept of a window
 
 
@@ -113,7 +112,7 @@ def _retuned(chains: Chains, segment: Segment, solve_cost: float, most_steps: in
 
 
 def geometry_of(mode: Mode) -> Geometry:
-    return Geometry(mode.metric, mode.proposal.rescaling)
+    return Geometry(mode.metric, mode.rescaling)
 
 
 def _refitted_mode(
@@ -131,11 +130,20 @@ def _refitted_mode(
         steps = steps_needed(kernel, step_size, width, target.size, most_steps)
     else:
         steps = mode.steps
-    return Mode(new.metric, Proposal(*new), step_size, steps, mode.mass)
+    return Mode(*new, step_size, steps, mode.mass)
+
+
+def _within_walls(kernel: Kernel, mode: Mode, states: Particles) -> Mode:
+    """No gradient shows a hard constraint. If those shape the mode, its points' covariance is better."""
+    plain, z = fit_covariance(states.z, np.ones(len(states.z))), states.z
+    if plain is None or np.mean(plain.log_density(z) - mode.log_density(z)) < WALLED:
+        return mode
+    steps = steps_needed(kernel, kernel.tuning.first, 1.0, z.shape[1], MOST_STEPS)
+    return Mode(plain, (), kernel.step_size or kernel.tuning.first, steps, mode.mass)
 
 
 def _states_to_learn(mode: Mode, z: Array) -> int:
-    layers, size = mode.proposal.rescaling, z.shape[1]
+    layers, size = mode.rescaling, z.shape[1]
     if not layers or size > DENSE_SIZE:
         return 0
     depth = max(np.sum(layer.rate**2) * np.var(z @ layer.hyper) for layer in layers)
@@ -157,11 +165,12 @@ def window(
             kept.append(segment)
     states = concatenate([segment.states for segment in kept])
     labels = np.concatenate([segment.labels.ravel() for segment in kept])
-    modes = []
+    dead, modes = np.concatenate([segment.dead.z for segment in kept]), []
     for k, mode in enumerate(chains.modes):
         own = states.take(labels == k)
         if len(own.z) > min(STATES_PER_LATENT * target.size, len(states.z) / 2):
             mode = _refitted_mode(chains.kernel, target, mode, own, most_steps)
+            mode = _within_walls(chains.kernel, mode, own) if len(dead) else mode
         modes.append(mode)
     table = np.column_stack([states.log_density(1.0), states.z]).reshape(-1, count, target.size + 1)
     bulk = np.clip(table, *np.quantile(table, [TAIL, 1 - TAIL], axis=(0, 1)))
@@ -170,9 +179,10 @@ def window(
     steady = abs((late - early).mean()) <= DRIFT * (late - early).std() / np.sqrt(count)
     learned = moves * count >= max(_states_to_learn(mode, states.z) for mode in modes)
     # A step that has leapt with a new geometry is only a guess until it has been tuned.
-    learned &= [mode.step_size for mode in modes] == [mode.step_size for mode in chains.modes]
-    dead = np.concatenate([segment.dead.z for segment in kept])
-    main = modes[int(np.bincount(labels).argmax())].proposal.rescaling
+    learned &= bool(len(dead)) or [m.step_size for m in modes] == [
+        m.step_size for m in chains.modes
+    ]
+    main = modes[int(np.bincount(labels).argmax())].rescaling
     # A wall of zero likelihood stops the chains too, and rightly.
     unreached = None if len(dead) else unreached_scale(main, states, count)
     bridge = solve_bridge(*(np.concatenate(part) for part in zip(*ratios, strict=True)))
@@ -198,30 +208,15 @@ def equilibrated(
         chains, moves = warmup.chains, 2 * moves
 
 
-def better_bridge(warmup: Warmup, target: CoupledTarget, draws: float, rng: Rng) -> Warmup:
-    """Where the Gaussians overlap the posterior poorly, fit closer proposals.
+def better_bridge(warmup: Warmup) -> Chains:
+    """With more proposals, if the evidence would otherwise hold up the run.
 
-    It makes more of them too, if the evidence would still hold up a goal of this many `draws`.
+    As much work then goes to them as to the steps, which balances the two sides of the bridge.
     """
-    if warmup.overlap >= POOR_OVERLAP:
-        return warmup
-    chains, modes = warmup.chains, []
-    held_out = np.arange(len(warmup.labels)) % CHAINS < HELD_OUT_CHAINS
-    for k, mode in enumerate(chains.modes):
-        own, others = (warmup.states.take((warmup.labels == k) & r) for r in (~held_out, held_out))
-        if own.gradient is not None and len(own.z) > 2 * target.size and len(others.z):
-            proposal = fit_proposal(own.z, own.gradient, others.z, mode.proposal.rescaling)
-            mode = mode._replace(proposal=proposal or mode.proposal)
-        modes.append(mode)
-    # As much work goes to proposals as to the steps, which balances the two sides of the bridge.
-    proposals = int(np.clip(chains.solves, 1, MOST_PROPOSALS))
-    chains = chains._replace(modes=tuple(modes), proposals=proposals)
-    chains, segment = advance(chains, target, BURST, rng)
-    enough = max(POOR_BRIDGE / draws, POOR_OVERLAP)
-    if solve_bridge(segment.at_proposals[..., :1], segment.at_states)[1] >= enough:
-        chains = chains._replace(proposals=1)
-    log_evidence, overlap = solve_bridge(segment.at_proposals, segment.at_states)
-    return warmup._replace(chains=chains, log_evidence=log_evidence, overlap=overlap)
+    poor = warmup.overlap < POOR_OVERLAP
+    return warmup.chains._replace(
+        proposals=int(np.clip(poor * warmup.chains.solves, 1, MOST_PROPOSALS))
+    )
 
 
 def under_kernel(warmup: Warmup, kernel: Kernel, target: CoupledTarget, rng: Rng) -> Warmup:

@@ -125,7 +125,9 @@ def bias_in_sds(groups: Groups, corrections: list[IslandStats], totals: list[Isl
     emulated = true - sum(own.mean for own in corrections)
     means = [own[1 : groups.width] / own[0] for own in (true, emulated)]
     sds = [np.sqrt(np.maximum(groups.variance(own), 0.0)) for own in (true, emulated)]
-    error = np.linalg.norm(np.sum([own.deviations() for own in corrections], axis=0), axis=0) / true[0]
+    error = (
+        np.linalg.norm(np.sum([own.deviations() for own in corrections], axis=0), axis=0) / true[0]
+    )
     columns = means[0] - means[1], sds[0] - sds[1], error[1 : groups.width], sds[0]
     mean, sd, error, scale = (np.sqrt(groups.mean_square(np.append(0.0, v))) for v in columns)
     moved = (np.maximum(mean, sd) + 2 * error) / np.where(scale > TINY, scale, np.inf)

@@ -151,7 +151,7 @@ class EmulatedSampler(ChainSampler):
         return replace(stats, counts=pool.record.counts)  # the jumps are no states
 
     def _moves_needed(self, stats: IslandStats, record: IslandStats) -> float:
-        """For the emulated part of one term to meet the aim, as far as these sums can tell."""
+        """For the emulator's own estimate to meet the aim, as far as these sums can tell."""
         mean, aim = stats.mean[: self.groups.width], self.emulation.aim
         errors = stats.deviations()[:, : self.groups.width] / mean[0]
         errors -= errors[:, :1] * np.append(0.0, mean[1:] / mean[0])
@@ -172,10 +172,11 @@ class EmulatedSampler(ChainSampler):
     def _emulated_parts(self, requests: list[Request]) -> tuple[list[IslandStats], IslandStats]:
         """The terms' sums over many states, and the chains' record of those."""
         sums: list[IslandStats] = []
+        terms = [own.term for own in requests] + [single(self.emulated.top)] * (not self._moves)
 
         def add(pool: Pool) -> None:
             points = self.emulated.at(pool.states.z)
-            new = [*(self._on_pool(own.term, pool, points) for own in requests), pool.record]
+            new = [*(self._on_pool(term, pool, points) for term in terms), pool.record]
             sums[:] = [a + b for a, b in zip(sums, new, strict=True)] if sums else new
 
         whole = len(self._kept) * self._pool_moves >= self._moves
@@ -188,7 +189,7 @@ class EmulatedSampler(ChainSampler):
                 add(pool := self.pool())
                 self._moves += self._pool_moves
                 self._kept += [pool] * (len(self._kept) * pool.states.z.nbytes < SEGMENT_BYTES)
-                needed = self._moves_needed(sums[0], sums[-1]) if self._moves >= needed else needed
+                needed = self._moves_needed(*sums[-2:]) if self._moves >= needed else needed
         elif (whole or small) and not any(
             own.done or len(own.term.levels) == 1 for own in requests
         ):
@@ -198,7 +199,7 @@ class EmulatedSampler(ChainSampler):
             most = max(self.emulation.fewest, *(own.new for own in requests))
             for pool in self._pools(self._moves * most / self.emulation.fewest):
                 add(pool)
-        return sums[:-1], sums[-1]
+        return sums[: len(requests)], sums[-1]
 
     def _predicted(self, term: Term) -> Array:
         """By column, the variance of one fresh solve that the term's own layers foretell."""
