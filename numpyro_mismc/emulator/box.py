@@ -5,7 +5,7 @@ difference between two levels. That is small and smooth, so a few fine solves le
 first layer takes hundreds of coarse ones.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +30,7 @@ from .training import (
 MOST_POINTS = 2048  # of one regression; its factorisation then takes a fraction of a second
 FEWEST_POINTS = 4  # that worked, for leave-one-out errors to mean anything
 LEAST_SIZE = 128  # to which a regression is padded, or twice that, ... as each size needs compiling
+NEAR = 10.0  # remoteness of a point that is 8 sds from a cloud in one dimension, or 4 radii in many
 MOST_SURPRISE = 4.0  # factor by which held-out errors may raise the predicted ones
 
 
@@ -175,6 +176,14 @@ def with_layer(box: BoxEmulator, name: Hashable, solved: Solved, rng: Rng) -> Bo
     layer = _layer(last.kernel, last.cloud, function.outputs, solved, rng)
     function = function._replace(layers=(*function.layers, layer.fit.regression))
     return BoxEmulator(function, box.layers | {name: layer})
+
+
+def remote_from(box: BoxEmulator, inputs: Array) -> Iterator[Hashable]:
+    """The layers that have fewer than `FEWEST_POINTS` near a cloud of scaled inputs."""
+    cloud = cloud_of(inputs)
+    for name, (fit, *_) in box.layers.items():
+        if (cloud.remoteness(fit.offsets + fit.cloud.centre) < NEAR).sum() < FEWEST_POINTS:
+            yield name
 
 
 def errors_compared(box: BoxEmulator, name: Hashable, solved: Solved) -> tuple[float, float]:

@@ -41,8 +41,13 @@ def richardson(emulated: Emulated, points: Points) -> Extrapolation:
 
 
 def change_to(emulated: Emulated, sample: Posterior, level: Level) -> Array:
-    """By group, the variance of one solve that would measure the way from a level to the finest."""
-    return sample.squares([emulated.at_level(sample.points, level)[0]]).mean(axis=0)
+    """By group, the variance of one solve that would measure the way from a level to the finest.
+
+    The change is tried with both signs, since no point shows where a bounded likelihood is wider.
+    """
+    own, finest = emulated.weights(level), emulated.weights(emulated.top)
+    both = (emulated.weighted(sample.points, weights) for weights in (own, 2 * finest - own))
+    return np.max([sample.squares([values]).mean(axis=0) for values in both], axis=0)
 
 
 def lowest_start(emulated: Emulated, sample: Posterior, least: Level) -> Level:

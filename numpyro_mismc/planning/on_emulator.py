@@ -137,6 +137,10 @@ class OnEmulator(Steps):
     def _to_go_on(self) -> Steps | None:
         """Mend whatever keeps the chains from the flattened posterior."""
         learner, chains, axes = self.learner, self.learner.chains, self.learner.open_axes
+        remote = learner.emulated.remote_layers(learner.cloud) if chains.arrived else []
+        if remote := list(filter(learner.has_room, remote)):
+            learner.improve(dict.fromkeys(remote, np.ones(len(learner.cloud.z))))
+            return self
         shares, beyond = chains.errors(learner.cloud)
         totals = shares.sum(axis=1)
         if chains.arrived and not chains.contradicted and totals.sum() + beyond[axes].sum() < 1:

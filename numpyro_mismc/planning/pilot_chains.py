@@ -137,7 +137,7 @@ class PilotChains:
             simulated = emulated.simulated(points, unit, self.rng)
             shares.append(np.mean([squared(finite(v.logs - own)) for v in simulated], axis=0))
         for axis in np.flatnonzero(np.subtract(emulated.top, emulated.base)).tolist():
-            last = finite(own - emulated.at_level(points, shifted(emulated.top, axis, -1))[0].logs)
+            last = finite(own - emulated.weighted(points, emulated.weights(shifted(emulated.top, axis, -1))).logs)
             beyond[axis] = squared((last - np.median(last)) / 2).sum()
         return np.array(shares), beyond
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Array, Level, Rng, shifted
-from ...emulator.box import BoxEmulator
+from ...emulator.box import BoxEmulator, remote_from
 from ...model.extrapolation import Extrapolation
 from ...model.given import Given, extrapolated, given
 from ...model.opened import Emulators, Port
@@ -112,8 +112,19 @@ class Emulated(NamedTuple):
 
         return extrapolated(self.problem, self.rule, self.nearest(level), points.z, outputs)
 
+    def weighted(self, points: Points, weights: Array) -> Given:
+        """The values under any weights of the layers."""
+        outputs = self._outputs([part @ weights for part in points.parts])
+        return given(self.problem, self.base, points.z, outputs)
+
     def scaled_inputs(self, points: Points) -> list[Array]:
         return [box.function.inputs(points.values.inputs[:, own.inputs]) for box, own in self.calls]
+
+    def remote_layers(self, points: Points) -> list[Layer]:
+        """Those with too few solves near these points. They extrapolate, and cannot tell how badly."""
+        pairs = zip(self.boxes, self.scaled_inputs(points), strict=True)
+        remote = {layer for box, inputs in pairs for layer in remote_from(box, inputs)}
+        return [layer for layer in self.layers if layer in remote]
 
     def simulated(self, points: Points, weights: Array, rng: Rng) -> Iterator[Given]:
         """What true solves might show, if the layers' errors enter with these weights.
