@@ -1,7 +1,7 @@
 """Black boxes whose errors have two or three random orders: do the error bars hold?
 
-Each problem has its own orders, of either sign, in one direction or two. The spot check is off, since
-a real solver is too dear for it. `shapes` counts the work on two kinds of lattice instead.
+Each problem has its own orders, of either sign, in one direction or two. The spot check is off,
+since a real solver is too dear for it. `shapes` counts the work on two kinds of lattice instead.
 """
 
 import argparse

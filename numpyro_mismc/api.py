@@ -69,7 +69,7 @@ def _estimated(
 ) -> tuple[Run, Ending]:
     """The pilot, the rounds, and then the guards and the draws.
 
-    An earlier release's run is the answer if it meets the goal, and is otherwise pooled with this one.
+    An earlier release's run is the answer if it meets the goal. Otherwise it is pooled with ours.
     """
     design = design_for(settings)
     earlier = sealed_run(options.checkpoint, runner.problem, design)

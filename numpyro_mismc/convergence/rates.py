@@ -25,7 +25,7 @@ RESOLVED = 9.0  # squared standard errors from which a mean is not noise
 RISING = 4.0  # factor below a later peak, for an increment to come before the asymptotic regime
 FEW_CROSSINGS = 3  # particles across a discontinuity, which tell nothing of a rate
 NEGLIGIBLE = 1e-4  # of the tolerance, for an increment's root mean square
-# With few solves a level is dear, and a real solver's own noise keeps its increments from vanishing.
+# The same with few solves: a level is dear, and a solver's noise keeps increments from vanishing.
 FEW_NEGLIGIBLE = 0.1
 SLOWEST_ORDER = 2**-0.5  # the ratio of an error of order 1/2, the slowest that usual schemes have
 NOISY = 0.1  # squared mean over mean square, under which the mean is of higher order

@@ -31,14 +31,13 @@ MOST_POINTS = 2048  # of one regression; its factorisation then takes a fraction
 FEWEST_POINTS = 4  # that worked, for leave-one-out errors to mean anything
 LEAST_SIZE = 128  # to which a regression is padded, or twice that, ... as each size needs compiling
 NEAR = 10.0  # remoteness of a point that is 8 sds from a cloud in one dimension, or 4 radii in many
-MOST_SURPRISE = 4.0  # factor by which held-out errors may raise the predicted ones
 
 
 class Solved(NamedTuple):
     """The points that one layer learns from."""
 
     inputs: Array
-    outputs: Array  # level x point x output, the finer of two levels last; NaN where a solve failed
+    outputs: Array  # level x point x output, the finest level last; NaN where a solve failed
     touching: Array  # -1 for a point on a tangent plane, 1 where one touches, and otherwise 0
 
     @property
@@ -46,9 +45,12 @@ class Solved(NamedTuple):
         return np.isfinite(np.hstack([self.inputs, *self.outputs])).all(axis=1)
 
     def values(self, scale: OutputScale) -> Array:
-        """The outputs less their centre, or the difference of two levels', on their own scale."""
-        plain = scale.plain(self.outputs)
-        return plain[-1] - (plain[0] if len(plain) > 1 else scale.centre)
+        """The outputs less their centre, or the levels' mixed difference, on their own scale."""
+        if len(plain := scale.plain(self.outputs)) == 1:
+            return plain[0] - scale.centre
+        while len(plain) > 1:
+            plain = plain[1::2] - plain[::2]
+        return plain[0]
 
 
 class BoxFunction(NamedTuple):
@@ -70,19 +72,13 @@ class BoxFunction(NamedTuple):
         return self._replace(layers=tuple(map(Regression.padded, self.layers, sizes)))
 
 
-class Layer(NamedTuple):
-    fit: Trained
-    solves: int  # that there were to learn from
-    surprise: float = 1.0  # the errors at later solves, over those that an earlier fit predicted
-
-
 class BoxEmulator(NamedTuple):
     function: BoxFunction
-    layers: dict[Hashable, Layer]  # in the order of the function's
+    layers: dict[Hashable, Trained]  # in the order of the function's
 
     @property
     def first(self) -> Trained:
-        return next(iter(self.layers.values())).fit
+        return next(iter(self.layers.values()))
 
 
 def _examples(cloud: Cloud, solved: Solved, values: Array) -> Examples:
@@ -117,26 +113,13 @@ def _output_scale(
     return with_components(scale, np.vstack([v.values / v.remoteness[:, None] for v in layers]))
 
 
-def _typical_size(errors: Array, attention: Array | None = None) -> float:
+def _typical_size(errors: Array, attention: Array) -> float:
     return float(np.exp(np.average(np.log((errors**2).sum(axis=1) + TINY), 0, attention) / 2))
 
 
-def _surprise(old: Layer, scale: OutputScale, solved: Solved) -> float:
-    """By how much the points solved since were worse predicted than was expected."""
-    rows = np.flatnonzero(solved.touching >= 0)[old.solves :]
-    values = scale.encoded(solved.values(scale))
-    if len(rows := rows[np.isfinite(values[rows]).all(axis=1)]) < FEWEST_POINTS:
-        return old.surprise
-    fit, inputs = old.fit, solved.inputs[rows]
-    errors = (values[rows] - fit.regression(inputs)) / fit.spread(inputs)[:, None]
-    ratio = _typical_size(errors) / _typical_size(fit.residuals, fit.attention)
-    return float(np.clip(ratio, 1.0, MOST_SURPRISE))
-
-
-def _layer(kernel: Kernel, cloud: Cloud, scale: OutputScale, solved: Solved, rng: Rng) -> Layer:
+def _layer(kernel: Kernel, cloud: Cloud, scale: OutputScale, solved: Solved, rng: Rng) -> Trained:
     examples = _examples(cloud, solved, scale.encoded(solved.values(scale)))
-    fit = trained(tuned(kernel, cloud, examples, rng), cloud, examples)
-    return Layer(fit, int((solved.touching >= 0).sum()))
+    return trained(tuned(kernel, cloud, examples, rng), cloud, examples)
 
 
 def learn_box(
@@ -150,38 +133,26 @@ def learn_box(
     """An emulator that is accurate around `cloud_inputs`, from the solves of each layer.
 
     `effects` holds some typical outputs, and the derivatives with respect to them of all that
-    matters. `old` was learned from the first of the same solves.
+    matters. The tuning starts from the kernels of `old`.
     """
-    cloud, layers = cloud_of(input_scale(cloud_inputs)), dict[Hashable, Layer]()
+    cloud, layers = cloud_of(input_scale(cloud_inputs)), dict[Hashable, Trained]()
     solved = {name: own._replace(inputs=input_scale(own.inputs)) for name, own in solved.items()}
     kernel, (first, *_) = old.first.kernel if old else first_kernel(cloud), solved.values()
     scale = _output_scale(kernel, cloud, list(solved.values()), *effects)
     for name, own in solved.items():
         before = old.layers.get(name) if old else None
-        layers[name] = _layer(before.fit.kernel if before else kernel, cloud, scale, own, rng)
-        kernel = layers[name].fit.kernel
-        if old and before:
-            surprise = _surprise(before, old.function.outputs, own)
-            layers[name] = layers[name]._replace(surprise=surprise)
+        layers[name] = _layer(before.kernel if before else kernel, cloud, scale, own, rng)
+        kernel = layers[name].kernel
     tried = np.isfinite(first.inputs).all(axis=1)  # the others followed another box's failure
     failures = failures_of(cloud, first.inputs[tried], first.worked[tried])
-    regressions = tuple(own.fit.regression for own in layers.values())
+    regressions = tuple(own.regression for own in layers.values())
     return BoxEmulator(BoxFunction(input_scale, scale, regressions, failures), layers)
-
-
-def with_layer(box: BoxEmulator, name: Hashable, solved: Solved, rng: Rng) -> BoxEmulator:
-    """One more layer, which leaves the others as they are."""
-    function, last = box.function, list(box.layers.values())[-1].fit
-    solved = solved._replace(inputs=function.inputs(solved.inputs))
-    layer = _layer(last.kernel, last.cloud, function.outputs, solved, rng)
-    function = function._replace(layers=(*function.layers, layer.fit.regression))
-    return BoxEmulator(function, box.layers | {name: layer})
 
 
 def remote_from(box: BoxEmulator, inputs: Array) -> Iterator[Hashable]:
     """The layers that have fewer than `FEWEST_POINTS` near a cloud of scaled inputs."""
     cloud = cloud_of(inputs)
-    for name, (fit, *_) in box.layers.items():
+    for name, fit in box.layers.items():
         if (cloud.remoteness(fit.offsets + fit.cloud.centre) < NEAR).sum() < FEWEST_POINTS:
             yield name
 
@@ -196,4 +167,4 @@ def errors_compared(box: BoxEmulator, name: Hashable, solved: Solved) -> tuple[f
         return _typical_size(leave_one_out(fit.kernel, cloud, examples), examples.attention)
 
     finer = solved._replace(outputs=solved.outputs[1:])
-    return error(box.layers[name].fit, solved), error(box.first, finer)
+    return error(box.layers[name], solved), error(box.first, finer)

@@ -76,10 +76,8 @@ class Kernel(NamedTuple):
         return correlation(a @ self.metric, b @ self.metric) + self.trend * linear
 
     def factor(self, cloud: Cloud, offsets: Array, remoteness: Array) -> Array:
-        covariance, nuggets = (
-            self.between(cloud, offsets, offsets),
-            np.add(*self.nuggets(remoteness)),
-        )
+        covariance = self.between(cloud, offsets, offsets)
+        nuggets = np.add(*self.nuggets(remoteness))
         return _factor(covariance, nuggets, offsets @ self.metric)
 
 

@@ -215,7 +215,15 @@ def increments(study: ConvergenceStudy, rows: Array) -> tuple[Term, ...]:
 def over_increments(
     study: ConvergenceStudy, islands: Array, chance: Array, included: Array, excluded: Array
 ) -> Allocation:
-    """Each included index, weighted by one over the chance that it was (Horvitz-Thompson)."""
+    """Each included index, weighted by one over the chance that it was (Horvitz-Thompson).
+
+    A few solves show the rates too poorly to leap on. So with those, a round goes one level beyond
+    what has been measured at most, and the rest counts as bias.
+    """
+    if study.plan.reference.few_solves:
+        near = np.isin(study.lattice.below, list(study.measured)).any(axis=1)
+        near[0] = True
+        chance, included, excluded = chance * near, included & near, excluded | ~near
     rows, expected = np.flatnonzero(included), chance * islands
     coverage = np.where(included, 1 / np.maximum(chance, TINY), 0.0)
     particles, cost = expected * study.costs.particles, float(expected @ study.costs.island)

@@ -255,10 +255,7 @@ def _rounds(run: Run, sampler: IslandSampler, limit: TimeLimit, reserve: float) 
             allocation = _next_allocation(run, *target, affordable)
             _announce(run, allocation, runner)
             done = run.allocation.cost if run.allocation else 0.0
-            # Levels beyond the next rest on rates that a handful of solves have hardly shown.
-            blind = plan.reference.few_solves and run.design.reaches_further(allocation, target[0])
-            whole = (allocation if blind else target[0]).cost
-            runner.progress.expect(whole - done, bool(run.history), allocation.cost - done)
+            runner.progress.expect(target[0].cost - done, bool(run.history), allocation.cost - done)
             checkpoint.save(name, allocation)
         runner.crew.deadline = limit.for_rounds(draws) if run.history else limit.hard
         run.execute(allocation, sampler)

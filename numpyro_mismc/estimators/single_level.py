@@ -7,7 +7,7 @@ from ..planning.limits import given_level
 from ..planning.plan import Plan
 from ..planning.study import ConvergenceStudy
 from ..smc.islands import Schedule
-from ..smc.multilevel import ladder
+from ..smc.multilevel import diagonal_levels
 from ..smc.target import Term, single
 from .allocation import HEADROOM, Allocation, Design, Round, Strata
 
@@ -84,7 +84,7 @@ class Multilevel(SingleLevel):
     def _strata(self, study: ConvergenceStudy, level: Level) -> Strata:
         """One row for each population, of one particle."""
         lattice, base = study.lattice, study.plan.base._replace(size=1, recycle=False)
-        levels = ladder(lattice.start, level)
+        levels = diagonal_levels(lattice.start, level)
         sizes = np.array(
             [np.sqrt(study.moments.second_moment[lattice.box(v)]).sum(axis=0) for v in levels]
         )

@@ -102,9 +102,9 @@ class Dask(Threads):
         # compile. It is a preference only: Dask's scheduler still moves work to idle workers.
         count = len(self._addresses)
         home = [] if terms.place is None else self._addresses[int(terms.place * count) :][:1]
-        wish = {"workers": home or None, "allow_other_workers": bool(home)}
+        placement = {"workers": home or None, "allow_other_workers": bool(home)}
         return self.executor.submit(
-            run_remotely, function, *args, allowance=terms.allowance, pure=False, **wish
+            run_remotely, function, *args, allowance=terms.allowance, pure=False, **placement
         )
 
 

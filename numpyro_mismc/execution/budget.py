@@ -54,8 +54,8 @@ def round_budget(
 ) -> float:
     """The cost that the next round may have, if that of the draws is kept in `reserve`.
 
-    `each` is the least cost of a black box's call. If the round before may be the `last`, too little
-    time or too few calls end the run.
+    `each` is the least cost of a black box's call. If the round before may be the `last`, too
+    little time or too few calls end the run.
     """
     ledger, speed, most = runner.problem.model.ledger, runner.progress.speed, math.inf
     if limit.seconds < math.inf:
@@ -111,8 +111,8 @@ def _timed_rate(runner: Runner, axis: int) -> float | None:
 def with_timed_rates(runner: Runner, checkpoint: Checkpoint) -> Runner:
     """With the growth of a dear black box's cost, where the model does not declare it.
 
-    This is the one plan that looks at a clock. It is rounded to a power of two, so that noise seldom
-    changes it, and a checkpoint keeps it, so that a resumed fit has the same.
+    This is the one plan that looks at a clock. It is rounded to a power of two, so that noise
+    seldom changes it, and a checkpoint keeps it, so that a resumed fit has the same.
     """
     problem, rates = runner.problem, checkpoint.load("cost-rates")
     if rates is None and problem.is_black_box:

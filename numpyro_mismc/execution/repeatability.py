@@ -18,9 +18,7 @@ from .runner import Runner, Task
 
 TRIAL_SOLVES = 16  # at once at most, to see whether a black box can take it
 TRIAL_SHARE = 0.05  # of `max_solves`, at most
-REPEATED_SOLVES = (
-    2  # before the run and after it, which is enough to catch a solver that is always random
-)
+REPEATED_SOLVES = 2  # before the run and after it: enough to catch a solver that is always random
 # A change in log L from which a solver is plainly random. An iterative one that starts from its
 # last answer differs by far less, even at prior draws, where log L is large.
 GROSS, RELATIVE = 1e-2, 1e-4

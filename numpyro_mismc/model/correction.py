@@ -44,7 +44,7 @@ class Trend(NamedTuple):
 class Correction(NamedTuple):
     level: Level  # the one that is corrected
     shifts: Mapping[str, Array]  # by observed site
-    constant: Array  # added to log L. Its shape is (1,), as a plain number would be compiled into the program
+    constant: Array  # added to log L; of shape (1,), as a plain number would be compiled in
     trends: Mapping[str, Trend]  # by observed site, where one costs little beside a solve
 
     def output_error(self, name: str, z: Any, distribution: Any) -> Any:

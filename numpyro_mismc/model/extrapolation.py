@@ -5,9 +5,11 @@ and the increments then fall about twice as fast. The limit is the same for any 
 levels stays exact, and a wrong factor costs only time.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from copy import copy
+from itertools import islice, product
 from typing import Any, NamedTuple
 
 import jax
@@ -65,12 +67,25 @@ class Extrapolation(NamedTuple):
     floor: Level  # a direction is extrapolated only above this
     factors: tuple[float, ...]  # by direction; 0 for none
     sites: tuple[str, ...]  # the deterministic ones that converge as the predictions do
+    crossed: bool = False  # whether the directions' rules are multiplied, which takes more solves
 
     def coarser(self, level: Level) -> Iterator[tuple[float, Level]]:
-        """Directions with the same factor step down together, which takes one solve for all."""
+        """The terms c (G - G_coarser) that are added to a level's G.
+
+        Directions with the same factor step down together, which takes one solve for all. That
+        leaves the product of two directions' errors, which only the `crossed` rule removes.
+        """
         active = [
             c * (own > low) for c, own, low in zip(self.factors, level, self.floor, strict=True)
         ]
+        if self.crossed:
+            choices = (
+                [(1 + c, own), (-c, own - 1)][: 1 + bool(c)]
+                for c, own in zip(active, level, strict=True)
+            )
+            for corner in islice(product(*choices), 1, None):
+                yield -math.prod(c for c, _ in corner), tuple(own for _, own in corner)
+            return
         for factor in sorted(set(active) - {0}):
             yield factor, tuple(own - (c == factor) for own, c in zip(level, active, strict=True))
 

@@ -63,10 +63,10 @@ class Gaussian(NamedTuple):
         """The mean of all `size` coordinates."""
         return np.concatenate([self.mean, np.zeros(size - len(self.mean))])
 
-    def log_density(self, z: Any, xp: Any = np) -> Any:
+    def log_density(self, z: Array) -> Array:
         standard = self.inverse_root(z - self.mean)
-        volume = xp.log(self.spread).sum() + xp.log(self.scale).sum()
-        square = xp.einsum("ij,ij->i", standard, standard)
+        volume = np.log(self.spread).sum() + np.log(self.scale).sum()
+        square = np.einsum("ij,ij->i", standard, standard)
         return -0.5 * (square + len(self.mean) * LOG_2PI) - volume
 
 

@@ -71,7 +71,7 @@ def extrapolated(
 ) -> tuple[Given, Given]:
     """With Richardson's rule applied to the `outputs` of each level, and without it.
 
-    A point keeps its plain values where the rule leaves the model's domain, or a coarser solve fails.
+    A point keeps its plain values if the rule leaves the model's domain or a coarser solve fails.
     """
     plain = given(problem, level, z, fine := outputs(level))
     coarser = [(factor, outputs(own)) for factor, own in rule.coarser(level)]

@@ -61,13 +61,11 @@ class Opened:
         jaxpr, (names, solves) = jaxprs.unwrapped(program.closed), _calls(program)
         inputs, outputs = [e.invars[-1] for e in solves], [e.outvars[0] for e in names]
         cut = set(map(id, [*names, *solves]))
-        self.program, self._jaxpr = (
-            program,
-            jaxpr.replace(
-                invars=[*jaxpr.invars, *outputs],
-                outvars=[*jaxpr.outvars, *inputs],
-                eqns=[e for e in jaxpr.eqns if id(e) not in cut],
-            ),
+        self.program = program
+        self._jaxpr = jaxpr.replace(
+            invars=[*jaxpr.invars, *outputs],
+            outvars=[*jaxpr.outvars, *inputs],
+            eqns=[e for e in jaxpr.eqns if id(e) not in cut],
         )
         shapes = [[v.aval.shape for v in variables] for variables in (inputs, outputs)]
         calls = list(map(call_of, names))

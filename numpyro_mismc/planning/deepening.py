@@ -70,10 +70,8 @@ def spot_check_plan(context: Context, plan: Plan, depth: int | None) -> tuple[Pl
     for axis, check in enumerate(checks):
         probed = study.moments.second_moment[study.lattice.axes[axis][1:], 0].max(initial=0.0)
         if check.group is None and (check.change > UNBRIDGEABLE or probed > UNLIKE):
-            whole, budget = (
-                [_from_the_start(expected[axis], start)],
-                Budget(check.checked - start[axis]),
-            )
+            whole = [_from_the_start(expected[axis], start)]
+            budget = Budget(check.checked - start[axis])
             (checks[axis],) = spot_checks(runner, start, z, whole, budget)
     lowest = tuple(start[k] if own.group is None else own.onset for k, own in enumerate(checks))
     checked = tuple(own.checked for own in checks) if lowest == start else None

@@ -1,11 +1,13 @@
-"""Which levels an emulator should learn, how they are extrapolated, and where the estimate starts."""
+"""Choose the levels that an emulator learns, their extrapolation, and the estimate's start."""
+
+from itertools import product
 
 import numpy as np
 
 from ..arrays import Array, Level, Rng, finite, shifted
 from ..model.extrapolation import Extrapolation
 from ..model.given import given
-from ..references.emulation.emulated import Emulated, Layer, Points, axis_of, layer_at
+from ..references.emulation.emulated import Emulated, Layer, Points, layer_at, mixed_layer
 from ..references.emulation.errors import Posterior
 from ..references.emulation.reference import FEWEST_SOLVES
 from ..references.emulation.trainer import Trainer
@@ -19,14 +21,19 @@ REVIVED = 5.0  # nats below the chains' median log L, down to which a failed poi
 
 
 def layers_of(base: Level, start: Level, top: Level) -> list[Layer]:
-    rises = ((axis, k) for axis, low in enumerate(base) for k in range(low + 1, top[axis] + 1))
-    return [(base,), *(layer_at(base, start, *own) for own in rises)]
+    """The whole box from the base to the start, and then each direction on its own."""
+    box = product(*(range(low, high + 1) for low, high in zip(base, start, strict=True)))
+    rises = ((axis, k) for axis, low in enumerate(start) for k in range(low + 1, top[axis] + 1))
+    return [*(mixed_layer(base, index) for index in box), *(layer_at(start, *own) for own in rises)]
 
 
 def along(emulated: Emulated, points: Points, axis: int) -> list[Array]:
-    """By call, the layers of one direction: layer x point x component, about in nats."""
-    own = [k for k, layer in enumerate(emulated.layers) if k and axis_of(layer) == axis]
-    return [np.moveaxis(part[..., own], -1, 0) for part in points.parts]
+    """By call, the changes along one direction: step x point x component, about in nats."""
+    back = range(emulated.base[axis] - emulated.top[axis], 1)
+    weights = np.diff(
+        [emulated.plain_weights(shifted(emulated.top, axis, k)) for k in back], axis=0
+    )
+    return [np.moveaxis(part @ weights.T, -1, 0) for part in points.parts]
 
 
 def richardson(emulated: Emulated, points: Points) -> Extrapolation:
@@ -37,7 +44,7 @@ def richardson(emulated: Emulated, points: Points) -> Extrapolation:
             steps = (steps_between(*own[-2:]) for own in along(emulated, points, axis))
             ratio = ratio_of(list(filter(None, steps)))
             factors[axis] = ratio / (1 - ratio)
-    return Extrapolation(emulated.base, tuple(factors.tolist()), ())
+    return Extrapolation(emulated.base, tuple(factors.tolist()), (), crossed=True)
 
 
 def change_to(emulated: Emulated, sample: Posterior, level: Level) -> Array:
@@ -80,9 +87,9 @@ def base_is_too_coarse(
 ) -> float:
     """The error of a layer above the base, if its finer level should be the base; otherwise 0.
 
-    That is so if the base fails where that level fits the data, or if the layer saves no work. As in
-    multilevel Monte Carlo, it does if sqrt(V0 C0) + sqrt(V1 C1) < sqrt(V0 C1). But a solver's own
-    noise is the same on any base, so the error must be under half of what it was `before`.
+    That is so if the base fails where that level fits the data, or if the layer saves no work. As
+    in multilevel Monte Carlo, it does if sqrt(V0 C0) + sqrt(V1 C1) < sqrt(V0 C1). But a solver's
+    own noise is the same on any base, so the error must be under half of what it was `before`.
     """
     problem, (z, outputs) = trainer.problem, trainer.solves.examples(layer)
     least = 1 - np.sqrt(problem.cost(layer[0]) / sum(map(problem.cost, layer)))

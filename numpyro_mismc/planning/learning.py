@@ -18,7 +18,7 @@ from ..execution.runner import Runner
 from ..model.given import given
 from ..options import RMISMC
 from ..references.context import Context
-from ..references.emulation.emulated import Emulated, Layer, Points, alike
+from ..references.emulation.emulated import Emulated, Layer, Points, alike, layer_at
 from ..references.emulation.errors import Posterior, posterior
 from ..references.emulation.reference import FEWEST_SOLVES
 from ..references.emulation.solves import Request
@@ -79,10 +79,8 @@ class Learner:
             candidates,
             np.resize(outputs[worked], (len(candidates), outputs.shape[1])),
         )
-        usable, precision = (
-            np.isfinite(cloud.inputs).all(axis=1),
-            np.zeros(self.problem.quantities.size),
-        )
+        usable = np.isfinite(cloud.inputs).all(axis=1)
+        precision = np.zeros(self.problem.quantities.size)
         self.emulated = trainer.trained([first], cloud.inputs[usable], (z, values), precision, None)
         self.chains = PilotChains(local, self.emulated, self.rng, trail)
         return True
@@ -112,18 +110,17 @@ class Learner:
 
     def has_room(self, layer: Layer) -> bool:
         """Whether more solves could still improve its regression."""
-        near = max(box.layers[layer].fit.attention.sum() for box in self.emulated.boxes)
+        near = max(box.layers[layer].attention.sum() for box in self.emulated.boxes)
         most = MOST_SOLVES + MOST_PER_INPUT * self.trainer.size
         return near < 0.9 * MOST_POINTS and self.trainer.own(layer) < most
 
     def useful(self, layer: Layer) -> int:
         """Its points, less any inherited ones that lie far from this posterior."""
-        near = max((box.layers[layer].fit.attention > 0.01).sum() for box in self.emulated.boxes)
+        near = max((box.layers[layer].attention > 0.01).sum() for box in self.emulated.boxes)
         return max(own := self.trainer.own(layer), min(own + self.trainer.inherited(layer), near))
 
     def next_layer(self, axis: int) -> Layer:
-        layers = layers_of(self.base, self.start, shifted(self.top, axis))
-        return next(own for own in layers if own not in self.layers)
+        return layer_at(self.start, axis, self.top[axis] + 1)
 
     @property
     def open_axes(self) -> list[int]:
@@ -163,7 +160,7 @@ class Learner:
         cloud = self.cloud
         sizes = sizes * np.exp(cloud.log_chance) if layer[1:] else sizes
         z = cloud.z[most_telling(self.emulated.error_correlation(cloud, layer), sizes, count)]
-        if layer[1:] and layer[0] == self.base:  # two failed points, in case this level works there
+        if layer[:-1] == (self.base,):  # two failed points, in case this level works there
             failed = plausible_failures(self.trainer, self.emulated, cloud.log_likelihood)
             z = np.concatenate([z, failed[:2]])
         return [(level, z) for level in layer]

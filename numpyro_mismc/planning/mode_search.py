@@ -19,7 +19,7 @@ from ..references.population import StandIn
 from ..smc.annealing import Annealer, hotter
 from .pilot_chains import POPULATION, PilotChains, abreast, first_positions
 
-# A search takes at most this many solves, or this share of those so far, in about this many batches.
+# A search takes at most this many solves, or this share of those so far, in this many batches.
 SOLVES, SHARE, BATCHES = 64, 0.25, 4
 # Standard deviations of its error by which log L may rise. Under a Gaussian likelihood, the outputs
 # would then have to be wrong by twice as many.

@@ -30,6 +30,7 @@ from ..solvers.external_program import ExternalProgram
 from .emulated_levels import (
     base_is_too_coarse,
     change_to,
+    layers_of,
     lowest_start,
     plausible_failures,
     true_change,
@@ -160,7 +161,7 @@ class OnEmulator(Steps):
         learner, usual = self.learner, self.learner.cloud.log_likelihood
         for layer in learner.layers[1:] if self.method.raise_start else ():
             arguments = learner.trainer, learner.emulated, layer, usual, self._base_error
-            if layer[0] == learner.base and (error := base_is_too_coarse(*arguments)):
+            if layer[:-1] == (learner.base,) and (error := base_is_too_coarse(*arguments)):
                 self._base_error = error
                 self._begin(layer[1], learner)
                 return self
@@ -214,10 +215,8 @@ class OnEmulator(Steps):
         sizes, variances, tolerances = self._predicted()
         fresh = np.array([cost(tuple(map(max, own[-1], learner.start))) for own in learner.layers])
         price = np.sqrt(variances * fresh[:, None]).sum(axis=0) / (SOLVES_SHARE * tolerances) ** 2
-        counts, errors = (
-            (np.sqrt(variances / fresh[:, None]) * price).max(axis=1),
-            dict[Layer, Array](),
-        )
+        counts = (np.sqrt(variances / fresh[:, None]) * price).max(axis=1)
+        errors = dict[Layer, Array]()
         for layer, size, count, each in zip(learner.layers, sizes, counts, fresh, strict=True):
             learning = learner.useful(layer) * cost(layer[-1]) / each / LEARNING_RATE
             if count > max(learning, FEWEST_SOLVES / len(layer)) and learner.has_room(layer):
@@ -240,7 +239,7 @@ class OnEmulator(Steps):
         return self._rebased() or self._to_go_on() or self._with_levels() or self._to_save_work()
 
     def search(self) -> Steps | None:
-        """Again if the chains that began at what it found have stayed there, and are no mere tail."""
+        """Search once, and again whenever a search has moved many chains to a new place."""
         if self.stop:
             return None
         learner = self.learner
@@ -299,10 +298,8 @@ class OnEmulator(Steps):
         tolerances = self._tolerances(groups.names, learner.posterior.sd)
         aim, fewest = np.where(sd > 0, ROUGH_TOL * sd, np.inf), FEWEST_SOLVES
         if not self.stop:
-            spread, left = (
-                self._predicted()[1].sum(axis=0),
-                max(learner.points_left - learner.reserve, 0),
-            )
+            spread = self._predicted()[1].sum(axis=0)
+            left = max(learner.points_left - learner.reserve, 0)
             needed = min(
                 np.nanmax(spread / tolerances**2), left / 4, self.goal.num_particles or np.inf
             )
@@ -344,8 +341,8 @@ class OnEmulator(Steps):
         self.context.runner.progress.phase("pilot")
         self._set_deadline(self.options.limit.for_learning)
         if room:
-            path = {level for layer in learner.layers for level in layer if level <= learner.start}
-            self.solves.learn([(level, sampler.fresh.z) for level in sorted(path)])
+            box = layers_of(learner.base, learner.start, learner.start)
+            self.solves.learn([(layer[-1], sampler.fresh.z) for layer in box])
             learner.refit()
         else:
             self.failing = "fresh solves kept showing it to be far from the truth"

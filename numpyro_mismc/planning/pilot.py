@@ -1,9 +1,9 @@
 """The pilot: everything that adapts happens here, and is then frozen in a plan.
 
 An SMC estimate is unbiased only if its temperatures and kernels do not depend on its own particles.
-So the pilot spends particles of its own. It tempers them on a cheap stand-in for the likelihood, and
-mends that until its weights to the truth vary little. It then chooses the reference, and probes the
-nearest increments.
+So the pilot spends particles of its own. It tempers them on a cheap stand-in for the likelihood,
+and refines that until its weights to the truth vary little. It then chooses the reference, and
+probes the nearest increments.
 """
 
 from ..execution.runner import STOPS

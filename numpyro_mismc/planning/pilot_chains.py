@@ -74,7 +74,7 @@ def first_positions(target: CoupledTarget, rng: Rng) -> Positions | None:
 
 
 class PilotChains:
-    """`trail` holds their positions at each temperature so far, and is empty while they are lost."""
+    """`trail` holds their positions at each temperature. It is empty if none has any likelihood."""
 
     def __init__(self, local: Runner, emulated: Emulated, rng: Rng, trail: list[Positions]) -> None:
         self._local, self.rng, self.trail, self._traced = local, rng, trail, local.problem
@@ -137,7 +137,10 @@ class PilotChains:
             simulated = emulated.simulated(points, unit, self.rng)
             shares.append(np.mean([squared(finite(v.logs - own)) for v in simulated], axis=0))
         for axis in np.flatnonzero(np.subtract(emulated.top, emulated.base)).tolist():
-            last = finite(own - emulated.weighted(points, emulated.weights(shifted(emulated.top, axis, -1))).logs)
+            last = finite(
+                own
+                - emulated.weighted(points, emulated.weights(shifted(emulated.top, axis, -1))).logs
+            )
             beyond[axis] = squared((last - np.median(last)) / 2).sum()
         return np.array(shares), beyond
 

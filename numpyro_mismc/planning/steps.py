@@ -43,5 +43,5 @@ class Steps(ABC):
         """The finished plan; None if its probes have shown the need for another pass."""
 
     def stopped(self, error: BaseException) -> Plan | None:
-        """A limit or Ctrl-C has struck. Give a plan, or None for a last pass, or raise the error."""
+        """After a limit or Ctrl-C: give a plan, or None for a last pass, or raise the error."""
         raise error

@@ -16,7 +16,7 @@ from ..model.solver import Solves
 from ..smc.effort import Effort
 from ..smc.island_stats import IslandStats
 from ..smc.islands import Batch, Schedule, run_batch, run_islands
-from ..smc.multilevel import run_ladders
+from ..smc.multilevel import run_multilevel
 from ..smc.sobol import points_each
 from ..smc.target import CoupledTarget, Solve, TargetConfig, Term, single
 
@@ -102,7 +102,7 @@ def _run(
     workload: Workload,
 ) -> IslandStats:
     if schedule.populations:
-        return run_ladders(CoupledTarget(problem, config, term), schedule, batch, seed)
+        return run_multilevel(CoupledTarget(problem, config, term), schedule, batch, seed)
     target = CoupledTarget(problem, config, term, within(problem.solve, workload))
     return run_batch(target, schedule, batch, seed)
 

@@ -303,8 +303,8 @@ def uncorrected(run: Run) -> Iterator[str]:
 def draws_disagree(run: Run, draws: Draws) -> Iterator[str]:
     if draws.sites.bias >= BIAS_SHARE:
         yield (
-            f"The draws are the emulator's, and may be off by {draws.sites.bias:.2g} posterior sds: "
-            "true solves for them would have been too dear. Trust `estimates`, or tighten `tol`."
+            f"The draws are the emulator's, and may be off by {draws.sites.bias:.2g} posterior "
+            "sds: true solves for them would have been too dear. Trust `estimates`, or lower `tol`."
         )
         return
     layout, estimate = run.problem.quantities, run.estimate

@@ -13,7 +13,7 @@ from .target import CoupledTarget, single
 from .weights import resample
 
 
-def ladder(start: Level, top: Level) -> list[Level]:
+def diagonal_levels(start: Level, top: Level) -> list[Level]:
     """The levels from `start` to `top`, all directions rising together."""
     steps = max((high - low for low, high in zip(start, top, strict=True)), default=0)
     return [
@@ -48,10 +48,12 @@ def _run(
     return evidence, estimate, lowest
 
 
-def run_ladders(target: CoupledTarget, schedule: Schedule, batch: Batch, seed: int) -> IslandStats:
+def run_multilevel(
+    target: CoupledTarget, schedule: Schedule, batch: Batch, seed: int
+) -> IslandStats:
     """Independent runs up to the target's level, each tallied as one island."""
     problem, config = target.problem, target.config
-    levels, groups, effort = ladder(config.start, target.term.top), target.groups, Effort()
+    levels, groups, effort = diagonal_levels(config.start, target.term.top), target.groups, Effort()
     targets = [CoupledTarget(problem, config, single(level)) for level in levels]
     rng = stream(seed, target.term, *batch)
     runs = [_run(targets, schedule, effort, rng) for _ in range(batch.length)]

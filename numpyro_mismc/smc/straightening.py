@@ -83,7 +83,7 @@ def _conditional_axes(z: Array, hyper: int, held: list[int], gradient_at: Gradie
     return [axes]
 
 
-def _followers(gradients: Array, hyper: int) -> Array:
+def _scaled_latents(gradients: Array, hyper: int) -> Array:
     """The other latents; if they are many, those that the data inform most."""
     others = np.delete(np.arange(gradients.shape[1]), hyper)
     if len(others) < DENSE_SIZE:
@@ -99,7 +99,7 @@ def _neck(h: Array, gradients: Array) -> float:
 
 def _roughness(z: Array, gradients: Array, hyper: int) -> float:
     """The variance of h's score that no linear map removes, over that of a Gaussian."""
-    columns = np.column_stack([gradients[:, _followers(gradients, hyper)], z[:, hyper]])
+    columns = np.column_stack([gradients[:, _scaled_latents(gradients, hyper)], z[:, hyper]])
     return 1 + z[:, hyper].var() * _regress(columns, gradients[:, hyper])[1]
 
 
@@ -107,7 +107,7 @@ def _best_layer(
     z: Array, gradients: Array, hyper: int, bent: bool, frames: Callable[[int], list[Array]]
 ) -> tuple[float, Layer | None]:
     """The best layer on any of h's `frames` of axes, and the factor that it gains."""
-    size, centre, others = z.shape[1], z.mean(axis=0), _followers(gradients, hyper)
+    size, centre, others = z.shape[1], z.mean(axis=0), _scaled_latents(gradients, hyper)
     h, nothing = z[:, [hyper]] - centre[hyper], np.zeros(0)
     best: tuple[float, Layer | None] = (0.0, None)
     if len(np.unique(h)) < POINTS_PER_TERM * (2 * len(others) + 8):

@@ -32,10 +32,6 @@ class Term(NamedTuple):
     levels: tuple[Level, ...]
     signs: tuple[float, ...]
 
-    def __repr__(self) -> str:
-        """Part of the checkpoint format: it keys random streams, and names stored rounds."""
-        return f"Term(levels={self.levels}, signs={self.signs})"
-
     @property
     def top(self) -> Level:
         """The coarsest level that is at least as fine as all of them."""

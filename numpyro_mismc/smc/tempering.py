@@ -158,10 +158,8 @@ def tempered(
     metric = target.config.mixture.main or (
         diagonal(prior.mean, prior.spread) if gradients else prior
     )
-    stage, log_evidence = (
-        Stage(temperature, metric, kernel.step_size or kernel.tuning.first, 0),
-        0.0,
-    )
+    stage = Stage(temperature, metric, kernel.step_size or kernel.tuning.first, 0)
+    log_evidence = 0.0
 
     def move(rows: Array) -> tuple[Particles, Stage]:
         first = particles._replace(gradient=None).take(rows)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import partial
 from statistics import mode
 from typing import Any, Self
@@ -153,7 +153,7 @@ def _compare(
 class Journals:
     """The solves that no other record holds, kept until the fit is complete, however it ends.
 
-    An emulated fit stores nothing but its solves. It keeps them, and resumes by asking for them again.
+    An emulated fit stores nothing but its solves. It keeps them, and resumes by replaying them.
     """
 
     def __init__(self, runner: Runner, checkpoint: Checkpoint) -> None:
@@ -168,9 +168,8 @@ class Journals:
     def __exit__(self, kind: object, *_: object) -> None:
         if kind is None:
             self._runner.forget_solves()
-        with suppress(
-            *[MISMCError] * bool(kind)
-        ):  # a full disk, which may be why the fit is ending
+        # A full disk may be why the fit is ending, and must not hide the first error.
+        with suppress(MISMCError) if kind else nullcontext():
             for journal in self._open:
                 journal.flush()
 
@@ -195,7 +194,7 @@ class Journals:
 def planned(
     runner: Runner, settings: Settings, options: Options
 ) -> tuple[Runner, Plan, Checkpoint]:
-    """The stored plan or else the pilot's, a runner on its levels, and where its islands are kept."""
+    """A runner on the plan's levels, the stored plan or the pilot's, and where islands are kept."""
     runner.progress.phase("pilot")
     if (plan := (checkpoint := options.checkpoint).load("plan")) is None:
         plan = pilot(Context(runner, settings), options)

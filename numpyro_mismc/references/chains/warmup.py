@@ -134,7 +134,7 @@ def _refitted_mode(
 
 
 def _within_walls(kernel: Kernel, mode: Mode, states: Particles) -> Mode:
-    """No gradient shows a hard constraint. If those shape the mode, its points' covariance is better."""
+    """Use the states' covariance if hard constraints shape the mode, as no gradient shows those."""
     plain, z = fit_covariance(states.z, np.ones(len(states.z))), states.z
     if plain is None or np.mean(plain.log_density(z) - mode.log_density(z)) < WALLED:
         return mode

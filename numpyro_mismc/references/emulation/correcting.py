@@ -91,7 +91,7 @@ class Correction:
         ]
 
     def stats(self, predicted: Array) -> IslandStats:
-        """Of the truth less the emulated value. `predicted` is its variance at one point, by column.
+        """Sum the true less the emulated values. `predicted` is the variance of one, by column.
 
         An island is one point and a part of every chain, so it counts in all slots alike.
         """

@@ -23,7 +23,7 @@ class DrawingSampler(EmulatedSampler):
 
     @property
     def bias(self) -> float:
-        """Of the emulator at its finest level, in posterior sds, as the increments have shown it."""
+        """The emulator's error at its finest level in posterior sds, as fresh solves show it."""
         terms = [own for own in self.corrections if own == increment(own.top, self.config.start)]
         measured = ([table[own] for own in terms] for table in (self.corrections, self.totals))
         return bias_in_sds(self.groups, *measured) if terms else math.inf

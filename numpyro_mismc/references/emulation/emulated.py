@@ -1,6 +1,8 @@
 """A model under its emulators: what they predict at each level, and how wrong that may be."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from itertools import product, repeat
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +14,8 @@ from ...model.given import Given, extrapolated, given
 from ...model.opened import Emulators, Port
 from ...model.problem import Problem
 
-Layer = tuple[Level, ...]  # the base level, or two neighbours whose difference is learned
+# The base level, or the corners of a difference that is learned, from the coarsest to the finest.
+Layer = tuple[Level, ...]
 REPLICATES = 8  # simulated solves of each point, whose mean square is then good to a half
 
 
@@ -21,19 +24,16 @@ def alike(problem: Problem, one: Level, other: Level) -> bool:
     return problem.at(one).opened.digest == problem.at(other).opened.digest
 
 
-def layer_at(base: Level, start: Level, axis: int, value: int) -> Layer:
-    """The layer that takes one direction up to this value.
+def mixed_layer(base: Level, index: Level) -> Layer:
+    """The mixed difference at an index. Those of a box add up to its finest level exactly."""
+    ranges = (range(max(value - 1, low), value + 1) for value, low in zip(index, base, strict=True))
+    return tuple(product(*ranges))
 
-    Up to the start, the layers form a path on which the directions rise one after another, so they
-    add up to the start level exactly. Those above it leave the start along one direction each.
-    """
-    others = (*start[:axis], *base[axis:]) if value <= start[axis] else start
-    finer = shifted(others, axis, value - others[axis])
+
+def layer_at(start: Level, axis: int, value: int) -> Layer:
+    """The layer that takes one direction up to this value, beyond the start."""
+    finer = shifted(start, axis, value - start[axis])
     return shifted(finer, axis, -1), finer
-
-
-def axis_of(layer: Layer) -> int:
-    return int(np.subtract(layer[1], layer[0]).argmax())
 
 
 class Points(NamedTuple):
@@ -53,6 +53,8 @@ class Emulated(NamedTuple):
     problem: Problem
     boxes: tuple[BoxEmulator, ...]  # one for each call
     rule: Extrapolation  # of the levels; its factors may all be zero
+    # By call, the mean error at levels that no layer has learned, as one central solve shows it.
+    shifts: Mapping[Level, list[Array]] = MappingProxyType({})
 
     @property
     def layers(self) -> list[Layer]:
@@ -72,17 +74,28 @@ class Emulated(NamedTuple):
         return zip(self.boxes, self.problem.at(self.base).opened.ports, strict=True)
 
     def nearest(self, level: Level) -> Level:
-        """The learned level that stands for any other."""
-        return tuple(map(min, level, self.top))
+        """The level that stands for any other: itself, unless the model's own code differs there."""
+        steps = (shifted(self.base, k, own - self.base[k]) for k, own in enumerate(level))
+        same = [alike(self.problem, self.base, own) for own in steps]
+        return tuple(np.where(same, level, self.top).astype(int).tolist())
 
-    def _plain_weights(self, level: Level) -> Array:
-        steps = (level[axis_of(own)] >= own[1][axis_of(own)] for own in self.layers[1:])
-        return np.array([1.0, *steps])
+    def plain_weights(self, level: Level) -> Array:
+        """Of the layers, in the outputs of a level as its solver gives them.
+
+        A layer counts once the level has reached it in each direction that it refines. Beyond the
+        last, the steps go on shrinking by the ratio that Richardson's rule assumes.
+        """
+        first, last = (np.array([own[end] for own in self.layers]) for end in (0, -1))
+        weights = ((last <= level) | (last == first)).all(axis=1).astype(float)
+        for axis, (c, top) in enumerate(zip(self.rule.factors, self.top, strict=True)):
+            if c and level[axis] > top:
+                weights[last[:, axis] == top] *= 1 + c - c * (c / (1 + c)) ** (level[axis] - top)
+        return weights
 
     def weights(self, level: Level) -> Array:
-        """Of the layers, in the outputs of a level."""
-        own = self._plain_weights(level := self.nearest(level))
-        return own + sum(c * (own - self._plain_weights(v)) for c, v in self.rule.coarser(level))
+        """The same with the extrapolation."""
+        own = self.plain_weights(level := self.nearest(level))
+        return own + sum(c * (own - self.plain_weights(v)) for c, v in self.rule.coarser(level))
 
     def emulators(self, power: float = 1.0, offset: float = 0.0) -> Emulators:
         """At the finest level, for JAX. The arguments flatten the likelihood."""
@@ -105,12 +118,22 @@ class Emulated(NamedTuple):
         return Points(z, parts, log_chance, values._replace(inputs=inputs))
 
     def at_level(self, points: Points, level: Level) -> tuple[Given, Given]:
-        """A level's values with the extrapolation and without it, as true solves would give them."""
+        """A level's emulated values, with the extrapolation and without it."""
 
         def outputs(own: Level) -> Array:
-            return self._outputs([part @ self._plain_weights(own) for part in points.parts])
+            pairs = zip(points.parts, self.shifts.get(own, repeat(0.0)), strict=False)
+            return self._outputs([part @ self.plain_weights(own) + shift for part, shift in pairs])
 
         return extrapolated(self.problem, self.rule, self.nearest(level), points.z, outputs)
+
+    def misses(self, points: Points, level: Level, outputs: Array) -> list[Array]:
+        """By call, these true outputs less what the layers give, on the regressions' scale."""
+        found = []
+        for (box, port), part in zip(self.calls, points.parts, strict=True):
+            scale = box.function.outputs
+            true = scale.encoded(scale.plain(outputs[:, port.outputs]) - scale.centre)
+            found.append(true - part @ self.plain_weights(level))
+        return found
 
     def weighted(self, points: Points, weights: Array) -> Given:
         """The values under any weights of the layers."""
@@ -121,7 +144,7 @@ class Emulated(NamedTuple):
         return [box.function.inputs(points.values.inputs[:, own.inputs]) for box, own in self.calls]
 
     def remote_layers(self, points: Points) -> list[Layer]:
-        """Those with too few solves near these points. They extrapolate, and cannot tell how badly."""
+        """The layers with too few solves near these points for their errors there to be known."""
         pairs = zip(self.boxes, self.scaled_inputs(points), strict=True)
         remote = {layer for box, inputs in pairs for layer in remote_from(box, inputs)}
         return [layer for layer in self.layers if layer in remote]
@@ -129,15 +152,13 @@ class Emulated(NamedTuple):
     def simulated(self, points: Points, weights: Array, rng: Rng) -> Iterator[Given]:
         """What true solves might show, if the layers' errors enter with these weights.
 
-        An error is one that the regression has made before, scaled by how unsure it is at the point.
+        Each error is a leave-one-out residual, scaled by the regression's uncertainty at the point.
         """
         finest, sizes = [own @ self.weights(self.top) for own in points.parts], []
         for call, inputs in enumerate(self.scaled_inputs(points)):
-            for weight, (fit, _, surprise) in zip(
-                weights, self.boxes[call].layers.values(), strict=True
-            ):
+            for weight, fit in zip(weights, self.boxes[call].layers.values(), strict=True):
                 if weight:
-                    sizes.append((call, fit, weight * surprise * fit.spread(inputs)[:, None]))
+                    sizes.append((call, fit, weight * fit.spread(inputs)[:, None]))
         for _ in range(REPLICATES):
             encoded = list(finest)
             for call, fit, size in sizes:
@@ -145,7 +166,7 @@ class Emulated(NamedTuple):
             yield given(self.problem, self.base, points.z, self._outputs(encoded))
 
     def error_correlation(self, points: Points, layer: Layer) -> Array:
-        """Of a layer's errors at these points; of the first layer's, for one that is not learned."""
+        """Between a layer's errors at these points. The first layer stands in for a new one."""
         layer = layer if layer in self.layers else self.layers[0]
         pairs = zip(self.boxes, self.scaled_inputs(points), strict=True)
-        return np.mean([box.layers[layer].fit.error_correlation(own) for box, own in pairs], axis=0)
+        return np.mean([box.layers[layer].error_correlation(own) for box, own in pairs], axis=0)

@@ -59,10 +59,8 @@ class Posterior(NamedTuple):
 
     def chances(self, squares: Array, tolerances: Array) -> Array:
         """With which a fresh solve is drawn at each point, given its predicted squares."""
-        sizes, rest = (
-            np.sqrt((squares / tolerances**2).max(axis=1)) + TINY,
-            1 - PREDICTED - POSTERIOR,
-        )
+        sizes = np.sqrt((squares / tolerances**2).max(axis=1)) + TINY
+        rest = 1 - PREDICTED - POSTERIOR
         return PREDICTED * sizes / sizes.sum() + (POSTERIOR * self.weights + rest) / len(sizes)
 
 

@@ -21,7 +21,7 @@ from .emulated import alike
 from .sampler import Emulation
 
 SHOWN_POINTS, SHOWN_OUTPUTS = 64, 256  # whose emulated and solved values the result keeps
-FEWEST_SOLVES = 16  # for an error bar. An increment whose layer is learned needs a quarter as many.
+FEWEST_SOLVES = 16  # for an error bar. An increment that is emulated needs a quarter as many.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

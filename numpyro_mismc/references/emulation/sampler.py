@@ -4,13 +4,13 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from operator import le
 from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import TINY, Array, Level, stream
-from ...emulator.box import FEWEST_POINTS
-from ...emulator.design import most_telling
+from ...arrays import TINY, Array, stream
 from ...execution.checkpoint import Checkpoint
 from ...execution.runner import Runner
 from ...smc.effort import Effort
@@ -21,8 +21,8 @@ from ...smc.weights import resample
 from ..chains.moves import CHAINS, Chains
 from ..chains.sampler import SEGMENT_BYTES, ChainSampler, with_moves
 from ..sampler import Request
-from .correcting import Correction, States, emulated_term
-from .emulated import Emulated, Points, alike, layer_at
+from .correcting import Correction, States, corners, emulated_term
+from .emulated import Emulated, Points, alike
 from .errors import Posterior, posterior, variance
 from .trainer import Trainer
 
@@ -60,11 +60,9 @@ class EmulatedSampler(ChainSampler):
         self, chains: Chains, emulation: Emulation, runner: Runner, config: TargetConfig, seed: int
     ) -> None:
         super().__init__(chains, runner, config, seed, Checkpoint(), "")
-        self.emulation, self.emulated, self.rng = (
-            emulation,
-            emulation.emulated,
-            stream(seed, "fresh"),
-        )
+        self.emulation = emulation
+        self.emulated = emulation.emulated
+        self.rng = stream(seed, "fresh")
         self.solves, self.groups = emulation.trainer.solves, self.own_target().groups
         self.fresh = States(chains.z[:0], np.zeros(0), np.zeros(0, int))
         self.corrections: dict[Term, IslandStats] = {}
@@ -72,7 +70,6 @@ class EmulatedSampler(ChainSampler):
         self._kept: list[Pool] = []  # of the first run, as far as memory allows
         self._moves = 0  # of that run
         self._chances: tuple[Pool, Array] | None = None  # of the latest fresh points
-        self._design = chains.z[:0]  # where new layers are solved
 
     def own_target(self) -> CoupledTarget:
         own, config = self.emulation.runner, self.config._replace(start=())
@@ -123,24 +120,34 @@ class EmulatedSampler(ChainSampler):
             new = self.drawn(*self._chances, min(more, pool.record.islands // POOL_PER_SOLVE))
             self.fresh = States._make(map(np.concatenate, zip(self.fresh, new, strict=True)))
 
-    def _learn_up_to(self, level: Level) -> None:
-        """Learn any new layers from a few solves. They are small, or the pilot would have."""
-        trainer, start = self.emulation.trainer, self.config.start
-        for axis, wanted in enumerate(level):
-            for value in range(self.emulated.top[axis] + 1, wanted + 1):
-                layer = layer_at(trainer.base, start, axis, value)
-                if not alike(trainer.problem, trainer.base, layer[-1]):
-                    break
-                if not len(self._design):
-                    points = self.emulated.at(self.pool().states.z[: 4 * CHAINS])
-                    related = self.emulated.error_correlation(points, self.emulated.layers[-1])
-                    sizes = np.exp(points.log_chance)
-                    self._design = points.z[most_telling(related, sizes, FEWEST_POINTS)]
-                if not trainer.can_learn(layer):
-                    self.solves.learn([(own, self._design) for own in layer])
-                if not trainer.can_learn(layer):
-                    break
-                self.emulated = trainer.extended(self.emulated, layer)
+    @cached_property
+    def _centre(self) -> Points:
+        """The posterior's mean, or its highest state if the mean lies in a valley."""
+        sample = self.weighted(self.pool())
+        z = np.vstack([np.average(sample.points.z, 0, sample.weights), sample.points.z])
+        points = self.emulated.at(z)
+        heights = points.values.prior.sum(axis=1) + points.log_likelihood
+        return self.emulated.at(z[[0 if heights[0] > np.median(heights) else heights.argmax()]])
+
+    def _shift_to(self, terms: list[Term]) -> None:
+        """Give the levels that no layer has learned their mean errors, from one solve each.
+
+        Over a posterior a level's error is nearly constant, so that takes up most of an increment.
+        It is measured from the finest learned level below, whose own error would drown it.
+        """
+        emulated, learned = self.emulated, sorted(set().union(*self.emulated.layers), key=sum)
+        levels = {v for t in terms for own in t.levels for v in corners(emulated, own)}
+        new = sorted(levels - {*learned, *emulated.shifts})
+        new = [own for own in new if alike(emulated.problem, emulated.base, own)]
+        below = {own: [v for v in learned if all(map(le, v, own))][-1] for own in new}
+        needed = sorted({*new, *below.values()})
+        solved = zip(needed, self.solves.solve([(v, self._centre.z) for v in needed]), strict=True)
+        misses = {level: emulated.misses(self._centre, level, outputs) for level, outputs in solved}
+        shifts = {
+            own: [np.nan_to_num(a - b) for a, b in zip(misses[own], misses[v], strict=True)]
+            for own, v in below.items()
+        }
+        self.emulated = emulated._replace(shifts={**emulated.shifts, **shifts})
 
     def _on_pool(self, term: Term, pool: Pool, points: Points) -> IslandStats:
         weights, psi = emulated_term(
@@ -180,9 +187,7 @@ class EmulatedSampler(ChainSampler):
             sums[:] = [a + b for a, b in zip(sums, new, strict=True)] if sums else new
 
         whole = len(self._kept) * self._pool_moves >= self._moves
-        small = all(
-            own.term.top != self.emulation.emulated.nearest(own.term.top) for own in requests
-        )
+        small = not any(all(map(le, own.term.top, self.emulated.top)) for own in requests)
         if not self._moves:
             needed, until = 1.0, (time.monotonic() + self.emulation.deadline) / 2
             while not self._moves or (self._moves < needed and time.monotonic() < until):
@@ -247,15 +252,15 @@ class EmulatedSampler(ChainSampler):
             mass=scale * free.mass,
             states=shown,
         )
-        # The effective share is that of the true weights, and the mass is known better without them.
+        # The diagnostics must judge the true weights, so their effective share is kept.
         share = (fresh or free).effective_share
         return replace(stats, mass_squares=stats.mass**2 / request.new / max(share, TINY))
 
     def sample(self, requests: Sequence[Request], tag: str = "") -> dict[Term, IslandStats]:
         if not (todo := [own for own in requests if own.new > 0]):
             return {}
-        for own in todo if self.emulation.corrects else ():
-            self._learn_up_to(own.term.top)
+        if self.emulation.corrects:
+            self._shift_to([own.term for own in todo])
         corrections, first = self._corrections(todo), not self._moves
         parts, record = self._emulated_parts(todo)
         found = {}

@@ -131,7 +131,7 @@ class Solves:
             self._keep(*request, outputs)
 
     def inherit(self) -> None:
-        """Keep the journal's spare solves as examples: all of them, once a replay has gone astray."""
+        """Learn from the stored solves that this fit will not ask for again."""
         spare = self._journal.take(None if self._astray else self._label) if self._journal else []
         spare.sort(key=lambda entry: entry[2].tobytes())
         for level in sorted({entry[1] for entry in spare}):
@@ -140,10 +140,11 @@ class Solves:
             self._keep(level, z, outputs)
 
     def _shared(self, levels: Sequence[Level]) -> list[bytes]:
-        return [key for key in self._examples[levels[-1]] if key in self._examples[levels[0]]]
+        *others, finest = (self._examples[level] for level in levels)
+        return [key for key in finest if all(key in own for own in others)]
 
     def examples(self, levels: Sequence[Level]) -> tuple[Array, Array]:
-        """The points that were solved at one level or both of two, and level x point x output."""
+        """The points that were solved at all of these levels, and level x point x output."""
         keys, solver = self._shared(levels), self.problem.at(levels[0])
         outputs = [[self._examples[level][key] for key in keys] for level in levels]
         z = np.frombuffer(b"".join(keys)).reshape(len(keys), solver.layout.size)

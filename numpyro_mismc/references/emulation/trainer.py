@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...arrays import Array, Level, Rng
-from ...emulator.box import FEWEST_POINTS, Solved, errors_compared, learn_box, with_layer
+from ...emulator.box import FEWEST_POINTS, Solved, errors_compared, learn_box
 from ...emulator.design import most_telling
 from ...emulator.regression import correlation
 from ...emulator.scales import input_scale
@@ -108,10 +108,6 @@ class Trainer:
             boxes.append(learn_box(*arguments, old and old.boxes[call], self.rng))
         rule = old.rule if old else Extrapolation(self.base, (0.0,) * len(self.base), ())
         return Emulated(self.problem, tuple(boxes), rule)
-
-    def extended(self, emulated: Emulated, layer: Layer) -> Emulated:
-        pairs = zip(emulated.boxes, self._solved(layer), strict=True)
-        return emulated._replace(boxes=tuple(with_layer(b, layer, s, self.rng) for b, s in pairs))
 
     def errors_compared(self, emulated: Emulated, layer: Layer) -> Array:
         """See `emulator.box.errors_compared`."""

@@ -87,10 +87,8 @@ def clustered(points: Sample, rng: Rng, expected: int = 1) -> Mixture:
     ]
     masses = members @ weights / weights.sum()
     if whole := fit_covariance(own.z, weights):
-        parts, masses = (
-            [*parts, whole._replace(scale=2 * whole.scale)],
-            np.append(masses, WIDE_MASS),
-        )
+        parts = [*parts, whole._replace(scale=2 * whole.scale)]
+        masses = np.append(masses, WIDE_MASS)
     return with_prior(parts, masses)
 
 

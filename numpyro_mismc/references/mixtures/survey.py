@@ -65,12 +65,10 @@ class Surveyor:
 
     def _weighted_draws(self, count: int, kept: int) -> tuple[Array, Array]:
         """The likeliest of `count` draws and a sample of the rest, with their log shares."""
-        z, logs, least, pieces = (
-            np.zeros((0, self.size)),
-            np.zeros(0),
-            -np.inf,
-            max(count // PIECE, 1),
-        )
+        z = np.zeros((0, self.size))
+        logs = np.zeros(0)
+        least = -np.inf
+        pieces = max(count // PIECE, 1)
         for _ in range(pieces):
             own = self._weighed(new := self._draws(PIECE))[1]
             z, logs = np.vstack([z, new[own > least]]), np.append(logs, own[own > least])

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Array, Rng
+from ...arrays import Rng
 from ...model.leapfrog import Trajectory
 from ...model.rescaling import straightened
 from ..target import CoupledTarget, Particles
@@ -35,39 +35,27 @@ class HMC(Kernel):
 
     def move(self, target: CoupledTarget, old: Particles, stage: Stage, rng: Rng) -> Move:
         noise = rng.standard_normal(old.z.shape)
-        steps = random_steps(stage.moves, rng)
-        return hamiltonian_move(target, old, stage._replace(moves=steps), noise, rng)[0]
+        metric, steps = stage.metric, int(rng.integers((stage.moves + 1) // 2, stage.moves + 1))
+        assert old.gradient is not None
+        step_size = np.full((len(noise), 1), stage.step_size)
+        momentum = metric.colour_gradient(noise)
+        finite = np.where(np.isfinite(old.gradient), old.gradient, 0.0)
+        start, force, before = straightened(stage.rescaling, old.z, finite)
+        path = Trajectory(momentum, force, step_size, steps, metric, stage.rescaling)
+        new, momentum = target.integrate(start, stage.temperature, path)
+        end, _, after = straightened(stage.rescaling, new.z)
+        cooling = half_square(noise) - half_square(metric.whiten_gradient(momentum))
+        move = metropolis(old, new, cooling + after - before, stage, rng)
+        moved = (move.particles.z != old.z).any(axis=1)[:, None, None]
+        sweep = steps * step_size * metric.velocity(momentum)
+        travel = np.where(moved, np.stack([end, end - start, sweep], axis=1), 0.0)
+        travel[:, 0] = start
+        diverged = ~(cooling > -DIVERGENCE)
+        # No shorter step would have saved a sound trajectory that ends at zero likelihood.
+        walled = np.isneginf(new.log_likelihood) & ~diverged
+        scores = np.where(walled, AT_A_WALL, move.chances - UNSTABLE * (move.chances < FAILED))
+        effort = int(diverged.sum()), GRADIENT_SOLVES * steps
+        return Move(move.particles, move.chances, *effort, travel, scores)
 
     def moves_to_cross(self, width: float, step_size: float, size: int) -> float:
         return LONGEST * QUARTER_TURN * width / step_size
-
-
-def random_steps(most: int, rng: Rng) -> int:
-    return int(rng.integers((most + 1) // 2, most + 1))
-
-
-def hamiltonian_move(
-    target: CoupledTarget, old: Particles, stage: Stage, noise: Array, rng: Rng
-) -> tuple[Move, Array, Array]:
-    """The move from this whitened momentum; and the straight points and gradients at its start."""
-    metric, steps = stage.metric, stage.moves
-    assert old.gradient is not None
-    step_size = np.full((len(noise), 1), stage.step_size)
-    momentum = metric.colour_gradient(noise)
-    finite = np.where(np.isfinite(old.gradient), old.gradient, 0.0)
-    start, force, before = straightened(stage.rescaling, old.z, finite)
-    path = Trajectory(momentum, force, step_size, steps, metric, stage.rescaling)
-    new, momentum = target.integrate(start, stage.temperature, path)
-    end, _, after = straightened(stage.rescaling, new.z)
-    cooling = half_square(noise) - half_square(metric.whiten_gradient(momentum))
-    move = metropolis(old, new, cooling + after - before, stage, rng)
-    moved = (move.particles.z != old.z).any(axis=1)[:, None, None]
-    sweep = steps * step_size * metric.velocity(momentum)
-    travel = np.where(moved, np.stack([end, end - start, sweep], axis=1), 0.0)
-    travel[:, 0] = start
-    diverged = ~(cooling > -DIVERGENCE)
-    # No shorter step would have saved a sound trajectory that ends at zero likelihood.
-    walled = np.isneginf(new.log_likelihood) & ~diverged
-    scores = np.where(walled, AT_A_WALL, move.chances - UNSTABLE * (move.chances < FAILED))
-    effort = int(diverged.sum()), GRADIENT_SOLVES * steps
-    return Move(move.particles, move.chances, *effort, travel, scores), start, force
