@@ -153,21 +153,24 @@ def fit_direction(
     return Rates(*fitted, depth, bool(gone[-1]), bool(noisy[-1]), bool(jumpy[-1])), decay[:, :-1]
 
 
-def unexplained(points: list[Measured], groups: Groups) -> Array:
-    """By group, what an error of a lower order might still add, beyond what the rates foretell.
+def remainder(points: list[Measured], groups: Groups) -> Array:
+    """By group, the sum of all later increments along a direction, if its error has several orders.
 
-    Such an error shows first as the part of the last increment that is out of proportion with the
-    two before it. That part is continued at order 1/2. Two increments cannot show a proportion, so
-    the last then counts whole, or a quarter of the first if it is small only by cancellation.
+    The last increment is split in two. One part is in proportion with the two before it, and goes
+    on falling by their ratio. The other may be the first sign of a lower order, so it is continued
+    at order 1/2. Two increments cannot show a proportion. All of the last is then of the second
+    kind, and counts as at least a quarter of the first, in case it is small only by cancellation.
     """
     if len(points) < 2:
         return np.zeros(len(groups.names))
     before, last = (own.columns for own in points[-2:])
     if len(points) == 2:
-        miss = np.maximum(groups.mean_square(last), groups.mean_square(before / 4))
+        ratio, miss = 0.0, np.maximum(groups.mean_square(last), groups.mean_square(before / 4))
     else:
         first = points[-3].columns
         ratio = np.nan_to_num(groups.mean(first * before) / groups.mean_square(first))
-        miss = groups.mean_square(last - groups.spread(ratio.clip(0, SLOWEST_ORDER)) * before)
+        ratio = ratio.clip(0, SLOWEST_ORDER)
+        miss = groups.mean_square(last - groups.spread(ratio) * before)
     noise = groups.mean(points[-1].noise + SLOWEST_ORDER**2 * points[-2].noise)
-    return np.sqrt(np.maximum(miss - noise, 0.0)) * SLOWEST_ORDER / (1 - SLOWEST_ORDER)
+    steady, slow = np.sqrt(np.maximum([groups.mean_square(last) - noise, miss - noise], 0.0))
+    return steady * ratio / (1 - ratio) + slow * SLOWEST_ORDER / (1 - SLOWEST_ORDER)

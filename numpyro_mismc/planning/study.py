@@ -13,7 +13,7 @@ from ..arrays import Array, Level
 from ..convergence.extrapolation import Moments, extrapolated
 from ..convergence.lattice import Lattice, lattice_of
 from ..convergence.measurement import Measured, Scales, posterior_scales
-from ..convergence.rates import Rates, fit_direction, unexplained
+from ..convergence.rates import Rates, fit_direction, remainder
 from ..goal import Goal
 from ..model.problem import Problem
 from ..smc.island_stats import Groups, IslandStats
@@ -91,9 +91,10 @@ def study_of(
         decay.append(cautious)
     moments = extrapolated(lattice, measured, decay, steps, scales, costs.quasi_random)
     for axis, rows in enumerate(runs if few else ()):
-        # It all counts in the next increment, so the run goes on by one level at a time.
+        # All of the remainder counts in the next increment, which is the one to run if it matters.
         ahead = lattice.axes[axis][len(rows) + 1 :][:1]
-        moments.magnitude[ahead] += unexplained([measured[row] for row in rows], scales.groups)
+        later = remainder([measured[row] for row in rows], scales.groups)
+        moments.magnitude[ahead] = np.maximum(moments.magnitude[ahead], later)
         moments.mean_square[ahead] = moments.magnitude[ahead] ** 2
         moments.second_moment[ahead] = np.maximum(moments.second_moment, moments.mean_square)[ahead]
     for axis in (axis for axis, own in enumerate(rates) if not own.decays):

@@ -1,73 +1,85 @@
-"""Extrapolation over a ladder of levels, and the choice and number of solves."""
+"""An emulator's layers, Richardson's rule across them, and the remainder beyond the last level."""
+
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from numpyro_mismc.emulator.extrapolation import compared, extrapolation
-from numpyro_mismc.planning.emulation.needs import cheapest_counts, flat_power, most_telling
+from numpyro_mismc.convergence.rates import remainder
+from numpyro_mismc.emulator.box import Solved
+from numpyro_mismc.emulator.scales import OutputScale
+from numpyro_mismc.model.extrapolation import Extrapolation
+from numpyro_mismc.model.layout import Layout
+from numpyro_mismc.planning.emulated_levels import layers_of
+from numpyro_mismc.planning.extrapolating import ratio_of, steps_between
+from numpyro_mismc.references.emulation.emulated import Emulated
+from numpyro_mismc.smc.island_stats import Groups
+
+AS_THEY_ARE = OutputScale(np.zeros(1, bool), np.zeros(1), np.ones(1), None, None)
+CROSSED = Extrapolation((0, 0), (1.0, 1 / 3), (), crossed=True)
 
 
-def limit_of(outputs, left=np.inf):
-    steps, top = np.diff(outputs, axis=0), len(outputs) - 1
-    pairs = [compared(steps[: k + 1][-3:], np.ones(steps.shape[1])) for k in range(1, top)]
-    found = extrapolation(pairs, [left + top - k for k in range(top + 1)], left)
-    return np.tensordot(found.levels[-1], outputs, 1), np.tensordot(found.remainder, outputs, 1)
+def solver(time, space):
+    """Of first order in time and second in space. Its limit is 1."""
+    return (1 + 0.3 * 2.0**-time) * (1 - 0.4 * 4.0**-space)
 
 
-@pytest.mark.parametrize("left", [0, 2, np.inf])
-def test_a_clean_order_is_extrapolated_to_the_finest_level(left, rng):
-    exact, error = rng.standard_normal((2, 8, 3))
-    value, remainder = limit_of(np.array([exact + error * 4.0**-k for k in range(4)]), left)
-    np.testing.assert_allclose(value, exact + error * 4.0 ** -(3 + left), atol=1e-12)
-    np.testing.assert_allclose(remainder, 0, atol=1e-12)
+def emulated(start, top, rule):
+    """With layers that are learned without error, and their values."""
+    layers = layers_of((0, 0), start, top)
+    outputs = (np.reshape([solver(*level) for level in own], (-1, 1, 1)) for own in layers)
+    values = np.ravel([Solved(None, own, None).values(AS_THEY_ARE) for own in outputs])
+    return Emulated(None, (SimpleNamespace(layers=dict.fromkeys(layers)),), rule), values
 
 
-@pytest.mark.parametrize("ratios", [(1.7, 3.3), (2, 4, 8), (3, 9)])
-def test_the_remainder_is_the_size_of_the_error_under_several_orders(ratios, rng):
-    exact, *terms = rng.standard_normal((1 + len(ratios), 8, 3))
-    errors = np.tensordot(np.float_power(ratios, -np.arange(5)[:, None]), terms, 1)
-    value, remainder = limit_of(exact + errors)
-    assert 1 / 2 < np.linalg.norm(remainder) / np.linalg.norm(value - exact) < 8
+@pytest.mark.parametrize("level", [(0, 0), (0, 1), (2, 0), (2, 1), (4, 1), (2, 3)])
+def test_the_layers_add_up_to_every_level_that_they_have_learned(level):
+    own, values = emulated((2, 1), (4, 3), CROSSED)
+    assert own.plain_weights(level) @ values == pytest.approx(solver(*level), abs=1e-14)
 
 
-@pytest.mark.parametrize("left", [1, np.inf])
-def test_two_orders_that_cancel_at_one_level_are_both_removed(left, rng):
-    exact, error = rng.standard_normal((2, 8, 3))
-    outputs = [exact + error * (2.0**-k - 8 / 3 * 4.0**-k) for k in (0, 1, 2, 3, 4, 4 + left)]
-    np.testing.assert_allclose(outputs[2], outputs[3])
-    value, remainder = limit_of(np.array(outputs[:-1]), left)
-    np.testing.assert_allclose(value, outputs[-1], atol=1e-12)
-    np.testing.assert_allclose(remainder, 0, atol=1e-12)
+def test_beyond_the_last_layer_the_steps_shrink_by_the_rules_ratio():
+    own, values = emulated((1, 1), (3, 2), CROSSED)
+    for level in ((6, 1), (1, 5)):
+        assert own.plain_weights(level) @ values == pytest.approx(solver(*level), abs=1e-14)
 
 
-def test_a_difference_that_is_small_by_cancellation_does_not_pass_for_convergence(rng):
-    exact, error, other = rng.standard_normal((3, 8, 3))
-    errors = [error * (2.0**-k - 8 / 3 * 4.0**-k) + other / 2 * 4.0**-k for k in range(4)]
-    value, remainder = limit_of(exact + np.array(errors))
-    assert np.linalg.norm(remainder) > 0.25 * np.linalg.norm(value - exact)
+@pytest.mark.parametrize(("crossed", "left"), [(True, 0.0), (False, 0.3 * 0.4 / 8)])
+def test_only_the_crossed_rule_removes_the_product_of_two_errors(crossed, left):
+    fine, rule = solver(1, 1), CROSSED._replace(crossed=crossed)
+    value = fine + sum(c * (fine - solver(*level)) for c, level in rule.coarser((1, 1)))
+    assert value - 1 == pytest.approx(left, abs=1e-14)
 
 
-def test_unrelated_differences_are_not_extrapolated(rng):
-    steps = rng.standard_normal((4, 200, 10)) * 0.3 ** np.arange(4)[:, None, None]
-    value, remainder = limit_of(outputs := steps.cumsum(axis=0))
-    assert np.linalg.norm(value - outputs[-1]) < 0.05 * np.linalg.norm(steps[-1])
-    assert np.linalg.norm(remainder) > 0.3 * np.linalg.norm(steps[-1])
+@pytest.mark.parametrize(("ratio", "found"), [(0.5**0.5,) * 2, (0.27, 0.25), (0.36, 0), (-0.5, 0)])
+def test_only_the_ratio_of_a_usual_order_is_extrapolated(ratio, found, rng):
+    first = rng.standard_normal((16, 3))
+    assert ratio_of([steps_between(first, ratio * first)]) == pytest.approx(found)
+    assert ratio_of([steps_between(first, ratio * rng.standard_normal((16, 3)))]) == 0
 
 
-def test_counts_meet_every_budget_and_spare_the_dear_level():
-    variances, budget = np.array([[1.0, 4.0], [1.0, 0.04]]), np.array([0.1, 0.01])
-    counts = cheapest_counts(variances, np.array([1.0, 100.0]), budget)
-    assert ((variances / counts[:, None]).sum(axis=0) <= budget * (1 + 1e-12)).all()
-    assert counts[1] < counts[0] / 10
+def remainder_after(errors):
+    steps = [SimpleNamespace(columns=np.array([v]), noise=np.zeros(1)) for v in np.diff(errors)]
+    return remainder(steps, Groups(Layout({}))).item()
 
 
-def test_a_batch_is_spread_over_errors_that_are_unrelated():
-    clusters = np.repeat(np.arange(3), 10)
-    chosen = most_telling(1.0 * (clusters[:, None] == clusters), 3.0 - clusters, 3)
-    assert clusters[chosen].tolist() == [0, 1, 2]
+@pytest.mark.parametrize("order", [0.5, 1, 2, 3])
+def test_the_remainder_of_one_order_is_exact(order):
+    errors = 2.0 ** (-order * np.arange(4))
+    assert remainder_after(errors) == pytest.approx(errors[-1])
 
 
-@pytest.mark.parametrize("size", [10, 40])
-def test_the_flattened_posterior_keeps_half_of_a_sample(size, rng):
-    power = flat_power(-rng.chisquare(size, 10_000) / 2)
-    assert (power * (2 - power)) ** (size / 2) == pytest.approx(0.5, abs=0.05)
+@pytest.mark.parametrize(
+    "terms",
+    [
+        {1: -0.066, 2: 0.046, 3: 0.083},
+        {0.5: -0.053, 2: 0.082},
+        {0.5: 0.02, 2: 0.12, 3: 0.17},
+        {1: 1.0, 2: -8 / 3},  # which cancel between levels 2 and 3
+    ],
+    ids=str,
+)
+def test_the_remainder_of_several_orders_is_near_the_error_or_above_it(terms):
+    errors = sum(size * 2.0 ** (-order * np.arange(6)) for order, size in terms.items())
+    for top in (3, 4, 5):
+        assert 0.6 < remainder_after(errors[: top + 1]) / abs(errors[top]) < 12

@@ -57,7 +57,6 @@ def test_spreads_quantiles_and_draws_are_the_continuum_problems(fitted):
     }
     assert_matches(result, truth)
     sd = np.sqrt(np.cov(last, aweights=mass, ddof=0))
-    # Control variates serve the means alone, so the sd may rest on chains' fewest draws.
     assert mismc.summary(result)["sd"]["last"] == pytest.approx(
         sd, rel=4 / (2 * MIXED_DRAWS) ** 0.5
     )
@@ -261,20 +260,9 @@ def test_levels_that_do_not_converge_are_warned_of():
     assert "variance_decay" in mismc.diagnose(fit_quietly(decay_model, box))
 
 
-def growing(x, level):
-    return mismc.black_box(lambda x, v: decay(x[:2], v), 6)(jnp.pad(x, (0, 2**level)), level)
-
-
-@pytest.mark.parametrize(
-    ("solve", "reason"),
-    [
-        (growing, "changes with the level"),
-        (jax.jit(mismc.black_box(decay, 6), static_argnums=1), "under jit"),
-    ],
-)
-def test_where_it_cannot_apply_true_solves_run(solve, reason):
-    result = fit(decay_model, solve, tol=0.05)
-    assert reason in result["solves"].attrs["emulator"]
+def test_where_it_cannot_apply_true_solves_run():
+    result = fit(decay_model, jax.jit(mismc.black_box(decay, 6), static_argnums=1), tol=0.05)
+    assert "under jit" in result["solves"].attrs["emulator"]
     assert_matches(result, decay_truth(), unlike=means(decay_truth(0)))
 
 

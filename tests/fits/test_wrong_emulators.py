@@ -6,8 +6,8 @@ import numpyro.distributions as dist
 import pytest
 
 import numpyro_mismc as mismc
-from numpyro_mismc.estimators.emulated import rounds
-from numpyro_mismc.planning.emulation import learning, trainer
+from numpyro_mismc.planning import learning, on_emulator
+from numpyro_mismc.references.emulation import trainer
 from tests.fits.decay import counted, decay, decay_model, decay_truth, means, solves_of, truth_of
 from tests.support import assert_matches, fit
 
@@ -39,8 +39,9 @@ def poisoned(monkeypatch, change, when=lambda: True):
     learn_box = trainer.learn_box
 
     def wrong(scale, cloud, solved, *rest):
-        first = solved[0]._replace(outputs=solved[0].outputs + when() * change(solved[0].inputs))
-        return learn_box(scale, cloud, [first, *solved[1:]], *rest)
+        layer, own = next(iter(solved.items()))
+        own = own._replace(outputs=own.outputs + when() * change(own.inputs))
+        return learn_box(scale, cloud, solved | {layer: own}, *rest)
 
     monkeypatch.setattr(trainer, "learn_box", wrong)
 
@@ -57,7 +58,7 @@ def test_an_emulator_that_hides_a_mode_costs_solves_and_no_truth(after, monkeypa
 
 def test_a_biased_emulator_is_corrected_and_its_draws_are_not_used(monkeypatch):
     poisoned(monkeypatch, lambda x: 0.008)
-    monkeypatch.setattr(rounds, "MOST_THAWS", 0)
+    monkeypatch.setattr(on_emulator, "MOST_RELEARNINGS", 0)
     result = fit(decay_model, mismc.black_box(decay, 6, batched=True), np.inf, draws=2000)
     emulated = means(truth_of(lambda x: decay(x, np.inf) + 0.008))
     assert_matches(result, decay_truth(), unlike=emulated)
@@ -68,8 +69,10 @@ def test_a_biased_emulator_is_corrected_and_its_draws_are_not_used(monkeypatch):
 
 
 def test_an_emulator_that_fresh_solves_find_wanting_is_learned_again(monkeypatch):
-    frozen, freeze = [], rounds._frozen
-    monkeypatch.setattr(rounds, "_frozen", lambda *args: frozen.append(1) or freeze(*args))
+    frozen, freeze = [], on_emulator.OnEmulator.reference
+    monkeypatch.setattr(
+        on_emulator.OnEmulator, "reference", lambda s: frozen.append(1) or freeze(s)
+    )
     poisoned(monkeypatch, lambda x: 0.012, lambda: not frozen)
     result = fit(decay_model, mismc.black_box(decay, 6), np.inf)
     assert_matches(result, decay_truth(), means(truth_of(lambda x: decay(x, np.inf) + 0.012)))
@@ -77,13 +80,20 @@ def test_an_emulator_that_fresh_solves_find_wanting_is_learned_again(monkeypatch
     assert solves_of(result) < 200
 
 
-def test_a_solver_too_rough_to_learn_is_given_up(monkeypatch):
+def test_a_solver_too_rough_to_learn_goes_on_from_its_population(monkeypatch):
     def rough(x, level):
         return decay(x, level) + 0.1 * np.sin(1e5 * x.sum(axis=-1, keepdims=True))
 
+    class HandedOver(Exception):
+        pass
+
+    def hand_over(context, options, why, population=None):
+        raise HandedOver(why, population)
+
     monkeypatch.setattr(learning, "MOST_SOLVES", 0)
-    monkeypatch.setattr("numpyro_mismc.api.by_solves", lambda *_: 1 / 0)
+    monkeypatch.setattr(on_emulator, "OnLevels", hand_over)
     box, calls = counted(rough, 6)
-    with pytest.raises(ZeroDivisionError):
+    with pytest.raises(HandedOver, match="too rough") as caught:
         fit(decay_model, box, np.inf)
-    assert 200 <= calls.total() < 1000
+    assert caught.value.args[1].trail[-1].temperature > 0
+    assert 200 <= calls.total() < 3000

@@ -13,7 +13,6 @@ from numpyro_mismc.planning.correcting import (
     learned,
     points_to_regress,
     with_tangents,
-    with_tilt,
 )
 from numpyro_mismc.planning.regression import regression
 from numpyro_mismc.planning.stand_ins import start_limit
@@ -34,20 +33,7 @@ def learned_on(model, count):
 def test_a_steady_error_of_the_outputs_becomes_a_shift():
     correction, left, gaps = learned_on(offset, 16)
     np.testing.assert_allclose(correction.shifts["y"], -0.75 * ERROR)
-    assert not correction.slope.any()
     np.testing.assert_allclose([left, *gaps], 0, atol=1e-8)
-
-
-@pytest.mark.parametrize("linear", [True, False])
-def test_a_tilt_is_kept_only_if_it_holds_at_other_points(linear):
-    def model():
-        x = numpyro.sample("x", dist.Normal().expand([20]))
-        error = 0.4 * x[0] if linear else jnp.sin(100 * x).sum()
-        numpyro.factor("misfit", error * 4.0 ** -mismc.level("z"))
-
-    correction, _, gaps = learned_on(model, 96)
-    np.testing.assert_allclose(correction.slope, -0.3 * linear * np.eye(20)[0], atol=1e-9)
-    assert not linear or np.abs(gaps).max() < 1e-3
 
 
 @pytest.mark.parametrize("size", [20, 400])  # with three sigmoids for each latent, and with one
@@ -67,20 +53,10 @@ def test_tangents_remove_an_error_that_is_linear_in_the_latents(size, rng):
     assert tangent < shifted / 10
 
 
-def test_a_tilt_is_bounded():
-    with running(offset, (), None, None, False) as own:
-        correction = blank(own.problem, (0,))._replace(slope=np.ones(9))
-    assert correction.tilt(np.full(9, 1e6), np) == pytest.approx(20)
-
-
-def test_one_blow_up_of_the_solver_spoils_neither_shift_nor_tilt():
-    z = np.random.default_rng(0).standard_normal((96, 9))
-    errors, gaps = np.full((96, 2), 0.5), 0.3 * z[:, 0]
-    errors[5], errors[6], gaps[-1], gaps[0] = 1e200, np.nan, -1e30, -np.inf
+def test_one_blow_up_of_the_solver_does_not_spoil_a_shift():
+    z, errors = np.random.default_rng(0).standard_normal((96, 9)), np.full((96, 2), 0.5)
+    errors[5], errors[6] = 1e200, np.nan
     np.testing.assert_allclose(regression(z, errors)[0], 0.5)
-    with running(offset, (), None, None, False) as own:
-        tilted = with_tilt(blank(own.problem, (0,)), z, gaps).correction
-    np.testing.assert_allclose(tilted.slope, 0.3 * np.eye(9)[0], atol=1e-9)
 
 
 def test_a_regression_has_slopes_only_where_held_out_points_bear_them_out():

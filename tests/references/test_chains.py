@@ -15,7 +15,6 @@ from numpyro_mismc.model.rescaling import straightened
 from numpyro_mismc.references.chains.bridge import solve_bridge
 from numpyro_mismc.references.chains.modes import Trial, explains, group_chains, outweighs
 from numpyro_mismc.references.chains.moves import CHAINS, Chains, Mode, advance
-from numpyro_mismc.references.chains.proposal import Proposal, Skew, fit_proposal
 from numpyro_mismc.references.chains.sampler import chosen_states
 from numpyro_mismc.references.chains.warmup import (
     autocorrelation_time,
@@ -78,18 +77,6 @@ def test_chains_that_stop_short_of_the_neck_are_noticed(lowest, expected, rng):
     assert unreached_scale(rescaling, states, CHAINS) == expected
 
 
-def test_a_skewed_proposal_is_normalised_and_is_chosen_for_skewed_points(rng):
-    skew = Skew(np.full(1, 0.7), np.ones(1), np.full(1, 0.5))
-    grid, step = np.linspace(-10, 20, 30_001, retstep=True)
-    density = np.exp(
-        Proposal(diagonal(np.zeros(1), np.ones(1)), (), skew).log_density(grid[:, None])
-    )
-    assert density.sum() * step == pytest.approx(1)
-    z = np.log(rng.exponential(size=(2000, 10)))
-    proposal = fit_proposal(z[:1500], 1 - np.exp(z[:1500]), z[1500:], ())
-    assert (proposal.skew.skew < 0).all()
-
-
 @pytest.mark.parametrize("proposals", [1, 8])
 def test_the_bridge_finds_a_known_constant(proposals, rng):
     def log_ratio(x):
@@ -148,7 +135,7 @@ def test_a_proposal_that_misses_a_tail_of_its_own_mode_explains_no_other(centre,
 
     unit = diagonal(np.zeros(1), np.ones(1))
     own = np.vstack([rng.standard_normal((400, 1)), -rng.uniform(2, 12, (100, 1))])
-    chains = Chains(HMC(), (Mode(unit, Proposal(unit), 0.5, 4),), own)
+    chains = Chains(HMC(), (Mode(unit, (), 0.5, 4),), own)
     mode = SimpleNamespace(chains=chains, states=particles(own))
     assert explains(mode, particles(centre + 0.1 * rng.standard_normal((8, 1)))) == expected
 
@@ -178,7 +165,7 @@ def test_moves_keep_the_posterior_under_ill_fitting_modes(kernel, rng):
 
     bent = (layer(rng),) if kernel.name == "hmc" else ()
     metrics = [diagonal(np.full(4, mean), np.full(4, sd)) for mean, sd in ((0.5, 0.5), (1.5, 1.0))]
-    modes = tuple(Mode(metric, Proposal(metric, bent), 0.5, 3, 0.5) for metric in metrics)
+    modes = tuple(Mode(metric, bent, 0.5, 3, 0.5) for metric in metrics)
     with running(model, (), None, None, False) as runner:
         chains = Chains(kernel, modes, rng.normal(1.0, 0.5**0.5, (4096, 4)))
         moved, segment = advance(chains, StandIn().target(runner), 12, rng)
@@ -206,7 +193,7 @@ def test_jumps_by_a_second_mixture_keep_the_posterior_and_its_evidence(rng):
     with running(model, (), None, None, False) as runner:
         poor = diagonal(np.array([-1.0]), np.array([0.5]))
         parts = [along_axes(np.array([mean]), np.eye(1), np.array([0.6])) for mean in (0.5, 2.0)]
-        chains = Chains(HMC(), (Mode(poor, Proposal(poor), 1e-3, 1),), np.ones((CHAINS, 1)))
+        chains = Chains(HMC(), (Mode(poor, (), 1e-3, 1),), np.ones((CHAINS, 1)))
         chains = chains._replace(jumps=with_prior(parts, np.array([0.7, 0.3])))
         segment = advance(chains, StandIn().target(runner), 200, rng)[1]
     x = segment.states.z.reshape(-1, CHAINS)[10:]
@@ -216,16 +203,16 @@ def test_jumps_by_a_second_mixture_keep_the_posterior_and_its_evidence(rng):
     assert abs(log_evidence - stats.norm.logpdf(2, 0, 2**0.5)) < 4 / (x.size * overlap) ** 0.5
 
 
-def test_the_bridge_gets_more_proposals_only_where_the_evidence_would_hold_up_the_goal(rng):
+def test_the_bridge_gets_more_proposals_only_where_its_overlap_is_poor(rng):
     def model():  # the data bound each latent on one side
         x = numpyro.sample("x", dist.Normal().expand([100]))
         numpyro.sample("y", dist.Bernoulli(logits=8 * x), obs=1)
 
     metric = diagonal(np.ones(100), np.full(100, 0.5))
-    chains = Chains(HMC(), (Mode(metric, Proposal(metric), 0.2, 8),), rng.random((CHAINS, 100)))
+    chains = Chains(HMC(), (Mode(metric, (), 0.2, 8),), rng.random((CHAINS, 100)))
     with running(model, (), None, None, False) as runner:
         target = StandIn().target(runner)
         warm = window(window(chains, target, 24, rng).chains, target, 48, rng)
-        loose, tight = (better_bridge(warm, target, draws, rng) for draws in (400, 2500))
-    assert tight.chains.proposals == 1 < loose.chains.proposals
-    assert warm.overlap < tight.overlap < loose.overlap
+        better = window(better_bridge(warm), target, 24, rng)
+    assert better_bridge(warm._replace(overlap=0.5)).proposals == 1 < better.chains.proposals
+    assert better.overlap > 1.5 * warm.overlap

@@ -1,6 +1,7 @@
-"""The checkpoint's schema, its migrations and its files."""
+"""The checkpoint's schema and its files."""
 
 import dataclasses
+import json
 from collections import Counter
 from functools import partial
 
@@ -33,8 +34,12 @@ LEAVES = (
 KEYS = st.tuples(st.integers(0, 9)) | st.text(max_size=3)
 
 
+def fields_of(kind):
+    return getattr(kind, "_fields", None) or [field.name for field in dataclasses.fields(kind)]
+
+
 def record_of(name, inner):
-    fields = st.fixed_dictionaries(dict.fromkeys(schema.attributes(name), inner))
+    fields = st.fixed_dictionaries(dict.fromkeys(fields_of(schema.RECORDS[name]), inner))
     return fields.map(partial(schema.from_record, name))
 
 
@@ -69,31 +74,31 @@ def assert_identical(found, expected):
 def test_any_record_makes_the_round_trip(tmp_path_factory, value):
     path = tmp_path_factory.getbasetemp() / "record.npz"
     records.write(path, value)
-    assert_identical(records.read(path), value)
+    assert_identical(records.read(path), (schema.FORMAT_VERSION, value))
 
 
-@pytest.mark.parametrize("name", schema.RECORDS)
-def test_the_schema_covers_every_field(name):
-    def paths(kind, nested):
-        for field, inner in kind.__annotations__.items():
-            yield from (
-                (f"{field}.{own}" for own in paths(inner, ())) if field in nested else [field]
-            )
-
-    stored = set(schema.attributes(name).values())
-    assert (
-        set(paths(schema.RECORDS[name][0], {path.split(".")[0] for path in stored if "." in path}))
-        == stored
-    )
+def test_the_records_have_the_fields_of_their_version():
+    stored = json.loads((STORED / f"schema-{schema.FORMAT_VERSION}.json").read_text())
+    assert {name: list(fields_of(kind)) for name, kind in schema.RECORDS.items()} == stored
 
 
-@pytest.mark.parametrize("version", range(1, schema.FORMAT_VERSION + 1))
-def test_every_stored_file_opens_and_is_the_same_in_todays_format(version, tmp_path):
-    paths = list((STORED / f"checkpoint-{version}").glob("*.npz"))
-    assert len(paths) > 4
+def arrays_in(value):
+    if isinstance(value, np.ndarray):
+        return [value]
+    parts = vars(value) if hasattr(value, "__dict__") and not isinstance(value, dict) else value
+    parts = tuple(parts.values()) if isinstance(parts, dict) else parts
+    return [own for part in parts for own in arrays_in(part)] if isinstance(parts, tuple) else []
+
+
+@pytest.mark.parametrize("folder", sorted(STORED.glob("checkpoint-*")), ids=lambda path: path.name)
+def test_every_stored_file_gives_back_all_its_arrays(folder):
+    assert len(paths := list(folder.glob("*.npz"))) > 4
     for path in paths:
-        records.write(tmp_path / "new.npz", old := records.read(path))
-        assert_identical(records.read(tmp_path / "new.npz"), old)
+        version, value = records.read(path)
+        assert version == int(folder.name.split("-")[1])
+        with np.load(path) as file:
+            stored = sorted(file[name].tobytes() for name in file if name != "tree")
+        assert sorted(own.tobytes() for own in arrays_in(value)) == stored
 
 
 def test_the_names_of_random_streams_do_not_follow_the_code():

@@ -1,6 +1,7 @@
 """A checkpointed fit resumes to the numbers of an unbroken one."""
 
 import errno
+import shutil
 import signal
 import subprocess
 import sys
@@ -15,7 +16,7 @@ from numpyro_mismc.references import sampler
 from numpyro_mismc.storage import records
 from tests.crashing_fit import OPTIONS
 from tests.solvers.test_black_box import through
-from tests.support import LINEAR, LINEAR_COARSE, Y, assert_matches, assert_same, fit, linear
+from tests.support import LINEAR, LINEAR_COARSE, STORED, Y, assert_matches, assert_same, fit, linear
 
 
 def resume(folder, **changes):
@@ -106,6 +107,12 @@ def test_a_tighter_tol_extends_the_run(method, tmp_path, ran):
     assert sum(batch.islands for _, batch in ran) == added > 0
     assert mismc.summary(tight)["mcse"]["x"] <= 1e-3
     assert_matches(tight, LINEAR, unlike=LINEAR_COARSE)
+
+
+def test_a_checkpoint_stored_in_format_8_resumes_without_new_work(tmp_path, ran):
+    folder = shutil.copytree(STORED / "checkpoint-8", tmp_path / "copy")
+    assert_matches(fit(linear, Y, checkpoint=folder), LINEAR, unlike=LINEAR_COARSE)
+    assert not ran
 
 
 def test_another_fit_is_refused_and_nothing_is_lost(tmp_path):
