@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import TINY, Array
 from ..smc.island_stats import Groups
 from .measurement import Measured, Scales
 
@@ -19,6 +19,7 @@ NO_DECAY = 0.25  # beta, under which the increments cannot be told from steady o
 MARGIN = 0.1  # of beta over gamma; any closer, and the canonical rate sets in too late to help
 SLOW = 1.0  # of beta over gamma, under which an unbiased tail takes much of the work
 SURE = 2.5  # standard errors of beta that settle whether it is above gamma
+DEEPEST_PROBE = 6  # levels, by which increments must have begun to decay
 CLEAR_DEPTH, CLEAR_SE = 4, 0.15  # increments, and error of beta, that settle it anyway
 LOG_SCATTER = 8.0  # n x the variance of log2 of a mean square from n points; 4.2 if they are normal
 RESOLVED = 9.0  # squared standard errors from which a mean is not noise
@@ -116,7 +117,7 @@ def fit_direction(
 
     `points` are the increments along the direction, and `steps` the sizes of its discontinuities.
     With `few` solves, an increment counts as no smaller than any later one, since errors of two
-    orders may cancel in it.
+    orders may cancel in it. For the same reason no rate is taken to be slower than order 1/2.
     """
     depth, groups, weights = len(points), scales.groups, tolerances**-2.0
 
@@ -146,7 +147,8 @@ def fit_direction(
         FEW_NEGLIGIBLE if few else NEGLIGIBLE
     )
     gone = (size[-2:] <= np.maximum(small**2, floor)).all(axis=0) & ~jumpy
-    decay = _cautious(beta - beta_se, twice_s - twice_se, depth, gone, noisy, gamma)
+    low = np.fmax(beta - beta_se, -2 * np.log2(SLOWEST_ORDER)) if few else beta - beta_se
+    decay = _cautious(low, twice_s - twice_se, depth, gone, noisy, gamma)
     # At a discontinuity, the variance and the mean both go as the chance of crossing it.
     decay = np.where(jumpy, np.maximum(decay[0], 1.0) * [[1], [2]], decay)
     fitted = twice_s[-1] / 2, twice_se[-1] / 2, beta[-1], beta_se[-1], gamma
@@ -168,7 +170,7 @@ def remainder(points: list[Measured], groups: Groups) -> Array:
         ratio, miss = 0.0, np.maximum(groups.mean_square(last), groups.mean_square(before / 4))
     else:
         first = points[-3].columns
-        ratio = np.nan_to_num(groups.mean(first * before) / groups.mean_square(first))
+        ratio = groups.mean(first * before) / (groups.mean_square(first) + TINY)
         ratio = ratio.clip(0, SLOWEST_ORDER)
         miss = groups.mean_square(last - groups.spread(ratio) * before)
     noise = groups.mean(points[-1].noise + SLOWEST_ORDER**2 * points[-2].noise)

@@ -101,7 +101,10 @@ class OnEmulator(Steps):
         self.learner, self._searched = old if old and self.failing else learner, None
 
     def _given_up(self, why: str) -> Steps:
-        """The population goes on from the last temperature at which true solves agree with it."""
+        """The chains go on with true solves, from the temperature that they have reached.
+
+        If the solves so far show that the emulator has hidden a mode from them, that is the first.
+        """
         context, learner, ledger = self.context, self.learner, self.problem.model.ledger
         trail = learner.chains.trail if hasattr(learner, "chains") else []
         if trail and ledger.left < 10 * ledger.counts.total():  # which true solves alone would need
@@ -109,9 +112,10 @@ class OnEmulator(Steps):
         self._set_deadline(self.options.limit.hard)
         if not trail:
             return OnLevels(context, self.options, why)
-        start, states = plain(learner.start), learner.chains.target.evaluate(trail[-1].z)
-        limits = StartLimits(self.problem, self.method)
-        population = resumed(context, Population(start, trail, states), start, limits)
+        hidden = learner.chains.contradicted or len(learner.search()[0])
+        start, stage = plain(learner.start), trail[0 if hidden else -1]
+        population = Population(start, [stage], learner.chains.target.evaluate(stage.z))
+        population = resumed(context, population, start, StartLimits(self.problem, self.method))
         return OnLevels(context, self.options, why, population)
 
     def _tolerances(self, names: list[str], sd: Array) -> Array:
@@ -318,6 +322,19 @@ class OnEmulator(Steps):
             ),
         )
 
+    def _misjudged(self, plan: Plan, tolerances: Array) -> int | None:
+        """A direction whose next increment is large, where the last one had seemed small.
+
+        Richardson's rule is fitted to the last two layers, so only the next can show it wrong.
+        """
+        learner = self.learner
+        for axis in learner.open_axes:
+            if stats := plan.probes.get(learner.next_layer(axis)[-1]):
+                change = stats.second_moment * stats.mass / stats.islands**2
+                if np.nanmax(change / tolerances**2) > FEWEST_SOLVES:
+                    return axis
+        return None
+
     def confirmed(self, plan: Plan, fit: Fit) -> Plan | None:
         """Probes that find it far worse than it seemed are learned from, and dropped."""
         assert isinstance(plan.reference, EmulatedChains)
@@ -335,12 +352,15 @@ class OnEmulator(Steps):
         wanting = needed > 3 * max(learner.useful(first), FEWEST_SOLVES) and learner.affords(
             {}, TO_IMPROVE
         )
-        if sound and not (room and wanting):
+        axis = self._misjudged(plan, sampler.emulation.tolerances)
+        if sound and not (room and wanting) and axis is None:
             return plan
-        self._relearnings += 1
+        self._relearnings += axis is None
         self.context.runner.progress.phase("pilot")
         self._set_deadline(self.options.limit.for_learning)
-        if room:
+        if axis is not None:
+            learner.deepen(axis)
+        elif room:
             box = layers_of(learner.base, learner.start, learner.start)
             self.solves.learn([(layer[-1], sampler.fresh.z) for layer in box])
             learner.refit()

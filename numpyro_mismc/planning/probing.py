@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import TINY, Level, digest, shifted
-from ..convergence.rates import CLEAR_DEPTH
+from ..convergence.rates import CLEAR_DEPTH, DEEPEST_PROBE
 from ..errors import OptionError, OutOfSolves
 from ..execution.checkpoint import Checkpoint
 from ..limits import MAX_SOLVE_BYTES
@@ -42,7 +42,6 @@ TEMPERED_PROBES = ((16, 32), (8, 16), (8, 16))
 BLACK_BOX_PROBES = ((256, 256), (64, 64), (32, 32))
 DEAR_PROBES = 128, 16, 4  # the fewest, where those of a compiled level would take seconds
 PROBE_SHARE = 0.25  # of a typical run, that even so few may cost beyond the nearest indices
-DEEPEST_PROBE = 6  # levels; a rate that is unclear by then is left to the rounds
 DEAREST_PROBE = 2**10  # times the start level's cost, past which one probe would outweigh the run
 PROBE_BYTES = MAX_SOLVE_BYTES // 4  # of one solve, as several threads probe at once
 BORROWED_SHARE = 0.25  # of the start level's effective share, under which an index is tuned itself

@@ -13,7 +13,7 @@ from ..arrays import Array, Level
 from ..convergence.extrapolation import Moments, extrapolated
 from ..convergence.lattice import Lattice, lattice_of
 from ..convergence.measurement import Measured, Scales, posterior_scales
-from ..convergence.rates import Rates, fit_direction, remainder
+from ..convergence.rates import DEEPEST_PROBE, Rates, fit_direction, remainder
 from ..goal import Goal
 from ..model.problem import Problem
 from ..smc.island_stats import Groups, IslandStats
@@ -91,14 +91,17 @@ def study_of(
         decay.append(cautious)
     moments = extrapolated(lattice, measured, decay, steps, scales, costs.quasi_random)
     for axis, rows in enumerate(runs if few else ()):
-        # All of the remainder counts in the next increment, which is the one to run if it matters.
-        ahead = lattice.axes[axis][len(rows) + 1 :][:1]
-        later = remainder([measured[row] for row in rows], scales.groups)
-        moments.magnitude[ahead] = np.maximum(moments.magnitude[ahead], later)
+        # What the rates leave out of the remainder counts in the next increment, to have it run.
+        later = lattice.axes[axis][len(rows) + 1 :]
+        ahead, whole = later[:1], remainder([measured[row] for row in rows], scales.groups)
+        moments.magnitude[ahead] += np.maximum(whole - moments.magnitude[later].sum(axis=0), 0.0)
         moments.mean_square[ahead] = moments.magnitude[ahead] ** 2
         moments.second_moment[ahead] = np.maximum(moments.second_moment, moments.mean_square)[ahead]
-    for axis in (axis for axis, own in enumerate(rates) if not own.decays):
-        beyond = lattice.depth[:, axis] > max(index[axis] for index in plan.probes) - start[axis]
+    for axis, own in enumerate(rates):
+        if own.decays or (few and own.depth < DEEPEST_PROBE):
+            continue
+        probed = own.depth if few else max(index[axis] for index in plan.probes) - start[axis]
+        beyond = lattice.depth[:, axis] > probed
         costs.allowed[beyond] = False  # finer levels would only add noise, and may have no limit
         moments.magnitude[beyond] = np.sqrt(moments.second_moment[beyond])
     iact = np.zeros(len(tolerances))

@@ -7,8 +7,9 @@ import numpy as np
 from ..arrays import Array
 from ..convergence.spot_check import LEAST_WORK, WORK_SHARE, Budget, Expectation, SpotCheck
 from ..estimators.rounds import Run
-from ..execution.repeatability import REPEATED_SOLVES, solved_apart, solved_in_turn
-from ..execution.runner import Runner
+from ..execution.repeatability import REPEATED_SOLVES, solved_in_turn
+from ..execution.runner import Runner, Task
+from ..model.problem import Problem
 from ..model.programs import COMPILE_COST
 from ..planning.deepening import expectation, spot_checks
 
@@ -23,7 +24,8 @@ class Guards(NamedTuple):
 
 def _repeat_gap(runner: Runner, run: Run, z: Array) -> float:
     start, study = run.plan.config.start, run.study
-    one, other = solved_apart(runner, start, z), solved_in_turn(runner, start, z)
+    one = np.concatenate(runner.gather([Task(Problem.outputs, (start, row[None])) for row in z]))
+    other = solved_in_turn(runner, start, z)
     gap = np.sqrt(study.groups.mean_square(np.nan_to_num(one - other)))
     return float(np.max(gap / np.where(study.sd > 0, study.sd, np.inf)))
 

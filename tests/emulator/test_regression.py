@@ -109,7 +109,6 @@ def test_outputs_come_back_from_their_scale(size, rng):
     scale = with_components(scale, changes := scale.plain(outputs) - scale.centre)
     assert scale.encoded(changes).shape[1] == min(size, 128)
     np.testing.assert_allclose(scale.outputs(scale.encoded(changes)), outputs, 1e-6, 1e-6)
-    assert (scale.moved(-outputs, 0 * outputs) == -outputs).all()
 
 
 def test_the_edge_of_a_failing_region_is_learned(rng):

@@ -71,6 +71,16 @@ def test_a_declared_rate_prevails(monkeypatch):
         assert problem.cost((1,)) == 2 * problem.cost((0,))
 
 
+def test_solves_at_levels_whose_digits_run_together_are_kept_apart(monkeypatch):
+    def model():
+        box = mismc.black_box(lambda x, a, b: np.full(6, float(a)), 6)
+        decay_model(lambda x, a: box(x, a, mismc.level("space")))
+
+    with session(monkeypatch, lambda *_: 0.0, model) as runner:
+        found = Solves(runner, None, None).solve([(v, np.ones((1, 2))) for v in ((1, 11), (11, 1))])
+    assert [outputs[0, 0] for outputs in found] == [1, 11]
+
+
 def test_a_level_that_outweighs_the_rest_is_announced_before_it_is_solved(monkeypatch):
     calls = []
     model = through(mismc.black_box(lambda x, level: calls.append(level) or x, ()))

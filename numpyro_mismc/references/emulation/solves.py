@@ -48,7 +48,7 @@ class Solves:
         self._inherited: set[bytes] = set()
 
     def _name(self, level: Level, z: Array) -> str:
-        return self._label + entry_name((level, z))
+        return self._label + entry_name((repr(level), z))
 
     def _tasks(self, level: Level, rows: list[Array], derived: bool) -> list[Task]:
         """A batched solver's rounding may depend on its batch, so that ignores the workers."""
