@@ -24,12 +24,13 @@ from models.support.truths import TRUTHS
 from numpyro_mismc.arrays import digest
 from numpyro_mismc.estimators.designs import design_for
 from numpyro_mismc.estimators.rounds import Run, run_rounds
-from numpyro_mismc.estimators.timing import TimeLimit
+from numpyro_mismc.execution.budget import TimeLimit
 from numpyro_mismc.execution.session import running
 from numpyro_mismc.goal import Goal, Settings
-from numpyro_mismc.planning.pilot import Options, pilot
+from numpyro_mismc.planning.pilot import pilot
 from numpyro_mismc.planning.plan import Plan
 from numpyro_mismc.planning.probing import Prober
+from numpyro_mismc.planning.steps import Options
 from numpyro_mismc.references.context import Context
 from numpyro_mismc.storage import records
 
@@ -138,18 +139,20 @@ def repeat(name: str, wanted: list[Repetition], path: Path) -> None:
             if not (stored := path.with_name(f"{subject}-{study.reference}.npz")).exists():
                 method = replace(METHODS["rmismc"], reference=study.reference)
                 context = Context(runner, Settings(method, study.kernel))
-                prober = Prober(context, pilot(context, Options(deadline=-np.inf, spot_check=0)))
+                prober = Prober(
+                    context, pilot(context, Options(limit=TimeLimit(seconds=0.0), spot_check=0))
+                )
                 if study.islands:
                     set_islands(prober, *study.islands)
                 records.write(stored, prober.probed_to(RATES_DEPTH, study.effort).plan)
-            return records.read(stored)
+            return records.read(stored)[1]
 
         for label, particles, number in wanted:
             plan, seed = plan_of(label == "default"), int(digest(label, particles, number), 16)
             design = design_for(Settings(METHODS[label], None, Goal(None, particles), seed))
             run = Run(runner.problem, plan, design)
             sampler = plan.sampler(runner, seed)
-            run_rounds(run, sampler, TimeLimit(0.0))
+            run_rounds(run, sampler, TimeLimit())
             assert run.allocation is not None
             error = run.estimate.mean[column] - TRUTHS[subject]["phi"][0]
             with path.open("a", newline="") as file:

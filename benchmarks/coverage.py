@@ -14,7 +14,7 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 
-from numpyro_mismc.planning import pilot, stand_ins
+from numpyro_mismc.planning import on_levels, stand_ins
 from numpyro_mismc.references import population
 from numpyro_mismc.references.chains.reference import MarkovChains
 
@@ -35,7 +35,10 @@ CASES = {
 }
 # These kinds are for dear problems, and are forced on the cheap ones above.
 FORCED: dict[str, list[tuple[Any, str, Any]]] = {
-    "chains": [(pilot, "REFERENCES", [MarkovChains]), (population, "_integrated", lambda *_: None)],
+    "chains": [
+        (on_levels, "REFERENCES", [MarkovChains]),
+        (population, "_integrated", lambda *_: None),
+    ],
     "extrapolated": [(stand_ins, "DEAR_RUN", 0)],
 }
 

@@ -116,7 +116,7 @@ if __name__ == "__main__":
 # ## What did it take?
 #
 # The group `solves` counts every call of the solver, by level, and says whether the emulator was
-# used. Most solves are at the coarsest level: a finer one only has to show how it differs from the
+# used. Most solves are at the coarse levels: a finer one only has to show how it differs from the
 # level below. Any rows of two solves at the end are the spot check, which looks far deeper.
 
 

@@ -65,6 +65,8 @@ def why_not_emulated(context: Context, options: Options) -> str:
         return "it was turned off"
     if not context.settings.method.allows_chains:
         return "the method moves its particles by true solves"
+    if not getattr(context.settings.method, "truncate_slow", True):
+        return "the method may not truncate the levels"
     if why := obstacle(solver.program):
         return why
     return "a prior's density depends on a black box" * solver.opened.depends_on_outputs("prior")

@@ -205,10 +205,7 @@ def plot_tempering(result: Any, axes: Any = None) -> Array:
 
 
 def plot_emulator(result: Any, axes: Any = None) -> Array:
-    """Emulated against solved values, at points that the emulator had not learned from.
-
-    For a finer level, the emulated value is the level below plus the emulated difference.
-    """
+    """Emulated against solved values, at points that the emulator had not learned from."""
     if (table := optional_group(result, "emulator")) is None:
         solves = optional_group(result, "solves")
         why = "the model has no black box" if solves is None else solves.attrs["emulator"]
