@@ -15,7 +15,7 @@ from .problem import Problem
 from .programs import Job, Optimisation, by_row
 from .solver import BLACK_BOX_CHUNK, Solves, log_likelihood, naming_level
 
-CHUNK = 64  # rows in one call; what is left of the model is cheap, and runs on thousands at most
+CHUNK = 256  # rows in one call; what is left of the model is cheap, and runs on thousands at most
 
 
 class Given(NamedTuple):

@@ -40,7 +40,7 @@ class States(NamedTuple):
 def emulated_term(
     emulated: Emulated, config: TargetConfig, term: Term, points: Points, log_divisor: Array
 ) -> tuple[Array, Array]:
-    """Each point's weight and psi. Corners beyond the learned levels cancel, and give zero."""
+    """Each point's weight and psi. Corners that the emulator cannot tell apart cancel."""
     signs: dict[Level, float] = defaultdict(float)
     for level, sign in zip(*term, strict=True):
         signs[emulated.nearest(level)] += sign

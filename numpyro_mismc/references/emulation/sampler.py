@@ -198,7 +198,8 @@ class EmulatedSampler(ChainSampler):
         elif (whole or small) and not any(
             own.done or len(own.term.levels) == 1 for own in requests
         ):
-            for pool in self._kept:  # a first look at an increment needs no new states
+            # A first look at an increment needs no new states, and at a small one only a few.
+            for pool in self._kept[: 1 if small else None]:
                 add(pool._replace(record=replace(pool.record, effort=Effort(), bridge=0.0)))
         else:
             most = max(self.emulation.fewest, *(own.new for own in requests))
