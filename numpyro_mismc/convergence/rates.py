@@ -29,6 +29,9 @@ NEGLIGIBLE = 1e-4  # of the tolerance, for an increment's root mean square
 # The same with few solves: a level is dear, and a solver's noise keeps increments from vanishing.
 FEW_NEGLIGIBLE = 0.1
 SLOWEST_ORDER = 2**-0.5  # the ratio of an error of order 1/2, the slowest that usual schemes have
+# Up to three increments, two low orders may still be cancelling each other. In simulated series of
+# random orders, this factor on what is out of proportion removes the errors of over 4.5 sds.
+EARLY_MARGIN = 3.0
 NOISY = 0.1  # squared mean over mean square, under which the mean is of higher order
 SLOWEST = 0.1  # rate used to extrapolate increments that do not decay, to keep their sum finite
 TWO_POINT_LIMIT, FASTEST = 4.0, 16.0  # beta that two increments can show, and that any can
@@ -175,4 +178,5 @@ def remainder(points: list[Measured], groups: Groups) -> Array:
         miss = groups.mean_square(last - groups.spread(ratio) * before)
     noise = groups.mean(points[-1].noise + SLOWEST_ORDER**2 * points[-2].noise)
     steady, slow = np.sqrt(np.maximum([groups.mean_square(last) - noise, miss - noise], 0.0))
+    slow *= EARLY_MARGIN if len(points) <= 3 else 1.0
     return steady * ratio / (1 - ratio) + slow * SLOWEST_ORDER / (1 - SLOWEST_ORDER)
