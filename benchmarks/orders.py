@@ -21,7 +21,7 @@ from .study import Row, judged_fit, resumable
 ORDERS = 0.5, 1.0, 2.0, 3.0
 TIMES, NOISE = np.linspace(0.3, 3, 5), 0.1
 READINGS = np.array([1.07, 0.76, 0.45, 0.33, 0.16])
-LIMIT = 600.0  # seconds, for any one fit
+LIMIT = 40.0  # seconds, for any one fit. One that is cut short is judged by its own error bar.
 Solver = Callable[..., np.ndarray]
 
 

@@ -80,9 +80,22 @@ class Round(NamedTuple):
             counts[[rows[term.top] for term in self.previous.terms]] = self.previous.islands
         return counts
 
+    @property
+    def variances(self) -> Array:
+        """Of one island, by row. Terms that share few points err together, which counts too."""
+        study, variances = self.study, self.study.moments.variance.copy()
+        if study.plan.reference.few_solves:
+            errors = {index: study.scales.errors(own) for index, own in study.stats.items()}
+            whole = sum(errors.values())
+            for index, own in errors.items():
+                part = study.stats[index].islands * study.groups.mean((own * whole).sum(axis=0))
+                row = study.lattice.rows[index]
+                variances[row] = np.fmax(variances[row], part)
+        return variances
+
     def strata(self, rows: Array, fewest: Array) -> "Strata":
         moments, costs = self.study.moments, self.study.costs
-        table = moments.variance, moments.exponent, costs.island, fewest, costs.quasi_random
+        table = self.variances, moments.exponent, costs.island, fewest, costs.quasi_random
         shared = self.study.plan.reference.shared
         return Strata._make([*(column[rows] for column in table), shared])
 

@@ -21,6 +21,8 @@ from ..solvers.calls import Call
 from . import jaxprs
 from .programs import Program, call_of
 
+SURE_TO_FAIL = math.log(0.01)  # chance of working; the chains' jumps still cover such points
+
 
 class Port(NamedTuple):
     """One call of a black box. Under `jax.vmap` its shapes have leading axes."""
@@ -113,7 +115,9 @@ class Emulators(NamedTuple):
             coarse = coarse.at[port.outputs].set(box.outputs.outputs(parts[:, 0], jnp))
             fine = fine.at[port.outputs].set(box.outputs.outputs(parts @ self.weights, jnp))
             log_chance += chance
-        return opened(constants, fine, z)[0], log_chance
+        # The edge of a failing region is too steep for a trajectory, so chains meet it as a wall.
+        log_chance = jnp.where(log_chance < SURE_TO_FAIL, -jnp.inf, log_chance)
+        return opened(constants, fine, z)[0], jax.lax.stop_gradient(log_chance)
 
     def flattened(self, log_likelihood: jax.Array) -> jax.Array:
         power, offset = self.flattening

@@ -25,7 +25,9 @@ def along(beta, s, depth):
 
 @pytest.mark.parametrize(("gamma", "canonical"), [(1.0, True), (3.0, False)])
 def test_the_rates_of_a_power_law(gamma, canonical):
-    rates, decay = fit_direction(along(3.0, 2.0, 4), SCALES, np.full(1, 0.01), NO_STEPS, gamma)
+    rates, decay = fit_direction(
+        along(3.0, 2.0, 4), SCALES, np.full(1, 0.01), NO_STEPS, gamma, few=False
+    )
     assert (rates.mean_rate, rates.variance_rate) == pytest.approx((2, 3))
     assert rates.canonical == canonical
     assert (decay[:, 0] < [3, 4]).all()  # it extrapolates cautiously
@@ -34,7 +36,7 @@ def test_the_rates_of_a_power_law(gamma, canonical):
 
 def test_increments_that_are_still_rising_do_not_bend_the_rate():
     points = [exact(1e-6, 1e-4), *along(2.0, 1.0, 3)]
-    rates, _ = fit_direction(points, SCALES, np.full(1, 0.01), NO_STEPS, 1.0)
+    rates, _ = fit_direction(points, SCALES, np.full(1, 0.01), NO_STEPS, 1.0, few=False)
     assert rates.variance_rate == pytest.approx(2)
 
 

@@ -110,7 +110,7 @@ def test_it_can_be_turned_off():
 
 @pytest.mark.parametrize(
     ("ratio", "noise", "expected"),
-    [(0.27, 0.02, 0.25), (0.35, 0.0, 0.35), (0.25, 0.5, 0.0), (0.9, 0.0, 0.0), (-0.25, 0.0, 0.0)],
+    [(0.27, 0.02, 0.25), (0.35, 0.0, 0.0), (0.25, 0.5, 0.0), (0.9, 0.0, 0.0), (-0.25, 0.0, 0.0)],
 )
 def test_the_ratio_of_steps(ratio, noise, expected, rng):
     first, other = rng.standard_normal((2, 500))

@@ -96,7 +96,7 @@ def test_a_trend_is_bounded():
 def test_a_trend_that_would_cost_as_much_as_a_solve_is_left_out(size, has_trend, points):
     with running(saturating, (size,), None, None, False) as own:
         form = blank(own.problem, (0,))
-    assert (bool(form.trends), points_to_regress(form)) == (has_trend, points)
+    assert (bool(form.trends), points_to_regress(form, 4)) == (has_trend, points)
 
 
 def test_the_start_rises_more_readily_above_a_trend_and_for_a_long_run():

@@ -114,7 +114,7 @@ def test_a_listed_reference_runs_gives_draws_and_is_stored(tmp_path, request):
     result = fit(linear, Y, tol={"x": 2e-3}, draws=40, checkpoint=tmp_path)
     assert result["increments"].attrs["reason"] == "wide: it always suits."
     assert_matches(result, LINEAR, unlike=LINEAR_COARSE)
-    assert records.read(tmp_path / "plan.npz").reference.factor == 1.5
+    assert records.read(tmp_path / "plan.npz")[1].reference.factor == 1.5
     assert_same(fit(linear, Y, tol={"x": 2e-3}, checkpoint=tmp_path), result)
 
 

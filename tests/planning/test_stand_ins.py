@@ -101,7 +101,9 @@ def test_a_second_attempt_at_a_trend_is_a_regression_like_the_first(dear, monkey
     monkeypatch.setattr(stand_ins, "with_tangents", lambda *_: pytest.fail("It took tangents."))
     with tempered(displaced, 1.5, 3, chains=True) as (context, mender, population):
         form = blank(context.problem, (0,))
-        first = points_to_regress(form) * context.problem.cost((1,))
+        first = points_to_regress(
+            form, context.problem.at((0,)).layout.size
+        ) * context.problem.cost((1,))
         monkeypatch.setattr(stand_ins, "STEP_COST", 1.5 * first)
         useless = population._replace(stand_in=StandIn((0,), (1,), form))
         assert [mender.mend(useless).level for _ in range(2)] == [(0,), (0,)]

@@ -123,5 +123,5 @@ def test_a_rare_index_is_named_when_it_is_drawn():
 
 
 def test_every_check_has_a_case():
-    apart = {"rare_index", "funnel", "lost_mass"}  # just above, and under tests/fits
+    apart = {"rare_index", "funnel", "lost_mass", "uncorrected"}  # just above, and under tests/fits
     assert {check.__name__ for check in CHECKS} <= {case[0] for case in CASES} | apart

@@ -66,7 +66,8 @@ def test_draws_reuse_the_solves_of_the_run():
 def test_a_vector_jacobian_product_serves_nuts():
     box = mismc.black_box(scale, (), vjp=lambda x, level, cotangent: gain(level) * cotangent)
     assert jax.grad(lambda x: box(x, 1))(2.0) == pytest.approx(gain(1))
-    result = fit(mismc.at_level(through(box), z=9), Y, kernel=mismc.NUTS(moves=1), tol=0.04)
+    pinned = mismc.at_level(through(box), z=9)
+    result = fit(pinned, Y, kernel=mismc.NUTS(moves=1), tol=0.04, emulate=False)
     assert result["increments"]["acceptance"].item() > 0.5
     assert_matches(result, LINEAR, unlike=LINEAR_COARSE)
 
@@ -74,7 +75,7 @@ def test_a_vector_jacobian_product_serves_nuts():
 @pytest.mark.parametrize("kernel", ["nuts", "langevin"])
 def test_gradient_kernels_need_a_vjp(kernel):
     with pytest.raises(mismc.MISMCError, match=r"needs gradients.*`vjp`"):
-        fit(through(mismc.black_box(scale, ())), Y, kernel=kernel)
+        fit(through(mismc.black_box(scale, ())), Y, kernel=kernel, emulate=False)
 
 
 def test_many_parameters_without_a_gradient():

@@ -28,6 +28,7 @@ from .trainer import Trainer
 
 POOL_MOVES = 48  # of the chains, whose states the fresh points are drawn from
 POOL_PER_SOLVE = 6  # states at least, so that the pool's own error stays small
+MOST_RUNS = 2  # times the first run's moves in a later round, since that one met the chains' aim
 LONGEST_RUN = 256  # times the independent draws that would do, after which chains count as stuck
 
 
@@ -177,35 +178,39 @@ class EmulatedSampler(ChainSampler):
                 yield self.pool()
 
     def _emulated_parts(self, requests: list[Request]) -> tuple[list[IslandStats], IslandStats]:
-        """The terms' sums over many states, and the chains' record of those."""
-        sums: list[IslandStats] = []
+        """The terms' sums over many states, and the chains' record of those.
+
+        An increment beyond the learned levels is small, so one pool of states is enough for it.
+        """
         terms = [own.term for own in requests] + [single(self.emulated.top)] * (not self._moves)
+        large = [len(t.levels) == 1 or all(map(le, t.top, self.emulated.top)) for t in terms]
+        sums: dict[int, IslandStats] = {}  # by term, with the record after them
 
         def add(pool: Pool) -> None:
             points = self.emulated.at(pool.states.z)
-            new = [*(self._on_pool(term, pool, points) for term in terms), pool.record]
-            sums[:] = [a + b for a, b in zip(sums, new, strict=True)] if sums else new
+            wanted = (k for k in range(len(terms)) if large[k] or k not in sums)
+            new = {k: self._on_pool(terms[k], pool, points) for k in wanted}
+            for k, stats in (new | {len(terms): pool.record}).items():
+                sums[k] = sums[k] + stats if k in sums else stats
 
-        whole = len(self._kept) * self._pool_moves >= self._moves
-        small = not any(all(map(le, own.term.top, self.emulated.top)) for own in requests)
+        first_look = not any(own.done or len(own.term.levels) == 1 for own in requests)
         if not self._moves:
             needed, until = 1.0, (time.monotonic() + self.emulation.deadline) / 2
             while not self._moves or (self._moves < needed and time.monotonic() < until):
                 add(pool := self.pool())
                 self._moves += self._pool_moves
                 self._kept += [pool] * (len(self._kept) * pool.states.z.nbytes < SEGMENT_BYTES)
-                needed = self._moves_needed(*sums[-2:]) if self._moves >= needed else needed
-        elif (whole or small) and not any(
-            own.done or len(own.term.levels) == 1 for own in requests
-        ):
-            # A first look at an increment needs no new states, and at a small one only a few.
-            for pool in self._kept[: 1 if small else None]:
+                if self._moves >= needed:
+                    needed = self._moves_needed(sums[len(terms) - 1], sums[len(terms)])
+        elif first_look and (len(self._kept) * self._pool_moves >= self._moves or not any(large)):
+            for pool in self._kept if any(large) else self._kept[:1]:
                 add(pool._replace(record=replace(pool.record, effort=Effort(), bridge=0.0)))
         else:
-            most = max(self.emulation.fewest, *(own.new for own in requests))
-            for pool in self._pools(self._moves * most / self.emulation.fewest):
+            most = max(own.new * flag for own, flag in zip(requests, large, strict=True))
+            runs = np.clip(most / self.emulation.fewest, any(large), MOST_RUNS)
+            for pool in self._pools(self._moves * runs):
                 add(pool)
-        return sums[: len(requests)], sums[-1]
+        return [sums[k] for k in range(len(requests))], sums[len(terms)]
 
     def _predicted(self, term: Term) -> Array:
         """By column, the variance of one fresh solve that the term's own layers foretell."""
