@@ -39,6 +39,7 @@ LONG = {
     "test_field_problem[deblur]",
     "test_influenza[nuts]",
     "test_influenza[rwm]",
+    "test_it_fires_and_is_stored[missed_mode1]",
     "test_levels_that_do_not_converge_are_warned_of",
     "test_max_time_is_named_if_the_run_on_the_emulator_lacks_time",
     "test_max_time_during_learning_gives_the_emulators_answer",

@@ -170,7 +170,8 @@ def remainder(points: list[Measured], groups: Groups) -> Array:
         return np.zeros(len(groups.names))
     before, last = (own.columns for own in points[-2:])
     if len(points) == 2:
-        ratio, miss = 0.0, np.maximum(groups.mean_square(last), groups.mean_square(before / 4))
+        ratio = np.zeros(len(groups.names))
+        miss = np.maximum(groups.mean_square(last), groups.mean_square(before / 4))
     else:
         first = points[-3].columns
         ratio = groups.mean(first * before) / (groups.mean_square(first) + TINY)

@@ -234,8 +234,7 @@ def over_increments(
     what has been measured at most, and the rest counts as bias.
     """
     if study.plan.reference.few_solves:
-        near = np.isin(study.lattice.below, list(study.measured)).any(axis=1)
-        near[0] = True
+        near = np.append(True, np.isin(study.lattice.below[1:], list(study.measured)).any(axis=1))
         chance, included, excluded = chance * near, included & near, excluded | ~near
     rows, expected = np.flatnonzero(included), chance * islands
     coverage = np.where(included, 1 / np.maximum(chance, TINY), 0.0)

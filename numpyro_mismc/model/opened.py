@@ -116,8 +116,8 @@ class Emulators(NamedTuple):
             fine = fine.at[port.outputs].set(box.outputs.outputs(parts @ self.weights, jnp))
             log_chance += chance
         # The edge of a failing region is too steep for a trajectory, so chains meet it as a wall.
-        log_chance = jnp.where(log_chance < SURE_TO_FAIL, -jnp.inf, log_chance)
-        return opened(constants, fine, z)[0], jax.lax.stop_gradient(log_chance)
+        walled = jnp.where(log_chance < SURE_TO_FAIL, -jnp.inf, log_chance)
+        return opened(constants, fine, z)[0], jax.lax.stop_gradient(walled)
 
     def flattened(self, log_likelihood: jax.Array) -> jax.Array:
         power, offset = self.flattening

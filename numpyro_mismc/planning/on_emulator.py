@@ -37,7 +37,7 @@ from .emulated_levels import (
 )
 from .learning import Learner
 from .limits import StartLimits
-from .mode_search import OVER_THE_PRIOR
+from .mode_search import OVER_THE_PRIOR, judged
 from .moving import resumed
 from .on_levels import OnLevels
 from .plain_levels import with_extrapolation
@@ -105,7 +105,7 @@ class OnEmulator(Steps):
     def _given_up(self, why: str) -> Steps:
         """The chains go on with true solves, from the temperature that they have reached.
 
-        If the solves so far show that the emulator has hidden a mode from them, that is the first.
+        More start from any good solve that lies apart, in case the emulator has hidden a mode.
         """
         context, learner, ledger = self.context, self.learner, self.problem.model.ledger
         trail = learner.chains.trail if hasattr(learner, "chains") else []
@@ -114,8 +114,9 @@ class OnEmulator(Steps):
         self._set_deadline(self.options.limit.hard)
         if not trail:
             return OnLevels(context, self.options, why)
-        hidden = learner.chains.contradicted or len(learner.search()[0])
-        start, stage = plain(learner.start), trail[0 if hidden else -1]
+        learner.search()
+        learner.chains.adopt_strays(*judged(learner.trainer, learner.emulated))
+        start, stage = plain(learner.start), learner.chains.trail[-1]
         population = Population(start, [stage], learner.chains.target.evaluate(stage.z))
         population = resumed(context, population, start, StartLimits(self.problem, self.method))
         return OnLevels(context, self.options, why, population)

@@ -183,6 +183,11 @@ class PilotChains:
             temperature, z, self.target.evaluate(z).log_likelihood, step_sizes
         )
 
+    def adopt_strays(self, solved: Points, truth: Array) -> None:
+        """Start a few chains from each of the `strays`."""
+        strays, self.contradicted = self.strays(solved, truth)
+        self._join(np.tile(self.rng.permutation(strays), (COPIES, 1))[: POPULATION // 4])
+
     def take_up(self, emulated: Emulated) -> None:
         """Chains whose likelihood it makes zero, all but a few, begin again from the prior."""
         self.emulated = emulated
@@ -197,8 +202,7 @@ class PilotChains:
         """`truth` is the true log L of the points `solved` so far. `axes` may yet be refined."""
         self.contradicted = False
         if self.temperature:
-            strays, self.contradicted = self.strays(solved, truth)
-            self._join(np.tile(self.rng.permutation(strays), (COPIES, 1))[: POPULATION // 4])
+            self.adopt_strays(solved, truth)
         error = self._error(axes)
         if self.temperature and error < 2:
             # Each mode has moved a little, and its chains must catch up before any is dropped.

@@ -1,5 +1,7 @@
 """Each diagnostic fires on a model made to trip it. Every other test checks for silence."""
 
+from types import SimpleNamespace
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -112,12 +114,10 @@ def test_it_fires_and_is_stored(check, model, options, tmp_path, capsys):
     assert message in capsys.readouterr().out
 
 
-def test_a_rare_index_is_named_when_it_is_drawn():
-    """Whether it is drawn is chance, so look until it is."""
-    for seed in range(100):
-        result = fit_quietly(second_order, num_particles=300, method=FIXED, rng_key=seed)
-        if "rare_index" in failed_checks(result):
-            break
+def test_a_rare_index_is_named_when_it_is_drawn(monkeypatch):
+    lucky = SimpleNamespace(random=lambda count: np.where(np.arange(count) == 7, 0.0, 0.99))
+    monkeypatch.setattr("numpyro_mismc.estimators.rmismc.stream", lambda *_: lucky)
+    result = fit_quietly(second_order, num_particles=300, method=FIXED)
     assert "rare_index" in failed_checks(result)
     assert result["increments"]["weight"].max() > 20
 

@@ -92,7 +92,8 @@ def arrays_in(value):
 
 @pytest.mark.parametrize("folder", sorted(STORED.glob("checkpoint-*")), ids=lambda path: path.name)
 def test_every_stored_file_gives_back_all_its_arrays(folder):
-    assert len(paths := list(folder.glob("*.npz"))) > 4
+    paths = list(folder.glob("*.npz"))
+    assert len(paths) > 4
     for path in paths:
         version, value = records.read(path)
         assert version == int(folder.name.split("-")[1])

@@ -74,7 +74,7 @@ class Emulated(NamedTuple):
         return zip(self.boxes, self.problem.at(self.base).opened.ports, strict=True)
 
     def nearest(self, level: Level) -> Level:
-        """The level that stands for any other: itself, unless the model's own code differs there."""
+        """The level that stands for this one: itself, unless more than the solver changes there."""
         steps = (shifted(self.base, k, own - self.base[k]) for k, own in enumerate(level))
         same = [alike(self.problem, self.base, own) for own in steps]
         return tuple(np.where(same, level, self.top).astype(int).tolist())
