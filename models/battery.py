@@ -23,8 +23,9 @@ SECONDS, VOLTS = np.loadtxt(
     Path(__file__).parent / "data" / "ecker_discharge.csv", delimiter=",", skiprows=1, unpack=True
 )
 NOISE, C_RATE = 0.02, 5  # volts, mostly the model's own error; and capacities an hour
-# Part of PyBaMM's error is of first order, and each level takes some nine times the last.
-TOL = 0.07
+# Part of PyBaMM's error is of first order, and a level takes some ten times the last. So a tighter
+# `tol` is slow: half of this one already goes to level 4.
+TOL = 0.15
 # Each latent is the log of a factor on these published functions.
 FACTORS = {
     "anode_diffusivity": ["Negative particle diffusivity [m2.s-1]"],

@@ -17,11 +17,12 @@ import xarray as xr
 
 from .arrays import digest
 from .errors import MISMCWarning, OptionError
+from .estimators.allocation import Design
 from .estimators.designs import design_for
 from .estimators.draws import check_size, draw_cost
 from .estimators.rounds import Run, run_rounds
 from .execution.budget import TimeLimit, with_timed_rates
-from .execution.runner import Runner
+from .execution.runner import STOPS, Runner
 from .execution.session import checked, running
 from .goal import Goal, Settings
 from .limits import MAX_QUANTITIES, MAX_STUDY_DEPTH
@@ -67,27 +68,40 @@ def _stamped(dataset: xr.Dataset, **attrs: Any) -> xr.Dataset:
 def _estimated(
     runner: Runner, settings: Settings, options: Options, wanted: Wanted
 ) -> tuple[Run, Ending]:
-    """The pilot, the rounds, and then the guards and the draws.
-
-    An earlier release's run is the answer if it meets the goal. Otherwise it is pooled with ours.
-    """
+    """An earlier release's run if that meets the goal; otherwise a new one, pooled with any."""
     design = design_for(settings)
     earlier = sealed_run(options.checkpoint, runner.problem, design)
-    finished = earlier if earlier and earlier.meets_goal else None
-    if finished and not wanted.draws:
-        return finished, Ending(as_planned(finished), None, {}, [])
-    runner = with_timed_rates(runner, options.checkpoint)
+    if not (finished := earlier if earlier and earlier.meets_goal else None):
+        return _new_run(runner, design, options, wanted, earlier, sample=True)
+    ending = Ending(as_planned(finished), None, {}, [])
+    try:
+        if wanted.draws:
+            ending = _new_run(runner, design, options, wanted, earlier, sample=False)[1]
+    except STOPS:
+        ending.notes.append("The fit was cut short, and the result lacks its draws.")
+    return finished, ending
+
+
+def _new_run(
+    runner: Runner,
+    design: Design,
+    options: Options,
+    wanted: Wanted,
+    earlier: Run | None,
+    sample: bool,
+) -> tuple[Run, Ending]:
+    """The pilot, the rounds if it is to `sample`, and then the guards and the draws."""
+    runner, settings = with_timed_rates(runner, options.checkpoint), design.settings
     with Journals(runner, options.checkpoint) as journals:
-        runner, plan, records = planned(
-            runner, settings, options._replace(solves=journals.emulated)
-        )
+        options = options._replace(solves=journals.emulated)
+        runner, plan, records = planned(runner, settings, options)
         runner.progress.phase("sampling")
         run = Run(runner.problem, plan, design, earlier.estimate if earlier else None)
         seed = int(digest(settings.seed, "another run" if earlier else "run"), 16)
         sampler = plan.sampler(runner, seed, records, plan_label(plan))
-        if not finished:
+        if sample:
             run_rounds(run, sampler, options.limit, draw_cost(run.study, wanted.draws))
-        return finished or run, finish(run, sampler, options.limit, wanted)
+        return run, finish(run, sampler, options.limit, wanted)
 
 
 def fit(

@@ -154,7 +154,7 @@ class Run:
     @property
     def meets_goal(self) -> bool:
         if (budget := self.design.goal.num_particles) is None:
-            return self.precise_enough()
+            return self.precise_enough() and _final(self, 0) is None
         return self.allocation is not None and (
             self.allocation.particles >= SPENT * budget or _final(self, 0) is None
         )

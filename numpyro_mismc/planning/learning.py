@@ -5,6 +5,7 @@ Nothing that is solved here enters the estimate.
 
 import math
 from collections import Counter
+from itertools import filterfalse
 
 import numpy as np
 
@@ -175,8 +176,10 @@ class Learner:
             for count in (BATCH_STEP, 3 * BATCH_STEP):
                 if not self.trainer.can_learn(layer):
                     self.solves.learn(self._request(layer, np.ones(len(self.cloud.z)), count))
-        if not all(map(self.trainer.can_learn, self.layers)):
-            self.limits.cap = self.top = self.start = self.base
+        for layer in filterfalse(self.trainer.can_learn, self.layers):
+            ends = zip(layer[0], layer[-1], self.top, strict=True)
+            self.top = tuple(min(low, top) if low < high else top for low, high, top in ends)
+            self.limits.cap, self.start = self.top, tuple(map(min, self.start, self.top))
         strays = self.chains.strays(*judged(self.trainer, self.emulated))[0]
         inputs = self.emulated.at(np.vstack([self.cloud.z, strays])).values.inputs
         self.emulated, method = self._trained(inputs, self.emulated), self.context.settings.method

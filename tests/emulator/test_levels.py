@@ -42,6 +42,8 @@ def test_beyond_the_last_layer_the_steps_shrink_by_the_rules_ratio():
     own, values = emulated((1, 1), (3, 2), CROSSED)
     for level in ((6, 1), (1, 5)):
         assert own.plain_weights(level) @ values == pytest.approx(solver(*level), abs=1e-14)
+    own, _ = emulated((2, 1), (2, 2), CROSSED)
+    assert own.plain_weights((5, 2))[-1] == 1  # the last layer refines the other direction
 
 
 @pytest.mark.parametrize(("crossed", "left"), [(True, 0.0), (False, 0.3 * 0.4 / 8)])

@@ -43,6 +43,16 @@ def test_new_draws_leave_the_estimate_as_it_was(tmp_path):
     assert abs(result["posterior"]["x"].mean() - LINEAR["x"]) < 4 * 0.5 / 400**0.5
 
 
+def test_an_interrupt_before_its_new_draws_does_not_lose_the_estimate(tmp_path, monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(api, "planned", interrupted)
+    with pytest.warns(mismc.MISMCWarning, match="lacks its draws"):
+        result = fit(linear, Y, checkpoint=copy_of("checkpoint-1", tmp_path), draws=400)
+    assert mismc.summary(result)["mean"]["x"] == pytest.approx(ESTIMATES["checkpoint-1"]["x"][0])
+
+
 def test_a_tighter_tol_pools_it_with_a_new_run(tmp_path):
     folder = copy_of("checkpoint-6", tmp_path)
     result = fit(stretched, checkpoint=folder, tol=0.025)

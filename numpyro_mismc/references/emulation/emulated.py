@@ -89,7 +89,8 @@ class Emulated(NamedTuple):
         weights = ((last <= level) | (last == first)).all(axis=1).astype(float)
         for axis, (c, top) in enumerate(zip(self.rule.factors, self.top, strict=True)):
             if c and level[axis] > top:
-                weights[last[:, axis] == top] *= 1 + c - c * (c / (1 + c)) ** (level[axis] - top)
+                finest = (first[:, axis] < top) & (last[:, axis] == top)
+                weights[finest] *= 1 + c - c * (c / (1 + c)) ** (level[axis] - top)
         return weights
 
     def weights(self, level: Level) -> Array:
