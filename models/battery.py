@@ -23,9 +23,9 @@ SECONDS, VOLTS = np.loadtxt(
     Path(__file__).parent / "data" / "ecker_discharge.csv", delimiter=",", skiprows=1, unpack=True
 )
 NOISE, C_RATE = 0.02, 5  # volts, mostly the model's own error; and capacities an hour
-# Part of PyBaMM's error is of first order, and a level takes some ten times the last. So a tighter
-# `tol` is slow: half of this one already goes to level 4.
-TOL = 0.15
+# Part of PyBaMM's error is of first order, and a level takes some nine times the last. One solve at
+# level 5 takes minutes, so the fit has a loose `tol`, and a limit that keeps it short of that level.
+TOL, MAX_TIME = 0.15, 840
 # Each latent is the log of a factor on these published functions.
 FACTORS = {
     "anode_diffusivity": ["Negative particle diffusivity [m2.s-1]"],
@@ -80,7 +80,7 @@ SOLVER = mismc.black_box(voltage, len(SECONDS))
 
 def model(y: np.ndarray, solver: Callable[..., Any] = SOLVER) -> None:
     logs = jnp.stack([numpyro.sample(name, dist.Normal(0.0, 0.7)) for name in FACTORS])
-    predicted = solver(logs, mismc.level("mesh", cost_rate=2))
+    predicted = solver(logs, mismc.level("mesh", cost_rate=3))
     numpyro.sample("y", dist.Normal(predicted, NOISE), obs=y)
 
 
@@ -88,4 +88,5 @@ if __name__ == "__main__":
     options = command.parser(__doc__, "battery").parse_args()
     imported()
     picture = pictures.readings(SECONDS, name="anode_diffusivity", xlabel="Seconds", ylabel="Volts")
-    command.run(options, model, VOLTS, tol=TOL, picture=picture, extra_groups=pictures.REPLICATED)
+    settings = {"max_time": MAX_TIME, "extra_groups": pictures.REPLICATED}
+    command.run(options, model, VOLTS, tol=TOL, picture=picture, **settings)

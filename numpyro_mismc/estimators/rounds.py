@@ -5,6 +5,7 @@ do not depend on the executor. Only `max_time` brings in a clock.
 """
 
 import math
+import time
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from ..arrays import Array, digest
 from ..execution.budget import TimeLimit, round_budget, seconds_at
-from ..execution.runner import STOPS, Runner, Stop, stop_named
+from ..execution.runner import STOPS, OutOfTime, Runner, Stop, stop_named
 from ..model.problem import Problem
 from ..planning.plan import Plan
 from ..planning.study import ConvergenceStudy, study_of
@@ -209,15 +210,18 @@ def _next_allocation(run: Run, final: Allocation, aim: Array, affordable: float)
     return _within(run, final, aim, min(limit, affordable))
 
 
-def _announce(run: Run, allocation: Allocation, runner: Runner) -> None:
+def _before_a_new_level(run: Run, allocation: Allocation, runner: Runner, limit: TimeLimit) -> None:
+    """A black box's solve cannot be stopped, so none is begun that there is no time for."""
     problem = run.problem
-    top = max((term.top for term in allocation.terms if allocation.count(term)), key=problem.cost)
-    if (
-        problem.is_black_box
-        and not problem.seconds(top)
-        and 2 * problem.cost(top) > allocation.cost
-    ):
-        runner.progress.before_a_dear_level(problem.describe(top), seconds_at(problem, top))
+    term = max(filter(allocation.count, allocation.terms), key=lambda own: problem.cost(own.top))
+    if not problem.is_black_box or problem.seconds(term.top):
+        return
+    seconds = seconds_at(problem, term.top)
+    needed = seconds * math.ceil(allocation.count(term) / runner.at_once)
+    if run.history and time.monotonic() + needed > limit.soft:
+        raise OutOfTime
+    if 2 * problem.cost(term.top) > allocation.cost:
+        runner.progress.before_a_dear_level(problem.describe(term.top), seconds)
 
 
 def _take_probes(run: Run) -> None:
@@ -253,7 +257,7 @@ def _rounds(run: Run, sampler: IslandSampler, limit: TimeLimit, reserve: float) 
             each = problem.cost(plan.config.start) / calls
             affordable = round_budget(runner, limit, reserve, each, bool(run.history))
             allocation = _next_allocation(run, *target, affordable)
-            _announce(run, allocation, runner)
+            _before_a_new_level(run, allocation, runner, limit)
             done = run.allocation.cost if run.allocation else 0.0
             runner.progress.expect(target[0].cost - done, bool(run.history), allocation.cost - done)
             checkpoint.save(name, allocation)

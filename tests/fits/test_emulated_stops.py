@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import numpyro_mismc as mismc
+from numpyro_mismc.estimators import rounds
 from tests.fits.decay import (
     READINGS,
     counted,
@@ -38,6 +39,18 @@ def test_max_time_is_named_if_the_run_on_the_emulator_lacks_time():
     with pytest.warns(mismc.MISMCWarning, match="`max_time` ran out"):
         result = fit(decay_model, mismc.black_box(decay, 6), np.inf, tol=1e-5, max_time=10)
     assert_matches(result, decay_truth(), unlike=means(decay_truth(1)))
+
+
+def test_a_level_that_there_is_no_time_for_is_not_begun(monkeypatch):
+    box, calls = counted(lambda x, level: decay(x, np.inf) + 0.01 * 0.6**level, 6)
+    monkeypatch.setattr(rounds, "seconds_at", lambda *_: 1e6)
+    with pytest.warns(mismc.MISMCWarning, match="`max_time` ran out"):
+        result = fit(decay_model, box, max_time=1000, spot_check=0, tol=0.01)
+    assert_matches(result, decay_truth())
+    monkeypatch.undo()
+    deepest = max(calls)
+    fit(decay_model, box, max_time=1000, spot_check=0, tol=0.01)
+    assert max(calls) > deepest
 
 
 def test_ctrl_c_loses_few_solves_and_a_tighter_tol_none(tmp_path):
