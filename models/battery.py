@@ -24,7 +24,7 @@ SECONDS, VOLTS = np.loadtxt(
 )
 NOISE, C_RATE = 0.02, 5  # volts, mostly the model's own error; and capacities an hour
 # Part of PyBaMM's error is of first order, and a level takes some nine times the last. One solve at
-# level 5 takes minutes, so the fit has a loose `tol`, and a limit that keeps it short of that level.
+# level 5 takes minutes, so the fit has a loose `tol`, and a limit that keeps it from that level.
 TOL, MAX_TIME = 0.15, 840
 # Each latent is the log of a factor on these published functions.
 FACTORS = {
