@@ -88,5 +88,5 @@ if __name__ == "__main__":
     options = command.parser(__doc__, "battery").parse_args()
     imported()
     picture = pictures.readings(SECONDS, name="anode_diffusivity", xlabel="Seconds", ylabel="Volts")
-    settings = {"max_time": MAX_TIME, "extra_groups": pictures.REPLICATED}
+    settings: dict[str, Any] = {"max_time": MAX_TIME, "extra_groups": pictures.REPLICATED}
     command.run(options, model, VOLTS, tol=TOL, picture=picture, **settings)
