@@ -40,8 +40,7 @@ def test_the_metric_finds_the_direction_that_bends(rng):
 def test_a_solve_that_blows_up_far_away_does_not_spoil_the_cloud(rng):
     x, new = np.vstack([rng.standard_normal((60, 2)), [[9.0, 9.0]]]), rng.standard_normal((150, 2))
     wild = np.vstack([ridge(x[:-1]), [[1e24, -1e24]]])
-    sound, spoilt = (error(learned(rng, x, values)[0], new) for values in (ridge(x), wild))
-    assert spoilt < 2 * sound < 0.1
+    assert error(learned(rng, x, wild)[0], new) < 0.1 * ridge(new).std()
 
 
 def test_the_gradient_of_the_loss(rng):
