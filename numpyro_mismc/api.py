@@ -5,7 +5,6 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
-from contextlib import closing
 from datetime import UTC, datetime
 from importlib import import_module
 from numbers import Integral
@@ -41,7 +40,7 @@ from .results.samples import EXTRA_GROUPS, observed_data
 from .smc.kernels import resolve_kernel
 from .smc.kernels.base import Kernel
 from .storage.result import FORMAT_VERSION, assemble
-from .storage.resume import Journals, open_checkpoint, plan_label, planned
+from .storage.resume import confirm_identity, journalled, opened, plan_label, planned
 from .storage.sealed import sealed_run
 from .version import __version__
 
@@ -92,8 +91,7 @@ def _new_run(
 ) -> tuple[Run, Ending]:
     """The pilot, the rounds if it is to `sample`, and then the guards and the draws."""
     runner, settings = with_timed_rates(runner, options.checkpoint), design.settings
-    with Journals(runner, options.checkpoint) as journals:
-        options = options._replace(solves=journals.emulated)
+    with journalled(runner, options.checkpoint):
         runner, plan, records = planned(runner, settings, options)
         runner.progress.phase("sampling")
         run = Run(runner.problem, plan, design, earlier.estimate if earlier else None)
@@ -189,13 +187,12 @@ def fit(
         check_size(problem, problem.start, draws)
         given_level(problem, settings.method)  # which refuses a level that the model lacks
         labels = Labels(structure, coords, dims)
-        runner = checked(runner, executor is not None)
-        store = open_checkpoint(checkpoint, runner.problem, settings)
         wanted = Wanted(labels, draws, extras, spot_check)
-        with closing(store):
-            run, ending = _estimated(
-                runner, settings, Options(store, limit, spot_check, emulate), wanted
-            )
+        with opened(checkpoint, runner, settings) as store:
+            runner = checked(runner, executor is not None)
+            confirm_identity(store, runner.problem, settings)
+            options = Options(store, limit, spot_check, emulate)
+            run, ending = _estimated(runner, settings, options, wanted)
         found = checks.findings(run, settings.method, ending.draws, ending.guards)
         groups = tables.of_run(run, labels)
         groups |= ending.groups

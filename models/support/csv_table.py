@@ -1,6 +1,5 @@
 """Read columns of numbers from a CSV file, as people and spreadsheets save them."""
 
-import codecs
 import csv
 import io
 import re
@@ -13,12 +12,6 @@ import pandas as pd
 
 DELIMITERS = (",", ";", "\t", "|", " ")
 MAX_BYTES = 2**26
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 class TableError(ValueError):
@@ -34,11 +27,10 @@ def _text(path: Path) -> str:
         raise TableError(f"Cannot read {path}: {error.strerror}.") from error
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise TableError(f"{path} is a workbook or an archive. Save the table as CSV.")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    if b"\0" in raw[:64]:
+        raise TableError(f"{path} is UTF-16 or binary, not UTF-8. Save the table as CSV UTF-8.")
     # Headers and numbers are ASCII, so a legacy code page can only spoil text that is not read.
-    text = unicodedata.normalize("NFKC", raw.decode(encoding, errors="replace"))
+    text = unicodedata.normalize("NFKC", raw.decode("utf-8-sig", errors="replace"))
     return re.sub("[\u200b\ufeff\x1a]", "", re.sub("\r+\n?", "\n", text)).replace("\u2212", "-")
 
 

@@ -10,8 +10,13 @@ LOG_GAIN = 0.95  # an input is logged if that narrows it by this factor, at its 
 RANK_CUT = 1e-10  # of the largest variance; a field made from few latents has none beyond them
 OFF_PLANE = 1e-3  # prior sds of an input, which is more than that cut leaves out
 MOST_COMPONENTS = 128  # of the outputs; a solver's thousands are mostly a few smooth shapes
+# Fewer will do if all the rest change log L by so little. Each number of them takes a compilation.
+FEWER_COMPONENTS, UNSEEN = (8, 32), 0.01
 LEAST_WEIGHT = 1e-3  # of an output that seems not to matter, since that is known at few points
 AT_A_BOUND = 3  # solves with the same extreme value, such as a concentration of zero
+# A sentinel is this many times further from the median than all the sound values, of which there
+# must be a few. A smaller gap will do if it occurs twice, which no smooth output does.
+GAP, REPEATED_GAP, FEWEST_SOUND = 1e4, 5.0, 4
 LARGEST_LOG = 300.0  # whose exponential can still be squared
 
 
@@ -75,10 +80,13 @@ class OutputScale(NamedTuple):
 
     def outputs(self, encoded: Any, xp: Any = np) -> Any:
         """From a regression's value, which is a difference from the centre."""
-        plain = self.centre + self.decoded(encoded)
-        values = xp.where(self.logs, xp.exp(xp.minimum(self.logs * plain, LARGEST_LOG)), plain)
-        low, high = self.bounds  # not `clip`, whose gradient is NaN under a root of zero
-        return xp.where(values <= low, low, xp.where(values >= high, high, values))
+        values, (low, high) = self.centre + self.decoded(encoded), self.bounds
+        if xp is not np or self.logs.any():
+            values = xp.where(self.logs, xp.exp(xp.minimum(values, LARGEST_LOG)), values)
+        if xp is not np or np.isfinite(self.bounds).any():
+            # Not `clip`, whose gradient is NaN under a root of zero.
+            values = xp.where(values <= low, low, xp.where(values >= high, high, values))
+        return values
 
 
 def output_scale(outputs: Array, attention: Array, logs: Array, slopes: Array) -> OutputScale:
@@ -103,5 +111,32 @@ def with_components(scale: OutputScale, changes: Array) -> OutputScale:
     """If the outputs are many, keep only the directions that best explain these differences."""
     if len(scale.unit) <= MOST_COMPONENTS:
         return scale
-    axes = np.linalg.svd(changes / scale.unit, full_matrices=False)[2][:MOST_COMPONENTS]
-    return scale._replace(basis=np.pad(axes.T, ((0, 0), (0, MOST_COMPONENTS - len(axes)))))
+    _, sizes, axes = np.linalg.svd(changes / scale.unit, full_matrices=False)
+    count = next(
+        n
+        for n in (*FEWER_COMPONENTS, MOST_COMPONENTS)
+        if n == MOST_COMPONENTS or sizes[n:].sum() < UNSEEN
+    )
+    return scale._replace(basis=np.pad(axes[:count].T, ((0, 0), (0, count - len(axes[:count])))))
+
+
+def without_sentinels(outputs: Array) -> Array:
+    """With NaN for the values by which a solver marks a failure, such as -9999 or 1e30.
+
+    They lie beyond a gap that no smooth function leaves. Each distinct value counts once, so they
+    are found even where they are most of the solves.
+    """
+    if len(outputs) <= FEWEST_SOUND:
+        return outputs
+    ordered = np.sort(outputs, axis=0)
+    repeats = np.diff(ordered, axis=0, prepend=np.nan) == 0
+    distinct = np.sort(np.where(repeats | np.isinf(ordered), np.nan, ordered), axis=0)
+    count, columns = np.isfinite(distinct).sum(axis=0), np.arange(outputs.shape[1])
+    middle = distinct[(count - 1) // 2, columns]
+    order = np.argsort(np.abs(ordered - middle), axis=0, kind="stable")
+    sizes, repeats = (np.take_along_axis(v, order, 0) for v in (np.abs(ordered - middle), repeats))
+    repeated = np.append(repeats[2:], repeats[:1], axis=0)
+    gaps = sizes[1:] > np.where(repeated, REPEATED_GAP, GAP) * sizes[:-1]
+    gaps &= np.cumsum(~repeats, axis=0)[:-1] >= np.maximum(count / 2, FEWEST_SOUND)
+    limit = np.where(gaps, sizes[:-1], np.inf).min(axis=0)
+    return np.where(np.abs(outputs - middle) > limit, np.nan, outputs)

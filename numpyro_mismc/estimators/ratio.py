@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import TINY, Array
 from ..planning.study import ConvergenceStudy
 from ..smc.island_stats import SLOTS, IslandStats, bridged_evidence
 from ..smc.target import Term, increment
@@ -79,6 +79,16 @@ def _islands_variance(
     return variance * allocation.weights[:, None] ** 2
 
 
+def _rare_events(study: ConvergenceStudy, mean: Array, owner: Array) -> Array:
+    """By column, the variance of a probability whose event no particle has met, or all have."""
+    varies = map(study.problem.at(study.lattice.start).varies, study.groups.names[1:])
+    indicator = np.array([False, *varies])[owner] & (study.sd[owner] == 0)
+    indicator[study.groups.width :] = True
+    effective = study.measured[0].effective / max(study.iact[1:].max(initial=1.0), 1.0)
+    unmet = indicator & (np.minimum(abs(mean), abs(1 - mean)) < ROUNDING)
+    return unmet * (UNSEEN_POINTS / effective) ** 2
+
+
 def ratio_estimate(
     study: ConvergenceStudy, allocation: Allocation, term_stats: Mapping[Term, IslandStats]
 ) -> Estimate:
@@ -116,11 +126,18 @@ def ratio_estimate(
         selection = counts @ values**2 / float(counts.sum()) ** 2
     unreached = study.left_out((allocation.coverage == 0) & ~allocation.excluded)
     variance = own.sum(axis=0) + shared + selection + (unreached**2)[owner] * pattern
+    mean = (
+        np.r_[
+            np.log(evidence) + bridged + config.offset,
+            config.centre,
+            np.zeros(len(config.cdf_points)),
+        ]
+        + estimate
+    )
+    variance += _rare_events(study, mean, owner)
     mcse = np.sqrt(np.where(variance < 1e-250, 0.0, variance))  # the floor that stands for zero
     bias = np.sqrt((study.left_out(allocation.excluded) ** 2)[owner] * pattern)
     bias = bias + np.inf if study.plan.doubts.uncorrected else bias
-    log_evidence = np.log(evidence) + bridged + config.offset
-    mean = np.r_[log_evidence, config.centre, np.zeros(len(config.cdf_points))] + estimate
     sd = np.sqrt(np.maximum(groups.variance(total), 0.0)) + 0 * evidence
     bridge_error = float(np.linalg.norm(bridge_errors))
     return Estimate(mean, sd, mcse, bias, float(total[0]), groups.mean(own), bridge_error)
@@ -130,11 +147,16 @@ def pooled(estimate: Estimate, other: Estimate) -> Estimate:
     """Two independent runs, each weighted by its precision. Events are the first run's alone."""
     own = slice(1 + len(estimate.sd))
     squares = [run.mcse[own] ** 2 + run.bias[own] ** 2 for run in (estimate, other)]
-    share = np.nan_to_num(squares[0] / (squares[0] + squares[1]))  # of the other run
+    precisions = np.nan_to_num(1 / np.maximum(squares, TINY))
+    share = precisions[1] / np.maximum(precisions.sum(axis=0), TINY)  # of the other run
     mean, mcse, bias = (np.copy(column) for column in (estimate.mean, estimate.mcse, estimate.bias))
-    mean[own] += share * np.nan_to_num(other.mean[own] - mean[own])
-    mcse[own] = np.hypot((1 - share) * mcse[own], share * np.nan_to_num(other.mcse[own]))
-    bias[own] += share * np.nan_to_num(other.bias[own] - bias[own])
+
+    def parts(ours: Array, theirs: Array) -> Array:
+        """A run with no weight adds nothing, though its values may be infinite."""
+        return np.where([share < 1, share > 0], [(1 - share) * ours[own], share * theirs[own]], 0.0)
+
+    mean[own], bias[own] = parts(mean, other.mean).sum(0), parts(bias, other.bias).sum(0)
+    mcse[own] = np.hypot(*parts(mcse, other.mcse))
     return estimate._replace(mean=mean, mcse=mcse, bias=bias)
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, digest
-from ..execution.budget import TimeLimit, round_budget, seconds_at
+from ..execution.budget import TimeLimit, announce, round_budget, seconds_at
 from ..execution.runner import STOPS, OutOfTime, Runner, Stop, stop_named
 from ..model.problem import Problem
 from ..planning.plan import Plan
@@ -220,8 +220,8 @@ def _before_a_new_level(run: Run, allocation: Allocation, runner: Runner, limit:
     needed = seconds * math.ceil(allocation.count(term) / runner.at_once)
     if run.history and time.monotonic() + needed > limit.soft:
         raise OutOfTime
-    if 2 * problem.cost(term.top) > allocation.cost:
-        runner.progress.before_a_dear_level(problem.describe(term.top), seconds)
+    if not run.plan.reference.few_solves:  # whose solves announce their own levels
+        announce(runner, term.top)
 
 
 def _take_probes(run: Run) -> None:

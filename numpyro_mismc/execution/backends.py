@@ -13,6 +13,8 @@ from ..model.programs import CORES
 from ..solvers.pickling import pickled
 from .worker import Parcel, run_here, run_remotely
 
+DASK_BACKLOG = 4096  # dear tasks that its scheduler is given at once: more than any batch has
+
 
 def _pack(value: Any) -> Parcel:
     try:
@@ -55,6 +57,10 @@ class Threads:
     def submit(self, function: Callable[..., Any], args: tuple[Any, ...], terms: Terms) -> Any:
         return self.executor.submit(run_here, function, *args)
 
+    def cancel(self, futures: list[Any]) -> list[Any]:
+        """Returns those that have begun."""
+        return [future for future in futures if not future.cancel()]
+
     def close(self) -> None:
         if self._owned:
             self.executor.shutdown(wait=False, cancel_futures=True)
@@ -91,8 +97,15 @@ class Dask(Threads):
         return max(sum(threads.values()), 1)
 
     def at_once(self, workers: int, dear: bool) -> int:
-        """Each worker has its own queue, in which a dear solve could wait while others are idle."""
-        return self.workers() if dear else super().at_once(workers, dear)
+        """An adaptive cluster grows only as far as it sees work waiting."""
+        return max(DASK_BACKLOG * dear, super().at_once(workers, dear))
+
+    def cancel(self, futures: list[Any]) -> list[Any]:
+        """Dask would discard the results of those that are running or done."""
+        running = {key for tasks in self.executor.call_stack().values() for key in tasks}
+        begun = [future for future in futures if future.key in running or future.done()]
+        self.executor.cancel([future for future in futures if future not in begun])
+        return begun
 
     def share(self, value: Any) -> Any:
         return self.executor.submit(Parcel, *_pack(value), pure=False)
@@ -116,7 +129,7 @@ def reporting_deaths() -> Iterator[None]:
         yield
     except BrokenExecutor as error:
         raise MISMCError(
-            f"A worker of the executor died ({error}). If a black box can crash, give it a "
+            f"A worker of the executor died ({error}). If a black box crashed, give it a "
             "`timeout`, so that it runs in processes which are replaced. Use `checkpoint` to keep "
             "finished work. In a script, call fit under `if __name__ == '__main__':`."
         ) from error

@@ -6,13 +6,15 @@ declared or timed.
 
 import math
 import time
+import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
 
 from ..arrays import Level, shifted, stream
-from ..errors import OutOfSolves
+from ..errors import MISMCWarning, OutOfSolves
 from ..model.problem import ASSUMED_COST_RATE, Problem
 from .checkpoint import Checkpoint
+from .progress import duration
 from .runner import DEAR, OutOfTime, Runner, Task
 
 # A call may be back 3 s or 15% late, whichever is more. Most of that goes to a first answer or to
@@ -23,6 +25,7 @@ ROUND_SHARE = 0.6  # of what is left, as a round that overruns is lost whole
 LAST_SHARE = 0.02  # of a limit; with less left, no round is begun
 # The share of the time, or the seconds if those are fewer, that suffice to sample an emulator.
 SAMPLING_SHARE, SAMPLING_SECONDS = 0.3, 120.0
+NOTICEABLE = 1.0  # seconds
 TIMED_SOLVES = 3  # at each of two levels; their median leaves out the first one's set-up
 
 
@@ -72,7 +75,7 @@ def round_budget(
 
 
 def calls_per_point(problem: Problem) -> int:
-    return sum(math.prod(own.output_shape[:-1]) for own in problem.at(problem.start).opened.ports)
+    return sum(own.rows for own in problem.at(problem.start).opened.ports)
 
 
 def seconds_at(problem: Problem, level: Level) -> float:
@@ -82,6 +85,18 @@ def seconds_at(problem: Problem, level: Level) -> float:
         return timed
     below = shifted(level, axes[0], -1)
     return seconds_at(problem, below) * problem.cost(level) / problem.cost(below)
+
+
+def announce(runner: Runner, level: Level) -> None:
+    """Before a black box's first solve at a level, if that would take longer than all else."""
+    seconds = seconds_at(runner.problem, level)
+    if not runner.problem.seconds(level) and seconds > max(runner.progress.elapsed, NOTICEABLE):
+        message = (
+            f"The fit is going on to {runner.problem.describe(level)}, where one solve should take "
+            f"about {duration(seconds)}: more than all its work so far. To stop short of that "
+            "level, set `finest` or loosen `tol`."
+        )
+        warnings.warn(message, MISMCWarning, stacklevel=2)
 
 
 def share_used(runner: Runner, points: Mapping[Level, float]) -> float:
@@ -118,4 +133,4 @@ def with_timed_rates(runner: Runner, checkpoint: Checkpoint) -> Runner:
     if rates is None and problem.is_black_box:
         axes = range(len(problem.start)) if runner.dear else ()
         checkpoint.save("cost-rates", rates := tuple(_timed_rate(runner, axis) for axis in axes))
-    return runner.on(problem.with_coordinates(cost_rates=rates)) if any(rates or ()) else runner
+    return runner.on(problem.with_model(cost_rates=rates)) if any(rates or ()) else runner

@@ -14,7 +14,7 @@ import numpy as np
 
 from .checkpoint import Checkpoint
 
-PREFIX, SOLVES_PREFIX = "journal-", "solves-"  # the second is an emulator's, and is kept
+PREFIX = "journal-"
 UNSAVED_SHARE = 0.02  # of all the solves so far, from which they are written
 SHORTEST_INTERVAL = 0.02  # seconds between files, which spares a quick solver most of them
 MOST_UNSAVED = 0.04  # the share that is written however soon, and so the most that a crash loses
@@ -28,11 +28,11 @@ def entry_name(arguments: tuple[Any, ...]) -> str:
 
 
 class Journal:
-    def __init__(self, checkpoint: Checkpoint, prefix: str, earlier: dict[str, Any]) -> None:
+    def __init__(self, checkpoint: Checkpoint, earlier: dict[str, Any]) -> None:
         """`earlier` holds the entries that an earlier release made."""
-        self._prefix, self._known = prefix, dict(earlier)
+        self._known = dict(earlier)
         self._checkpoint, self._unsaved, self._saved_at = checkpoint, dict[str, Any](), 0.0
-        for name in checkpoint.names(prefix):
+        for name in checkpoint.names(PREFIX):
             self._known |= checkpoint.load(name) or {}
         self._rows = self._unsaved_rows = 0
 
@@ -41,14 +41,6 @@ class Journal:
         if (found := self._known.pop(name, None)) is not None:
             self._rows += np.size(found[0])
         return found
-
-    def entries(self) -> list[tuple[Any, ...]]:
-        return [self._known[name] for name in sorted(self._known)]
-
-    def take(self, spared: str | None) -> list[tuple[Any, ...]]:
-        """The entries that no one has asked for, but those whose names begin with `spared`."""
-        names = [name for name in self._known if not (spared and name.startswith(spared))]
-        return [self._known.pop(name) for name in names]
 
     def add(self, name: str, entry: tuple[Any, ...]) -> None:
         self._unsaved[name] = tuple(entry)
@@ -60,10 +52,10 @@ class Journal:
 
     def flush(self) -> None:
         if self._unsaved:
-            self._checkpoint.save(self._prefix + uuid.uuid4().hex, self._unsaved)
+            self._checkpoint.save(PREFIX + uuid.uuid4().hex, self._unsaved)
         self._unsaved, self._unsaved_rows, self._saved_at = {}, 0, time.monotonic()
 
     def clear(self) -> None:
         """The work has a record of its own now."""
         self._known, self._unsaved, self._unsaved_rows = {}, {}, 0
-        self._checkpoint.discard(self._prefix)
+        self._checkpoint.discard(PREFIX)

@@ -15,7 +15,6 @@ LIVE_INTERVAL = 0.25  # seconds between updates of a bar
 FILE_INTERVAL = 10.0  # and between lines, when the output is not a terminal
 SETTLING = 1.5  # seconds of a stage that are mostly compilation, and would predict too long a wait
 LONG_RUN = 6 * 3600.0  # seconds, from which a prediction is also a warning
-NOTICEABLE = 1.0  # seconds
 FADE = 4  # factor by which earlier timings count less in each round
 
 
@@ -54,7 +53,7 @@ class Progress:
         self.done, self.total, self.next_answer, self.solves, self.level = 0.0, 0.0, 0.0, 0, ""
         self.stage, self.speed, self.time_limit = "tracing", Speed(), float("inf")
         self._began = self._stage_began = time.monotonic()
-        self.shows_solves = False
+        self.shows_solves, self.note = False, ""
         self._may_warn: bool | None = False  # None once it has
 
     @property
@@ -71,16 +70,6 @@ class Progress:
     @property
     def solves_left(self) -> float:
         return self.solves * (self.total / self.done - 1) if self.done else 0.0
-
-    def before_a_dear_level(self, where: str, seconds: float) -> None:
-        """Speak up if one solve there would take longer than all else."""
-        if seconds > max(self.elapsed, NOTICEABLE):
-            message = (
-                f"The fit is going on to {where}, where one solve should take about "
-                f"{duration(seconds)}: more than all its work so far. To stop short of that level, "
-                "set `finest` or loosen `tol`."
-            )
-            warnings.warn(message, MISMCWarning, stacklevel=2)
 
     def phase(self, name: str) -> None:
         self.stage, self._stage_began = name, time.monotonic()
@@ -115,7 +104,8 @@ class Progress:
 
     def text(self) -> str:
         where = f" at {self.level}" if self.level else ""
-        text = f"mismc: {self.stage}{where}, {self.solves:,} solves, {duration(self.elapsed)}"
+        solves = f"{self.solves:,} solves{self.note}"
+        text = f"mismc: {self.stage}{where}, {solves}, {duration(self.elapsed)}"
         if (left := self.left) is None:
             return text
         if self.stage == "pilot":
@@ -137,7 +127,10 @@ def shown(progress: Progress) -> Iterator[None]:
 
     def show() -> None:
         nonlocal printed
-        news = progress.stage, progress.left is not None  # a log gets a first prediction at once
+        news = (
+            progress.stage + progress.note,
+            progress.left is not None,
+        )  # a log gets a first prediction at once
         if live:
             bar.n = 1.0 if progress.stage == "done" else progress.share
             bar.set_description_str(progress.text())

@@ -18,7 +18,7 @@ from .runner import Runner, Task
 
 TRIAL_SOLVES = 16  # at once at most, to see whether a black box can take it
 TRIAL_SHARE = 0.05  # of `max_solves`, at most
-REPEATED_SOLVES = 2  # before the run and after it: enough to catch a solver that is always random
+REPEATED_SOLVES = 2  # enough to catch a solver that is always random
 # A change in log L from which a solver is plainly random. An iterative one that starts from its
 # last answer differs by far less, even at prior draws, where log L is large.
 GROSS, RELATIVE = 1e-2, 1e-4
@@ -113,10 +113,17 @@ def _repeats(runner: Runner) -> bool:
     return False
 
 
-def check_repeats(runner: Runner) -> list[tuple[Source, Solve]]:
+def check_repeats(runner: Runner, checked_once: bool) -> list[tuple[Source, Solve]]:
     """Refuse a black box that is random. One that fails only in parallel is called in turn.
 
-    Returns the solves that it made, if they are fit to be kept.
+    Returns the solves that it made, if they are fit to be kept. A fit that resumes has passed this
+    before, and needs it only to check its stored solves, or to learn again what may run at once.
     """
-    with runner.problem.model.ledger.memory.afresh() as solved:
-        return solved if _repeats(runner) else []
+    memory, boxes = runner.problem.model.ledger.memory, _boxes(runner.problem)
+    undecided = runner.local and any(box.concurrent and not box.parallel for box in boxes)
+    with memory.afresh() as solved:
+        if undecided or not memory.replay_marks():
+            return solved if _repeats(runner) else []
+        if not checked_once:
+            solved_apart(runner, runner.problem.start, audit_points(runner.problem, 1))
+        return solved

@@ -123,7 +123,8 @@ class Runner:
         """At most. Single ones even out best, and reach a store as soon as they are done."""
         problem = self.problem
         boxes = [call.box for call in problem.at(level).program.calls]
-        single = self.dear or problem.seconds(level) >= DEAR or any(box.store for box in boxes)
+        kept = problem.model.ledger.memory.checkpoint or any(box.store for box in boxes)
+        single = self.dear or problem.seconds(level) >= DEAR or kept
         return 1 if single and not any(box.batched for box in boxes) else BLACK_BOX_PIECE
 
     def share(self, value: Any) -> Any:
@@ -191,16 +192,21 @@ class Runner:
             self._abandon(list(running.values()))
 
     def _abandon(self, futures: list[Any]) -> None:
-        """Cancel what has not begun. Threads stop after the solve that they are in."""
-        begun = [future for future in futures if not future.cancel()]
+        """Cancel what has not begun. Threads stop after the solve that they are in. Other processes
+        cannot be stopped, and their solves are kept whenever they end.
+        """
+
+        def keep(future: Any) -> None:
+            with suppress(Exception):  # it failed, and nobody is waiting for it
+                self.problem.model.ledger.add(future.result().report)
+
+        begun = self._backend.cancel(futures) if futures else []
         if begun and self.local:
             self.problem.stopped.set()
             wait(begun)
             self.problem.stopped.clear()
         for future in () if self.local else begun:
-            with suppress(Exception):  # it failed, and the fit is ending for another reason already
-                if future.done() and (report := future.result().report):
-                    self.problem.model.ledger.add(report)
+            future.add_done_callback(keep)
 
     def gather(self, tasks: Sequence[Task]) -> list[Any]:
         results = dict(self.map(tasks))

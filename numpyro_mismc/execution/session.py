@@ -6,14 +6,18 @@ from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
+import jax
+
 from ..errors import OptionError, OutOfSolves, TimeLimitError
 from ..model.audit import audited
 from ..model.data import bind
 from ..model.problem import Problem
 from ..model.solver import COMPARED
+from ..solvers.calls import TraceAgain
 from ..solvers.ledger import Ledger
 from .backends import backend_for
 from .blas import single_threaded_blas
+from .isolating import isolate
 from .progress import Progress, duration, shown
 from .repeatability import allow_concurrency, check_repeats, refuse_outer_handlers
 from .runner import Crew, OutOfTime, Runner
@@ -35,6 +39,32 @@ def _no_answer_yet(runner: Runner) -> str:
     )
 
 
+def _with_first_solves(runner: Runner, own_executor: bool) -> Runner:
+    """They show where each black box can run, whether it repeats, and whether it is complex."""
+    problem, memory = runner.problem, runner.problem.model.ledger.memory
+    boxes = {call.box for call in problem.at(problem.start).program.calls}
+    traced = {box.key: box.complex_parts for box in boxes}
+    allow_concurrency(problem, own_executor)  # before the workers are sent their copies
+    refuse_shared_stores(runner)
+    try:
+        with memory.afresh() as trial:
+            isolate(runner)
+        trial += check_repeats(runner, checked_once=bool(trial))
+    except TraceAgain as again:
+        for box in boxes:
+            box.complex_parts = again.complex_parts.get(box.key, box.complex_parts)
+        jax.clear_caches()
+        problem = problem.with_model()
+        calls = problem.at(problem.start).program.calls
+        if traced == {call.box.key: call.box.complex_parts for call in calls}:
+            raise
+        return _with_first_solves(runner.on(problem), own_executor)
+    confirm_stores(runner, problem.start)  # before anything is written to them
+    for source, solve in trial:
+        memory.add(source, [solve])
+    return runner
+
+
 def checked(runner: Runner, own_executor: bool) -> Runner:
     """Make sure that the model is what it seems, here and on the workers."""
     problem = runner.problem
@@ -44,13 +74,8 @@ def checked(runner: Runner, own_executor: bool) -> Runner:
     runner.prepare_with(Problem.prepare_prior)
     runner.prepare(dict.fromkeys(problem.refinements(problem.start).values(), COMPARED))
     if problem.is_black_box:
-        allow_concurrency(problem, own_executor)  # before the workers are sent their copies
-        refuse_shared_stores(runner)
-        trial = check_repeats(runner)
-        confirm_stores(runner, problem.start)  # before anything is written to them
-        for source, solve in trial:
-            problem.model.ledger.memory.add(source, [solve])
-    return runner.on(audited(problem))
+        runner = _with_first_solves(runner, own_executor)
+    return runner.on(audited(runner.problem))
 
 
 @contextmanager

@@ -25,11 +25,11 @@ def confirm_stores(runner: Runner, level: Level) -> None:
     problem, tasks = runner.problem, {}
     memory = problem.model.ledger.memory
     for number, call in enumerate(problem.at(level).program.calls):
-        if (source := call.source).store and not memory.believes(source):
+        for store, kind in set(memory.stores(call.source)) - memory.believed:
             for oldest in {False, level == problem.start}:
-                for row in memory.store(source.store).worked(source.kind, 1, oldest)[0]:
+                for row in store.worked(kind, 1, oldest)[0]:
                     arguments = solve_call, level, number, np.array([row])
-                    tasks[source, row.tobytes()] = Task(afresh, arguments)
+                    tasks[store, kind, row.tobytes()] = Task(afresh, arguments)
     with memory.afresh() as solved:
         runner.gather(list(tasks.values()))
     for source, solve in solved:

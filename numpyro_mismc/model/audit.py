@@ -86,7 +86,7 @@ def audited(problem: Problem) -> Problem:
     latents = problem.at(problem.start).layout.shapes
     wrong = disagreements(problem)
     if general := frozenset(name for name in wrong + misdrawn(problem) if name in latents):
-        problem = problem.with_coordinates(general=general)
+        problem = problem.with_model(general=general)
         wrong = disagreements(problem)
     if wrong:
         raise MISMCError(

@@ -19,6 +19,7 @@ from numpyro.distributions import Distribution
 from numpyro.distributions.transforms import Transform
 
 from .bounds import in_logs
+from .mixture_priors import is_invertible, quantile
 
 FromNormal = Callable[[jax.Array], jax.Array]
 
@@ -53,6 +54,8 @@ def from_normal(prior: Distribution) -> FromNormal | None:
     prior = unwrapped(prior)
     if (known := _FROM_NORMAL.get(type(prior))) is not None:
         return lambda z: known(prior, z)
+    if is_invertible(prior):
+        return partial(quantile, prior)
     if (
         isinstance(prior, dist.TransformedDistribution)
         and type(prior).sample is dist.TransformedDistribution.sample
@@ -72,10 +75,9 @@ def log_volume(prior: Distribution, z: jax.Array) -> jax.Array:
         return jnp.log(jnp.broadcast_to(diagonal, z.shape)).sum()
     if type(prior) is dist.GaussianRandomWalk:
         return jnp.log(jnp.broadcast_to(jnp.expand_dims(prior.scale, -1), z.shape)).sum()
-    if type(prior) in _FROM_NORMAL:
-        slope = jax.jvp(partial(_FROM_NORMAL[type(prior)], prior), (z,), (jnp.ones_like(z),))[1]
+    if not isinstance(prior, dist.TransformedDistribution):
+        slope = jax.jvp(from_normal(prior), (z,), (jnp.ones_like(z),))[1]  # type: ignore[arg-type]
         return jnp.log(jnp.abs(slope)).sum()
-    assert isinstance(prior, dist.TransformedDistribution)
     to_base = from_normal(prior.base_dist)
     assert to_base is not None
     chain, base = dist.transforms.ComposeTransform(list(prior.transforms)), to_base(z)

@@ -127,25 +127,7 @@ def inputs_of(problem: Problem, level: Level, z: Array, outputs: Array) -> Array
     return _run(problem, opened, "inputs", lambda *row: opened(*row)[1], outputs, z)
 
 
-def solve_boxes(problem: Problem, level: Level, z: Array) -> Array:
-    """The true outputs of every call."""
-    opened = problem.at(level).opened
-    outputs = np.zeros((len(z), opened.output_size))
-    for port in opened.ports:  # in order, since one may feed the next
-        inputs = inputs_of(problem, level, z, outputs)[:, port.inputs]
-        with running([port.call], problem.stopped):
-            outputs[:, port.outputs] = port.call.forward(inputs).reshape(len(z), -1)
-    return outputs
-
-
 def solve_call(problem: Problem, level: Level, number: int, inputs: Array) -> Array:
     """One of the program's calls, at inputs that need not come from any latents."""
     with running([call := problem.at(level).program.calls[number]], problem.stopped):
         return call.forward(inputs)
-
-
-def jacobians(problem: Problem, level: Level, inputs: Array) -> list[Array]:
-    """Of each call at one point, output x input."""
-    ports = problem.at(level).opened.ports
-    with running([port.call for port in ports], problem.stopped):
-        return [port.call.backward(inputs[port.inputs])[0] for port in ports]

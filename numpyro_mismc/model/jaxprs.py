@@ -147,12 +147,33 @@ def footprints(closed: Any) -> tuple[Footprint, Footprint]:
     return _total(each), _total([equation for equation in closed.eqns if id(equation) not in own])
 
 
+def split_off_fixed(closed: Any) -> tuple[Any, Any]:
+    """The work that no input touches; and the rest, whose leading inputs are the results of that.
+
+    Callbacks stay with the rest, where their errors are caught.
+    """
+    jaxpr = unwrapped(closed)
+    calling = [e for e in jaxpr.eqns if any(map(is_unknown, _within(e)))]
+    sources = [*jaxpr.invars, *(v for e in calling for v in e.outvars)]
+    moving = set(map(id, [*calling, *downstream(jaxpr, sources)[0]]))
+    fixed, rest = ([e for e in jaxpr.eqns if (id(e) in moving) == own] for own in (False, True))
+    used = set(map(id, [*(v for e in rest for v in e.invars), *jaxpr.outvars]))
+    results = [v for e in fixed for v in e.outvars if id(v) in used]
+    return (
+        jaxpr.replace(invars=[], outvars=results, eqns=fixed),
+        jaxpr.replace(invars=[*results, *jaxpr.invars], eqns=rest),
+    )
+
+
+def _within(equation: Any) -> Iterator[Any]:
+    yield equation
+    for body in _bodies(equation):
+        yield from equations(body)
+
+
 def equations(closed: Any) -> Iterator[Any]:
     """Those of the program and of all the programs inside it."""
-    for equation in closed.eqns:
-        yield equation
-        for body in _bodies(equation):
-            yield from equations(body)
+    return itertools.chain.from_iterable(map(_within, closed.eqns))
 
 
 def has_rules(equation: Any) -> bool:

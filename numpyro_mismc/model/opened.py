@@ -7,7 +7,7 @@ A port is one call of a black box in such a program.
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
@@ -25,13 +25,25 @@ SURE_TO_FAIL = math.log(0.01)  # chance of working; the chains' jumps still cove
 
 
 class Port(NamedTuple):
-    """One call of a black box. Under `jax.vmap` its shapes have leading axes."""
+    """One call of a black box. Under `jax.vmap` it has several rows, each of which is a solve."""
 
     call: Call
-    input_shape: tuple[int, ...]
-    output_shape: tuple[int, ...]
+    shape: tuple[int, ...]  # of its outputs in the program
     inputs: slice  # among those of all the calls
     outputs: slice
+    stage: int  # the longest chain of calls that feed it
+    read: bool  # whether its outputs reach the likelihood; if not, it is a forecast
+
+    @property
+    def rows(self) -> int:
+        return math.prod(self.shape[:-1])
+
+    def inputs_in(self, every: Any) -> Any:
+        """Its own among those of all the calls, with a row for each solve."""
+        return every[..., self.inputs].reshape(-1, self.call.inputs.size)
+
+    def outputs_in(self, every: Any) -> Any:
+        return every[..., self.outputs].reshape(-1, self.shape[-1])
 
 
 def _slices(shapes: Sequence[tuple[int, ...]]) -> list[slice]:
@@ -40,7 +52,7 @@ def _slices(shapes: Sequence[tuple[int, ...]]) -> list[slice]:
 
 def _calls(program: Program) -> tuple[list[Any], list[Any]]:
     """The outermost equations that name a black box's outputs, and those that compute them."""
-    equations = jaxprs.unwrapped(program.closed).eqns
+    equations = program.jaxpr.eqns
     names = list(filter(call_of, equations))
     makers = {variable: e for e in equations for variable in e.outvars}
     return names, [makers[name.invars[0]] for name in names]
@@ -60,7 +72,7 @@ class Opened:
     def __init__(self, program: Program) -> None:
         if why := obstacle(program):
             raise MISMCError(f"At a finer level, {why}. Set `finest`, or use emulate=False.")
-        jaxpr, (names, solves) = jaxprs.unwrapped(program.closed), _calls(program)
+        jaxpr, (names, solves) = program.jaxpr, _calls(program)
         inputs, outputs = [e.invars[-1] for e in solves], [e.outvars[0] for e in names]
         cut = set(map(id, [*names, *solves]))
         self.program = program
@@ -70,20 +82,24 @@ class Opened:
             eqns=[e for e in jaxpr.eqns if id(e) not in cut],
         )
         shapes = [[v.aval.shape for v in variables] for variables in (inputs, outputs)]
-        calls = list(map(call_of, names))
-        self.ports = tuple(map(Port._make, zip(calls, *shapes, *map(_slices, shapes), strict=True)))
+        reached = [set(map(id, jaxprs.downstream(jaxpr, [own])[1])) for own in outputs]
+        results = program.tree.unflatten(jaxpr.outvars)
+        factors, ports = set(map(id, results.get("factors", {}).values())), list[Port]()
+        for k, slices in enumerate(zip(*map(_slices, shapes), strict=True)):
+            feeding = (
+                port.stage + 1 for j, port in enumerate(ports) if id(inputs[k]) in reached[j]
+            )
+            rest = max(feeding, default=0), bool(factors & reached[k])
+            ports.append(Port(call_of(names[k]), shapes[1][k], *slices, *rest))  # type: ignore[arg-type]
+        self.ports, self.stages = tuple(ports), range(1 + max(port.stage for port in ports))
+        self.moves_prior = any(id(results.get("prior")) in own for own in reached)
         self.key = (jaxprs.identity(self._jaxpr), program.tree)
 
     @cached_property
     def digest(self) -> str:
         """The same at two levels only if nothing but the black boxes tells them apart."""
-        return jaxprs.content_digest(self.key[0], tuple(self.program.closed.consts))
-
-    def depends_on_outputs(self, name: str) -> bool:
-        """Whether the program's result of this name does."""
-        jaxpr, count = self._jaxpr, len(self.ports)
-        result = self.program.tree.unflatten(jaxpr.outvars[:-count])[name]
-        return any(result is own for own in jaxprs.downstream(jaxpr, jaxpr.invars[-count:])[1])
+        setup = self.program.setup and jaxprs.identity(self.program.setup)
+        return jaxprs.content_digest(self.key[0], setup, tuple(self.program.closed.consts))
 
     @property
     def output_size(self) -> int:
@@ -91,8 +107,8 @@ class Opened:
 
     def __call__(self, constants: Any, outputs: Any, *arguments: Any) -> tuple[Any, jax.Array]:
         """The program's results, and the flat inputs of all calls, given their flat outputs."""
-        given = [outputs[port.outputs].reshape(port.output_shape) for port in self.ports]
-        values = jax.core.eval_jaxpr(self._jaxpr, constants, *arguments, *given)
+        given = [outputs[port.outputs].reshape(port.shape) for port in self.ports]
+        values = self.program.evaluated(self._jaxpr, constants, *arguments, *given)
         results, inputs = values[: -len(given)], values[-len(given) :]
         return self.program.tree.unflatten(results), jnp.concatenate(list(map(jnp.ravel, inputs)))
 
@@ -109,12 +125,15 @@ class Emulators(NamedTuple):
         """The program's results under the emulators, and the log chance that every solve works."""
         constants, log_chance = opened.program.constants, 0.0
         coarse = fine = jnp.zeros(opened.output_size)
-        for box, port in zip(self.boxes, opened.ports, strict=True):
-            # A box that feeds on another has learned from that one's coarsest outputs.
-            parts, chance = box.parts(opened(constants, coarse, z)[1][port.inputs], jnp)
-            coarse = coarse.at[port.outputs].set(box.outputs.outputs(parts[:, 0], jnp))
-            fine = fine.at[port.outputs].set(box.outputs.outputs(parts @ self.weights, jnp))
-            log_chance += chance
+        for stage in opened.stages:  # a box that feeds on another takes its coarsest outputs
+            inputs = opened(constants, coarse, z)[1]
+            for box, port in zip(self.boxes, opened.ports, strict=True):
+                if port.stage == stage:
+                    parts, chance = box.parts(port.inputs_in(inputs), jnp)
+                    decoded = partial(box.outputs.outputs, xp=jnp)
+                    coarse = coarse.at[port.outputs].set(decoded(parts[..., 0]).ravel())
+                    fine = fine.at[port.outputs].set(decoded(parts @ self.weights).ravel())
+                    log_chance += jnp.sum(chance) * port.read
         # The edge of a failing region is too steep for a trajectory, so chains meet it as a wall.
         walled = jnp.where(log_chance < SURE_TO_FAIL, -jnp.inf, log_chance)
         return opened(constants, fine, z)[0], jax.lax.stop_gradient(walled)

@@ -106,7 +106,7 @@ class Problem:
     def __reduce__(self) -> tuple[Any, ...]:
         return Problem, (self.model,)
 
-    def with_coordinates(self, **choices: Any) -> "Problem":
+    def with_model(self, **choices: Any) -> "Problem":
         """The same problem with other values of some fields of `BoundModel`."""
         return Problem(replace(self.model, **choices), self.stopped)
 
@@ -136,7 +136,8 @@ class Problem:
     def with_emulators(self, emulators: Emulators, level: Level) -> "Problem":
         """A JAX problem with no levels, in which emulators answer for one level's black boxes."""
         pinned = at_level(self.model.function, **self.named(level))
-        other = Problem(replace(self.model, function=pinned, emulators=emulators), self.stopped)
+        model = replace(self.model, function=pinned, emulators=emulators)
+        other = Problem(model, self.stopped, Solver(model, {}, self.stopped, self.at(level).layout))
         other.quantities = self.quantities
         return other
 

@@ -7,7 +7,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -21,12 +21,18 @@ from . import jaxprs
 
 CACHE_SIZE = 256  # programs: several fits' worth, at a few megabytes each
 COMPILE_COST = 1e9  # of one level, in the units of `jaxprs`
+WORTH_DOING_ONCE = 1e7  # cost of work that every batch would repeat: a few milliseconds
 # Compilation is most of a short fit. These halve it, and leave the programs no slower.
 QUICK_COMPILATION: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_cpu_enable_concurrency_optimized_scheduler": False,  # the cores are busy already
 }
+# From 0.10.2 until 0.12.2, XLA's YNN fusions miscompile some sums of products, and give garbage
+# or crash (jax issues 39103 and 39257).
+if (0, 10, 1) < jax.__version_info__ < (0, 12, 2):
+    QUICK_COMPILATION["xla_cpu_experimental_ynn_fusion_type"] = ""
+
 _cache: OrderedDict[Hashable, Future[Any]] = OrderedDict()
 _cache_lock = threading.Lock()
 _x64_users, _x64_before = 0, False
@@ -64,16 +70,33 @@ class Program:
         # An unknown primitive may be a callback too, as a sparse solve is on the CPU.
         self.may_call_back = sum(map(jaxprs.is_unknown, every)) > len(self.calls)
         # Copied, so that changing an array in place cannot reach a fit that is under way.
-        self.constants = [
+        self._given = [
             jax.device_put(c if isinstance(c, jax.Array) else np.array(c))
             for c in (*closed.consts, *settings)
         ]
         self.key = (jaxprs.identity(closed), tree)
+        self.each, self.fixed = jaxprs.footprints(closed)
+        self.setup, self.jaxpr = None, jaxprs.unwrapped(closed)
+        if self.fixed.cost > WORTH_DOING_ONCE:
+            self.setup, self.jaxpr = jaxprs.split_off_fixed(closed)
+
+    @cached_property
+    def constants(self) -> list[jax.Array]:
+        """With the results of any dear work that no input touches, such as a factorisation."""
+        if (setup := self.setup) is None:
+            return self._given
+        own, settings = self._given[: len(setup.constvars)], self._given[len(setup.constvars) :]
+        job = Job(("setup", jaxprs.identity(setup)), partial(jax.core.eval_jaxpr, setup), own, 1)
+        with jax.core.eval_context():
+            return [*own, *job.compiled([])[0](own), *settings]
+
+    def evaluated(self, jaxpr: Any, constants: Sequence[Any], *inputs: Any) -> list[Any]:
+        """`jaxpr` is its own, or one that is cut from that."""
+        count = len(jaxpr.constvars)
+        return jax.core.eval_jaxpr(jaxpr, constants[:count], *constants[count:], *inputs)
 
     def __call__(self, constants: Sequence[Any], *inputs: Any) -> Any:
-        own, settings = constants[: len(self.closed.consts)], constants[len(self.closed.consts) :]
-        jaxpr = jaxprs.unwrapped(self.closed)
-        return self.tree.unflatten(jax.core.eval_jaxpr(jaxpr, own, *settings, *inputs))
+        return self.tree.unflatten(self.evaluated(self.jaxpr, constants, *inputs))
 
 
 def _with_options(lowered: Any, optimisation: Optimisation) -> Any:

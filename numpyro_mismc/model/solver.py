@@ -29,6 +29,7 @@ from .tracing import Tracer
 
 CHUNK_COST = 8e6  # a few milliseconds, against some 50 microseconds of overhead a call
 CHUNK_BYTES = 2**21  # of the largest array, so that a chunk stays in cache
+READ_COST = 8  # of a chunk, for each byte of constants: a matrix then serves 64 rows or more
 LIVE_ARRAYS = 8  # arrays of the largest size that a solve is taken to hold at once
 EQUATION_BYTES = 2**15  # to compile one; this is what stops a Python loop over time steps
 WORTH_OPTIMISING = 5e6  # cost of all its solves, per equation, that repays a full compilation
@@ -108,10 +109,10 @@ class Solver:
             self._tracer = Tracer(model, levels, guess or Layout({}))
         self.program, self.structure = self._tracer.density, self._tracer.structure
         self.layout = self.structure.layout
-        each, self.fixed = jaxprs.footprints(self.program.closed)
+        each, self.fixed = self.program.each, self.program.fixed
         cost, largest = max(each.cost, 1.0), max(each.largest, 8 * self.layout.size, 8)
         self.bytes = LIVE_ARRAYS * max(largest, self.fixed.largest)
-        self.bytes += 2 * jaxprs.constant_bytes(self.program.closed)
+        self.bytes += 2 * (shared := jaxprs.constant_bytes(self.program.closed))
         self._length = jaxprs.length(self.program.closed)
         self.bytes += EQUATION_BYTES * self._length
         if self.bytes > MAX_ALONE_BYTES:
@@ -119,9 +120,14 @@ class Solver:
                 f"One solve at {self.label} needs about {self.bytes / 2**30:.0f} GiB, and the "
                 f"limit is {MAX_ALONE_BYTES / 2**30:.0f} GiB. Lower `start`, or set `finest`."
             )
-        rows = min(max(CHUNK_COST, self.fixed.cost) / cost, CHUNK_BYTES / largest, MOST_ROWS)
+        # Each chunk reads all the constants, so large ones call for large chunks.
+        rows = min(
+            max(CHUNK_COST, READ_COST * shared) / cost,
+            max(CHUNK_BYTES, shared) / largest,
+            MOST_ROWS,
+        )
         self.chunk = BLACK_BOX_CHUNK if self.program.calls else 2 ** int(math.log2(max(rows, 1)))
-        self.cost = max(cost, self.fixed.cost / self.chunk)
+        self.cost = max(cost, self.fixed.cost / MOST_ROWS)
         self.opaque = each.opaque or self.fixed.opaque
 
     def with_settings(self, settings: list[Array]) -> "Solver":

@@ -161,8 +161,8 @@ class Tracer:
             # A new function each time, or JAX would hand back the previous trace.
             jaxpr, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(z, *extra)
         program = Program(jaxpr, jax.tree.structure(shapes))
-        for call in program.calls:
-            call.join(self._model.ledger, self._levels)
+        for position, call in enumerate(program.calls):
+            call.join(self._model.ledger, self._levels, position)
         return program
 
     def _run(self, latents: Latents, level: Level = ()) -> tuple[Sites, tuple[Direction, ...]]:
@@ -227,6 +227,10 @@ class Tracer:
             found.sites[name] = jax.ShapeDtypeStruct(values[name].shape, values[name].dtype)
             found.plates[name] = _plate_axes(site)
         found.factors = tuple(factors)
+        if unreal := [name for name, value in factors.items() if jnp.iscomplexobj(value)]:
+            raise MISMCError(
+                f"Site {unreal[0]!r} is complex. Observe its real and imaginary parts apart."
+            )
         self.structure = found
         if not settled:
             return {}

@@ -10,6 +10,7 @@ from ..model.given import given
 from ..references.emulation.emulated import Emulated, Layer, Points, layer_at, mixed_layer
 from ..references.emulation.errors import Posterior
 from ..references.emulation.reference import FEWEST_SOLVES
+from ..references.emulation.solves import SolveRequest
 from ..references.emulation.trainer import Trainer
 from ..smc.target import CoupledTarget, increment, mirror_level, unscaled
 from ..smc.weights import resample
@@ -33,7 +34,7 @@ def along(emulated: Emulated, points: Points, axis: int) -> list[Array]:
     weights = np.diff(
         [emulated.plain_weights(shifted(emulated.top, axis, k)) for k in back], axis=0
     )
-    return [np.moveaxis(part @ weights.T, -1, 0) for part in points.parts]
+    return [np.moveaxis(np.concatenate(part) @ weights.T, -1, 0) for part in points.parts]
 
 
 def richardson(emulated: Emulated, points: Points) -> Extrapolation:
@@ -110,9 +111,9 @@ def true_change(trainer: Trainer, sample: Posterior, start: Level, finer: Level,
     )
     twins = [z] + [target.mirrored(z, start)] * (mirror_level(problem, term) is not None)
     requests = [
-        (start, target.at_corner(z, start)),
-        *((finer, target.at_corner(v, finer)) for v in twins),
+        SolveRequest(start, target.at_corner(z, start)),
+        *(SolveRequest(finer, target.at_corner(v, finer)) for v in twins),
     ]
     pairs = zip(requests, trainer.solves.solve(requests), strict=True)
-    coarse, *fine = (given(problem, *request, outputs).logs for request, outputs in pairs)
+    coarse, *fine = (given(problem, *request[:2], outputs).logs for request, outputs in pairs)
     return finite(np.logaddexp.reduce(fine) - np.log(len(fine)) - coarse)

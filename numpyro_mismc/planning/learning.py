@@ -21,8 +21,9 @@ from ..options import RMISMC
 from ..references.context import Context
 from ..references.emulation.emulated import Emulated, Layer, Points, alike, layer_at
 from ..references.emulation.errors import Posterior, posterior
+from ..references.emulation.forecasts import unread_only
 from ..references.emulation.reference import FEWEST_SOLVES
-from ..references.emulation.solves import Request
+from ..references.emulation.solves import SolveRequest
 from ..references.emulation.trainer import BATCH_STEP, Trainer, batch_size
 from ..smc.annealing import Positions
 from ..smc.target import CoupledTarget, single, unscaled
@@ -59,16 +60,17 @@ class Learner:
     def begin(self, local: Runner, trail: list[Positions]) -> bool:
         """Learn a first batch, spread over the prior or the `trail`; False if it hardly worked."""
         trainer, first = self.trainer, (self.base,)
-        self.solves.inherit()
         candidates = trail[-1].z if trail else trainer.prior
         count = int(min(batch_size(max(2 * trainer.size, FEWEST_SOLVES)), self.points_left))
         if count < BATCH_STEP:
             raise OutOfSolves
         z = trainer.spread_out(candidates, 3 * count)
         enough = trainer.inherited(first) >= count  # which this seed may have solved already
-        self.solves.learn([(self.base, z[count : count + BATCH_STEP] if enough else z[:count])])
+        self.solves.learn(
+            [SolveRequest(self.base, z[count : count + BATCH_STEP] if enough else z[:count])]
+        )
         if not trainer.can_learn(first):
-            self.solves.learn([(self.base, z)])
+            self.solves.learn([SolveRequest(self.base, z)])
         z, (outputs,) = self.solves.examples(first)
         if not (trainer.can_learn(first) and (worked := np.isfinite(outputs).all(axis=1)).any()):
             return False
@@ -89,7 +91,7 @@ class Learner:
     @property
     def points_left(self) -> float:
         """That `max_solves` allows, with those of the last check kept back."""
-        return self.problem.model.ledger.left / calls_per_point(self.problem) - 2 * REPEATED_SOLVES
+        return self.problem.model.ledger.left / calls_per_point(self.problem) - REPEATED_SOLVES
 
     @property
     def reserve(self) -> int:
@@ -156,7 +158,7 @@ class Learner:
             self.layers, inputs, typical, sample.groups.spread(precision)[1:], old
         )
 
-    def _request(self, layer: Layer, sizes: Array, count: int) -> list[Request]:
+    def _request(self, layer: Layer, sizes: Array, count: int) -> list[SolveRequest]:
         """The base level learns from a failure too, and a difference does not."""
         cloud = self.cloud
         sizes = sizes * np.exp(cloud.log_chance) if layer[1:] else sizes
@@ -164,14 +166,13 @@ class Learner:
         if layer[:-1] == (self.base,):  # two failed points, in case this level works there
             failed = plausible_failures(self.trainer, self.emulated, cloud.log_likelihood)
             z = np.concatenate([z, failed[:2]])
-        return [(level, z) for level in layer]
+        return [SolveRequest(level, z) for level in layer]
 
     def refit(self) -> None:
         """For the chains' cloud, and for any good solve that lies apart from it.
 
         A layer that is new takes its first solves. If hardly any works, the levels stop below it.
         """
-        self.solves.inherit()
         for layer in self.layers[1:]:
             for count in (BATCH_STEP, 3 * BATCH_STEP):
                 if not self.trainer.can_learn(layer):
@@ -223,6 +224,12 @@ class Learner:
             self.solves.learn(requests, derived := min(derived, len(requests[0][1])))
             if derived:
                 tangents.touch(requests[0][1][:derived], self.cloud.values.inputs, self.rng)
+        self.refit()
+
+    def improve_forecasts(self, sizes: Array, count: int) -> None:
+        """The same for the base level of the calls that the likelihood never reads."""
+        ((_, z, _),) = self._request((self.base,), sizes, count)
+        self.solves.learn(unread_only(self.emulated, z, [self.base]))
         self.refit()
 
     def search(self) -> tuple[Array, bool]:

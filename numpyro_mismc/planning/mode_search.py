@@ -14,6 +14,7 @@ from ..arrays import TINY, Array, distinct_rows, finite
 from ..emulator.design import farthest_first, most_telling
 from ..model.given import given
 from ..references.emulation.emulated import Emulated, Points
+from ..references.emulation.solves import SolveRequest
 from ..references.emulation.trainer import BATCH_STEP, Trainer, batch_size
 from ..references.population import StandIn
 from ..smc.annealing import Annealer, hotter
@@ -76,14 +77,14 @@ def _behind_walls(trainer: Trainer, chains: PilotChains, count: int) -> Array:
     values, known = points.values, judged(trainer, emulated)[0]
     height = values.prior.sum(axis=1) + chains.temperature * (values.unwalled + points.log_chance)
     rows = np.flatnonzero(np.isneginf(values.log_likelihood) & (height > chains.least_height()))
-    here, there = (np.nan_to_num(np.hstack(emulated.scaled_inputs(own))) for own in (points, known))
+    here, there = map(emulated.flat_inputs, (points, known))
     return points.z[rows[farthest_first(here[rows], there, count)]]
 
 
 def _least_known(wide: Emulated, prior: Array, count: int) -> Array:
     """The draws of the prior whose solves would tell most about the rest."""
     pairs = zip(wide.boxes, wide.scaled_inputs(points := wide.at(prior)), strict=True)
-    spreads = np.array([box.first.spread(inputs) for box, inputs in pairs])
+    spreads = np.vstack([box.first.spread(own).reshape(len(prior), -1).T for box, own in pairs])
     sizes = np.nan_to_num(spreads / np.nanmedian(spreads, axis=1, keepdims=True)).max(axis=0)
     related = np.nan_to_num(wide.error_correlation(points, wide.layers[0]))
     return prior[most_telling(related, sizes, count)]
@@ -107,7 +108,7 @@ def search_for_modes(
     for _ in range(2 * BATCHES):
         if not affordable(len(z)):
             return found, True
-        trainer.solves.learn([(base, z)])
+        trainer.solves.learn([SolveRequest(base, z)])
         found = np.vstack([found, chains.strays(*judged(trainer, wide, len(z)))[0]])
         if trainer.own((base,)) >= most:
             break

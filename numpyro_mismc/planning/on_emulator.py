@@ -4,6 +4,7 @@ It learns until another batch of solves would cost more than it saves of the fre
 estimate takes. If it proves too rough, the population goes on with true solves.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -20,10 +21,11 @@ from ..references.chains.reference import MarkovChains
 from ..references.context import Context
 from ..references.emulation.emulated import Layer, alike
 from ..references.emulation.errors import variance
+from ..references.emulation.forecasts import UNSEEN_FEATURE, Forecasts, forecast_sites
 from ..references.emulation.reference import FEWEST_SOLVES, EmulatedChains
 from ..references.emulation.sampler import Emulation
-from ..references.emulation.solves import Solves
-from ..references.emulation.trainer import BATCH_STEP, MOST_INPUTS, Trainer
+from ..references.emulation.solves import SolveRequest, Solves
+from ..references.emulation.trainer import BATCH_STEP, MOST_INPUTS, Trainer, batch_size
 from ..references.population import Population, StandIn, plain, temper
 from ..smc.effort import Effort
 from ..solvers.external_program import ExternalProgram
@@ -35,7 +37,7 @@ from .emulated_levels import (
     plausible_failures,
     true_change,
 )
-from .learning import Learner
+from .learning import GROWTH, MOST_SOLVES, Learner
 from .limits import StartLimits
 from .mode_search import OVER_THE_PRIOR, judged
 from .moving import resumed
@@ -69,7 +71,7 @@ def why_not_emulated(context: Context, options: Options) -> str:
         return "the method may not truncate the levels"
     if why := obstacle(solver.program):
         return why
-    return "a prior's density depends on a black box" * solver.opened.depends_on_outputs("prior")
+    return "a prior's density depends on a black box" * solver.opened.moves_prior
 
 
 class OnEmulator(Steps):
@@ -78,13 +80,17 @@ class OnEmulator(Steps):
         self.method, self.goal = context.settings.method, context.settings.goal
         self.limits = StartLimits(self.problem, replace(self.method, raise_start=True))
         self.rng, self.local = context.stream("learning"), context.runner.beside()
-        self.solves = Solves(context.runner, options.solves(), self.goal.tol)
+        self.solves = Solves(context.runner)
         self.failing = ""  # why it is to be given up
         self.stop: Stop = ""
         self._relearnings, self._base_error, self._cut_short = 0, np.inf, False
         self._judged: set[Level] = set()  # the levels that it cannot learn, and need not
         self._searched: tuple[Array, Array] | None = None  # what was found, and where chains were
         self._sound: Plan | None = None  # the last that fresh solves have corrected
+        # Whether the likelihood reads some calls and not others.
+        self._apart = (
+            len({port.read for port in self.problem.at(self.problem.start).opened.ports}) > 1
+        )
         self._set_deadline(options.limit.for_learning)
         for fine in self.problem.refinements(self.problem.start).values():
             check_nested(self.problem, self.problem.start, fine, self.rng, {})
@@ -204,14 +210,19 @@ class OnEmulator(Steps):
                     return self
         return None
 
-    def _predicted(self) -> tuple[Array, Array, Array]:
+    def _predicted(self, read: bool = True) -> tuple[Array, Array, Array]:
         """By layer: the size of its error at each point, and the variance of one fresh solve by
-        group. Last come the tolerances.
+        group. Last come the tolerances. Calls that are solved apart are either `read` or not.
         """
         sample, emulated = self.learner.posterior, self.learner.emulated
         tolerances = self._tolerances(sample.groups.names, sample.sd)
         units = np.diag(emulated.weights(emulated.top))
-        squares = np.nan_to_num([sample.predicted(emulated, own, self.rng) for own in units])
+        squares = np.nan_to_num(
+            [
+                sample.predicted(emulated, own, self.rng, read if self._apart else None)
+                for own in units
+            ]
+        )
         chances = sample.chances(squares.sum(axis=0), tolerances)
         sizes = np.sqrt((squares / tolerances**2).max(axis=-1))
         return sizes, np.array([variance(own, chances) for own in squares]), tolerances
@@ -238,12 +249,53 @@ class OnEmulator(Steps):
         learner.improve(errors)
         return self
 
+    def _for_forecasts(self) -> Steps | None:
+        """The same for the calls that the likelihood never reads, which are solved on their own."""
+        if not self._apart:
+            return None
+        learner, first = self.learner, (self.learner.base,)
+        (sizes, *_), (spread, *_), tolerances = self._predicted(read=False)
+        known = len(self.solves.examples(first, forecasts=True)[0]) + learner.trainer.inherited(
+            first
+        )
+        count, batch = (
+            np.nanmax(spread / (SOLVES_SHARE * tolerances) ** 2),
+            batch_size(GROWTH * known),
+        )
+        if (
+            count < known / LEARNING_RATE
+            or known > MOST_SOLVES
+            or not learner.affords({first: batch}, TO_IMPROVE)
+        ):
+            return None
+        learner.improve_forecasts(sizes, batch)
+        return self
+
+    def _with_forecasts(self, fewest: int, tolerances: Array, most: float) -> tuple[int, Forecasts]:
+        """The start level's fresh points, and those at which its forecasts are solved."""
+        sample = self.learner.posterior
+        sites, shared = forecast_sites(self.learner.emulated, sample)
+        ratios = (sample.sd / (SOLVES_SHARE * tolerances))[sites]
+        wanted = min(UNSEEN_FEATURE * ratios.max(initial=0.0), most)
+        if shared or not self._apart:
+            fewest = max(fewest, BATCH_STEP * math.ceil(wanted / BATCH_STEP))
+        if not self._apart:
+            return fewest, Forecasts(sites)
+        rough = np.nanmax(self._predicted(read=False)[1][0] / (SOLVES_SHARE * tolerances) ** 2)
+        return fewest, Forecasts(sites, math.ceil(max(min(2 * rough, most), wanted, 1) / fewest))
+
     def mend(self) -> Steps | None:
         if self.stop:
             return None
         if self.failing:
             return self._given_up(self.failing)
-        return self._rebased() or self._to_go_on() or self._with_levels() or self._to_save_work()
+        return (
+            self._rebased()
+            or self._to_go_on()
+            or self._with_levels()
+            or self._to_save_work()
+            or self._for_forecasts()
+        )
 
     def search(self) -> Steps | None:
         """Search once, and again whenever a search has moved many chains to a new place."""
@@ -304,17 +356,20 @@ class OnEmulator(Steps):
         sd = np.sqrt(groups.mean(np.append(1.0, fit.sample.moments[1])))
         tolerances = self._tolerances(groups.names, learner.posterior.sd)
         aim, fewest = np.where(sd > 0, ROUGH_TOL * sd, np.inf), FEWEST_SOLVES
+        forecasts = Forecasts(np.zeros(len(sd), bool))
         if not self.stop:
             spread = self._predicted()[1].sum(axis=0)
             left = max(learner.points_left - learner.reserve, 0)
-            needed = min(
-                np.nanmax(spread / tolerances**2), left / 4, self.goal.num_particles or np.inf
-            )
+            most = min(left / 4, self.goal.num_particles or np.inf)
+            needed = min(np.nanmax(spread / tolerances**2), most)
             fewest = max(fewest, BATCH_STEP * int(needed / BATCH_STEP))
+            fewest, forecasts = self._with_forecasts(fewest, tolerances, most)
             # States that take the error far below what the cap on solves leaves would be wasted.
             aim = np.fmax(np.minimum(tolerances, aim), np.sqrt(spread / (left + fewest)))
         given = learner.trainer, learner.emulated, runner, tolerances, CHAINS_SHARE * aim, fewest
-        emulation = Emulation(*given, limit.soft, self._failures(), corrects=not self.stop)
+        emulation = Emulation(
+            *given, limit.soft, self._failures(), forecasts, corrects=not self.stop
+        )
         search = Search(OVER_THE_PRIOR, cut_short=self._cut_short)
         return fit._replace(
             reference=EmulatedChains(chains=fit.reference.chains, emulation=emulation),
@@ -364,8 +419,9 @@ class OnEmulator(Steps):
         if axis is not None:
             learner.deepen(axis)
         elif room:
+            z = sampler.fresh_points(0, len(sampler.fresh.z)).z
             box = layers_of(learner.base, learner.start, learner.start)
-            self.solves.learn([(layer[-1], sampler.fresh.z) for layer in box])
+            self.solves.learn([SolveRequest(layer[-1], z) for layer in box])
             learner.refit()
         else:
             self.failing = "fresh solves kept showing it to be far from the truth"

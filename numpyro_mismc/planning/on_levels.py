@@ -42,6 +42,8 @@ class OnLevels(Steps):
     ) -> None:
         """`why` says why no emulator stands in. `population` is what one has left."""
         self.context, self.options, self.why, self.mender = context, options, why, Mender(context)
+        if context.problem.is_black_box:
+            context.runner.progress.note = f" (no emulator: {why})"
         self.surveys = Surveys(context, wanted=len(_kinds(context)) > 1)
         self.fit: Fit | None = None
         self.population = population or first_population(context, self.mender.limits)

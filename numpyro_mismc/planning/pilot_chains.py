@@ -69,8 +69,7 @@ def first_positions(target: CoupledTarget, rng: Rng) -> Positions | None:
         return None
     scaled = (z - z.mean(axis=0)) / (z.std(axis=0) + TINY)
     z = z[np.resize(farthest_first(scaled, scaled[:1], POPULATION), POPULATION)]
-    draws = target.evaluate(z, None if target.finest.differentiation is None else 1.0)
-    return from_prior(kernel_for(draws), draws, POPULATION)
+    return from_prior(kernel_for(target, z), target.evaluate(z), POPULATION)
 
 
 class PilotChains:
@@ -90,8 +89,7 @@ class PilotChains:
     @property
     def annealer(self) -> Annealer:
         if self._annealer is None:
-            power = None if self.target.finest.differentiation is None else 1.0
-            kernel = kernel_for(self.target.evaluate(self.trail[-1].z, power))
+            kernel = kernel_for(self.target, self.trail[-1].z)
             self._annealer = Annealer(kernel, self.trail[-1], self.rng, POPULATION)
         return self._annealer
 
@@ -134,7 +132,7 @@ class PilotChains:
 
         shares, beyond = [], np.full(len(emulated.top), np.inf)
         for unit in np.diag(emulated.weights(emulated.top)):
-            simulated = emulated.simulated(points, unit, self.rng)
+            simulated = emulated.simulated(points, unit, self.rng, read=True)
             shares.append(np.mean([squared(finite(v.logs - own)) for v in simulated], axis=0))
         for axis in np.flatnonzero(np.subtract(emulated.top, emulated.base)).tolist():
             last = finite(
@@ -160,7 +158,10 @@ class PilotChains:
     def apart(self, points: Points, cloud: Array) -> Array:
         """Which points lie away from a cloud, in some call's inputs."""
         here, there = map(self.emulated.scaled_inputs, (self.emulated.at(cloud), points))
-        return np.any(list(map(apart_from, here, there)), axis=0)
+        ports = (port for _, port in self.emulated.calls)
+        rows = zip(ports, here, there, strict=True)
+        by_row = [(a[k :: p.rows], b[k :: p.rows]) for p, a, b in rows for k in range(p.rows)]
+        return np.any([apart_from(*own) for own in by_row], axis=0)
 
     def strays(self, solved: Points, truth: Array) -> tuple[Array, bool]:
         """Of the solves that are as good as the chains: those that lie apart from them, and

@@ -45,8 +45,11 @@ PROBE_SHARE = 0.25  # of a typical run, that even so few may cost beyond the nea
 DEAREST_PROBE = 2**10  # times the start level's cost, past which one probe would outweigh the run
 PROBE_BYTES = MAX_SOLVE_BYTES // 4  # of one solve, as several threads probe at once
 BORROWED_SHARE = 0.25  # of the start level's effective share, under which an index is tuned itself
-STEADY_EVIDENCE = 0.3  # relative variance of an island's Z; with more, the error bars fail
-ISLAND_GROWTH, MAX_ISLAND = 4, 4096  # of its particles, until Z is that steady
+# The relative variance of an island's Z. With more, as where particles lag behind a change of phase,
+# a fifth of the evidence can lie in islands too rare for a run to meet.
+STEADY_EVIDENCE = 0.12
+LONGER, LONGEST_STAGE = 3, 100  # factor on the moves of each stage, until Z is that steady
+ISLAND_GROWTH, MAX_ISLAND = 4, 4096  # then likewise on the particles
 SOBOL_GAIN = 1.5  # in variance, that pays for the Sobol points' extra draws and coarser counts
 STUDY_EFFORT = 8  # times a probe's particles, where the rates themselves are the result
 KEPT_POINTS = 16  # of the posterior, for the spot check and to tell a checkpoint's model by
@@ -109,14 +112,25 @@ class Prober:
         return list(self.sampler.sample(requests, str(self._sets)).values())
 
     def _steadied(self, index: Level, schedule: Schedule) -> tuple[Schedule, IslandStats]:
-        """Probe an index, with tempered islands that grow until their evidence is steady."""
+        """Probe an index, with tempered islands that grow until their evidence is steady.
+
+        Longer chains come first. Their states are particles too, and they also mend any lag.
+        """
         while True:
             (stats,) = self._sample(self._request(index, schedule))
             spread = stats.islands * stats.mass_squares / max(stats.mass**2, TINY) - 1
             steady = stats.mass > 0 and spread < STEADY_EVIDENCE
             if steady or not schedule.stages or schedule.size >= MAX_ISLAND:
                 return schedule, stats
-            schedule = schedule._replace(size=ISLAND_GROWTH * schedule.size)
+            longer = tuple(own._replace(moves=LONGER * own.moves) for own in schedule.stages)
+            if (
+                schedule.recycle
+                and not schedule.kernel.moves
+                and max(own.moves for own in longer) <= LONGEST_STAGE
+            ):
+                schedule = schedule._replace(stages=longer)
+            else:
+                schedule = schedule._replace(size=ISLAND_GROWTH * schedule.size)
 
     def _tempered(self, index: Level) -> tuple[Schedule, IslandStats]:
         term = increment(index, self.start)

@@ -1,12 +1,10 @@
 """What the pilot's loop asks of a stand-in: a level of the model, or an emulator."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import NamedTuple
 
 from ..execution.budget import TimeLimit
 from ..execution.checkpoint import Checkpoint
-from ..execution.journal import Journal
 from ..references.base import Fit
 from .plan import Plan
 
@@ -16,7 +14,6 @@ class Options(NamedTuple):
     limit: TimeLimit = TimeLimit()  # past which the probes that a plan can do without are left out
     spot_check: int | None = None  # its depth, as in `fit`
     emulate: bool = False
-    solves: Callable[[], Journal | None] = lambda: None  # opens those that an emulated fit has kept
 
 
 class Steps(ABC):

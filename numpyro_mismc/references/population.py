@@ -38,9 +38,6 @@ WEAK_DATA = 0.05  # effective share of the prior's draws, from which a few stage
 SEARCH_COST = 2e9  # spent at most on looking for a positive likelihood
 PARTICLE_BYTES = 2**27  # of one sample
 DEAR_SOLVE = 1e5  # cost, from which half as many chains anneal
-# Latents, up to which a gradient gains too little to risk on an adaptive solver: a trajectory that
-# diverges can make that so stiff that it never returns.
-WALKABLE = 4
 DROPPED = 4.0  # a fall in log L, by which a point is all but dropped
 OUTLYING = 4.0  # sds of the changes in log L, beyond which one is no part of their bulk
 NEAR = 2.5  # sd of the log weights to a stand-in whose modes and shape are still those of this one
@@ -169,11 +166,7 @@ def as_chains(context: Context, population: Population) -> Population:
     target, count = stand_in.target(context.runner), _chain_count(context.problem, stand_in.level)
     if kernel is None:
         forecast(context, stand_in.level, by_chains=True)
-        risky = target.finest.opaque and target.size <= WALKABLE
-        power = None if risky or target.finest.differentiation is None else 1.0
-        kernel = kernel_for(
-            target.evaluate(last.z[np.isfinite(last.log_likelihood)][:SLOTS], power)
-        )
+        kernel = kernel_for(target, last.z[np.isfinite(last.log_likelihood)][:SLOTS])
         *trail, last = (
             own._replace(step_sizes=np.full_like(own.step_sizes, kernel.tuning.first))
             for own in population.trail

@@ -121,17 +121,21 @@ def _last_states(
     return target.at_corner(points.z[np.isfinite(points.log_likelihood)], level)
 
 
-def check_levels(problem: Problem, stats: IslandStats) -> None:
-    """A level where every solve fails would cancel the whole evidence."""
-    attempts, failures = stats.effort.attempts, stats.effort.failures
-    shares = {level: failures[level] / count for level, count in attempts.items()}
-    dead = [level for level, share in shares.items() if share == 1 and attempts[level] >= TELLING]
-    if dead and min(shares.values()) < WORKING:
+def check_level(problem: Problem, level: Level, attempts: int, failures: int) -> None:
+    """A level where every solve fails, while others work, would cancel the whole evidence."""
+    if failures == attempts >= TELLING:
         raise MISMCError(
-            f"Every solve failed at {problem.describe(min(dead))}, where other levels work."
-            f"{problem.at(min(dead)).last_failures()} If the solver cannot go this far, set "
+            f"Every solve failed at {problem.describe(level)}, where other levels work."
+            f"{problem.at(level).last_failures()} If the solver cannot go this far, set "
             "`finest` in mismc.level."
         )
+
+
+def check_levels(problem: Problem, stats: IslandStats) -> None:
+    attempts, failures = stats.effort.attempts, stats.effort.failures
+    if any(failures[level] < WORKING * count for level, count in attempts.items()):
+        for level in sorted(attempts):
+            check_level(problem, level, attempts[level], failures[level])
 
 
 class IslandSampler:

@@ -255,19 +255,27 @@ def poor_reference(run: Run) -> Iterator[str]:
         )
 
 
-def unusable_quantities(run: Run) -> Iterator[str]:
-    layout, estimate = run.problem.quantities, run.estimate
+def unusable_quantities(run: Run, draws: Draws | None) -> Iterator[str]:
+    layout, estimate, solver = (
+        run.problem.quantities,
+        run.estimate,
+        run.problem.at(run.plan.config.start),
+    )
     for name, part in layout.slices.items():
-        values, varies = estimate.mean[1:][part], run.problem.at(run.plan.config.start).varies(name)
+        values, share = estimate.mean[1:][part], ""
         if estimate.denominator > 0 and not np.isfinite(values).all():
+            if draws:
+                finite = np.isfinite(draws.sites.values[name].reshape(len(draws.z), -1)).all(axis=1)
+                share = f", as in {1 - finite.mean():.1%} of the draws"
             yield (
-                f"Site {name!r} is NaN or infinite where the likelihood is positive, so its "
-                "estimate is too. Guard it with jnp.where."
+                f"Site {name!r} is NaN or infinite where the likelihood is positive{share}, so its "
+                f"estimate is too.{solver.last_failures()} Give it a value there with jnp.where."
             )
-        elif varies and not estimate.sd[part].any() and np.isin(values, (0, 1)).all():
+        elif solver.varies(name) and not estimate.sd[part].any() and np.isin(values, (0, 1)).all():
             yield (
-                f"Site {name!r} had the same value in every particle, so its mcse of 0 means "
-                "nothing. If it marks a rare event, set `num_particles` well above 1 / probability."
+                f"Site {name!r} had the same value in every particle, so its `mcse` is only a "
+                "bound. If it marks a rare event, record the quantity behind it and ask for its "
+                "`exceedance`, with a tighter `tol`."
             )
 
 
@@ -361,7 +369,6 @@ CHECKS = (
     missed_mode,
     poor_reference,
     lost_mass,
-    unusable_quantities,
     unmet_tolerance,
     uncorrected,
 )
@@ -370,6 +377,7 @@ CHECKS = (
 def findings(run: Run, method: Method, draws: Draws | None, guards: Guards) -> dict[str, str]:
     """Every check's message by its name, empty where it passed."""
     found = {check.__name__: " ".join(check(run)) for check in CHECKS}
+    found["unusable_quantities"] = " ".join(unusable_quantities(run, draws))
     found["deep_levels"] = " ".join(deep_levels(run.problem, guards))
     found["repeatable"] = " ".join(repeatable(guards))
     # The other methods truncate by design, and so must a solver that is too dear to go deep.

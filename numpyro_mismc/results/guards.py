@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array
 from ..convergence.spot_check import LEAST_WORK, WORK_SHARE, Budget, Expectation, SpotCheck
 from ..estimators.rounds import Run
-from ..execution.repeatability import REPEATED_SOLVES, solved_in_turn
+from ..execution.repeatability import solved_in_turn
 from ..execution.runner import Runner, Task
 from ..model.problem import Problem
 from ..model.programs import COMPILE_COST
@@ -24,8 +24,10 @@ class Guards(NamedTuple):
 
 def _repeat_gap(runner: Runner, run: Run, z: Array) -> float:
     start, study = run.plan.config.start, run.study
-    one = np.concatenate(runner.gather([Task(Problem.outputs, (start, row[None])) for row in z]))
-    other = solved_in_turn(runner, start, z)
+    (one,), other = (
+        runner.gather([Task(Problem.outputs, (start, z))]),
+        solved_in_turn(runner, start, z),
+    )
     gap = np.sqrt(study.groups.mean_square(np.nan_to_num(one - other)))
     return float(np.max(gap / np.where(study.sd > 0, study.sd, np.inf)))
 
@@ -50,5 +52,5 @@ def run_guards(runner: Runner, run: Run, depth: int | None, elapsed: float) -> G
     z = run.plan.points
     budget = Budget(depth, work, max(WORK_SHARE * elapsed, LEAST_SECONDS))
     # This comes first, since `max_solves` has kept its solves for it.
-    gap = _repeat_gap(runner, run, z[:REPEATED_SOLVES]) if run.problem.is_black_box else 0.0
+    gap = _repeat_gap(runner, run, z[:1]) if run.problem.is_black_box else 0.0
     return Guards(spot_checks(runner, run.plan.config.start, z, _expectations(run), budget), gap)

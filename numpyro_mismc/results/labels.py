@@ -88,6 +88,11 @@ class Labels:
         names = [stored_name(given.get(axis, f"{name}_dim_{axis}")) for axis in range(ndim)]
         return [f"{dim}_dim" if dim in RESERVED or dim in self._sites else dim for dim in names]
 
+    def along(self, name: str, shape: tuple[int, ...]) -> list[Array]:
+        """The labels of each axis of a site whose shape is fixed."""
+        dims = zip(self.dims(name, len(shape)), shape, strict=True)
+        return [self._coords.get(dim, np.arange(size)) for dim, size in dims]
+
     def dataset(self, values: Mapping[str, Array], leading: Mapping[str, Any]) -> xr.Dataset:
         """`leading` gives the coordinates of the axes that come before each site's own."""
         variables, coords = {}, dict(leading)

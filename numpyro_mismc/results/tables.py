@@ -28,11 +28,11 @@ def of_run(run: Run, labels: Labels) -> dict[str, xr.Dataset]:
     groups = {
         "estimates": estimates(run, labels),
         "evidence": evidence(run),
-        "history": history(run),
+        "history": history(run, labels),
     }
     groups |= distribution_tables(run) | {"increments": run_increments(run)}
     if run.problem.directions and not run.plan.doubts.uncorrected:
-        groups["levels"] = levels(run.study)
+        groups["levels"] = levels(run.study, labels)
     if found := run.plan.reference.report(list(run.term_stats)):
         groups["emulator"] = xr.Dataset({"level": groups["increments"]["level"], **found})
     return groups
@@ -72,12 +72,12 @@ def distribution_tables(run: Run) -> dict[str, xr.Dataset]:
     return tables
 
 
-def _small_elements(layout: Layout) -> tuple[list[str], list[int]]:
+def _small_elements(layout: Layout, labels: Labels) -> tuple[list[str], list[int]]:
     """The names and columns of the evidence and of each element of the small sites."""
     names, columns = ["log_evidence"], [0]
     for name, part in layout.slices.items():
         if part.stop - part.start <= MAX_HISTORY:
-            names += element_names(stored_name(name), [range(n) for n in layout.shapes[name]])
+            names += element_names(stored_name(name), labels.along(name, layout.shapes[name]))
             columns += range(1 + part.start, 1 + part.stop)
     return names, columns
 
@@ -87,9 +87,9 @@ def indices(problem: Problem, rows: int) -> dict[str, Any]:
     return {"index": np.arange(rows), "direction": directions}
 
 
-def levels(study: ConvergenceStudy) -> xr.Dataset:
+def levels(study: ConvergenceStudy, labels: Labels) -> xr.Dataset:
     """The estimate that each fixed level would have given."""
-    names, columns = _small_elements((problem := study.problem).quantities)
+    names, columns = _small_elements((problem := study.problem).quantities, labels)
     found = fixed_levels(study, np.array(columns))
     level = (("index", "direction"), np.array([row.level for row in found], int))
     estimate = (("index", "stat", "element"), np.array([row[1:] for row in found]))
@@ -114,9 +114,9 @@ def solves(run: Run) -> xr.Dataset:
     return counted.assign(seconds=("index", [problem.seconds(level) or np.nan for level in rows]))
 
 
-def history(run: Run) -> xr.Dataset:
+def history(run: Run, labels: Labels) -> xr.Dataset:
     """The estimate after each round."""
-    names, columns = _small_elements(run.problem.quantities)
+    names, columns = _small_elements(run.problem.quantities, labels)
     table = np.array([[e.mean, e.mcse, e.bias] for _, e in run.history])[..., columns]
     cost, rounds = ("round", [cost for cost, _ in run.history]), np.arange(len(run.history))
     coords = {"round": rounds, "stat": ERRORS, "element": names}

@@ -31,6 +31,9 @@ SHORT_STEP = 0.15  # below which the target must be far from Gaussian, and resca
 MOST_WAITS = 20  # stages spent at one temperature for the chains to catch up
 NEGLIGIBLE = 10.0  # log mass below the heaviest mode's
 FAR_OUT = 3.0  # times the quartiles' range, beyond them: Tukey's fence
+# With so few latents a gradient gains too little to pay at this cost of a solve, or to risk on an
+# adaptive solver: a trajectory that diverges can make that so stiff that it never returns.
+WALKABLE, DEAR_GRADIENT = 4, 1e6
 CLIMBING = 0.4  # rise of the median log L in one move, over the quartiles' range, that shows that
 
 
@@ -43,9 +46,14 @@ class Positions(NamedTuple):
     step_sizes: Array  # a column
 
 
-def kernel_for(draws: Particles) -> Kernel:
-    if draws.gradient is None:
+def kernel_for(target: CoupledTarget, z: Array) -> Kernel:
+    """For chains that begin at these points."""
+    solver = target.finest
+    walks = target.size <= WALKABLE and (solver.opaque or solver.cost > DEAR_GRADIENT)
+    if walks or solver.differentiation is None:
         return PCN()
+    draws = target.evaluate(z, 1.0)
+    assert draws.gradient is not None
     alive = draws.gradient[np.isfinite(draws.log_likelihood)]
     # A gradient that is mostly NaN, as from an unguarded jnp.where, is as good as none.
     return HMC() if np.isfinite(alive).all(axis=1).mean() > 1 / 2 else PCN()

@@ -71,7 +71,7 @@ def mixed_difference(
     top = coupled_log_likelihood(log_likelihoods)
     omega = signs[:, None] * np.exp(log_likelihoods - np.where(np.isfinite(top), top, 0.0))
     if not omega.all():
-        quantities = np.where(omega[..., None] != 0, quantities, 0.0)
+        quantities, events = (np.where(omega[..., None] != 0, v, 0.0) for v in (quantities, events))
     parts = [np.einsum("kn,knq->nq", omega, zeta) for zeta in (quantities, quantities**2, events)]
     return np.concatenate([omega.sum(axis=0)[:, None], *parts], axis=1)
 
@@ -102,7 +102,8 @@ class TargetConfig(NamedTuple):
 
     def events(self, quantities: Array) -> Array:
         columns, values = np.reshape(self.cdf_points, (-1, 2)).T
-        return quantities[..., columns.astype(int)] <= values
+        own = quantities[..., columns.astype(int)]
+        return np.where(np.isnan(own), np.nan, own <= values)
 
 
 def unscaled(problem: Problem, level: Level, mixture: Mixture = PRIOR) -> TargetConfig:

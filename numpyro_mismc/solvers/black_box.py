@@ -13,8 +13,8 @@ from jax.ad_checkpoint import checkpoint_name
 from ..arrays import Array
 from ..errors import MISMCError, OptionError
 from ..options import require_choice, require_positive
-from .calls import Box, Call
-from .packing import packing_at, packing_of
+from .calls import Box, Call, TraceAgain
+from .packing import each_array, packing_at, packing_of
 from .store import store_path
 
 Shape = int | Sequence[int] | Mapping[str, int | Sequence[int]]
@@ -42,10 +42,12 @@ def _on_host(function: Callable[..., Array], size: int, *inputs: jax.Array) -> j
     )
 
 
-def _as_arrays(parameters: Any) -> Any:
-    if not isinstance(parameters, Mapping):
-        return jnp.asarray(parameters, float)
-    return {name: _as_arrays(own) for name, own in parameters.items()}
+def _real_input(value: Any) -> jax.Array:
+    if jnp.iscomplexobj(array := jnp.asarray(value)):
+        raise OptionError(
+            "A black box takes real numbers. Pass the real and imaginary parts apart."
+        )
+    return array.astype(float)
 
 
 class BlackBox(Box):
@@ -58,9 +60,15 @@ class BlackBox(Box):
                 "latent values in the first argument, as an array or a dict of arrays, and the "
                 "levels after it."
             )
-        parameters = _as_arrays(parameters)
-        outputs = packing_at(self.shape, levels)
+        parameters = each_array(_real_input, parameters)
+        outputs = packing_at(self.shape, levels)._replace(complex_parts=self.complex_parts)
         call = Call(self, levels, packing_of(parameters), outputs)
+        flat = jnp.concatenate([own.ravel() for own in call.inputs.parts(parameters)])
+        if not isinstance(flat, jax.core.Tracer):
+            try:
+                return outputs.unpacked(jnp.asarray(call.forward(np.array(flat, float))[0]))
+            except TraceAgain:
+                return self(parameters, *levels)
 
         def solve(flat: jax.Array) -> jax.Array:
             return _on_host(call.forward, outputs.size, flat)
@@ -75,7 +83,6 @@ class BlackBox(Box):
                 lambda flat: (solve(flat), flat),
                 lambda flat, cotangent: (_on_host(call.backward, flat.size, flat, cotangent),),
             )
-        flat = jnp.concatenate([own.ravel() for own in call.inputs.parts(parameters)])
         flat = flat.reshape(-1, 1).ravel()  # a true reshape, which puts any vmap's axis first
         return outputs.unpacked(checkpoint_name(wrapped(flat), call.name))
 
@@ -104,7 +111,8 @@ def black_box(
     levels can be ints, a tuple or a dict.
 
     Args:
-        function: `function(parameters, *levels)` returns an array, or a dict of arrays.
+        function: `function(parameters, *levels)` returns an array, or a dict of arrays. They may
+            be complex, and masked entries count as NaN.
         shape: Its shape or a dict of shapes, or a function of the levels that gives it.
         vjp: `vjp(parameters, *levels, cotangent)` returns the cotangent times the Jacobian. Or
             True, if `function` returns its outputs and a function of the cotangent, as `jax.vjp`
@@ -113,13 +121,14 @@ def black_box(
             as by `jax.jacobian`. Or True, if `function` returns its outputs and either the
             Jacobian or a function of no arguments that gives it.
         batched: Whether these functions take and return a leading axis of particles.
-        on_error: What an exception in one solve means. "reject" gives that point zero
-            likelihood, and `fit` warns with the share of such solves. "raise" ends the fit.
-            Output that is too short counts as an exception.
+        on_error: What an exception, a crash or too short an output means. "reject" gives that point
+            zero likelihood, and `fit` warns with the share of such solves. To survive crashes it
+            runs the function in a process of its own, unless that changes what the function does.
+            "raise" runs it in the fit's process, as a debugger needs, and ends the fit.
         parallel: Whether several solves may run at once. By default they do only on an `executor`
             that is given to `fit`, and only if a trial there gives the same answers as one by one.
-        timeout: Seconds for one call, which then runs in a process of its own. One that hangs or
-            dies is killed with its children and tried again. A second time, it has failed.
+        timeout: Seconds for one call, which then always runs in a process of its own. One that
+            hangs or dies is killed with its children and tried again. A second time, it has failed.
         store: A SQLite file that keeps every solve, and that later fits learn from.
     """
     derivatives = [own for own in (vjp, jacobian) if own is not None]

@@ -1,10 +1,12 @@
 """A black box on the host: each solve is looked up, or else counted, tried and recorded."""
 
 import itertools
+import json
+import os
 import shutil
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass
@@ -19,7 +21,7 @@ from ..errors import MISMCError, OptionError
 from .isolation import Workers
 from .ledger import Ledger, Named
 from .memory import Memory, Source
-from .packing import Misshapen, Packing, ShortOutput, jacobian_matrix
+from .packing import ComplexOutput, Misshapen, Packing, ShortOutput, each_array, jacobian_matrix
 from .processes import Died, is_halted
 from .store import NOT_FINITE, Kind, Solve, levels_text
 from .user_side import UserSide
@@ -51,7 +53,12 @@ class Box:
         self.concurrent = bool(self.parallel)  # what the fit under way has settled on
         functions = self.function, self.vjp, self.jacobian
         self.side = UserSide(*functions)
-        self.workers = self.timeout and Workers(self.name, functions, self.timeout)
+        self.workers = Workers(self.name, functions, self.timeout)
+        self.may_crash = os.name == "posix"  # and is not known to run elsewhere
+        self.complex_parts: tuple[int, ...] = ()  # of its outputs, as its solves have shown
+        code = getattr(self.function, "__code__", None)
+        # The same in every process, and for a box that the model makes anew in each of its runs.
+        self.key = self.name, code and code.co_filename, code and code.co_firstlineno
 
     @property
     def reuses(self) -> bool:
@@ -61,6 +68,12 @@ class Box:
 
 class Failed(Exception):
     """A solve has failed, and that is to count as zero likelihood."""
+
+
+class TraceAgain(MISMCError):
+    """A solve has shown that the box's outputs are complex, which its next call will know."""
+
+    complex_parts: dict[Hashable, tuple[int, ...]]  # by the box's key, for other processes
 
 
 def call_named(name: str) -> "Call | None":
@@ -99,22 +112,23 @@ class Call:
         self._named: Named = ()
         _calls[self.name] = self
 
-    def join(self, ledger: Ledger, levels: Mapping[str, int]) -> None:
+    def join(self, ledger: Ledger, levels: Mapping[str, int], position: int = 0) -> None:
         """Begin a fit, and forget the errors of an earlier one, whose trace JAX may have kept."""
         self._ledger, self._named = ledger, tuple(levels.items())
+        self.source = self.source._replace(place=json.dumps([position, *levels.values()]))
         self.pending, self.last_failure = [], ""
         ledger.at_close(self._leave)
-        self._refresh()
-
-    def _refresh(self) -> None:
-        if self.box.workers:
+        if self.box.timeout:
             self.box.workers.refresh()
+
+    @property
+    def isolated(self) -> bool:
+        return bool(self.box.timeout or (self._ledger and self.box.key in self._ledger.isolated))
 
     def _leave(self) -> None:
         self._ledger = None
         self.box.side.held.clear()
-        if self.box.workers:
-            self.box.workers.close()
+        self.box.workers.close()
 
     @contextmanager
     def deferring(self, halted: threading.Event | None) -> Iterator[None]:
@@ -138,15 +152,12 @@ class Call:
         return any(halted and halted.is_set() for halted in self._runs)
 
     def _once(self, work: Callable[[Side], Array]) -> Array:
-        box, token = self.box, is_halted.set(self._halted)
-        try:
-            with (
-                nullcontext() if box.concurrent else _one_at_a_time,
-                box.workers.one(box.concurrent) if box.workers else nullcontext(box.side) as side,
-            ):
-                return work(side)
-        finally:
-            is_halted.reset(token)
+        box = self.box
+        with (
+            nullcontext() if box.concurrent else _one_at_a_time,
+            box.workers.one(box.concurrent) if self.isolated else nullcontext(box.side) as side,
+        ):
+            return work(side)
 
     def _attempt(self, work: Callable[[Side], Array]) -> Array:
         """A solve that hangs or dies is tried again. Raises `Failed`, or what ends the fit."""
@@ -160,6 +171,15 @@ class Call:
                 return self._once(work)
         except (MISMCError, CancelledError):
             raise
+        except ComplexOutput as error:
+            box.complex_parts = tuple(sorted({*box.complex_parts, *error.args}))
+            again = TraceAgain(
+                f"Black box {box.name!r} returned complex numbers where it was traced as real. If "
+                "they mark a failure, return NaN. If not, make the box outside the model, and call "
+                "it once on plain numbers that give complex outputs."
+            )
+            again.complex_parts = {box.key: box.complex_parts}
+            raise again from None
         except Exception as error:
             if isinstance(error, Misshapen):
                 raise MISMCError(
@@ -188,7 +208,7 @@ class Call:
         return self.inputs.unpacked(rows.copy()), *self.levels
 
     def _key(self, rows: Array) -> tuple[int, tuple[str, bytes]]:
-        own_workspace = self.box.concurrent and not self.box.workers
+        own_workspace = self.box.concurrent and not self.isolated
         return threading.get_ident() * own_workspace, (self.source.kind.levels, rows.tobytes())
 
     def _solved(self, side: Side, rows: Array, times: list[float]) -> Array:
@@ -239,8 +259,8 @@ class Call:
 
         def pulled(cotangent: Array) -> Array:
             self._charge(True, rows)
-            value = side.derive(key, self._arguments(rows), self.outputs.unpacked(cotangent))
-            return self.inputs.packed(value, leading)
+            value = side.derive(key, self._arguments(rows), self.outputs.unpacked(cotangent, -1j))
+            return self.inputs.packed(each_array(np.real, value), leading)
 
         if cotangents is not None:
             return pulled(cotangents)
@@ -258,10 +278,10 @@ class Call:
                 return False
             return True
 
-        batched = self.box.batched
+        batched, token = self.box.batched, is_halted.set(self._halted)
         try:
-            if not self._ledger:
-                self._refresh()
+            if self.isolated and not self._ledger:
+                self.box.workers.refresh()
             if not self.pending and not (batched and len(live) > 1 and worked(live)):
                 for row in live:
                     if self.pending:
@@ -273,6 +293,17 @@ class Call:
             if not self._runs:
                 raise
             self.pending.append(error)
+        finally:
+            is_halted.reset(token)
+
+    def recalled(self, row: Array, memory: Memory) -> Array | None:
+        """The outputs, if this fit or a killed run of it has solved that point."""
+        found = memory.find(self.source, row)
+        if found is None and (solve := memory.replayed(self.source, row)):
+            memory.remember(self.source, row, found := solve.outputs)
+            self.timed(*[solve.seconds] * bool(solve.seconds and not solve.failure))
+            self.last_failure = solve.failure or self.last_failure
+        return found
 
     def forward(self, rows: Array) -> Array:
         """Rows that are not finite are padding or follow a failure, and come back NaN."""
@@ -280,7 +311,7 @@ class Call:
         result = np.full((len(rows), self.outputs.size), np.nan)
 
         def known(row: int) -> bool:
-            if (found := memory.find(source, rows[row])) is not None:
+            if (found := self.recalled(rows[row], memory)) is not None:
                 result[row] = found
             return found is not None
 

@@ -8,7 +8,7 @@ import tempfile
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -19,12 +19,13 @@ from ..errors import MISMCError, OptionError
 from ..options import require_positive
 from .black_box import BlackBox, Shape, black_box
 from .isolation import environment
-from .packing import Misshapen, packing_at
+from .packing import ComplexOutput, Misshapen, as_numbers, packing_at
 from .processes import REAPER, Died, Process, ending
 
 FilePath = str | os.PathLike[str]
 LOG = "mismc.log"  # what the program printed
 LOG_TAIL = 300  # bytes of that, in a message
+BINARIES = b"\x7fELF", b"\xcf\xfa\xed\xfe", b"\xca\xfe\xba\xbe"  # how they begin on Linux and macOS
 _warming = threading.RLock()
 
 
@@ -38,6 +39,15 @@ def _kept(folder: Path) -> str:
         tail = " ".join(file.read().decode(errors="replace").split())
     printed = f", and its output in {LOG} ends {tail!r}" * bool(tail)
     return f"Its folder is kept as {folder}{printed}"
+
+
+def _copy(source: str, target: str) -> None:
+    """A link to a compiled program stays a link, since its libraries lie beside the real file."""
+    if os.path.islink(source) and os.access(source, os.X_OK):
+        with open(source, "rb") as file:
+            if file.read(4) in BINARIES:
+                return os.symlink(os.path.realpath(source), target)
+    shutil.copy2(source, target)
 
 
 @dataclass
@@ -68,11 +78,12 @@ class ExternalProgram:
         template = self.template(*levels) if callable(self.template) else self.template
         if template is not None:
             try:
-                shutil.copytree(template, folder, dirs_exist_ok=True)
+                shutil.copytree(template, folder, copy_function=_copy, dirs_exist_ok=True)
             except OSError as error:
                 raise MISMCError(f"Cannot copy the template folder {template}: {error}.") from error
             for path in (folder, *folder.rglob("*")):  # a template is often made read-only
-                path.chmod(path.stat().st_mode | 0o200)
+                if not path.is_symlink():
+                    path.chmod(path.stat().st_mode | 0o200)
         self._first_alone(self.write, folder, parameters, *levels)
         for stale in [path for pattern in self.outputs for path in folder.glob(pattern)]:
             shutil.rmtree(stale) if stale.is_dir() else stale.unlink(missing_ok=True)
@@ -83,24 +94,28 @@ class ExternalProgram:
             program = self._outside
         with (folder / LOG).open("wb") as log:
             options = {"cwd": folder, "stdout": log, "stderr": subprocess.STDOUT}
+            settings = environment(True) | {"PWD": str(folder)}
             try:
-                process = Process([program, *arguments], folder, env=environment(True), **options)
+                process = Process([program, *arguments], folder, env=settings, **options)
             except OSError as error:
                 raise MISMCError(f"Cannot start {self.command[0]!r}: {error}.") from error
         try:
-            with process.watched(self.timeout):
-                status = process.popen.wait()
+            process.wait_until(process.has_ended, self.timeout)
         finally:
             process.kill()
-        if status:
+        if status := process.popen.returncode:
             raise Died(ending(status))
 
     def _read(self, folder: Path, levels: tuple[Any, ...]) -> Any:
         if missing := [pattern for pattern in self.outputs if not any(folder.glob(pattern))]:
             raise ProgramFailed(f"it did not write {missing[0]!r}")
         value = self._first_alone(self.read, folder, *levels)
-        flat = packing_at(self.shape, levels).packed(value)
-        if flat.size and not np.isfinite(flat).any():
+        packing = packing_at(self.shape, levels)
+        with suppress(ComplexOutput):  # the shapes are checked while there is a folder to keep
+            packing.packed(value)
+        if packing.size and not any(
+            np.isfinite(as_numbers(own)).any() for own in packing.parts(value)
+        ):
             raise ProgramFailed("its outputs are NaN")
         return value
 
@@ -205,7 +220,9 @@ def external_program(
     program = ExternalProgram(
         _command(command, template), shape, write, read, names, template, timeout, parent
     )
-    return black_box(program, shape, on_error=on_error, parallel=parallel, store=store)
+    box = black_box(program, shape, on_error=on_error, parallel=parallel, store=store)
+    box.may_crash = False
+    return box
 
 
 def _is_inside(pattern: Any) -> bool:

@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import subprocess
 import sys
 import tempfile
 import threading
@@ -10,7 +9,7 @@ import time
 import weakref
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from multiprocessing import Pipe
 from pathlib import Path
 from typing import Any
@@ -22,11 +21,25 @@ from .processes import REAPER, Died, Process, ending
 
 LINGER = 1.0  # seconds for a process whose pipe has closed to end, and so to show its exit status
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# Each mpirun binds its ranks from core 0 up: Open MPI 4 and 5, and Intel MPI.
+UNBOUND = {
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
+    "I_MPI_PIN": "off",
+}
 
 
 def environment(concurrent: bool) -> dict[str, str]:
-    """Solves that run side by side fill the cores already. The user's own settings prevail."""
-    return (ONE_THREAD if concurrent else {}) | dict(os.environ)
+    """Solves that run side by side must share the cores. The user's own settings prevail.
+
+    The settings of threads override one another, so one from the user rules out all of ours.
+    """
+    threads = {} if ONE_THREAD.keys() & os.environ.keys() else ONE_THREAD
+    return (threads | UNBOUND if concurrent else {}) | dict(os.environ)
+
+
+class CannotTravel(MISMCError):
+    """A solver cannot be sent to another process."""
 
 
 def _clear(process: Process, folder: Path) -> None:
@@ -38,7 +51,7 @@ def _clear(process: Process, folder: Path) -> None:
 class Worker:
     """Stands for a `UserSide` in another process, whose temporary files end with it."""
 
-    def __init__(self, timeout: float, concurrent: bool) -> None:
+    def __init__(self, timeout: float | None, concurrent: bool) -> None:
         (self._pipe, theirs), folder = Pipe(), Path(tempfile.mkdtemp(prefix="mismc-worker-"))
         settings = environment(concurrent) | {"TMPDIR": str(folder), "JAX_ENABLE_X64": "1"}
         with theirs:
@@ -56,12 +69,11 @@ class Worker:
     def ask(self, method: str, *arguments: Any) -> Any:
         """The time to import the solver, in "load", does not count against it."""
         try:
-            with self._process.watched(None if method == "load" else self.timeout):
-                self._pipe.send_bytes(pickled((method, arguments)))
-                value, raised = self._pipe.recv()
+            self._pipe.send_bytes(pickled((method, arguments)))
+            self._process.wait_until(self._pipe.poll, None if method == "load" else self.timeout)
+            value, raised = self._pipe.recv()
         except (EOFError, ConnectionError):
-            with suppress(subprocess.TimeoutExpired):
-                self._process.popen.wait(LINGER)
+            self._process.has_ended(LINGER)
             self.close()
             raise Died(f"its process {ending(self._process.popen.returncode)}") from None
         except BaseException:
@@ -86,15 +98,15 @@ class Worker:
 class Workers:
     """As many as there are solves at once. Each serves many, so a solver can keep its set-up."""
 
-    def __init__(self, name: str, functions: tuple[Any, ...], timeout: float) -> None:
+    def __init__(self, name: str, functions: tuple[Any, ...], timeout: float | None) -> None:
         self._given, self._content = (name, functions, timeout), b""
         self._idle, self._lock = list[Worker](), threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Workers, self._given
 
-    def _cannot_travel(self, error: Exception) -> MISMCError:
-        return MISMCError(
+    def _cannot_travel(self, error: Exception) -> CannotTravel:
+        return CannotTravel(
             f"Black box {self._given[0]!r} has a `timeout`, so it runs in another process, but it "
             f"cannot be sent there: {type(error).__name__}: {error}. Open files, locks and "
             "connections inside the solver."
@@ -111,10 +123,12 @@ class Workers:
             self._content = content
 
     def _started(self, concurrent: bool) -> Worker:
+        if not self._content:
+            self.refresh()
         worker = Worker(self._given[2], concurrent)
         try:
             worker.ask("load", self._content)
-        except (Died, CancelledError):
+        except CancelledError:
             raise
         except Exception as error:
             worker.close()
@@ -138,3 +152,4 @@ class Workers:
         with self._lock:
             while self._idle:
                 self._idle.pop().close()
+            self._content = b""

@@ -7,8 +7,8 @@ report of what was done and what is left.
 import math
 import threading
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from statistics import median
 from typing import Any, NamedTuple
 
@@ -29,16 +29,20 @@ class Report(NamedTuple):
 
 
 class Ledger:
-    def __init__(self, most: float = math.inf, remote: bool = False) -> None:
+    def __init__(
+        self, most: float = math.inf, memory: Memory | None = None, isolated: Any = ()
+    ) -> None:
         self.most = self.left = most
-        self.counts, self.memory = Counter[tuple[Named, bool]](), Memory(remote)
+        self.isolated: set[Hashable] = set(isolated)  # the boxes that get processes of their own
+        self._closed = False
+        self.counts, self.memory = Counter[tuple[Named, bool]](), memory or Memory()
         self._times: dict[tuple[Named, str], list[float]] = defaultdict(list)
         self._lock, self._granted, self._closers = threading.RLock(), 0.0, ExitStack()
         self._closers.callback(REAPER.rest)
         self._closers.callback(self.memory.close)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Ledger, (0 if self.capped else math.inf, True)
+        return Ledger, (0 if self.capped else math.inf, self.memory, self.isolated)
 
     @property
     def capped(self) -> bool:
@@ -82,17 +86,25 @@ class Ledger:
             self.left, self.counts, self._times = self.left - unused, Counter(), defaultdict(list)
 
     def add(self, report: Report) -> None:
+        """It may come after the fit has stopped, and its solves are kept all the same."""
         with self._lock:
             self.left, self.counts = self.left + report.unused, self.counts + report.counts
         for key, seconds in report.times.items():
             self.timed(*key, *seconds)
         for source, solve in report.solves:
             self.memory.add(source, [solve])
+        if self._closed:
+            self.memory.close()
 
     def at_close(self, function: Callable[[], None]) -> None:
         with self._lock:
             self._closers.callback(function)
 
+    def enter(self, context: AbstractContextManager[None]) -> None:
+        """For as long as the fit lasts."""
+        self._closers.enter_context(context)
+
     def close(self) -> None:
         """End the solvers' processes, and close their stores."""
+        self._closed = True
         self._closers.close()

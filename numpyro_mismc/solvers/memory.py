@@ -1,7 +1,8 @@
 """A fit's recent solves, so that it makes none twice, and the stores that it writes them all to.
 
-A store never answers for the solver. It only teaches an emulator, and only once one of its solves,
-at the same levels, has been made again and come out the same.
+The solves of other fits never answer for the solver. They only teach an emulator, and only once one
+of them, at the same levels, has been made again and come out the same. A fit that was killed
+resumes by running again, with its own solves replayed from its store or its checkpoint.
 """
 
 import threading
@@ -18,7 +19,7 @@ from ..arrays import Array
 from ..errors import MISMCError
 from .store import Kind, Solve, Store
 
-MOST_BYTES, ENTRY_BYTES = 2**25, 500  # of the recent solves, and the overhead of each
+MOST_BYTES, ENTRY_BYTES = 2**27, 500  # of the recent solves, and the overhead of each
 # An iterative solver may differ from its stored answer by this share of its size. That must also be
 # a small share of the stored answers' spread, which for a date or a head is far below their size.
 OF_SIZE, OF_SPREAD, ROUNDING = 1e-4, 1e-2, 1e-7
@@ -31,9 +32,10 @@ class Source(NamedTuple):
     solver: Hashable
     kind: Kind
     store: Path | None
+    place: str = ""  # of the call in the model, by which a checkpoint knows it
 
 
-def _same(found: Array, stored: Array, others: Array) -> bool:
+def same_outputs(found: Array, stored: Array, others: Array) -> bool:
     sizes, spread = np.abs(np.nan_to_num(stored, posinf=0, neginf=0)), np.inf
     if len(others) > 1:
         spread = np.nan_to_num(others, posinf=0, neginf=0).std(axis=0)
@@ -42,69 +44,94 @@ def _same(found: Array, stored: Array, others: Array) -> bool:
     return np.allclose(found, stored, ROUNDING, slack, equal_nan=True)
 
 
+def _key(source: Source, inputs: Array) -> tuple[Hashable, Kind, bytes]:
+    return source.solver, source.kind, inputs.tobytes()
+
+
 class Memory:
     """On a worker process it opens no store, and keeps `unsent` for the driver to write."""
 
-    def __init__(self, remote: bool = False) -> None:
-        self._remote, self._lock = remote, threading.RLock()
-        self._recent, self._bytes = OrderedDict[tuple[Source, bytes], Array](), 0
+    def __init__(self, remote: bool = False, checkpoint: Path | None = None) -> None:
+        """`checkpoint` is a store for all the boxes. It takes no solve while it is `read_only`."""
+        self._remote, self.checkpoint, self.read_only = remote, checkpoint, False
+        self.label, self._lock = "", threading.RLock()  # of the fit, once it has one
+        self._recent, self._bytes = OrderedDict[tuple[Hashable, Kind, bytes], Array](), 0
         self._solving: WeakValueDictionary[Hashable, Any] = WeakValueDictionary()
-        self._stores, self._believed = dict[Path, Store](), set[tuple[Path | None, Kind]]()
+        self._stores, self.believed = dict[Path, Store](), set[tuple[Store, Kind]]()
         self._doubts, self._tasks, self._held_back = 0, 0, list[tuple[Source, Solve]]()
-        self._rechecked = dict[tuple[Source, bytes], Array]()  # since a check last began
+        self._rechecked = dict[Hashable, Array]()  # since a check last began
         self._unsent = list[tuple[Source, Solve]]()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Memory, (True, self.checkpoint)
 
     def store(self, path: Path) -> Store:
         with self._lock:
             if path not in self._stores:
                 self._stores[path] = Store(path)
+                if self.label:
+                    self._stores[path].begin(self.label)
             return self._stores[path]
 
-    def believes(self, source: Source) -> bool:
-        return (source.store, source.kind) in self._believed
+    def stores(self, source: Source) -> list[tuple[Store, Kind]]:
+        """Those that keep this source's solves, each with the kind that it keeps them under."""
+        both = (
+            (source.store, source.kind),
+            (self.checkpoint, source.kind._replace(levels=source.place)),
+        )
+        return [(self.store(path), kind) for path, kind in both if path and not self._remote]
+
+    def replay_marks(self) -> dict[Store, int]:
+        """The last solve that has been replayed, for each store that holds later ones."""
+        return {store: store.mark for store in self._stores.values() if store.replaying}
 
     def claim(self, source: Source, inputs: Array) -> Any:
         """A lock on one point, so that a second thread waits for the first one's answer."""
         with self._lock:
-            return self._solving.setdefault((source, inputs.tobytes()), threading.RLock())
+            return self._solving.setdefault(_key(source, inputs), threading.RLock())
 
     def find(self, source: Source, inputs: Array) -> Array | None:
-        return (self._rechecked if self._doubts else self._recent).get((source, inputs.tobytes()))
+        return (self._rechecked if self._doubts else self._recent).get(_key(source, inputs))
 
-    def _check(self, source: Source, store: Store, solve: Solve) -> None:
-        if solve.failure or (stored := store.find(source.kind, solve.inputs)) is None:
+    def replayed(self, source: Source, inputs: Array) -> Solve | None:
+        stores = () if self._doubts else self.stores(source)
+        return next(filter(None, [store.replayed(kind, inputs) for store, kind in stores]), None)
+
+    def _check(self, store: Store, solve: Solve) -> None:
+        if solve.failure or (stored := store.find(solve.kind, solve.inputs)) is None:
             return
-        if not _same(solve.outputs, stored, store.worked(source.kind, SPREAD_SOLVES)[1]):
+        if not same_outputs(solve.outputs, stored, store.worked(solve.kind, SPREAD_SOLVES)[1]):
             raise MISMCError(
-                f"The solver has changed since {store.path} was filled: at levels "
-                f"{source.kind.levels} a stored solve now differs by up to "
-                f"{np.nanmax(np.abs(solve.outputs - stored), initial=0):.3g}. Use a new `store`."
+                f"The solver has changed since {store.path} was filled: a stored solve now differs "
+                f"by up to {np.nanmax(np.abs(solve.outputs - stored), initial=0):.3g}. That file "
+                "belongs to a different model or data. Use a new `store` or `checkpoint`."
             )
-        if store.find(source.kind, solve.inputs, earlier=True) is not None:
-            self._believed.add((source.store, source.kind))
+        if store.find(solve.kind, solve.inputs, earlier=True) is not None:
+            self.believed.add((store, solve.kind))
 
-    def _remember(self, source: Source, solve: Solve) -> None:
-        self._recent[source, solve.inputs.tobytes()] = solve.outputs
-        self._bytes += ENTRY_BYTES + solve.inputs.nbytes + solve.outputs.nbytes
-        while self._bytes > MOST_BYTES and self._recent:
-            (_, inputs), outputs = self._recent.popitem(last=False)
-            self._bytes -= ENTRY_BYTES + len(inputs) + outputs.nbytes
+    def remember(self, source: Source, inputs: Array, outputs: Array) -> None:
+        with self._lock:
+            if self._recent.setdefault(_key(source, inputs), outputs) is outputs:
+                self._bytes += ENTRY_BYTES + inputs.nbytes + outputs.nbytes
+            while self._bytes > MOST_BYTES and len(self._recent) > 1:
+                key, oldest = self._recent.popitem(last=False)
+                self._bytes -= ENTRY_BYTES + len(key[-1]) + oldest.nbytes
 
     def add(self, source: Source, solves: Sequence[Solve]) -> None:
         with self._lock:
-            if self._remote and source.store:
+            if self._remote and (source.store or self.checkpoint):
                 self._unsent += [(source._replace(solver=None), own) for own in solves]
             if self._doubts:
                 self._held_back += [(source, own) for own in solves]
-                self._rechecked |= {(source, own.inputs.tobytes()): own.outputs for own in solves}
+                self._rechecked |= {_key(source, own.inputs): own.outputs for own in solves}
                 return
-            for solve in solves:
-                self._remember(source, solve)
-        if source.store and not self._remote:
-            store = self.store(source.store)
-            for solve in solves:
-                self._check(source, store, solve)
-            store.add(solves)
+        for solve in solves if source.solver is not None else ():
+            self.remember(source, solve.inputs, solve.outputs)
+        for store, kind in self.stores(source):
+            for solve in (own := [solve._replace(kind=kind) for solve in solves]):
+                self._check(store, solve)
+            if not (self.read_only and store.path == self.checkpoint):
+                store.add(own)
 
     def unsent(self) -> list[tuple[Source, Solve]]:
         with self._lock:
@@ -129,7 +156,10 @@ class Memory:
                 self._held_back = self._held_back if self._doubts else []
 
     def close(self) -> None:
+        """A fit that comes to its end can be resumed only if it has a checkpoint."""
         with self._lock:
             for store in self._stores.values():
+                if not self.checkpoint:
+                    store.forget_fit()
                 store.close()
-            self._stores, self._recent, self._bytes = {}, OrderedDict(), 0
+            self._stores, self._recent, self._bytes, self.label = {}, OrderedDict(), 0, ""

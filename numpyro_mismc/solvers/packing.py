@@ -1,7 +1,7 @@
 """A solver's inputs or outputs, an array or a dict of arrays, as one flat row of numbers."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,13 +19,29 @@ class ShortOutput(Exception):
     """A value has too few numbers, as from an integrator that gave up and returned what it had."""
 
 
+class ComplexOutput(Exception):
+    """A part that was taken to be real is not. The argument is its position."""
+
+
+def as_numbers(value: Any) -> Any:
+    """Floats, with NaN for what is masked; or complex numbers, if any has an imaginary part."""
+    array = value if type(value) is np.ndarray else np.ma.asarray(value)
+    if np.iscomplexobj(array) and np.nan_to_num(np.ma.filled(array.imag, 0)).any():
+        return np.ma.filled(array.astype(complex), np.nan)
+    return np.ma.filled(array.real.astype(float), np.nan)
+
+
 class Packing(NamedTuple):
+    """A complex part is its real numbers followed by its imaginary ones."""
+
     names: tuple[str, ...] | None  # sorted, as JAX sorts a dict; None for one array
     shapes: tuple[Shape, ...]
+    complex_parts: tuple[int, ...] = ()  # their positions
 
     @property
     def size(self) -> int:
-        return sum(map(math.prod, self.shapes))
+        sizes = list(map(math.prod, self.shapes))
+        return sum(sizes) + sum(sizes[k] for k in self.complex_parts)
 
     def parts(self, value: Any) -> list[Any]:
         if self.names is None and not isinstance(value, Mapping):
@@ -38,20 +54,27 @@ class Packing(NamedTuple):
 
     def packed(self, value: Any, leading: Shape = ()) -> Any:
         """Each array may have the same further axes before its own."""
-        parts = self.parts(value)
-        for name, part, shape in zip(self.names or [""], parts, self.shapes, strict=True):
+        flat = []
+        for k, (part, shape) in enumerate(zip(self.parts(value), self.shapes, strict=True)):
             if (found := np.shape(part)) != (wanted := (*leading, *shape)):
                 short = len(found) == len(wanted) and math.prod(found) < math.prod(wanted)
-                text = f"the shape {found}{f' for {name!r}' * bool(name)}, not {wanted}"
-                raise ShortOutput(text) if short else Misshapen(text)
-        flat = [np.asarray(part, float).reshape(*leading, -1) for part in parts]
+                name = f" for {self.names[k]!r}" if self.names else ""
+                raise (ShortOutput if short else Misshapen)(
+                    f"the shape {found}{name}, not {wanted}"
+                )
+            numbers = as_numbers(part).reshape(*leading, -1)
+            if np.iscomplexobj(numbers) and k not in self.complex_parts:
+                raise ComplexOutput(k)
+            flat += [numbers.real, numbers.imag] if k in self.complex_parts else [numbers]
         return np.concatenate(flat, axis=len(leading))
 
-    def unpacked(self, flat: Any) -> Any:
+    def unpacked(self, flat: Any, imaginary: complex = 1j) -> Any:
         """From the last axis of a NumPy or a JAX array."""
         parts, first = [], 0
-        for shape in self.shapes:
+        for k, shape in enumerate(self.shapes):
             own = flat[..., first : (first := first + math.prod(shape))]
+            if k in self.complex_parts:
+                own = own + imaginary * flat[..., first : (first := first + math.prod(shape))]
             parts.append(own.reshape(flat.shape[:-1] + shape))
         parts = [own[()] if isinstance(own, np.ndarray) else own for own in parts]
         return parts[0] if self.names is None else dict(zip(self.names, parts, strict=True))
@@ -88,11 +111,21 @@ def packing_of(value: Any) -> Packing:
     return packing({name: np.shape(own) for name, own in value.items()})
 
 
+def each_array(function: Callable[[Any], Any], value: Any) -> Any:
+    """Apply it to an array, or to each one in a dict."""
+    if not isinstance(value, Mapping):
+        return function(value)
+    return {name: each_array(function, own) for name, own in value.items()}
+
+
 def jacobian_matrix(blocks: Any, outputs: Packing, inputs: Packing, leading: Shape) -> Any:
     """Output x input, from blocks laid out as by `jax.jacobian`: by output, and then by input."""
     try:
-        pairs = zip(outputs.parts(blocks), outputs.shapes, strict=True)
-        rows = [inputs.packed(own, leading + shape) for own, shape in pairs]
+        rows = [
+            inputs.packed(each_array(half, own), leading + outputs.shapes[k])
+            for k, own in enumerate(outputs.parts(blocks))
+            for half in (np.real, np.imag)[: 1 + (k in outputs.complex_parts)]
+        ]
     except (Misshapen, ShortOutput) as error:
         raise Misshapen(f"a Jacobian with {error}") from None
     return np.concatenate([own.reshape(*leading, -1, inputs.size) for own in rows], axis=-2)

@@ -7,9 +7,9 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
@@ -29,21 +29,41 @@ class Died(Exception):
         self.folder = folder
 
 
+_starting = threading.Lock()
+
+
+def _started(command: Sequence[str], **options: Any) -> subprocess.Popen[bytes]:
+    """One at a time. Until it runs its program, a new process holds all open files of this one,
+    and a program that another thread has just copied cannot run while it is open for writing.
+    """
+    with _starting:
+        return subprocess.Popen(command, start_new_session=True, **options)
+
+
 class _Reaper:
     """Keeps reaper.py told of the folders that are in use, and of the process in each."""
 
     def __init__(self) -> None:
         self._lock, self._processes = threading.RLock(), dict[str, int | None]()
         self._script: Any = None
+        self._message = ""
 
     def _tell(self) -> None:
         if self._script is None or self._script.poll() is not None:
             command = [sys.executable, "-P", str(Path(__file__).with_name("reaper.py"))]
-            self._script = subprocess.Popen(
-                command, 0, stdin=subprocess.PIPE, start_new_session=True
-            )
+            # A scheduler ends a job by signalling all its processes. This one inherits the mask.
+            mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM, signal.SIGINT})
+            try:
+                self._script = _started(command, bufsize=0, stdin=subprocess.PIPE)
+            finally:
+                signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         with suppress(BrokenPipeError):
-            self._script.stdin.write(f"{json.dumps(self._processes)}\n".encode())
+            self._script.stdin.write(f"{json.dumps([self._message, self._processes])}\n".encode())
+
+    def say_if_killed(self, message: str) -> None:
+        with self._lock:
+            self._message = message
+            self._tell()
 
     def watch(self, folder: Path, process: int | None = None) -> None:
         with self._lock:
@@ -58,7 +78,10 @@ class _Reaper:
     def rest(self) -> None:
         """End the script if it has nothing to watch. A forked child may hold its input open."""
         with self._lock:
-            if self._script and not self._processes:
+            self._message = ""
+            if self._processes:
+                self._tell()
+            elif self._script:
                 with self._script:
                     self._script.kill()
                 self._script = None
@@ -77,9 +100,7 @@ class Process:
     """It leads a group of its own. Whoever made `folder` must have the reaper forget it."""
 
     def __init__(self, command: Sequence[str], folder: Path, **options: Any) -> None:
-        self.popen = subprocess.Popen(
-            command, stdin=subprocess.DEVNULL, start_new_session=True, **options
-        )
+        self.popen = _started(command, stdin=subprocess.DEVNULL, **options)
         self._killed, self._folder = False, folder
         REAPER.watch(folder, self.popen.pid)
 
@@ -91,26 +112,20 @@ class Process:
         self.popen.wait()
         REAPER.watch(self._folder)
 
-    @contextmanager
-    def watched(self, seconds: float | None) -> Iterator[None]:
-        """The body waits for the process. That is killed if it is late, or the fit has stopped."""
-        done, halted, verdicts = threading.Event(), is_halted.get(), list[Exception]()
+    def has_ended(self, within: float) -> bool:
+        with suppress(subprocess.TimeoutExpired):
+            self.popen.wait(within)
+        return self.popen.returncode is not None
+
+    def wait_until(self, ready: Callable[[float], bool], seconds: float | None) -> None:
+        """`ready` waits for as long as it is told. Raises if the process is late or has died, or
+        if the fit has stopped.
+        """
         deadline = time.monotonic() + (seconds or math.inf)
-
-        def watch() -> None:
-            while not done.wait(POLL):
-                if halted():
-                    verdicts.append(CancelledError())
-                elif time.monotonic() > deadline:
-                    verdicts.append(Died(f"gave no answer in {seconds:g} s"))
-                if verdicts or self.popen.poll() is not None:  # a child may hold its pipe open
-                    return self.kill()
-
-        (watcher := threading.Thread(target=watch, name="mismc-timeout", daemon=True)).start()
-        try:
-            yield
-        finally:
-            done.set()
-            watcher.join()
-            if verdicts:
-                raise verdicts[0]
+        while not ready(POLL):
+            if is_halted.get()():
+                raise CancelledError
+            if self.popen.poll() is not None and not ready(0.0):  # a child may hold its pipe open
+                raise EOFError
+            if time.monotonic() > deadline:
+                raise Died(f"gave no answer in {seconds:g} s")

@@ -2,6 +2,7 @@
 
 A `kinds` row says at what levels solves were made, and what shapes their inputs and outputs have.
 A `solves` row has those numbers as little-endian float64, its seconds, and any failure.
+A `fits` row names a fit that may yet be resumed, and the last solve that the store had before it.
 """
 
 import hashlib
@@ -9,8 +10,10 @@ import json
 import os
 import sqlite3
 import threading
+import time
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import closing, contextmanager
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,6 +23,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import MISMCError, OptionError
 from .packing import Packing
+from .processes import POLL, is_halted
 
 FORMAT_VERSION, APPLICATION = 1, int.from_bytes(b"MISM")  # both are in the file's header
 PATIENCE = 600.0  # seconds to wait while another fit writes
@@ -32,7 +36,12 @@ TABLES = (
     " failure TEXT NOT NULL)",
     "CREATE INDEX solves_by_point ON solves (kind, digest)",
 )
-OF_KIND = "(SELECT id FROM kinds WHERE levels = ? AND inputs = ? AND outputs = ?)"
+FITS = "CREATE TABLE IF NOT EXISTS fits (label TEXT PRIMARY KEY, earlier INTEGER NOT NULL)"
+# Runs that are added by hand often have a scalar for an array of one number, or the reverse.
+OF_KIND = (
+    "kind IN (SELECT id FROM kinds WHERE levels = ? AND replace(inputs, '[1]', '[]') = "
+    "replace(?, '[1]', '[]') AND replace(outputs, '[1]', '[]') = replace(?, '[1]', '[]'))"
+)
 
 
 class Kind(NamedTuple):
@@ -42,7 +51,8 @@ class Kind(NamedTuple):
 
     @property
     def texts(self) -> tuple[str, ...]:
-        return self.levels, json.dumps(self.inputs), json.dumps(self.outputs)
+        packings = (own if own.complex_parts else own[:2] for own in (self.inputs, self.outputs))
+        return self.levels, *map(json.dumps, packings)
 
 
 class Solve(NamedTuple):
@@ -87,21 +97,27 @@ def _digest(inputs: Array) -> bytes:
 
 
 def _packing(text: str) -> Packing:
-    names, shapes = json.loads(text)
-    return Packing(names and tuple(names), tuple(map(tuple, shapes)))
+    names, shapes, *complex_parts = json.loads(text)
+    return Packing(names and tuple(names), tuple(map(tuple, shapes)), *map(tuple, complex_parts))
 
 
 class Store:
-    """Threads may share one. Each write is a transaction, so a crash loses no finished solve."""
+    """Threads may share one. Each write is a transaction, so a crash loses no finished solve.
+
+    Its `earlier` solves are those from before the fit began, which an emulator may learn from. Any
+    later ones are a killed run of the same fit. They are replayed in place of the solver.
+    """
 
     def __init__(self, path: Path) -> None:
-        self.path, self._lock = path, threading.RLock()
+        self.path, self._lock, self._label, self._spared = path, threading.RLock(), "", 0
         with self._reporting():
             path.parent.mkdir(parents=True, exist_ok=True)
-            self._file = sqlite3.connect(path, PATIENCE, 0, None, check_same_thread=False)
+            self._file = sqlite3.connect(
+                path, timeout=POLL, isolation_level=None, check_same_thread=False
+            )
         try:
             self._check_format()
-            self._earlier = self._rows("SELECT coalesce(max(id), 0) FROM solves")[0][0]
+            self.earlier = self._opened = self.mark = self._last()
         except BaseException:
             self.close()
             raise
@@ -119,12 +135,24 @@ class Store:
     @contextmanager
     def _writing(self) -> Iterator[None]:
         with self._reporting(), self._file:
-            self._file.execute("BEGIN IMMEDIATE")
+            self._rows("BEGIN EXCLUSIVE")
             yield
 
     def _rows(self, query: str, *values: Any) -> list[Any]:
-        with self._reporting(), closing(self._file.execute(query, values)) as cursor:
-            return cursor.fetchall()
+        """SQLite's own wait for a lock cannot be interrupted, so it is asked again and again."""
+        deadline = time.monotonic() + PATIENCE
+        with self._reporting():
+            while True:
+                try:
+                    return self._file.execute(query, values).fetchall()
+                except sqlite3.OperationalError as error:
+                    if error.sqlite_errorcode != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
+                        raise
+                if is_halted.get()():
+                    raise CancelledError
+
+    def _last(self) -> int:
+        return self._rows("SELECT coalesce(max(id), 0) FROM solves")[0][0]
 
     def _check_format(self) -> None:
         def header() -> tuple[int, ...]:
@@ -147,39 +175,76 @@ class Store:
                 f"{FORMAT_VERSION}. Upgrade numpyro-mismc."
             )
 
+    def begin(self, label: str) -> None:
+        """Note that a fit begins, unless it has begun before."""
+        with self._writing():
+            self._rows(FITS)
+            self._rows("INSERT OR IGNORE INTO fits VALUES (?, ?)", label, self._opened)
+            ((earlier,),) = self._rows("SELECT earlier FROM fits WHERE label = ?", label)
+        self._label, self.earlier, self.mark = label, earlier, earlier
+        # The first solve of the last level that it reached is made again, to check the solver.
+        firsts = self._rows("SELECT min(id) FROM solves WHERE id > ? GROUP BY kind", earlier)
+        self._spared = max(firsts)[0] if len(firsts) > 1 else 0
+
+    @property
+    def replaying(self) -> bool:
+        return self.mark < self._opened
+
+    def replayed(self, kind: Kind, inputs: Array) -> Solve | None:
+        if self.earlier >= self._opened:
+            return None
+        query = f"SELECT id, outputs, seconds, failure FROM solves WHERE {OF_KIND} AND digest = ?"
+        for number, outputs, seconds, failure in self._rows(query, *kind.texts, _digest(inputs)):
+            if self.earlier < number <= self._opened:
+                self.mark = max(self.mark, number)
+                solve = Solve(kind, inputs, np.frombuffer(outputs, "<f8"), seconds, failure)
+                return None if number == self._spared else solve
+        return None
+
+    def end_replay(self) -> None:
+        """All that it holds counts as earlier from now on."""
+        self.earlier = self._opened = self._last()
+        self._rows("UPDATE fits SET earlier = ? WHERE label = ?", self.earlier, self._label)
+
+    def forget_fit(self) -> None:
+        """If a reader holds the file, the row is left, and the same fit can be replayed."""
+        with self._lock, suppress(sqlite3.Error):
+            self._file.execute("DELETE FROM fits WHERE label = ?", [self._label])
+
     def add(self, solves: Iterable[Solve]) -> int:
         """All or none. Returns how many were new: a point that has worked is kept once."""
         count = 0
         with self._writing():
             for kind, inputs, outputs, seconds, failure in solves:
                 if failure or self.find(kind, inputs) is None:
-                    self._file.execute(
-                        "INSERT OR IGNORE INTO kinds VALUES (NULL,?,?,?)", kind.texts
+                    self._rows("INSERT OR IGNORE INTO kinds VALUES (NULL, ?, ?, ?)", *kind.texts)
+                    self._rows(
+                        "INSERT INTO solves SELECT NULL, id, ?, ?, ?, ?, ? FROM kinds "
+                        "WHERE levels = ? AND inputs = ? AND outputs = ?",
+                        *(_digest(inputs), _bytes(inputs), _bytes(outputs), seconds, failure),
+                        *kind.texts,
                     )
-                    row = _digest(inputs), _bytes(inputs), _bytes(outputs), seconds, failure
-                    insert = f"INSERT INTO solves VALUES (NULL, {OF_KIND}, ?, ?, ?, ?, ?)"
-                    self._file.execute(insert, (*kind.texts, *row))
                     count += 1
         return count
 
     def find(self, kind: Kind, inputs: Array, earlier: bool = False) -> Array | None:
-        """The outputs of a good solve there; if `earlier`, of one that it had when opened."""
+        """The outputs of a good solve there; if `earlier`, of one from before the fit."""
         rows = self._rows(
-            f"SELECT outputs FROM solves WHERE kind = {OF_KIND} AND digest = ? AND failure = '' "
+            f"SELECT outputs FROM solves WHERE {OF_KIND} AND digest = ? AND failure = '' "
             "AND id <= ?",
             *kind.texts,
             _digest(inputs),
-            self._earlier if earlier else np.inf,
+            self.earlier if earlier else np.inf,
         )
         return np.frombuffer(rows[0][0], "<f8") if rows else None
 
     def worked(self, kind: Kind, most: int, oldest: bool = False) -> tuple[Array, Array, Array]:
-        """The inputs, outputs and seconds of the newest good solves that it had when opened."""
+        """The inputs, outputs and seconds of the newest good solves from before the fit."""
         rows = self._rows(
-            f"SELECT inputs, outputs, seconds FROM solves WHERE kind = {OF_KIND} AND failure = '' "
+            f"SELECT inputs, outputs, seconds FROM solves WHERE {OF_KIND} AND failure = '' "
             f"AND id <= ? ORDER BY id {'ASC' if oldest else 'DESC'} LIMIT ?",
             *kind.texts,
-            self._earlier,
+            self.earlier,
             most,
         )
         inputs, outputs = (

@@ -4,6 +4,7 @@ This speaks the protocol itself. The `umbridge` package's client hides the HTTP 
 which a busy gateway cannot be told from a solve that failed, and it sets no time-out.
 """
 
+import base64
 import http.client
 import json
 import os
@@ -14,6 +15,7 @@ import urllib.request
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future, wait
 from typing import Any, Literal
+from urllib.parse import unquote_to_bytes, urlsplit
 
 import jax
 import numpy as np
@@ -82,7 +84,16 @@ class Server:
     def __init__(
         self, url: str, name: str, config: Mapping[str, Any], timeout: float, retries: int
     ) -> None:
-        self.url, self.__name__, self.config = url.rstrip("/"), name, dict(config)
+        parts, self._headers = urlsplit(url.rstrip("/")), {"Content-Type": "application/json"}
+        credentials, _, host = parts.netloc.rpartition("@")
+        if credentials:  # which then appear in no message
+            encoded = base64.b64encode(unquote_to_bytes(credentials)).decode()
+            self._headers["Authorization"] = f"Basic {encoded}"
+        self.url, self.__name__, self.config = (
+            parts._replace(netloc=host).geturl(),
+            name,
+            dict(config),
+        )
         self.timeout, self.retries, self._queue = timeout, retries, Queue()
         self._sizes: dict[str, tuple[list[int], list[int]]] = {}
         try:
@@ -103,16 +114,17 @@ class Server:
         body = None
         if fields is not None:
             body = json.dumps({"name": self.__name__, **fields}, default=_as_json).encode()
-        headers = {"Content-Type": "application/json"}
-        request = urllib.request.Request(f"{self.url}/{path}", body, headers)
+        request = urllib.request.Request(f"{self.url}/{path}", body)
+        for header in self._headers.items():
+            request.add_unredirected_header(*header)
 
-        def exchange() -> tuple[int, bytes]:
+        def exchange() -> tuple[int, bytes, str]:
             try:
                 response = urllib.request.urlopen(request)
             except urllib.error.HTTPError as error:
                 response = error
             with response:
-                return response.status, response.read()
+                return response.status, response.read(), response.headers.get("EXCEPTION_WHAT", "")
 
         try:
             return protocol.read_reply(*self._queue.call(exchange, self.timeout))
@@ -201,7 +213,7 @@ def umbridge_model(
     server's gradient is used if it has one. A server that is down or silent is always an error.
 
     Args:
-        url: Such as "http://localhost:4242".
+        url: Such as "http://localhost:4242". Any "user:password@" is sent as basic authentication.
         name: The model's name on the server.
         config: Settings sent with every request.
         timeout: Seconds to wait for one answer, once the requests before it have theirs.
@@ -213,7 +225,7 @@ def umbridge_model(
     require_positive("timeout", timeout)
     require_count("retries", retries, least=0)
     if not isinstance(url, str) or not url.startswith(("http://", "https://")):
-        raise OptionError(f"`url` must begin with http:// or https://, not {url!r}.")
+        raise OptionError("`url` must begin with http:// or https://.")
     server = Server(url, name, config or {}, timeout, retries)
     box: BlackBox = black_box(
         server,
@@ -223,4 +235,5 @@ def umbridge_model(
         store=store,
         parallel=True,  # it is for the server to queue what it cannot do at once
     )
+    box.may_crash = False
     return lambda parameters, /, **levels: box(parameters, server.config | levels)

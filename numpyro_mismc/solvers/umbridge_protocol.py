@@ -14,6 +14,8 @@ from ..arrays import Array
 
 # Statuses by which a server or a proxy says "not now". A model that raises gives 500.
 BUSY = frozenset({408, 425, 429, 502, 503, 504, *range(520, 531)})
+# What the HPC load balancer catches, and reports with status 500, if it cannot reach its job.
+JOB_LOST = "failed with error type"
 WRONG_REQUEST = ("InvalidInput", "ModelNotFound", "UnsupportedFeature")  # the protocol's names
 # C, C++, Julia and MATLAB each print the values that JSON lacks in their own way.
 _BARE_WORD = re.compile(r'"(?:[^"\\]|\\.)*"|([-+]?)\b(inf(?:inity)?|nan)\b', re.IGNORECASE)
@@ -42,8 +44,11 @@ def _standard_word(match: re.Match[str]) -> str:
     return "NaN" if match[2].lower() == "nan" else match[1].replace("+", "") + "Infinity"
 
 
-def read_reply(status: int, body: bytes) -> dict[str, Any]:
-    """The reply's JSON object, or one of the exceptions above."""
+def read_reply(status: int, body: bytes, exception: str = "") -> dict[str, Any]:
+    """The reply's JSON object, or one of the exceptions above.
+
+    `exception` is the header in which a C++ server says what it has caught.
+    """
     text = body.decode(errors="replace")
     try:
         reply = json.loads(_BARE_WORD.sub(_standard_word, text))
@@ -51,8 +56,8 @@ def read_reply(status: int, body: bytes) -> dict[str, Any]:
         reply = None
     error = reply.get("error") if isinstance(reply, dict) else None
     kind = error.get("type") if isinstance(error, dict) else None
-    said = f"status {status}: {' '.join(text.split())[:SHOWN]}"
-    if status in BUSY:
+    said = f"status {status}: {' '.join(f'{exception} {text}'.split())[:SHOWN]}"
+    if status in BUSY or JOB_LOST in exception:
         raise Lost(said)
     if kind == "InvalidOutput":
         raise SolveFailed(said)

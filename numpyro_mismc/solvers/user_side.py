@@ -8,11 +8,24 @@ import pickle
 import shutil
 import sys
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import chdir, suppress
 from multiprocessing.connection import Connection
+from multiprocessing.reduction import ForkingPickler
+from types import FunctionType
 from typing import Any
 
+import cloudpickle
+
 IDLE = 120.0  # seconds, after which a process that nobody has closed ends by itself
+
+
+def _called(function: Callable[..., Any], *arguments: Any) -> Any:
+    """A script that was made into a function often changes folder, and exits when it fails."""
+    try:
+        with chdir(os.curdir):
+            return function(*arguments)
+    except SystemExit as error:
+        raise RuntimeError(f"it exited with {error.code!r}") from error
 
 
 class UserSide:
@@ -31,7 +44,7 @@ class UserSide:
 
     def solve(self, key: tuple[Any, Any], *arguments: Any) -> Any:
         self.held.pop(key[0], None)
-        value = self._function(*arguments)
+        value = _called(self._function, *arguments)
         if self._derivative is not True:
             return value
         if not isinstance(value, tuple) or len(value) != 2:
@@ -44,8 +57,15 @@ class UserSide:
 
     def derive(self, key: tuple[Any, Any], arguments: tuple[Any, ...], *cotangent: Any) -> Any:
         if self._derivative is not True:
-            return self._derivative(*arguments, *cotangent)
-        return own(*cotangent) if callable(own := self.held[key[0]][1]) else own
+            return _called(self._derivative, *arguments, *cotangent)
+        return _called(own, *cotangent) if callable(own := self.held[key[0]][1]) else own
+
+
+def _by_value(_: object, value: Any) -> Any:
+    """The functions of the user's script have no names here, by which its own pools could go."""
+    if isinstance(value, FunctionType | type) and value.__module__ == "__main__":
+        return pickle.loads, (cloudpickle.dumps(value),)
+    return NotImplemented
 
 
 def _serve(parent: Connection) -> None:
@@ -66,6 +86,7 @@ def _serve(parent: Connection) -> None:
 
 
 if __name__ == "__main__":
+    ForkingPickler.reducer_override = _by_value  # type: ignore[method-assign, assignment]
     os.set_inheritable(descriptor := int(sys.argv[1]), False)
     with suppress(EOFError, ConnectionError):
         _serve(Connection(descriptor))

@@ -1,6 +1,8 @@
 """A checkpoint on disk."""
 
 import os
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +24,7 @@ class Folder(Checkpoint):
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         super().__init__()
-        self.path = Path(folder).expanduser()
+        self.path = Path(folder).expanduser().absolute()
         self._lock = FileLock(self.path / "lock", timeout=0)
         try:
             self.path.mkdir(parents=True, exist_ok=True)
@@ -41,6 +43,20 @@ class Folder(Checkpoint):
         if version < FORMAT_VERSION:
             self.earlier_version, self.path = version, self.path / f"format-{FORMAT_VERSION}"
             self.path.mkdir(exist_ok=True)
+
+    def store_of_solves(self) -> Path:
+        """Where the black boxes' solves are kept. A damaged file is set aside."""
+        path = self.path / "solves.db"
+        try:
+            with closing(sqlite3.connect(path)) as file:
+                sound = file.execute("PRAGMA quick_check").fetchone() == ("ok",)
+        except sqlite3.OperationalError:  # such as a lock, which the store itself reports
+            return path
+        except sqlite3.DatabaseError:
+            sound = False
+        if not sound:
+            self.damaged.add(str(path.replace(path.with_suffix(".damaged"))))
+        return path
 
     def _read(self, path: Path) -> tuple[int, Any] | None:
         if not path.exists():

@@ -2,10 +2,10 @@
 
 import dataclasses
 import os
-from contextlib import nullcontext, suppress
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
 from functools import partial
-from statistics import mode
-from typing import Any, Self
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,12 +14,10 @@ import numpyro
 from ..arrays import TINY, Array, Level, digest, stream
 from ..errors import MISMCError, OptionError
 from ..execution.checkpoint import Checkpoint
-from ..execution.journal import PREFIX, SOLVES_PREFIX, Journal
-from ..execution.repeatability import afresh
-from ..execution.runner import Runner, Task
+from ..execution.journal import Journal
+from ..execution.runner import Runner
 from ..goal import Settings
 from ..model.extrapolation import Extrapolation
-from ..model.given import solve_boxes
 from ..model.jaxprs import numbers
 from ..model.problem import Problem
 from ..planning.pilot import pilot
@@ -29,9 +27,9 @@ from ..references.context import Context
 from ..references.sampler import PILOT
 from ..version import __version__
 from .folder import IDENTITIES, Folder
-from .sealed import as_it_was_read, earlier_journal, earlier_solves
+from .sealed import as_it_was_read, earlier_journal, take_earlier_solves
 
-POINTS, POSTERIOR_POINTS = 4, 16  # at which models are compared: few, for a dear solver's sake
+POINTS = 4  # at which models are compared: few, for a dear solver's sake
 ROUNDING = 1e-9  # relative; another machine may differ by as much
 CONVERGED = 1e-4  # likewise for a black box, which may iterate from its last answer to a tolerance
 _VERSIONS = f"JAX {jax.__version__}, NumPyro {numpyro.__version__} and mismc {__version__}"
@@ -103,31 +101,43 @@ def _compare_earlier(checkpoint: Folder, problem: Problem, settings: Settings) -
         _compare(stored, {"model or data": response}, folder, problem)
 
 
-def open_checkpoint(folder: Any, problem: Problem, settings: Settings) -> Checkpoint:
-    if folder is None:
-        return Checkpoint()
-    if not isinstance(folder, str | os.PathLike):
+@contextmanager
+def opened(folder: Any, runner: Runner, settings: Settings) -> Iterator[Checkpoint]:
+    """The checkpoint, with the black boxes' stores ready to replay an earlier run of this fit."""
+    problem, memory = runner.problem, runner.problem.model.ledger.memory
+    memory.label = digest(settings.seed, settings.goal.tol, settings.goal.num_particles)
+    if not isinstance(folder, str | os.PathLike | None):
         raise OptionError(f"`checkpoint` must be the path of a folder, not {folder!r}.")
-    checkpoint = Folder(folder)
-    try:
-        checkpoint.find_earlier()
-        if checkpoint.earlier_version:
-            _compare_earlier(checkpoint, problem, settings)
-        copies, identity = list(map(checkpoint.load, IDENTITIES)), _identity(problem, settings)
-        for stored in filter(None, copies):
-            _compare(stored, identity, checkpoint.path, problem)
-        if not any(copies) and (checkpoint.path / "plan.npz").exists():
-            raise MISMCError(
-                f"The identity files in {checkpoint.path} are missing or damaged, so nothing shows "
-                "whose work it holds. Use a new folder."
-            )
-        for name, stored in zip(IDENTITIES, copies, strict=True):
-            if stored is None:
-                checkpoint.save(name, identity)
-    except BaseException:
-        checkpoint.close()
-        raise
-    return checkpoint
+    with closing(Checkpoint() if folder is None else Folder(folder)) as checkpoint:
+        if isinstance(checkpoint, Folder):
+            checkpoint.find_earlier()
+            memory.checkpoint = checkpoint.store_of_solves() if problem.is_black_box else None
+            # Until the folder is known to be this fit's, it must take none of its solves.
+            memory.read_only = bool(checkpoint.earlier_version or checkpoint.names("identity"))
+        for call in problem.at(problem.start).program.calls:
+            memory.stores(call.source)
+        yield checkpoint
+
+
+def confirm_identity(checkpoint: Checkpoint, problem: Problem, settings: Settings) -> None:
+    if not isinstance(checkpoint, Folder):
+        return
+    if checkpoint.earlier_version:
+        _compare_earlier(checkpoint, problem, settings)
+    copies, identity = list(map(checkpoint.load, IDENTITIES)), _identity(problem, settings)
+    for stored in filter(None, copies):
+        _compare(stored, identity, checkpoint.path, problem)
+    if not any(copies) and (checkpoint.path / "plan.npz").exists():
+        raise MISMCError(
+            f"The identity files in {checkpoint.path} are missing or damaged, so nothing shows "
+            "whose work it holds. Use a new folder."
+        )
+    problem.model.ledger.memory.read_only = False
+    if not any(copies):
+        take_earlier_solves(checkpoint, problem)
+    for name, stored in zip(IDENTITIES, copies, strict=True):
+        if stored is None:
+            checkpoint.save(name, identity)
 
 
 def _compare(
@@ -150,45 +160,20 @@ def _compare(
             )
 
 
-class Journals:
-    """The solves that no other record holds, kept until the fit is complete, however it ends.
-
-    An emulated fit stores nothing but its solves. It keeps them, and resumes by replaying them.
-    """
-
-    def __init__(self, runner: Runner, checkpoint: Checkpoint) -> None:
-        self._runner, self._checkpoint, self._open = runner, checkpoint, list[Journal]()
-        if isinstance(checkpoint, Folder):
-            runner.crew.journal = Journal(checkpoint, PREFIX, earlier_journal(checkpoint))
-            self._open.append(runner.crew.journal)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, kind: object, *_: object) -> None:
-        if kind is None:
-            self._runner.forget_solves()
-        # A full disk may be why the fit is ending, and must not hide the first error.
-        with suppress(MISMCError) if kind else nullcontext():
-            for journal in self._open:
-                journal.flush()
-
-    def emulated(self) -> Journal | None:
-        """Some of them are solved again, to show that the solver is the same where they lie."""
-        checkpoint, runner = self._checkpoint, self._runner
-        if not isinstance(checkpoint, Folder):
-            return None
-        journal = Journal(checkpoint, SOLVES_PREFIX, earlier_solves(checkpoint, runner.problem))
-        if entries := journal.entries():
-            level = mode(entry[1] for entry in entries)
-            own = [entry[2:] for entry in entries if entry[1] == level][:POSTERIOR_POINTS]
-            solved = runner.gather([Task(afresh, (solve_boxes, level, z[None])) for z, _ in own])
-            stored, now = np.array([outputs for _, outputs in own]), np.concatenate(solved)
-            _compare(
-                {"model or data": stored}, {"model or data": now}, checkpoint.path, runner.problem
-            )
-        self._open.append(journal)
-        return journal
+@contextmanager
+def journalled(runner: Runner, checkpoint: Checkpoint) -> Iterator[None]:
+    """Keep the solves that no other record holds until the fit is complete, however it ends."""
+    if not isinstance(checkpoint, Folder):
+        yield
+        return
+    runner.crew.journal = journal = Journal(checkpoint, earlier_journal(checkpoint))
+    try:
+        yield
+    except BaseException:
+        with suppress(MISMCError):  # a full disk may be why it is ending
+            journal.flush()
+        raise
+    journal.clear()
 
 
 def planned(

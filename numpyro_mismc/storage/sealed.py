@@ -18,7 +18,7 @@ from numpyro.primitives import Messenger
 from ..estimators.allocation import Allocation, Design
 from ..estimators.rounds import Run
 from ..execution.checkpoint import Checkpoint
-from ..execution.journal import PREFIX, SOLVES_PREFIX
+from ..execution.journal import PREFIX
 from ..model.extrapolation import Extrapolation
 from ..model.problem import Problem
 from ..planning.discontinuities import Discontinuities
@@ -31,6 +31,7 @@ from ..smc.islands import Schedule
 from ..smc.kernels.base import Stage
 from ..smc.mixture import PRIOR
 from ..smc.target import TargetConfig, Term
+from ..solvers.store import Solve
 from .schema import from_record
 
 
@@ -48,20 +49,27 @@ class _Unrecognised(dist.Distribution):
         return self.inner.log_prob(value)
 
 
-class _WalksByValues(Messenger):
+class _ByValues(Messenger):
+    """Before format 8, z held a mixture's own values, and before format 7 a random walk's."""
+
+    def __init__(self, model: Callable[..., Any], version: int) -> None:
+        super().__init__(model)
+        walks = (dist.GaussianRandomWalk,) * (version < 7)
+        self.kinds = dist.MixtureSameFamily, dist.MixtureGeneral, *walks
+
     def process_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] == "sample" and not msg["is_observed"]:
             inner = msg["fn"]
-            while not isinstance(inner, dist.GaussianRandomWalk | None):
+            while inner is not None and not isinstance(inner, self.kinds):
                 inner = getattr(inner, "base_dist", None)
             msg["fn"] = msg["fn"] if inner is None else _Unrecognised(msg["fn"])
 
 
 def as_it_was_read(problem: Problem, checkpoint: Checkpoint) -> Problem:
-    """To compare a model with its stored values. Before format 7, z held a walk's own values."""
-    if checkpoint.earlier_version >= 7:
-        return problem
-    return problem.with_coordinates(function=_WalksByValues(problem.model.function))
+    """To compare a model with its stored values."""
+    return problem.with_model(
+        function=_ByValues(problem.model.function, checkpoint.earlier_version)
+    )
 
 
 def earlier_journal(checkpoint: Checkpoint) -> dict[str, Any]:
@@ -70,16 +78,19 @@ def earlier_journal(checkpoint: Checkpoint) -> dict[str, Any]:
     return {name: entry for entries in files for name, entry in entries.items()}
 
 
-def earlier_solves(checkpoint: Checkpoint, problem: Problem) -> dict[str, Any]:
-    """Those of an emulated fit, as entries of today's journal. All its directions rose together."""
-    found = {}
-    for entries in checkpoint.earlier(SOLVES_PREFIX).values():
-        for name, (depth, z, _, outputs) in entries.items():
-            level = tuple(
-                np.minimum(np.add(problem.start, depth), problem.finest).astype(int).tolist()
-            )
-            found[f"earlier {name}"] = 1, level, z, outputs
-    return found
+def take_earlier_solves(checkpoint: Checkpoint, problem: Problem) -> None:
+    """Copy those of an emulated fit to today's store. All its directions rose together."""
+    memory, solves = problem.model.ledger.memory, []
+    for entries in checkpoint.earlier("solves-").values():
+        for depth, _, inputs, outputs in entries.values():
+            level = np.minimum(np.add(problem.start, depth), problem.finest).astype(int)
+            for port in problem.at(tuple(level.tolist())).opened.ports:
+                rows = zip(port.inputs_in(inputs), port.outputs_in(outputs), strict=True)
+                kind = port.call.source.kind._replace(levels=port.call.source.place)
+                solves += [Solve(kind, x, y, np.nan) for x, y in rows if np.isfinite(y).any()]
+    if solves and memory.checkpoint:
+        memory.store(memory.checkpoint).add(solves)
+        memory.store(memory.checkpoint).end_replay()
 
 
 def _built(kind: Callable[..., Any], record: Any, names: str) -> Any:

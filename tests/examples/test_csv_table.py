@@ -19,15 +19,13 @@ EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 @pytest.mark.parametrize(
     "content",
     [
-        *(
-            CLEAN.encode(name)
-            for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be")
-        ),
+        CLEAN.encode(),
+        CLEAN.encode("utf-8-sig"),
         EUROPEAN.encode(),
         ("sep=;\r\nMännyt, 1998\r\n\r\n" + EUROPEAN.replace("\n", ";\r\n") + ";;\r\n").encode(
             "cp1252"
         ),
-        CLEAN.replace(",", "\t").replace("\n", "\r").encode("utf-16"),
+        CLEAN.replace(",", "\t").replace("\n", "\r").encode(),
         CLEAN.replace("x_m,y_m", " X (m) , Y M").replace("\n3", "\n\n,\n# moved\n3").encode(),
         'note,y_m,x_m\n"a, b","0,5","\u22121,25"\n,"-7,125",3'.encode(),
     ],
@@ -58,6 +56,13 @@ def test_variants_read_the_same(content, tmp_path):
 def test_what_cannot_be_read_is_explained(content, message, tmp_path):
     (tmp_path / "a.csv").write_text(content)
     with pytest.raises(TableError, match=message):
+        read_points(tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-be", "utf-32"])
+def test_a_wide_encoding_is_named(encoding, tmp_path):
+    (tmp_path / "a.csv").write_text(CLEAN, encoding)
+    with pytest.raises(TableError, match=r"UTF-16.*Save the table as CSV UTF-8"):
         read_points(tmp_path / "a.csv")
 
 

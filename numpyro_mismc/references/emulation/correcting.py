@@ -19,7 +19,7 @@ from ...smc.islands import paired
 from ...smc.target import CoupledTarget, TargetConfig, Term, mirror_level, mixed_difference
 from .emulated import Emulated, Points
 from .errors import or_zero
-from .solves import Request, Solves
+from .solves import SolveRequest, Solves
 
 # A dozen solves can miss the emulator's worst errors. So their variance has a floor, which comes
 # from its leave-one-out errors, and which counts for as much as this many solves.
@@ -60,7 +60,7 @@ def corners(emulated: Emulated, level: Level) -> list[Level]:
 def true_values(solves: Solves, emulated: Emulated, level: Level, z: Array) -> tuple:
     """As `Emulated.at_level`, by true solves."""
     levels = corners(emulated, level)
-    outputs = dict(zip(levels, solves.solve([(own, z) for own in levels]), strict=True))
+    outputs = dict(zip(levels, solves.solve([SolveRequest(own, z) for own in levels]), strict=True))
     return extrapolated(solves.problem, emulated.rule, level, z, outputs.__getitem__)
 
 
@@ -84,29 +84,31 @@ class Correction:
         self._z = z = target.extend(at.z, config.start, rng)
         if (level := mirror_level(solves.problem, term)) is not None:
             z = np.vstack([z, target.mirrored(z, level)])
-        self.requests: list[Request] = [
-            (own, target.at_corner(z, level))
+        self.requests: list[SolveRequest] = [
+            SolveRequest(own, target.at_corner(z, level))
             for level in term.levels
             for own in corners(emulated, level)
         ]
 
-    def stats(self, predicted: Array) -> IslandStats:
+    def stats(self, predicted: Array, more: Array | float) -> IslandStats:
         """Sum the true less the emulated values. `predicted` is the variance of one, by column.
 
-        An island is one point and a part of every chain, so it counts in all slots alike.
+        An island is one point and a part of every chain, so it counts in all slots alike. `more`
+        is added to each island's error.
         """
         target, (z, log_divisor, slots) = self._target, self._at
         groups, count, points = target.groups, len(z), self._emulated.at(z)
         weights, psi, second_moment, _ = paired(target, self._z, True, log_divisor)
         theirs, own = emulated_term(self._emulated, target.config, target.term, points, log_divisor)
-        errors = weights[:, None] * psi - theirs[:, None] * own
+        errors = weights[:, None] * psi - theirs[:, None] * own + more
+        self.unusable = ~np.isfinite(errors)
         stats = summarise_islands(groups, slots, np.ones(count), errors, second_moment)
         centred = (
             (errors - errors.mean(axis=0)) * np.sqrt(count / (count - 1)) if count > 1 else errors
         )
         sums = np.tile((errors - centred * (count == 1)).sum(axis=0) / SLOTS, (SLOTS, 1))
         np.add.at(sums, slots, centred)
-        shortfall = np.maximum(count * predicted - (centred[:, : groups.width] ** 2).sum(axis=0), 0)
+        shortfall = np.maximum(count * predicted - (centred**2).sum(axis=0), 0)
         return replace(
             stats,
             sums=sums,

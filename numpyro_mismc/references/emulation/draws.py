@@ -1,6 +1,7 @@
 """Posterior draws: the emulator's own if its measured bias allows, and otherwise true solves'."""
 
 import math
+from itertools import compress
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ..chains.moves import CHAINS
 from ..sampler import BIAS_SHARE, SOLVES_PER_DRAW, Candidates, Sites
 from .correcting import bias_in_sds, corners, true_values
 from .errors import POSTERIOR
+from .forecasts import nearest
 from .sampler import POOL_PER_SOLVE, EmulatedSampler
 
 MOST_WORK = 32  # times that of the estimate, which true solves for the draws may take
@@ -62,9 +64,21 @@ class DrawingSampler(EmulatedSampler):
             )
         return Candidates(z, self._values(level, z)[1] - log_divisor, slots)
 
+    def _with_failures(self, found: dict[str, Array], z: Array) -> dict[str, Array]:
+        """The emulator fills the hole where a forecast fails, so the nearest true solve decides."""
+        if not self.unusable or not (table := np.vstack(self.unusable)[:, 1:]).any():
+            return {}
+        failed = table[nearest(self.emulated, z, self.fresh.z[: len(table)])]
+        layout, forecasts = self.runner.problem.quantities, self.emulation.forecasts.sites[1:]
+        holes = {name: layout.site(failed, name) for name in compress(layout.shapes, forecasts)}
+        return {
+            name: np.where(own, np.nan, found[name]) for name, own in holes.items() if own.any()
+        }
+
     def sites(self, level: Level, z: Array) -> Sites:
         values, logs = self._values(level, z)
         found = sites(self.runner.problem, level, z, values.outputs)
+        found |= self._with_failures(found, z) if self.source == "emulator" else {}
         coarse = self.emulated.base if z.shape[1] == self.chains.z.shape[1] else None
         doubt = self.bias if self.source == "emulator" and self.emulation.corrects else 0.0
         return Sites(

@@ -1,6 +1,7 @@
 """A model under its emulators: what they predict at each level, and how wrong that may be."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from itertools import product, repeat
 from types import MappingProxyType
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from ...model.problem import Problem
 
 # The base level, or the corners of a difference that is learned, from the coarsest to the finest.
 Layer = tuple[Level, ...]
+ROWS = 4  # of a call under `jax.vmap`, that stand for all in choosing where to solve
 REPLICATES = 8  # simulated solves of each point, whose mean square is then good to a half
 
 
@@ -40,7 +42,7 @@ class Points(NamedTuple):
     """What the emulators say, one row a point."""
 
     z: Array
-    parts: list[Array]  # by call: point x component x layer
+    parts: list[Array]  # by call: point x row x component x layer
     log_chance: Array  # that every solve works
     values: Given  # if they do, at the finest level that has been learned
 
@@ -105,26 +107,36 @@ class Emulated(NamedTuple):
 
     def _outputs(self, encoded: list[Array]) -> Array:
         pairs = zip(self.boxes, encoded, strict=True)
-        return np.hstack([box.function.outputs.outputs(own) for box, own in pairs])
+        return np.hstack(
+            [box.function.outputs.outputs(own).reshape(len(own), -1) for box, own in pairs]
+        )
 
     def at(self, z: Array) -> Points:
-        coarse = np.zeros((len(z), self.problem.at(self.base).opened.output_size))
-        parts, log_chance, weights = list[Array](), np.zeros(len(z)), self.weights(self.top)
-        for box, port in self.calls:  # one that feeds on another takes its coarsest outputs
+        opened, parts = self.problem.at(self.base).opened, [np.zeros(0)] * len(self.boxes)
+        coarse, log_chance = np.zeros((len(z), opened.output_size)), np.zeros(len(z))
+        for stage in opened.stages:  # a call that feeds on another takes its coarsest outputs
             inputs = given(self.problem, self.base, z, coarse).inputs
-            own, chance = box.function.parts(inputs[:, port.inputs])
-            coarse[:, port.outputs] = box.function.outputs.outputs(own[..., 0])
-            parts, log_chance = [*parts, own], log_chance + chance
-        values = given(self.problem, self.base, z, self._outputs([own @ weights for own in parts]))
+            for call, (box, port) in enumerate(self.calls):
+                if port.stage == stage:
+                    rows = port.inputs_in(inputs).reshape(len(z), port.rows, -1)
+                    parts[call], chance = box.function.parts(rows)
+                    own = box.function.outputs.outputs(parts[call][..., 0])
+                    coarse[:, port.outputs] = own.reshape(len(z), -1)
+                    log_chance += np.sum(np.atleast_2d(chance), axis=1) * port.read
+        outputs = self._outputs([own @ self.weights(self.top) for own in parts])
+        values = given(self.problem, self.base, z, outputs)
         return Points(z, parts, log_chance, values._replace(inputs=inputs))
+
+    def outputs_at(self, points: Points, level: Level) -> Array:
+        """As the solver would give them, with no extrapolation."""
+        pairs = zip(points.parts, self.shifts.get(level, repeat(0.0)), strict=False)
+        return self._outputs([part @ self.plain_weights(level) + shift for part, shift in pairs])
 
     def at_level(self, points: Points, level: Level) -> tuple[Given, Given]:
         """A level's emulated values, with the extrapolation and without it."""
-
-        def outputs(own: Level) -> Array:
-            pairs = zip(points.parts, self.shifts.get(own, repeat(0.0)), strict=False)
-            return self._outputs([part @ self.plain_weights(own) + shift for part, shift in pairs])
-
+        if level == self.top and not any(self.rule.factors):
+            return points.values, points.values
+        outputs = partial(self.outputs_at, points)
         return extrapolated(self.problem, self.rule, self.nearest(level), points.z, outputs)
 
     def misses(self, points: Points, level: Level, outputs: Array) -> list[Array]:
@@ -132,8 +144,8 @@ class Emulated(NamedTuple):
         found = []
         for (box, port), part in zip(self.calls, points.parts, strict=True):
             scale = box.function.outputs
-            true = scale.encoded(scale.plain(outputs[:, port.outputs]) - scale.centre)
-            found.append(true - part @ self.plain_weights(level))
+            true = scale.encoded(scale.plain(port.outputs_in(outputs)) - scale.centre)
+            found.append(true.reshape(part.shape[:-1]) - part @ self.plain_weights(level))
         return found
 
     def weighted(self, points: Points, weights: Array) -> Given:
@@ -142,7 +154,13 @@ class Emulated(NamedTuple):
         return given(self.problem, self.base, points.z, outputs)
 
     def scaled_inputs(self, points: Points) -> list[Array]:
-        return [box.function.inputs(points.values.inputs[:, own.inputs]) for box, own in self.calls]
+        """By call, with a row for each solve."""
+        return [box.function.inputs(own.inputs_in(points.values.inputs)) for box, own in self.calls]
+
+    def flat_inputs(self, points: Points) -> Array:
+        """The same with a row for each point."""
+        own = [inputs.reshape(len(points.z), -1) for inputs in self.scaled_inputs(points)]
+        return np.nan_to_num(np.hstack(own))
 
     def remote_layers(self, points: Points) -> list[Layer]:
         """The layers with too few solves near these points for their errors there to be known."""
@@ -150,24 +168,35 @@ class Emulated(NamedTuple):
         remote = {layer for box, inputs in pairs for layer in remote_from(box, inputs)}
         return [layer for layer in self.layers if layer in remote]
 
-    def simulated(self, points: Points, weights: Array, rng: Rng) -> Iterator[Given]:
+    def simulated(
+        self, points: Points, weights: Array, rng: Rng, read: bool | None = None
+    ) -> Iterator[Given]:
         """What true solves might show, if the layers' errors enter with these weights.
 
         Each error is a leave-one-out residual, scaled by the regression's uncertainty at the point.
+        If `read` is given, only the calls that the likelihood reads err, or only the others.
         """
         finest, sizes = [own @ self.weights(self.top) for own in points.parts], []
-        for call, inputs in enumerate(self.scaled_inputs(points)):
-            for weight, fit in zip(weights, self.boxes[call].layers.values(), strict=True):
-                if weight:
+        for call, ((box, port), inputs) in enumerate(
+            zip(self.calls, self.scaled_inputs(points), strict=True)
+        ):
+            for weight, fit in zip(weights, box.layers.values(), strict=True):
+                if weight and read in (None, port.read):
                     sizes.append((call, fit, weight * fit.spread(inputs)[:, None]))
         for _ in range(REPLICATES):
             encoded = list(finest)
             for call, fit, size in sizes:
-                encoded[call] = encoded[call] + size * fit.typical_residuals(len(points.z), rng)
+                errors = size * fit.typical_residuals(len(size), rng)
+                encoded[call] = encoded[call] + errors.reshape(finest[call].shape)
             yield given(self.problem, self.base, points.z, self._outputs(encoded))
 
     def error_correlation(self, points: Points, layer: Layer) -> Array:
         """Between a layer's errors at these points. The first layer stands in for a new one."""
         layer = layer if layer in self.layers else self.layers[0]
-        pairs = zip(self.boxes, self.scaled_inputs(points), strict=True)
-        return np.mean([box.layers[layer].error_correlation(own) for box, own in pairs], axis=0)
+        pairs = zip(self.calls, self.scaled_inputs(points), strict=True)
+        by_row = [
+            (box, own[k :: port.rows])
+            for (box, port), own in pairs
+            for k in range(min(port.rows, ROWS))
+        ]
+        return np.mean([box.layers[layer].error_correlation(own) for box, own in by_row], axis=0)

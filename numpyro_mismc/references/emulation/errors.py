@@ -3,7 +3,7 @@
 That says where to solve next, and how many fresh solves an estimate will take.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +33,7 @@ class Posterior(NamedTuple):
     groups: Groups
     mean: Array
     sd: Array  # by group, and 1 for the evidence
+    events: Callable[[Array], Array] = lambda quantities: quantities[:, :0]  # follow the groups
 
     @property
     def weights(self) -> Array:
@@ -43,18 +44,30 @@ class Posterior(NamedTuple):
         own, logs = self.points.values.logs, values.logs
         ceiling = np.where(np.isfinite(own), own + WORST_LOG_WEIGHT, self.log_divisor)
         weights = np.exp(np.minimum(logs, ceiling) + self.points.log_chance - self.log_divisor)
-        return weights[:, None] * np.insert(or_zero(values.quantities) - self.mean, 0, 1.0, axis=1)
+        quantities, usual = (
+            or_zero(values.quantities),
+            self.events(or_zero(self.points.values.quantities)),
+        )
+        events = self.events(quantities) - self.weights @ usual / len(usual)
+        return weights[:, None] * np.column_stack(
+            [np.ones(len(logs)), quantities - self.mean, events]
+        )
+
+    def _mean_square(self, terms: Array) -> Array:
+        return np.hstack([self.groups.mean_square(terms), terms[:, self.groups.width :] ** 2])
 
     def squares(self, others: Iterable[Given]) -> Array:
         """Point x group: the mean square of the change that other values would make."""
         own = self._terms(self.points.values)
-        return np.mean([self.groups.mean_square(self._terms(v) - own) for v in others], axis=0)
+        return np.mean([self._mean_square(self._terms(v) - own) for v in others], axis=0)
 
-    def predicted(self, emulated: Emulated, weights: Array, rng: Rng) -> Array:
-        """The same for true solves, if the layers' errors have these weights. Some may fail."""
-        squares = self.squares(emulated.simulated(self.points, weights, rng))
+    def predicted(
+        self, emulated: Emulated, weights: Array, rng: Rng, read: bool | None = None
+    ) -> Array:
+        """The same for true solves, with errors as in `Emulated.simulated`. Some may fail."""
+        squares = self.squares(emulated.simulated(self.points, weights, rng, read))
         chance = np.exp(np.minimum(self.points.log_chance, 0.0))[:, None]
-        whole = self.groups.mean_square(self._terms(self.points.values))
+        whole = self._mean_square(self._terms(self.points.values)) * (read is not False)
         return (squares + abs(weights[0]) * (1 - chance) * whole) / chance
 
     def chances(self, squares: Array, tolerances: Array) -> Array:

@@ -1,7 +1,9 @@
-"""The solves of earlier fits, from the black boxes' stores, as examples to learn from.
+"""The solves of earlier fits, from the stores and the checkpoint, as examples to learn from.
 
 They may have had another prior or other data, so they have inputs and outputs but no latents.
 """
+
+from collections.abc import Hashable
 
 import numpy as np
 
@@ -10,7 +12,10 @@ from ...emulator.box import Solved
 from ...emulator.scales import InputScale, spanned
 from ...execution.runner import Runner
 from ...execution.stores import confirm_stores
+from ...model.opened import Port
+from ...solvers.store import Kind, Store
 from .emulated import Layer
+from .solves import shared_keys
 
 MOST_RECALLED, MOST_BYTES = 20_000, 2**28  # of one call at one level: the newest
 Examples = dict[bytes, Array]  # outputs by inputs
@@ -21,46 +26,44 @@ class Recalled:
 
     def __init__(self, runner: Runner, scales: list[InputScale], prior: Array) -> None:
         self._runner, self._scales, self._prior = runner, scales, prior
-        self._loaded: dict[tuple[int, Level], Examples] = {}
+        self._loaded: dict[Hashable, Examples] = {}
 
-    def _load(self, call: int, level: Level) -> Examples:
-        ledger = self._runner.problem.model.ledger
-        port = self._runner.problem.at(level).opened.ports[call]
-        if not port.call.box.store:
-            return {}
+    def _load(self, port: Port, level: Level, store: Store, kind: Kind) -> Examples:
         confirm_stores(self._runner, level)
-        source = port.call.source
-        if len(port.input_shape) > 1 or not ledger.memory.believes(source):  # the first is a vmap
+        if (store, kind) not in self._runner.problem.model.ledger.memory.believed:
             return {}
-        assert source.store
-        width = 8 * (port.input_shape[0] + port.output_shape[0])
-        most = min(MOST_RECALLED, MOST_BYTES // width)
-        inputs, outputs, seconds = ledger.memory.store(source.store).worked(source.kind, most)
+        most = min(MOST_RECALLED, MOST_BYTES // (8 * (kind.inputs.size + kind.outputs.size)))
+        inputs, outputs, seconds = store.worked(kind, most)
         port.call.timed(*seconds[np.isfinite(seconds)][::-1])
-        usable = spanned(self._scales[call], self._prior[:, port.inputs], inputs)
+        scale = self._scales[self._runner.problem.at(level).opened.ports.index(port)]
+        usable = spanned(scale, port.inputs_in(self._prior), inputs)
         usable &= np.isfinite(outputs).all(axis=1)
         return {x.tobytes(): y for x, y in zip(inputs[usable], outputs[usable], strict=True)}
 
     def _at(self, call: int, level: Level) -> Examples:
-        if (call, level) not in self._loaded:
-            self._loaded[call, level] = self._load(call, level)
-        return self._loaded[call, level]
+        problem, found = self._runner.problem, dict[bytes, Array]()
+        port = problem.at(level).opened.ports[call]
+        for store, kind in problem.model.ledger.memory.stores(port.call.source):
+            if (key := (call, level, store, store.earlier)) not in self._loaded:
+                self._loaded[key] = self._load(port, level, store, kind)
+            found |= self._loaded[key]
+        return found
 
     def _shared(self, call: int, layer: Layer) -> list[bytes]:
-        top, *others = (self._at(call, level) for level in reversed(layer))
-        shared = (key for key in top if all(key in own for own in others))
-        return sorted(shared)  # as their order in the store depends on which worker was quicker
+        """Sorted, as their order in the store depends on which worker was quicker."""
+        return sorted(shared_keys([self._at(call, level) for level in layer]))
 
     def count(self, layer: Layer) -> int:
         """Of the points that every call has at all of these."""
-        return min(len(self._shared(call, layer)) for call in range(len(self._scales)))
+        ports = self._runner.problem.at(layer[0]).opened.ports
+        return min(len(self._shared(k, layer)) // own.rows for k, own in enumerate(ports))
 
     def added_to(self, solved: Solved, call: int, layer: Layer) -> Solved:
         """A point that this fit has asked for again comes once."""
         own = {row.tobytes() for row in solved.inputs}
         if not (keys := [key for key in self._shared(call, layer) if key not in own]):
             return solved
-        outputs = [[self._at(call, level)[key] for key in keys] for level in layer]
+        outputs = [list(map(self._at(call, level).__getitem__, keys)) for level in layer]
         return Solved(
             np.vstack([*map(np.frombuffer, keys), solved.inputs]),
             np.concatenate([outputs, solved.outputs], axis=1),

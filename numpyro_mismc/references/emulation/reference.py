@@ -66,7 +66,7 @@ class EmulatedChains(MarkovChains):
         learned = {top: trainer.own(own) + trainer.inherited(own) for top, own in layers.items()}
         index, solved, predicted = [], [], []
         for row, (term, size) in enumerate(zip(terms, sizes, strict=True)):
-            z = sampler.fresh.z[: min(size, SHOWN_POINTS)]
+            z = sampler.fresh_points(0, min(size, SHOWN_POINTS)).z
             if term.top == emulated.nearest(term.top) and trainer.solves.knows(
                 corners(emulated, term.top), z
             ):

@@ -24,9 +24,12 @@ from ..sampler import Request
 from .correcting import Correction, States, corners, emulated_term
 from .emulated import Emulated, Points, alike
 from .errors import Posterior, posterior, variance
+from .forecasts import UNSEEN_FEATURE, Forecasts, forecast_errors
+from .solves import SolveRequest
 from .trainer import Trainer
 
 POOL_MOVES = 48  # of the chains, whose states the fresh points are drawn from
+PREDICTING = 1024  # of those states, that predict a fresh solve's variance well enough
 POOL_PER_SOLVE = 6  # states at least, so that the pool's own error stays small
 MOST_RUNS = 2  # times the first run's moves in a later round, since that one met the chains' aim
 LONGEST_RUN = 256  # times the independent draws that would do, after which chains count as stuck
@@ -44,6 +47,7 @@ class Emulation:
     fewest: int  # fresh solves at the start level, which are given enough states to meet that aim
     deadline: float  # by which an answer is due
     failures: Effort  # those of the pilot's solves that are worth a warning
+    forecasts: Forecasts
     corrects: bool = True  # False once a limit has ruled out fresh solves
 
 
@@ -68,6 +72,7 @@ class EmulatedSampler(ChainSampler):
         self.fresh = States(chains.z[:0], np.zeros(0), np.zeros(0, int))
         self.corrections: dict[Term, IslandStats] = {}
         self.totals: dict[Term, IslandStats] = {}
+        self.unusable: list[Array] = []  # fresh point x column, where a true value is not finite
         self._kept: list[Pool] = []  # of the first run, as far as memory allows
         self._moves = 0  # of that run
         self._chances: tuple[Pool, Array] | None = None  # of the latest fresh points
@@ -106,8 +111,11 @@ class EmulatedSampler(ChainSampler):
         return posterior(self.emulated, self.emulated.at(pool.states.z), pool.states.log_divisor)
 
     def drawn(self, pool: Pool, chances: Array, count: int) -> States:
-        """In no order, and none twice unless its chance calls for it. Their mean is the pool's."""
-        order = self.rng.permutation(len(chances))
+        """In no order, and none twice unless its chance calls for it. Their mean is the pool's.
+
+        They are stratified along one direction, so that with few inputs they leave no wide gap.
+        """
+        order = np.argsort(pool.states.z @ self.rng.standard_normal(pool.states.z.shape[1]))
         rows = self.rng.permutation(order[resample(chances[None, order], count, self.rng)])
         z, log_divisor, slots = pool.states.take(rows)
         return States(z, log_divisor + np.log(chances[rows] * pool.record.islands), slots)
@@ -142,7 +150,11 @@ class EmulatedSampler(ChainSampler):
         new = [own for own in new if alike(emulated.problem, emulated.base, own)]
         below = {own: [v for v in learned if all(map(le, v, own))][-1] for own in new}
         needed = sorted({*new, *below.values()})
-        solved = zip(needed, self.solves.solve([(v, self._centre.z) for v in needed]), strict=True)
+        solved = zip(
+            needed,
+            self.solves.solve([SolveRequest(v, self._centre.z) for v in needed]),
+            strict=True,
+        )
         misses = {level: emulated.misses(self._centre, level, outputs) for level, outputs in solved}
         shifts = {
             own: [np.nan_to_num(a - b) for a, b in zip(misses[own], misses[v], strict=True)]
@@ -216,32 +228,66 @@ class EmulatedSampler(ChainSampler):
         """By column, the variance of one fresh solve that the term's own layers foretell."""
         assert self._chances
         pool, chances = self._chances
+        few = slice(None, None, 1 + len(chances) // PREDICTING)
+        pool, chances = (
+            pool._replace(states=pool.states.take(few)),
+            chances[few] / chances[few].sum(),
+        )
         weights = sum(
             sign * self.emulated.weights(level) for level, sign in zip(*term, strict=True)
         )
-        if not np.any(weights):
-            return np.zeros(self.groups.width)
-        sample = self.weighted(pool)
-        squares = variance(sample.predicted(self.emulated, np.asarray(weights), self.rng), chances)
-        scale = np.exp(np.mean(sample.log_divisor - pool.states.log_divisor) - self.config.offset)
         shape = np.append(1.0, self.groups.variance(pool.record.mean))
+        if not np.any(weights):
+            return np.zeros(2 * len(shape) - 1 + len(self.config.cdf_points))
+        sample = self.weighted(pool)._replace(events=self.config.events)
+
+        def spread(read: bool | None) -> Array:
+            return variance(
+                sample.predicted(self.emulated, np.asarray(weights), self.rng, read), chances
+            )
+
+        more = self.emulation.forecasts.points if term == single(self.config.start) else 1
+        squares = spread(None) if more == 1 else spread(True) + spread(False) / more
+        by_group, events = np.split(squares, [len(self.groups.names)])
+        scale = np.exp(np.mean(sample.log_divisor - pool.states.log_divisor) - self.config.offset)
         shares = np.nan_to_num(shape / self.groups.spread(self.groups.mean(shape)))
-        return scale**2 * self.groups.spread(squares) * shares
+        return scale**2 * np.r_[self.groups.spread(by_group) * shares, 0 * shape[1:], events]
+
+    def fresh_points(self, first: int, last: int) -> States:
+        """Those of these islands. Between them lie the ones where only forecasts are solved."""
+        more = self.emulation.forecasts.points
+        return self.fresh.take(slice(first * more, last * more, more))
+
+    def _corrected(self, request: Request, part: Correction) -> IslandStats:
+        """An island of the start level takes its forecasts' error from all of its points."""
+        count, predicted = self.emulation.forecasts.points, self._predicted(request.term)
+        if request.term != single(self.config.start):
+            return part.stats(predicted, 0.0)
+        if count == 1:
+            stats = part.stats(predicted, 0.0)
+            self.unusable.append(part.unusable)
+            return stats
+        at = self.fresh.take(slice(request.done * count, request.wanted * count))
+        errors = forecast_errors(self.solves, self.emulated, self.config, at)
+        self.unusable.append(~np.isfinite(errors))
+        return part.stats(
+            predicted, errors.reshape(request.new, count, -1).mean(1) - errors[::count]
+        )
 
     def _corrections(self, requests: list[Request]) -> list[IslandStats | None]:
         if not self.emulation.corrects:
             return [None] * len(requests)
-        self._draw_fresh(max(own.wanted for own in requests))
+        self._draw_fresh(max(own.wanted for own in requests) * self.emulation.forecasts.points)
         parts = [
             Correction(
                 *(self.solves, self.emulated, self.config, own.term),
-                self.fresh.take(slice(own.done, own.wanted)),
+                self.fresh_points(own.done, own.wanted),
                 stream(self._seed, own.term, own.done),
             )
             for own in requests
         ]
         self.solves.solve([request for part in parts for request in part.requests])
-        return [p.stats(self._predicted(own.term)) for p, own in zip(parts, requests, strict=True)]
+        return list(map(self._corrected, requests, parts))
 
     def _islands(
         self, request: Request, free: IslandStats, fresh: IslandStats | None
@@ -258,6 +304,12 @@ class EmulatedSampler(ChainSampler):
             mass=scale * free.mass,
             states=shown,
         )
+        if fresh and not request.done and request.term == single(self.config.start):
+            sites, count = self.emulation.forecasts
+            heights = np.append(0.0, self.groups.variance(free.mean)) * self.groups.spread(sites)
+            floor = np.zeros(len(free.mean))
+            floor[: len(heights)] = (UNSEEN_FEATURE * free.mean[0] / count) ** 2 * heights
+            stats.unseen = stats.unseen + floor
         # The diagnostics must judge the true weights, so their effective share is kept.
         share = (fresh or free).effective_share
         return replace(stats, mass_squares=stats.mass**2 / request.new / max(share, TINY))

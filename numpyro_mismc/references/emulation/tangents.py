@@ -13,7 +13,7 @@ from ...arrays import Array, Level, Rng
 from ...emulator.box import Solved
 from ...model.given import inputs_of
 from ...model.opened import Port
-from .solves import Solves
+from .solves import SolveRequest, Solves
 
 LEAST_GAIN = 2  # inputs for each solve that a Jacobian and its point take
 STEP = 0.003  # toward another point of the cloud: short beside its bends, long beside rounding
@@ -23,9 +23,9 @@ FEWEST_PLAIN, PLAIN_SHARE = 8, 0.25  # of a batch, that is solved all the same: 
 def _price(port: Port) -> float:
     """Of a Jacobian, in calls."""
     box = port.call.box
-    if len(port.output_shape) > 1 or not (box.vjp or box.jacobian):  # the first is under vmap
+    if not (box.vjp or box.jacobian):
         return math.inf
-    return 1 if box.jacobian else port.output_shape[0]
+    return 1 if box.jacobian else port.shape[-1]
 
 
 class Tangents:
@@ -47,16 +47,16 @@ class Tangents:
 
     def touch(self, z: Array, cloud: Array, rng: Rng) -> None:
         """Add the tangent planes at these points, which have been solved with their Jacobians."""
-        (outputs,) = self._solves.solve([(self._level, z)])
+        (outputs,) = self._solves.solve([SolveRequest(self._level, z)])
         inputs = inputs_of(self._solves.problem, self._level, z, outputs)
-        for row, own in enumerate(z):
-            for call, slopes in enumerate(self._solves.slopes.pop(own.tobytes(), ())):
-                port = self._ports[call]
-                point, others = inputs[row, port.inputs], cloud[:, port.inputs]
-                steps = STEP * (rng.permutation(others)[: self._ranks[call]] - point)
+        for call, port in enumerate(self._ports):
+            for point, value in zip(port.inputs_in(inputs), port.outputs_in(outputs), strict=True):
+                slopes = self._solves.slopes.pop((call, point.tobytes()), np.nan)
+                steps = STEP * (rng.permutation(port.inputs_in(cloud))[: self._ranks[call]] - point)
                 if np.isfinite(slopes).all():
-                    values = outputs[row, port.outputs] + steps @ slopes.T
-                    self._planes[call].append((point, point + steps, values))
+                    self._planes[call].append(
+                        (point, point + steps, value + steps @ np.transpose(slopes))
+                    )
 
     def added_to(self, solved: Solved, call: int) -> Solved:
         if not (planes := self._planes[call]):

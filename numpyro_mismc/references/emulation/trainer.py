@@ -9,7 +9,7 @@ from ...arrays import Array, Level, Rng
 from ...emulator.box import FEWEST_POINTS, Solved, errors_compared, learn_box
 from ...emulator.design import most_telling
 from ...emulator.regression import correlation
-from ...emulator.scales import input_scale
+from ...emulator.scales import input_scale, without_sentinels
 from ...model.extrapolation import Extrapolation
 from ...model.given import Given, given, inputs_of, sensitivity
 from ...model.problem import Problem
@@ -20,6 +20,7 @@ from .tangents import Tangents
 
 MOST_INPUTS = 256  # independent ones of a call; a metric has their number squared
 BATCH_STEP = 8  # batches are multiples of this, whatever the executor, to fill its workers
+MOST_CLOUDS = 4  # rows of a call that each point adds to its cloud, on average
 LARGEST_BATCH = 256  # after which a regression is worth fitting again
 
 
@@ -47,7 +48,7 @@ class Trainer:
         inputs = given(self.problem, self.base, self.prior, outputs).inputs
         usable = np.isfinite(inputs).all(axis=1)
         self.prior_inputs = inputs[usable] if usable.sum() > 1 else np.nan_to_num(inputs)
-        self._scales = [input_scale(self.prior_inputs[:, port.inputs]) for port in self._ports]
+        self._scales = [input_scale(port.inputs_in(self.prior_inputs)) for port in self._ports]
         ranks = [scale.basis.shape[1] for scale in self._scales]
         self.size, self.tangents = max(ranks), Tangents(self.solves, self.base, ranks)
         self._recalled = Recalled(self.solves.runner, self._scales, self.prior_inputs)
@@ -58,17 +59,18 @@ class Trainer:
             self.problem, self.base, z, np.ones((len(z), self._ports[-1].outputs.stop))
         ).inputs
         parts = zip(self._scales, self._ports, strict=True)
-        points = np.nan_to_num(np.hstack([scale(inputs[:, port.inputs]) for scale, port in parts]))
+        scaled = [scale(port.inputs_in(inputs)).reshape(len(z), -1) for scale, port in parts]
+        points = np.nan_to_num(np.hstack(scaled))
         points /= 2 * math.sqrt(points.shape[1])  # a kernel as long as the prior is wide
         return z[most_telling(correlation(points, points), np.ones(len(z)), count)]
 
     def own(self, layer: Layer) -> int:
         """The points that this fit has solved for a layer."""
-        return self.solves.counts(layer)[0]
+        return self.solves.count(layer)
 
     def inherited(self, layer: Layer) -> int:
         """Those that earlier fits have, by the checkpoint and the stores."""
-        return max(self.solves.counts(layer)[1], self._recalled.count(layer))
+        return self._recalled.count(layer)
 
     def can_learn(self, layer: Layer) -> bool:
         """Whether enough of its solves have worked."""
@@ -77,11 +79,15 @@ class Trainer:
 
     def _solved(self, layer: Layer) -> list[Solved]:
         """By call."""
-        (z, outputs), found = self.solves.examples(layer), []
-        inputs = inputs_of(self.problem, self.base, z, outputs[0])
+        found, tables = [], {}
+        for read in {port.read for port in self._ports}:
+            z, outputs = self.solves.examples(layer, forecasts=not read)
+            tables[read] = inputs_of(self.problem, self.base, z, outputs[0]), outputs
         for call, port in enumerate(self._ports):
-            own = Solved(inputs[:, port.inputs], outputs[..., port.outputs], np.zeros(len(z)))
+            inputs, outputs = port.inputs_in(tables[port.read][0]), tables[port.read][1]
+            own = Solved(inputs, np.array([*map(port.outputs_in, outputs)]), np.zeros(len(inputs)))
             own = self._recalled.added_to(own, call, layer)
+            own = own._replace(outputs=np.array([*map(without_sentinels, own.outputs)]))
             found.append(own if len(layer) > 1 else self.tangents.added_to(own, call))
         return found
 
@@ -103,8 +109,9 @@ class Trainer:
         slopes, boxes = sensitivity(self.problem, self.base, z, values.outputs, factors), []
         for call, port in enumerate(self._ports):
             own = {layer: by_call[call] for layer, by_call in solved.items()}
-            effects = values.outputs[:, port.outputs], slopes[:, port.outputs]
-            arguments = self._scales[call], cloud[:, port.inputs], own, effects
+            effects = port.outputs_in(values.outputs), port.outputs_in(slopes)
+            around = self.rng.permutation(port.inputs_in(cloud))[: MOST_CLOUDS * len(cloud)]
+            arguments = self._scales[call], around, own, effects
             boxes.append(learn_box(*arguments, old and old.boxes[call], self.rng))
         rule = old.rule if old else Extrapolation(self.base, (0.0,) * len(self.base), ())
         return Emulated(self.problem, tuple(boxes), rule)
