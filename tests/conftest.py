@@ -18,6 +18,13 @@ gc.set_threshold(50_000)  # JAX's caches fill a worker with objects that each co
 # Dear cases of what another test, or a benchmark, also checks. Without them CI stays under 20
 # minutes on two slow cores. `pytest -m long` runs them.
 LONG = {
+    "test_a_narrow_feature_is_found[in its own box]",
+    "test_a_solver_that_ends_its_process_costs_that_solve[chdir-True]",
+    "test_a_solver_that_ends_its_process_costs_that_solve[exit in C-True]",
+    "test_a_solver_that_ends_its_process_costs_that_solve[sys.exit-False]",
+    "test_a_solver_that_ends_its_process_costs_that_solve[chdir-False]",
+    "test_a_solver_that_ends_its_process_costs_that_solve[os._exit-True]",
+    "test_the_spike_and_the_slab_are_both_found[too many to survey]",
     "test_a_dask_cluster_even_when_a_worker_is_killed[black box]",
     "test_a_feature_that_the_coarse_levels_miss_is_found[rain_burst]",
     "test_a_jacobian_reuses_its_forward_solve[langevin]",

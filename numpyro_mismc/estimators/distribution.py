@@ -2,11 +2,13 @@
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
-from scipy.optimize import brentq
+from scipy.optimize import brentq, isotonic_regression
 
 from ..arrays import TINY, Array
 from ..planning.study import ConvergenceStudy
 from .ratio import Estimate
+
+LEAST_ERROR = 1e-9  # of a probability, so that it can be divided by
 
 
 def _distribution(study: ConvergenceStudy, estimate: Estimate, name: str) -> tuple[Array, Array]:
@@ -34,7 +36,9 @@ def quantiles(study: ConvergenceStudy, estimate: Estimate, name: str, shares: Ar
     result = np.full((3, len(shares)), np.nan)
     if len(cdf_points) < 2 or not np.isfinite(below).all():
         return result
-    below = np.maximum.accumulate(below)
+    # One heavy particle can put a step in a signed sum, which the more precise points must level.
+    rising = isotonic_regression(below, weights=np.maximum(mcse, LEAST_ERROR) ** -2.0).x
+    below, mcse = rising, np.maximum(mcse, np.abs(rising - below))
     curve = PchipInterpolator(cdf_points, below)
 
     def inverse(share: float) -> float:
@@ -44,7 +48,7 @@ def quantiles(study: ConvergenceStudy, estimate: Estimate, name: str, shares: Ar
     for k, share in enumerate(shares):
         if below[0] < share < below[-1]:
             value, error = inverse(share), np.interp(inverse(share), cdf_points, mcse)
-            step = min(max(error, 1e-9), share - below[0], below[-1] - share) / 2
+            step = min(max(error, LEAST_ERROR), share - below[0], below[-1] - share) / 2
             slope = (inverse(share + step) - inverse(share - step)) / (2 * step)
             grid = abs(value - np.interp(share, below, cdf_points))
             result[:, k] = value, slope * error, slope * np.interp(value, cdf_points, bias) + grid

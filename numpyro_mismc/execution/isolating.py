@@ -17,7 +17,7 @@ from ..solvers.calls import Box, Call, running
 from ..solvers.exits import guarding_exits
 from ..solvers.isolation import CannotTravel
 from ..solvers.pickling import pickled
-from ..solvers.processes import REAPER, Died
+from ..solvers.processes import REAPER, Died, is_halted
 from ..solvers.store import Solve
 from .runner import Runner, Task
 
@@ -43,7 +43,7 @@ def _can_travel(box: Box) -> bool:
 def _is_the_same_here(problem: Problem, call: Call, there: list[Solve]) -> bool:
     """If the solver keeps records, those lack the solves `there`, and so does the fit's count."""
     before, ledger = _state(call.box), problem.model.ledger
-    ledger.isolated.remove(call.box.key)
+    ledger.isolated.discard(call.box.key)
     with ledger.memory.afresh(), running([call], problem.stopped):
         here = call.forward(there[-1].inputs)[0]
     if _state(call.box) != before:
@@ -55,7 +55,11 @@ def _is_the_same_here(problem: Problem, call: Call, there: list[Solve]) -> bool:
 def _those_that_move(problem: Problem) -> set[Hashable]:
     """A box is tried at the next point for as long as it fails, or dies, at each."""
     calls, ledger = problem.at(problem.start).program.calls, problem.model.ledger
-    untried = {call.box for call in calls if _can_travel(call.box)}
+    token = is_halted.set(problem.stopped.is_set)  # a solver may take long to import
+    try:
+        untried = set(filter(_can_travel, {call.box for call in calls}))
+    finally:
+        is_halted.reset(token)
     ledger.isolated = {box.key for box in untried}
     for z in audit_points(problem):
         if not untried:
@@ -63,20 +67,18 @@ def _those_that_move(problem: Problem) -> set[Hashable]:
         with ledger.memory.afresh() as solved:
             earlier = len(solved)
             problem.outputs(problem.start, z[None])
-            latest = {own.solver: own for own, _ in solved[earlier:]}
             made = solved[earlier:]
-        for call in (own for own in calls if own.source in latest.values()):
-            there = [solve for own, solve in made if own.solver == call.source.solver]
-            if call.box in untried and not there[-1].failure.startswith(Died.__name__):
-                if same := _is_the_same_here(problem, call, there):
-                    ledger.isolated.add(call.box.key)
-                else:
-                    call.box.workers.close()
-                untried = {
-                    box
-                    for box in untried
-                    if box.key != call.box.key or (same and there[-1].failure)
-                }
+        latest = {source.solver: source for source, _ in made}  # the last call of each solver
+        for call in (own for own in calls if own.source in latest.values() and own.box in untried):
+            there = [solve for source, solve in made if source.solver == call.source.solver]
+            if there[-1].failure.startswith(Died.__name__):
+                continue
+            if same := _is_the_same_here(problem, call, there):
+                ledger.isolated.add(call.box.key)
+            else:
+                call.box.workers.close()
+            if not (same and there[-1].failure):
+                untried = {box for box in untried if box.key != call.box.key}
     return ledger.isolated
 
 

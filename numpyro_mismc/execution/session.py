@@ -7,10 +7,13 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+import numpy as np
 
 from ..errors import OptionError, OutOfSolves, TimeLimitError
-from ..model.audit import audited
+from ..model.audit import audit_points, audited
 from ..model.data import bind
+from ..model.given import inputs_of, solve_call
+from ..model.opened import obstacle
 from ..model.problem import Problem
 from ..model.solver import COMPARED
 from ..solvers.calls import TraceAgain
@@ -20,7 +23,7 @@ from .blas import single_threaded_blas
 from .isolating import isolate
 from .progress import Progress, duration, shown
 from .repeatability import allow_concurrency, check_repeats, refuse_outer_handlers
-from .runner import Crew, OutOfTime, Runner
+from .runner import Crew, OutOfTime, Runner, Task
 from .stores import confirm_stores, refuse_shared_stores
 from .worker import numerics
 
@@ -39,6 +42,22 @@ def _no_answer_yet(runner: Runner) -> str:
     )
 
 
+def _solve_unused_calls(runner: Runner, solved: set[str]) -> None:
+    """A model that reads only an imaginary part has no use for a call that is traced as real."""
+    problem, start = runner.problem, runner.problem.start
+    program = problem.at(start).program
+    for number, call in enumerate(program.calls):
+        if not any(own.box is call.box and own.source.place in solved for own in program.calls):
+            inputs = np.ones(call.inputs.size)
+            if not obstacle(program):
+                opened = problem.at(start).opened
+                every = inputs_of(
+                    problem, start, audit_points(problem, 1), np.ones((1, opened.output_size))
+                )
+                inputs = opened.ports[number].inputs_in(every)[0]
+            runner.gather([Task(solve_call, (start, number, inputs))])
+
+
 def _with_first_solves(runner: Runner, own_executor: bool) -> Runner:
     """They show where each black box can run, whether it repeats, and whether it is complex."""
     problem, memory = runner.problem, runner.problem.model.ledger.memory
@@ -50,6 +69,7 @@ def _with_first_solves(runner: Runner, own_executor: bool) -> Runner:
         with memory.afresh() as trial:
             isolate(runner)
         trial += check_repeats(runner, checked_once=bool(trial))
+        _solve_unused_calls(runner, {source.place for source, _ in trial})
     except TraceAgain as again:
         for box in boxes:
             box.complex_parts = again.complex_parts.get(box.key, box.complex_parts)

@@ -37,12 +37,11 @@ def disagreements(problem: Problem) -> list[str]:
     """The sites whose part in the log joint differs from NumPyro's, at the start level."""
     solver = problem.at(problem.start)
     z = audit_points(problem)
-    found = solver.audit(z)
+    likelihood, found = problem.solve(problem.start, z).log_likelihood, solver.audit(z)
     ours, theirs = found["ours"], found["theirs"]
     size = sum(np.abs(np.nan_to_num(part, posinf=0.0, neginf=0.0)) for part in theirs.values())
     plain = [name for name in ours if name not in solver.structure.factors]
     wrong = [n for n in plain if n in theirs and _differ(ours[n], theirs[n], np.abs(ours[n]))]
-    likelihood = problem.solve(problem.start, z).log_likelihood
     if problem.is_black_box:  # an iterative solver may start from its last answer
         size = BLACK_BOX_SLACK * (1 + size)
     if wrong or not _differ(sum(ours.values()) + likelihood, sum(theirs.values()), size):

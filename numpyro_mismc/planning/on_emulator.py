@@ -281,8 +281,10 @@ class OnEmulator(Steps):
             fewest = max(fewest, BATCH_STEP * math.ceil(wanted / BATCH_STEP))
         if not self._apart:
             return fewest, Forecasts(sites)
-        rough = np.nanmax(self._predicted(read=False)[1][0] / (SOLVES_SHARE * tolerances) ** 2)
-        return fewest, Forecasts(sites, math.ceil(max(min(2 * rough, most), wanted, 1) / fewest))
+        # The prediction can be far too high, so it is held to what no emulator at all would take.
+        spread = np.fmin(2 * self._predicted(read=False)[1][0], sample.sd**2)
+        rough = np.nanmax(spread / (SOLVES_SHARE * tolerances) ** 2)
+        return fewest, Forecasts(sites, math.ceil(max(min(rough, most), wanted, 1) / fewest))
 
     def mend(self) -> Steps | None:
         if self.stop:
@@ -407,9 +409,9 @@ class OnEmulator(Steps):
         sound, first = spread[:, 0].sum() < HOPELESS, (learner.base,)
         self._sound = plan if sound else self._sound
         room = self._relearnings < MOST_RELEARNINGS and learner.has_room(first)
-        wanting = needed > 3 * max(learner.useful(first), FEWEST_SOLVES) and learner.affords(
-            {}, TO_IMPROVE
-        )
+        box = layers_of(learner.base, learner.start, learner.start)
+        least = max(min(map(learner.useful, box)), FEWEST_SOLVES)
+        wanting = needed > 3 * least and learner.affords({}, TO_IMPROVE)
         axis = self._misjudged(plan, sampler.emulation.tolerances)
         if sound and not (room and wanting) and axis is None:
             return plan
@@ -420,7 +422,6 @@ class OnEmulator(Steps):
             learner.deepen(axis)
         elif room:
             z = sampler.fresh_points(0, len(sampler.fresh.z)).z
-            box = layers_of(learner.base, learner.start, learner.start)
             self.solves.learn([SolveRequest(layer[-1], z) for layer in box])
             learner.refit()
         else:

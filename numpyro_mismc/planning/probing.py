@@ -45,7 +45,7 @@ PROBE_SHARE = 0.25  # of a typical run, that even so few may cost beyond the nea
 DEAREST_PROBE = 2**10  # times the start level's cost, past which one probe would outweigh the run
 PROBE_BYTES = MAX_SOLVE_BYTES // 4  # of one solve, as several threads probe at once
 BORROWED_SHARE = 0.25  # of the start level's effective share, under which an index is tuned itself
-# The relative variance of an island's Z. With more, as where particles lag behind a change of phase,
+# The relative variance of an island's Z. With more, as where particles lag at a change of phase,
 # a fifth of the evidence can lie in islands too rare for a run to meet.
 STEADY_EVIDENCE = 0.12
 LONGER, LONGEST_STAGE = 3, 100  # factor on the moves of each stage, until Z is that steady

@@ -90,8 +90,8 @@ def heavy_tails(run: Run) -> Iterator[str]:
         dominated = (stats.peak > 0.5 * stats.squares) & (share > MATTERS) & (run.study.sd > 0)
         if len(term.levels) > 1:  # few particles cross a jump, and `mcse` allows for that
             dominated &= run.study.moments.discontinuity[run.study.lattice.rows[term.top]] == 0
-        # Antithetic pairs leave a quadratic remainder, which one of a few hundred can dominate.
-        enough = TELLING[len(term.levels) > 1]
+        # Antithetic pairs, or an emulator, leave a remainder that one of hundreds can dominate.
+        enough = TELLING[len(term.levels) > 1 or run.plan.reference.few_solves]
         if stats.islands >= enough and dominated.any():
             name = run.study.groups.names[int(np.argmax(dominated))]
             yield (

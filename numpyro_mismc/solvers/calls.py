@@ -320,7 +320,8 @@ class Call:
                 if new := [row for row in own if not known(row)]:
                     result[new] = self._recorded(rows[new], memory)
                 return
-            with memory.claim(source, rows[own]):
+            # One that runs alone is stored before the next begins, so a kill loses only that.
+            with memory.claim(source, rows[own]) if self.box.concurrent else _one_at_a_time:
                 if not known(own):
                     result[own] = self._recorded(rows[own], memory)[0]
 

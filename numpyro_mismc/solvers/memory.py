@@ -159,7 +159,6 @@ class Memory:
         """A fit that comes to its end can be resumed only if it has a checkpoint."""
         with self._lock:
             for store in self._stores.values():
-                if not self.checkpoint:
-                    store.forget_fit()
+                store.end(resumable=bool(self.checkpoint))
                 store.close()
             self._stores, self._recent, self._bytes, self.label = {}, OrderedDict(), 0, ""

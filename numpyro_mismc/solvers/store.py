@@ -2,7 +2,8 @@
 
 A `kinds` row says at what levels solves were made, and what shapes their inputs and outputs have.
 A `solves` row has those numbers as little-endian float64, its seconds, and any failure.
-A `fits` row names a fit that may yet be resumed, and the last solve that the store had before it.
+A `fits` row names a fit that may yet be resumed, the last solve that the store had before it, and
+whether it ended by itself.
 """
 
 import hashlib
@@ -27,6 +28,7 @@ from .processes import POLL, is_halted
 
 FORMAT_VERSION, APPLICATION = 1, int.from_bytes(b"MISM")  # both are in the file's header
 PATIENCE = 600.0  # seconds to wait while another fit writes
+RECHECKED = 16  # solves, which show a change over a fifth of the posterior 97% of the time
 NOT_FINITE = "it returned NaN"  # the failure of a solve that raised nothing
 TABLES = (
     "CREATE TABLE kinds (id INTEGER PRIMARY KEY, levels TEXT NOT NULL, inputs TEXT NOT NULL,"
@@ -36,7 +38,7 @@ TABLES = (
     " failure TEXT NOT NULL)",
     "CREATE INDEX solves_by_point ON solves (kind, digest)",
 )
-FITS = "CREATE TABLE IF NOT EXISTS fits (label TEXT PRIMARY KEY, earlier INTEGER NOT NULL)"
+FITS = "CREATE TABLE IF NOT EXISTS fits (label TEXT PRIMARY KEY, earlier INTEGER, ended INTEGER)"
 # Runs that are added by hand often have a scalar for an array of one number, or the reverse.
 OF_KIND = (
     "kind IN (SELECT id FROM kinds WHERE levels = ? AND replace(inputs, '[1]', '[]') = "
@@ -109,7 +111,7 @@ class Store:
     """
 
     def __init__(self, path: Path) -> None:
-        self.path, self._lock, self._label, self._spared = path, threading.RLock(), "", 0
+        self.path, self._lock, self._label, self._spared = path, threading.RLock(), "", set[int]()
         with self._reporting():
             path.parent.mkdir(parents=True, exist_ok=True)
             self._file = sqlite3.connect(
@@ -179,12 +181,21 @@ class Store:
         """Note that a fit begins, unless it has begun before."""
         with self._writing():
             self._rows(FITS)
-            self._rows("INSERT OR IGNORE INTO fits VALUES (?, ?)", label, self._opened)
-            ((earlier,),) = self._rows("SELECT earlier FROM fits WHERE label = ?", label)
+            self._rows("INSERT OR IGNORE INTO fits VALUES (?, ?, 0)", label, self._opened)
+            ((earlier, ended),) = self._rows(
+                "SELECT earlier, ended FROM fits WHERE label = ?", label
+            )
+            self._rows("UPDATE fits SET ended = 0 WHERE label = ?", label)
         self._label, self.earlier, self.mark = label, earlier, earlier
-        # The first solve of the last level that it reached is made again, to check the solver.
-        firsts = self._rows("SELECT min(id) FROM solves WHERE id > ? GROUP BY kind", earlier)
-        self._spared = max(firsts)[0] if len(firsts) > 1 else 0
+        # Some solves are made again, to show that the solver is the same. After a kill that is only
+        # the latest at the last level reached, and otherwise the latest few at the commonest too.
+        own = "FROM solves WHERE id > ?1 AND failure = ''"
+        commonest = f"SELECT kind {own} GROUP BY kind ORDER BY count(*) DESC LIMIT 1"
+        spared = self._rows(f"SELECT id {own} ORDER BY kind DESC, id DESC LIMIT 1", earlier)
+        latest = f"SELECT id {own} AND kind = ({commonest}) ORDER BY id DESC LIMIT ?2"
+        self._spared = {
+            number for (number,) in spared + self._rows(latest, earlier, RECHECKED * ended)
+        }
 
     @property
     def replaying(self) -> bool:
@@ -198,7 +209,7 @@ class Store:
             if self.earlier < number <= self._opened:
                 self.mark = max(self.mark, number)
                 solve = Solve(kind, inputs, np.frombuffer(outputs, "<f8"), seconds, failure)
-                return None if number == self._spared else solve
+                return None if number in self._spared else solve
         return None
 
     def end_replay(self) -> None:
@@ -206,10 +217,11 @@ class Store:
         self.earlier = self._opened = self._last()
         self._rows("UPDATE fits SET earlier = ? WHERE label = ?", self.earlier, self._label)
 
-    def forget_fit(self) -> None:
-        """If a reader holds the file, the row is left, and the same fit can be replayed."""
+    def end(self, resumable: bool) -> None:
+        """If a reader holds the file, the fit's row is left as if it had been killed."""
+        change = "UPDATE fits SET ended = 1" if resumable else "DELETE FROM fits"
         with self._lock, suppress(sqlite3.Error):
-            self._file.execute("DELETE FROM fits WHERE label = ?", [self._label])
+            self._file.execute(f"{change} WHERE label = ?", [self._label])
 
     def add(self, solves: Iterable[Solve]) -> int:
         """All or none. Returns how many were new: a point that has worked is kept once."""

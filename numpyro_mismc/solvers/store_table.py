@@ -55,14 +55,14 @@ def _parsed(cell: Any) -> Any:
     """A CSV file gives a list or a dict back as its text. Other text is left as it is."""
     if not isinstance(cell, str) or not cell.startswith(("[", "{", "(")):
         return cell
-    try:
-        return ast.literal_eval(NOT_LITERAL.sub(r"'\g<0>'", cell))
-    except (SyntaxError, ValueError):
-        raise ValueError(f"{cell[:60]!r} is not a list or a dict of numbers") from None
+    return ast.literal_eval(NOT_LITERAL.sub(r"'\g<0>'", cell))
 
 
 def _packed(cell: Any) -> tuple[Packing, np.ndarray]:
-    value = each_array(lambda own: as_numbers(np.ma.asarray(own, complex)), _parsed(cell))
+    try:
+        value = each_array(lambda own: as_numbers(np.ma.asarray(own, complex)), _parsed(cell))
+    except (TypeError, ValueError, SyntaxError):
+        raise ValueError(f"{cell!r:.60} is not a number, or a list or a dict of them") from None
     parts = enumerate(packing_of(value).parts(value))
     own = packing_of(value)._replace(complex_parts=tuple(k for k, v in parts if np.iscomplexobj(v)))
     return own, own.packed(value)
@@ -122,7 +122,7 @@ def add_solves(store: str | os.PathLike[str], solves: Any) -> int:
     for number, row in enumerate(table.to_dict("records")):
         try:
             rows.append(_solve(row))
-        except (TypeError, ValueError, Misshapen) as error:
+        except (TypeError, ValueError, SyntaxError, Misshapen) as error:
             raise OptionError(f"Row {number} of `solves` is invalid: {error}.") from error
     with closing(Store(store_path(store))) as file:
         _refuse_conflicts(rows, file)

@@ -57,7 +57,7 @@ def read_reply(status: int, body: bytes, exception: str = "") -> dict[str, Any]:
     error = reply.get("error") if isinstance(reply, dict) else None
     kind = error.get("type") if isinstance(error, dict) else None
     said = f"status {status}: {' '.join(f'{exception} {text}'.split())[:SHOWN]}"
-    if status in BUSY or JOB_LOST in exception:
+    if status in BUSY or (status == 500 and JOB_LOST in exception):
         raise Lost(said)
     if kind == "InvalidOutput":
         raise SolveFailed(said)

@@ -8,7 +8,12 @@ from scipy.optimize import approx_fprime
 
 from numpyro_mismc.emulator import training
 from numpyro_mismc.emulator.failures import failures_of
-from numpyro_mismc.emulator.scales import input_scale, output_scale, with_components
+from numpyro_mismc.emulator.scales import (
+    input_scale,
+    output_scale,
+    with_components,
+    without_sentinels,
+)
 from numpyro_mismc.emulator.training import cloud_of, examples_of, first_kernel, trained, tuned
 
 
@@ -124,3 +129,14 @@ def test_close_points_far_out_under_a_short_kernel_still_factorise(rng):
     kernel = kernel._replace(settings=np.array([0.0, -6.0, -23.0, -23.0, 2.0]))
     offsets = 30 + 1e-4 * rng.standard_normal((100, 1))
     assert np.isfinite(kernel.factor(cloud, offsets, np.ones(100))).all()
+
+
+@pytest.mark.parametrize(("mark", "count"), [(-1e30, 1), (9999.0, 2), (-999.0, 25)])
+def test_sentinels_are_found_however_many_they_are_and_wide_outputs_are_left(mark, count, rng):
+    outputs = np.column_stack(
+        [rng.normal(20, 5, 32), rng.lognormal(0, 3, 32), rng.poisson(0.3, 32)]
+    )
+    outputs[:count, 0] = mark
+    assert np.argwhere(np.isnan(without_sentinels(outputs))).tolist() == [
+        [k, 0] for k in range(count)
+    ]

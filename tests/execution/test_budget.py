@@ -11,7 +11,7 @@ from numpyro_mismc.execution.budget import TimeLimit, round_budget, share_used, 
 from numpyro_mismc.execution.checkpoint import Checkpoint
 from numpyro_mismc.execution.runner import OutOfTime
 from numpyro_mismc.execution.session import running
-from numpyro_mismc.references.emulation.solves import Solves
+from numpyro_mismc.references.emulation.solves import SolveRequest, Solves
 from numpyro_mismc.solvers.ledger import Ledger
 from numpyro_mismc.storage.folder import Folder
 from tests.fits.decay import decay_model
@@ -77,7 +77,7 @@ def test_solves_at_levels_whose_digits_run_together_are_kept_apart(monkeypatch):
         decay_model(lambda x, a: box(x, a, mismc.level("space")))
 
     with session(monkeypatch, lambda *_: 0.0, model) as runner:
-        found = Solves(runner, None, None).solve([(v, np.ones((1, 2))) for v in ((1, 11), (11, 1))])
+        found = Solves(runner).solve([SolveRequest(v, np.ones((1, 2))) for v in ((1, 11), (11, 1))])
     assert [outputs[0, 0] for outputs in found] == [1, 11]
 
 
@@ -86,5 +86,5 @@ def test_a_level_that_outweighs_the_rest_is_announced_before_it_is_solved(monkey
     model = through(mismc.black_box(lambda x, level: calls.append(level) or x, ()))
     with session(monkeypatch, lambda k: 900.0 * (k == 0), lambda: model(Y)) as runner:
         with pytest.raises(mismc.MISMCWarning, match=r"level z=1, where one solve .* 30 min"):
-            Solves(runner, None, None).solve([((1,), np.ones((1, 1)))])
+            Solves(runner).solve([SolveRequest((1,), np.ones((1, 1)))])
         assert not calls

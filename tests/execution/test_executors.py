@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import signal
 import threading
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
@@ -15,6 +16,7 @@ from distributed import Client, LocalCluster
 import numpyro_mismc as mismc
 from numpyro_mismc.execution.progress import Progress
 from numpyro_mismc.execution.worker import Parcel
+from tests.solvers.test_black_box import through
 from tests.support import LINEAR, LINEAR_COARSE, Y, assert_matches, fit
 
 
@@ -113,3 +115,29 @@ def test_a_forking_pool_and_an_unpicklable_model_are_refused():
         pytest.raises(mismc.MISMCError, match="cannot be sent"),
     ):
         fit(model, executor=pool)
+
+
+def test_an_adaptive_dask_cluster_is_shown_all_the_work_and_finished_solves_are_kept(tmp_path):
+    def solver(x, level):
+        with open(tmp_path / "log", "a") as log:
+            print(x, file=log)
+        time.sleep(0.1)
+        if len((tmp_path / "log").read_text().split()) == 14:
+            os.kill(os.getpid(), signal.SIGINT)  # the workers are threads of this process
+            time.sleep(1)
+        return x
+
+    box, waiting = mismc.black_box(solver, (), store=tmp_path / "db", on_error="raise"), []
+    options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
+    with (
+        LocalCluster(processes=False, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        submit = client.submit
+        client.submit = lambda *a, **k: waiting.append(len(client.futures)) or submit(*a, **k)
+        with pytest.raises(KeyboardInterrupt):
+            fit(through(box), Y, executor=client)
+        time.sleep(3)
+    assert max(waiting) >= 12
+    logged = set(map(float, (tmp_path / "log").read_text().split()))
+    assert logged == set(mismc.read_solves(tmp_path / "db")["inputs"])

@@ -38,10 +38,14 @@ def test_max_time_ends_the_pilot_and_says_how_long_an_answer_takes(capsys, monke
     with pytest.raises(
         mismc.MISMCError, match=r"no answer yet.*roughly ([2-9]\d s|1\d\d s|\d min)"
     ):
-        fit(through(mismc.black_box(slow, ())), Y, max_time=3, progress_bar=True, emulate=False)
+        box = mismc.black_box(slow, (), on_error="raise")  # so that no process imports this file
+        fit(through(box), Y, max_time=3, progress_bar=True, emulate=False)
     lines = capsys.readouterr().err.splitlines()
     assert lines[0] == "mismc: tracing, 0 solves, 0 s"
-    assert any(re.match(r"mismc: pilot at level z=0, \d+ solves.*left", line) for line in lines)
+    assert any(
+        re.match(r"mismc: pilot at level z=0, \d+ solves \(no emulator.*left", line)
+        for line in lines
+    )
 
 
 def test_max_time_before_an_emulators_first_batch_is_done_leaves_no_answer():
@@ -123,7 +127,7 @@ def test_a_cluster_with_no_workers_does_not_outlast_max_time():
 
 
 def test_a_solver_that_kills_its_dask_workers_is_named():
-    box = mismc.black_box(lambda x, level: os._exit(1), ())
+    box = mismc.black_box(lambda x, level: os._exit(1), (), on_error="raise")
     with (
         LocalCluster(n_workers=1, scheduler_kwargs={"allowed_failures": 0}, **CLUSTER) as cluster,
         Client(cluster) as client,

@@ -12,13 +12,18 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from jax.experimental.sparse.linalg import spsolve
+from scipy import stats
 
 import numpyro_mismc as mismc
 from models import elliptic_2d
 from numpyro_mismc.execution.session import running
-from numpyro_mismc.model import programs
+from numpyro_mismc.execution.worker import numerics
+from numpyro_mismc.model import jaxprs, programs
 from numpyro_mismc.model.bounds import in_logs
+from numpyro_mismc.model.data import bind
 from numpyro_mismc.model.leapfrog import standing_still
+from numpyro_mismc.model.problem import Problem
+from numpyro_mismc.model.programs import Job, by_row
 from tests.support import LINEAR, LINEAR_COARSE, Y, assert_matches, fit, linear
 
 
@@ -124,3 +129,26 @@ def test_a_priors_law_in_logs_is_numpyros_own(law):
         theirs = prior.log_prob(values) + transform.log_abs_det_jacobian(z, values)
         np.testing.assert_allclose(exact.log_density(z).reshape(4000, -1).sum(1), theirs, atol=1e-5)
         assert (abs(values.mean(axis=0) - prior.mean) < 4 * (prior.variance / 4000) ** 0.5).all()
+
+
+def test_dear_work_that_no_latent_touches_is_done_once(rng):
+    root = np.tril(rng.normal(size=(400, 400))) / 100 + np.eye(400)
+    y = rng.normal(size=400)
+
+    def model():
+        x = numpyro.sample("x", dist.Normal())
+        numpyro.sample("y", dist.MultivariateNormal(x * np.ones(400), root @ root.T), obs=y)
+
+    with numerics():
+        problem = Problem(bind(model, (), None))
+        (found,) = problem.solve((), np.array([[0.3]])).log_likelihood
+    assert found == pytest.approx(stats.multivariate_normal.logpdf(y - 0.3, cov=root @ root.T))
+    names = {own.primitive.name for own in jaxprs.equations(problem.at(()).program.jaxpr)}
+    assert "cholesky" not in names and "triangular_solve" in names
+
+
+def test_a_sum_that_some_builds_of_xla_miscompile():
+    rows = np.column_stack([np.arange(16_385.0), np.zeros((16_385, 2))])
+    job = Job("squares", by_row(lambda _, row: jnp.sum((jnp.eye(3) @ row) ** 2)), (), len(rows))
+    with numerics():
+        assert (job.run([rows], [], threading.Event()) == rows[:, 0] ** 2).all()

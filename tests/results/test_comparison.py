@@ -170,3 +170,13 @@ def test_draws_have_their_log_density_and_an_energy():
     assert (table["energy"] + table["lp"]).mean() == pytest.approx(0.5, abs=4 * 0.71 / 20)
     assert "created_at" in table.attrs
     az.plot_energy(result) if az.__version__ < "1" else az.bfmi(result)
+
+
+def test_by_level_names_elements_as_summary_does():
+    def model():
+        linear(Y)
+        numpyro.sample("head", dist.Normal().expand([2]))
+
+    result = fit(model, coords={"well": ["north", "south"]}, dims={"head": ["well"]})
+    names = mismc.by_level(result, "head").index.unique("element").tolist()
+    assert names == ["head[north]", "head[south]"] == mismc.summary(result, "head").index.tolist()

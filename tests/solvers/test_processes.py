@@ -1,11 +1,13 @@
 """Solves in processes that hang or die: a function with a `timeout`, and an external program."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 
@@ -15,8 +17,10 @@ import pytest
 
 import numpyro_mismc as mismc
 from numpyro_mismc.solvers.calls import Call
+from numpyro_mismc.solvers.isolation import ONE_THREAD
 from numpyro_mismc.solvers.ledger import Ledger
 from numpyro_mismc.solvers.packing import packing
+from numpyro_mismc.solvers.processes import REAPER
 from tests.fits.decay import decay_model, decay_truth, means
 from tests.support import assert_matches, fit
 
@@ -193,7 +197,8 @@ def test_a_function_that_cannot_travel_is_refused():
         solved(mismc.black_box(lambda x: file.write("x"), (), timeout=9), 1.0)
 
 
-def test_a_killed_fit_leaves_no_solve_running(tmp_path, scratch):
+@pytest.mark.parametrize("whole_job", [False, True])
+def test_a_killed_fit_leaves_no_solve_running(whole_job, tmp_path, scratch):
     code = "from tests.solvers.test_processes import *\n"
     code += "solved(program(Path(sys.argv[1]), 'hang', 9), 1.0)"
     settings = {**os.environ, "TMPDIR": str(scratch)}
@@ -201,7 +206,9 @@ def test_a_killed_fit_leaves_no_solve_running(tmp_path, scratch):
         while not (tmp_path / "tally.child").exists() and driver.poll() is None:
             time.sleep(0.05)
         helpers = psutil.Process(driver.pid).children()
-        driver.send_signal(signal.SIGKILL)
+        driver.send_signal(signal.SIGTERM if whole_job else signal.SIGKILL)
+        for reaper in helpers[:whole_job]:
+            reaper.terminate()
     assert has_ended((tmp_path / "tally.child").read_text())  # which had left the group
     assert len(helpers) == 2 and all(has_ended(own.pid) for own in helpers)
     assert not list(scratch.glob("mismc-*"))
@@ -229,3 +236,42 @@ def test_a_fit_through_a_program_that_crashes_now_and_then(tmp_path, scratch):
     result = fit(decay_model, lambda x, _: box({"a": x[0], "b": x[1]})["u"], 0)
     assert_matches(result, decay_truth(), unlike=means(decay_truth(0)))
     assert any(tmp_path.glob("crash*")) and not any(scratch.iterdir())
+
+
+def shell(folder, script, **options):
+    """A program in the template, whose output is the file `out`."""
+    (template := folder / "template").mkdir(exist_ok=True)
+    (template / "run").write_text(f"#!/bin/sh\n{script}")
+    (template / "run").chmod(0o700)
+    files = {"write": lambda *_: None, "read": lambda at: np.loadtxt(at / "out"), "outputs": "out"}
+    return mismc.external_program(["./run"], (), template=template, **files | options)
+
+
+def test_a_program_that_is_copied_on_many_threads_at_once_is_never_busy(tmp_path):
+    program = shell(tmp_path, "echo 1 > out").function
+    with ThreadPoolExecutor(8) as pool:
+        assert sum(pool.map(program, range(400))) == 400
+    REAPER.rest()
+
+
+def test_a_link_to_a_compiled_program_stays_a_link(tmp_path):
+    box = shell(tmp_path, "test -L tool && test ! -L data && echo 1 > out")
+    (tmp_path / "template" / "tool").symlink_to(shutil.which("true"))
+    (tmp_path / "template" / "data").symlink_to(__file__)
+    assert solved(box, 1.0)[0] == [1.0]
+
+
+def test_a_program_sees_its_own_folder_and_the_users_threads(tmp_path, monkeypatch):
+    for name in ONE_THREAD:
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("MKL_NUM_THREADS", "3")
+    code = "import os; e = os.environ; print(int(os.path.samefile(e['PWD'], '.') and "
+    code += "'OMP_NUM_THREADS' not in e and e['I_MPI_PIN'] == 'off'), file=open('out', 'w'))"
+    files = {"write": lambda *_: None, "read": lambda at: np.loadtxt(at / "out"), "outputs": "out"}
+    assert solved(mismc.external_program([*PYTHON, "-c", code], (), **files), 1.0)[0] == [1.0]
+
+
+def test_a_program_that_is_late_may_clean_up_before_it_is_killed(tmp_path):
+    script = f"trap 'sleep 0.2; echo >> {tmp_path}/cleaned; exit 1' TERM; sleep 600 & wait"
+    assert "no answer in 0.5 s" in solved(shell(tmp_path, script, timeout=0.5), 1.0)[2]
+    assert (tmp_path / "cleaned").read_text() == "\n\n"

@@ -6,15 +6,19 @@ import sqlite3
 import subprocess
 import sys
 from collections import namedtuple
+from concurrent.futures import CancelledError
 from contextlib import closing, nullcontext
+from contextvars import copy_context
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import numpyro_mismc as mismc
 from numpyro_mismc.solvers.memory import Memory, Source
 from numpyro_mismc.solvers.packing import packing
-from numpyro_mismc.solvers.store import Kind, Solve, levels_text
+from numpyro_mismc.solvers.processes import is_halted
+from numpyro_mismc.solvers.store import Kind, Solve, Store, levels_text
 from tests.support import STORED
 
 WRITER = """
@@ -116,10 +120,10 @@ def test_a_change_is_judged_by_the_outputs_spread_and_not_only_their_size(
     source, x = Source(0, Kind("[]", packing(()), packing(())), path), np.zeros(1)
     with closing(Memory()) as memory:
         memory.add(source, 2 * [Solve(source.kind, x - 1, days[:1], 0.0)])  # which shows nothing
-        assert not memory.believes(source)
+        assert not memory.believed
         with pytest.raises(mismc.MISMCError, match="changed") if noticed else nullcontext():
             memory.add(source, [Solve(source.kind, x, days[:1] + change, 0.0)])
-        assert memory.believes(source) != noticed
+        assert bool(memory.believed) != noticed
         assert memory.find(source, x + 1) is None
 
 
@@ -138,3 +142,44 @@ def test_two_writers_that_are_killed_lose_no_finished_solve(tmp_path):
         own = table[table["levels"] == level]
         assert own["inputs"].tolist()[:finished] == list(range(finished))
         assert (own["inputs"].to_numpy() == np.stack(own["outputs"]).T).all()
+
+
+def test_a_csv_file_gives_back_every_digit_of_every_kind_of_solve(tmp_path, rng):
+    runs = {
+        "inputs": [{"k": rng.normal(size=(2, 600)), "nan": 0.1}, 1.5, [1e-300, 2.0]],
+        "levels": [{"mesh": 2}, "fine", []],
+        "outputs": [np.array([np.nan + 1j, 2 - 1j / 3]), np.nan, [np.inf, -0.1]],
+    }
+    mismc.add_solves(tmp_path / "one", runs)
+    (table := mismc.read_solves(tmp_path / "one")).to_csv(tmp_path / "runs.csv")
+    assert mismc.add_solves(tmp_path / "two", pd.read_csv(tmp_path / "runs.csv")) == 3
+    np.testing.assert_equal(mismc.read_solves(tmp_path / "two").to_dict(), table.to_dict())
+    assert (table["inputs"][0]["k"] == runs["inputs"][0]["k"]).all()
+
+
+def test_scalars_stand_for_arrays_of_one_number(tmp_path):
+    mismc.add_solves(tmp_path / "store", {"inputs": [1.0, 2.0], "outputs": [3.0, 4.0]})
+    with closing(Store(tmp_path / "store")) as store:
+        outputs = store.worked(Kind("[]", packing(1), packing(1)), 9)[1]
+    assert sorted(outputs[:, 0]) == [3.0, 4.0]
+
+
+def test_rows_that_conflict_are_named(tmp_path):
+    with pytest.raises(mismc.MISMCError, match=r"Row 2 .* of row 0, but other outputs"):
+        mismc.add_solves(tmp_path / "store", {"inputs": [1, 2, 1], "outputs": [3, 4, 5]})
+    assert mismc.add_solves(tmp_path / "store", {"inputs": [1, 1], "outputs": [3, 3]}) == 1
+    with pytest.raises(mismc.MISMCError, match=r"Row 0 .* that the store holds"):
+        mismc.add_solves(tmp_path / "store", {"inputs": [1], "outputs": [5]})
+
+
+def test_a_fit_that_has_stopped_does_not_wait_for_a_reader(tmp_path):
+    with (
+        closing(Store(path := tmp_path / "store")) as store,
+        closing(sqlite3.connect(path)) as other,
+    ):
+        other.execute("BEGIN")
+        other.execute("SELECT * FROM solves").fetchall()
+        context = copy_context()
+        context.run(is_halted.set, lambda: True)
+        with pytest.raises(CancelledError):
+            context.run(store.add, [])

@@ -1,6 +1,8 @@
 """The adapter, against a real server."""
 
+import base64
 import http.server
+import json
 import socket
 import subprocess
 import sys
@@ -142,3 +144,37 @@ def test_a_busy_gateway_is_never_zero_likelihood(gateway, page):
     gateway.busy = lambda: True
     with pytest.raises(mismc.MISMCError, match=r"failed 3 times in a row \(status 503"):
         fit(model, mismc.umbridge_model(gateway.url, retries=2))
+
+
+def test_a_job_that_a_load_balancer_loses_is_no_failed_solve_and_no_password_is_shown():
+    seen = set()
+    replies = {
+        "/Info": {"protocolVersion": 1.0, "models": ["forward"]},
+        "/ModelInfo": {"support": {"Evaluate": True}},
+        "/InputSizes": {"inputSizes": [1]},
+        "/OutputSizes": {"outputSizes": [1]},
+    }
+
+    class Balancer(http.server.BaseHTTPRequestHandler):
+        def do_POST(self):
+            self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            seen.add(self.headers["Authorization"])
+            self.send_response(200 if self.path in replies else 500)
+            self.send_header("EXCEPTION_WHAT", "POST Evaluate failed with error type 'Read'")
+            self.end_headers()
+            self.wfile.write(json.dumps(replies.get(self.path, "")).encode())
+
+        do_GET = do_POST
+
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Balancer) as balancer:
+        threading.Thread(target=balancer.serve_forever, daemon=True).start()
+        solve = mismc.umbridge_model(
+            f"http://me:s%40fe@127.0.0.1:{balancer.server_port}", retries=1
+        )
+        with pytest.raises(
+            mismc.MISMCError, match=r"2 times in a row.*error type 'Read'"
+        ) as raised:
+            solve(0.5)
+        balancer.shutdown()
+    assert "me:" not in str(raised.value)
+    assert seen == {"Basic " + base64.b64encode(b"me:s@fe").decode()}

@@ -1,0 +1,97 @@
+"""Solvers whose outputs are masked, complex, marked by a sentinel, or a misfit alone."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+import numpyro_mismc as mismc
+from tests.fits.decay import solves_of
+from tests.fits.one_input import GRID, aliased, dry_well, problem
+from tests.support import assert_matches, fit, fit_quietly, quadrature
+
+FREQUENCIES = np.array([0.5, 1.0, 2.0])
+
+
+def test_a_masked_output_is_a_failed_solve():
+    model, truth = problem(lambda x: np.ma.masked_greater([np.sinh(x)], 0.9), 0.5, 0.3)
+    unmasked = problem(lambda x: np.array([np.sinh(x)]), 0.5, 0.3)[1]
+    assert_matches(fit_quietly(model), truth, unlike=unmasked)
+
+
+def test_a_dict_with_a_complex_part():
+    def response(x):
+        return {"gain": np.exp(1j * np.multiply.outer(x, FREQUENCIES)), "size": x}
+
+    box = mismc.black_box(response, {"gain": 3, "size": ()})
+
+    def model():
+        phases = box(numpyro.sample("x", dist.Normal()))["gain"].imag
+        numpyro.sample("y", dist.Normal(phases, 0.2), obs=np.sin(0.4 * FREQUENCIES))
+
+    logs = stats.norm.logpdf(np.sin(0.4 * FREQUENCIES), response(GRID)["gain"].imag, 0.2).sum(1)
+    truth = quadrature(GRID, stats.norm.pdf(GRID) * np.exp(logs), x=GRID)
+    assert_matches(fit(model), truth, unlike={"x": 0.0})
+
+
+@pytest.mark.parametrize("kind", ["vjp", "jacobian"])
+def test_the_derivative_of_a_complex_output_follows_jax(kind):
+    def slope(x):
+        return 1j * FREQUENCIES * np.exp(1j * FREQUENCIES * x)
+
+    given = {"vjp": lambda x, cotangent: cotangent @ slope(x), "jacobian": slope}
+    box = mismc.black_box(lambda x: np.exp(1j * FREQUENCIES * x), 3, **{kind: given[kind]})
+    assert jnp.iscomplexobj(box(0.3))
+    expected = jax.grad(lambda x: ((2 + 1j) * jnp.exp(1j * FREQUENCIES * x)).real.sum())(0.3)
+    found = jax.grad(lambda x: ((2 + 1j) * box(x)).real.sum())(0.3)
+    assert float(found) == pytest.approx(float(expected), 1e-5)
+
+
+def test_complex_inputs_and_complex_likelihoods_are_refused():
+    with pytest.raises(mismc.MISMCError, match="takes real numbers"):
+        mismc.black_box(abs, ())(1j)
+    with pytest.raises(mismc.MISMCError, match="'y' is complex"):
+        fit(lambda: numpyro.factor("y", 1j * numpyro.sample("x", dist.Normal())))
+
+
+@pytest.mark.parametrize("mark", [-999.0, 1e20])
+def test_a_sentinel_costs_about_as_many_solves_as_nan(mark):
+    model, truth = dry_well(mark)
+    result = fit(model)
+    assert_matches(result, truth, unlike={"x": 0.35})  # which the second well alone would give
+    assert solves_of(result) < 200
+
+
+def test_a_solver_that_gives_only_its_chi_square():
+    def chi_square(x):
+        return ((np.exp(np.multiply.outer(x, FREQUENCIES)) - [1.2, 1.5, 2.2]) ** 2).sum(-1) / 0.01
+
+    box = mismc.black_box(chi_square, ())
+    result = fit(lambda: numpyro.factor("y", -box(numpyro.sample("x", dist.Normal())) / 2))
+    truth = quadrature(GRID, stats.norm.pdf(GRID) * np.exp(-chi_square(GRID) / 2), x=GRID)
+    assert_matches(result, truth, unlike={"x": 0.0})
+    assert solves_of(result) < 300
+
+
+def test_light_modes_behind_a_black_box():
+    model, truth = aliased()
+    assert_matches(fit(model), truth, unlike={"x": -0.7})  # the heaviest mode alone
+
+
+def test_subjects_under_vmap_share_one_emulator():
+    box, y = mismc.black_box(np.sinh, ()), np.linspace(-1, 2, 8)
+
+    def model():
+        x = numpyro.sample("x", dist.Normal().expand([8]))
+        numpyro.sample("y", dist.Normal(jax.vmap(box)(x), 0.2), obs=y)
+
+    densities = stats.norm.pdf(GRID) * stats.norm.pdf(y[:, None], np.sinh(GRID), 0.2)
+    each = [quadrature(GRID, own, x=GRID) for own in densities]
+    truth = {f"x[{k}]": own["x"] for k, own in enumerate(each)}
+    result = fit(model)
+    truth["log_evidence"] = sum(own["log_evidence"] for own in each)
+    assert_matches(result, truth, unlike={"x[7]": np.arcsinh(2)})
+    assert solves_of(result) < 8 * 100
