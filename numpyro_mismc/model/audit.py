@@ -64,7 +64,7 @@ def misdrawn(problem: Problem) -> list[str]:
     if not foreign:
         return []
     try:
-        z = solver.draw_prior(rng.standard_normal((DRAWS, size)), np.zeros(size, bool), rng)
+        z = problem.prior_draws(problem.start, DRAWS, rng)
     except MISMCError:  # it has no `sample` at all
         return foreign
     wrong = []

@@ -208,15 +208,18 @@ class Problem:
             self.at(level).prepare_gradient(tuple(self.quantities.shapes))
 
     def prepare_prior(self) -> None:
-        z = np.zeros((1, self._first.layout.size))
         if not self.stopped.is_set():
-            self.draw_prior(self.start, z, z[0] > 0, stream(0))
+            self.prior_draws(self.start, 1, stream(0))
 
     def draw_prior(self, level: Level, z: Array, keep: Array, rng: Rng) -> Array:
         """See `Solver.draw_prior`. Levels with the same latents share one compiled sampler."""
         solver = self.at(level)
         same = list(solver.layout.shapes.items()) == list(self._first.layout.shapes.items())
         return (self._first if same else solver).draw_prior(z, keep, rng)
+
+    def prior_draws(self, level: Level, count: int, rng: Rng) -> Array:
+        z = rng.standard_normal((count, self.at(level).layout.size))
+        return self.draw_prior(level, z, np.zeros(z.shape[1], bool), rng)
 
     def sites(self, level: Level, z: Array) -> tuple[dict[str, Array], Array]:
         """Every latent and deterministic site of the rows of z; and see `Solver.sites`."""

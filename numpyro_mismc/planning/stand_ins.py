@@ -52,7 +52,7 @@ LONG_RUN = 1e5  # effective draws, from which a run takes far longer than any mo
 RARE_WEIGHTS = 3  # factor on V, for those so rare and heavy that only a long run meets them
 SECOND_LOOK = 3  # factor on the limit once a reference is made, as rising then wastes that work
 MOVE_SOLVES = 30  # about as many as one move of a chain costs
-MOST_DROPPED = 0.005  # share of the points, that a finer level may all but drop
+MOST_DROPPED = 0.002  # share of the points that a finer level may all but drop: a tenth of `tol`
 HOPELESS_GAP = 4.0  # sd of the change in log L, at which a level is passed over untried
 MOST_LEVELS = 3  # risen at once; the points say little of any beyond
 DEAR_RUN = 10 * COMPILE_COST  # of the start, from which extrapolating repays its larger programs
@@ -68,7 +68,7 @@ def too_far(change: Array, limit: float, slack: float = 1.0) -> bool:
     variance = np.mean((ratio - 1) ** 2) / ratio.mean() ** 2
     # Where the finer level all but drops some points, it has as much mass where no point goes.
     lost = np.mean((change < np.median(change) - DROPPED) & (change > -HUGE))
-    return lost > slack * MOST_DROPPED or not variance < slack * limit
+    return lost > MOST_DROPPED or not variance < slack * limit
 
 
 def variance_limit(cost_ratio: float, least: float = VARIANCE_LIMITS[0]) -> float:
@@ -118,13 +118,14 @@ class Mender:
         problem, rng = self.problem, self.context.stream("levels")
         level, path = here.start, list[Level]()
         draws = self.context.settings.goal.draws_needed(problem, sample.moments[1])
-        count = min(BLACK_BOX_JUDGED if problem.is_black_box else JUDGED, len(sample.weights))
+        most = JUDGED if problem.cost(level) > DEAR_SOLVE else LAST_JUDGED
+        count = min(BLACK_BOX_JUDGED if problem.is_black_box else most, len(sample.weights))
         points = sample.particles.take(resample(sample.weights[None], count, rng))
         for _ in range(MOST_LEVELS):
             steps, higher = self.limits.steps(level), level
             self.runner.prepare(dict.fromkeys(steps.values(), COMPARED))
             dearest = max(steps.values(), key=problem.cost, default=level)
-            count = problem.affordable(dearest, FEWEST_JUDGED, JUDGED)
+            count = problem.affordable(dearest, FEWEST_JUDGED, most)
             points = points.take(np.arange(0, len(points.z), -(-len(points.z) // count)))
             for axis, fine in steps.items():
                 finer = plain(fine).lift(self.runner, points.z, level, rng)

@@ -92,8 +92,7 @@ def sample_groups(
         found["log_likelihood"] = chained(predicted["log_likelihood"], (1,))
         counted = {name: np.atleast_1d(v.any(axis=0)) for name, v in predicted["counted"].items()}
     if {"prior", "prior_predictive"} & set(extras):
-        z = rng.standard_normal((chains * count, size))
-        z = problem.draw_prior(prior_level, z, np.zeros(size, bool), rng)
+        z = problem.prior_draws(prior_level, chains * count, rng)
         found["prior"] = chained(spread(_sites, z))
         if "prior_predictive" in extras:
             found["prior_predictive"] = chained(spread(_predict, z)["predictive"], (1,))

@@ -30,7 +30,7 @@ def lost_mass(run: Run) -> Iterator[str]:
         return
     size = solver.layout.size
     count = int(np.clip(PRIOR_NUMBERS // size, 2, PRIOR_DRAWS))
-    z = problem.draw_prior(start, rng.standard_normal((count, size)), np.zeros(size, bool), rng)
+    z = problem.prior_draws(start, count, rng)
     for name in sorted(solver.structure.constrained):
         own = z[:, (part := solver.layout.slices[name])]
         for end in (np.fmin.reduce(own, None), np.fmax.reduce(own, None)):

@@ -209,7 +209,7 @@ def equilibrated(
 
 
 def better_bridge(warmup: Warmup) -> Chains:
-    """With more proposals, if the evidence would otherwise hold up the run.
+    """The chains with more proposals for each move, if the evidence would hold up the run.
 
     As much work then goes to them as to the steps, which balances the two sides of the bridge.
     """

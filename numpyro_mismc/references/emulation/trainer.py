@@ -12,7 +12,6 @@ from ...emulator.regression import correlation
 from ...emulator.scales import input_scale, without_sentinels
 from ...model.extrapolation import Extrapolation
 from ...model.given import Given, given, inputs_of, sensitivity
-from ...model.problem import Problem
 from .emulated import Emulated, Layer
 from .recalled import Recalled
 from .solves import Solves
@@ -28,18 +27,13 @@ def batch_size(wanted: float) -> int:
     return min(BATCH_STEP * math.ceil(wanted / BATCH_STEP), LARGEST_BATCH)
 
 
-def prior_draws(problem: Problem, level: Level, count: int, rng: Rng) -> Array:
-    z = rng.standard_normal((count, problem.at(level).layout.size))
-    return problem.draw_prior(level, z, np.zeros(z.shape[1], bool), rng)
-
-
 class Trainer:
     """For emulators of the levels that are `alike` to `base`."""
 
     def __init__(self, solves: Solves, base: Level, rng: Rng) -> None:
         self.solves, self.base, self.rng, self.problem = solves, base, rng, solves.problem
         self._ports = self.problem.at(base).opened.ports
-        self.prior = prior_draws(self.problem, base, 2 * MOST_INPUTS, rng)
+        self.prior = self.problem.prior_draws(base, 2 * MOST_INPUTS, rng)
         self.set_scales(np.ones((1, self._ports[-1].outputs.stop)))
 
     def set_scales(self, outputs: Array) -> None:

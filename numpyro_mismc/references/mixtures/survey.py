@@ -43,8 +43,7 @@ class Surveyor:
         problem, self._quantiles = runner.problem, None
         self.size = problem.at(level).layout.size
         if not problem.at(level).structure.standard:
-            normals = rng.standard_normal((TRUE_DRAWS, self.size))
-            draws = problem.draw_prior(level, normals, np.zeros(self.size, bool), rng)
+            draws = problem.prior_draws(level, TRUE_DRAWS, rng)
             self._quantiles = np.sort(np.nan_to_num(draws, posinf=0.0, neginf=0.0), axis=0)
 
     def _draws(self, count: int) -> Array:
