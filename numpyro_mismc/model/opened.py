@@ -89,8 +89,8 @@ class Opened:
             feeding = (
                 port.stage + 1 for j, port in enumerate(ports) if id(inputs[k]) in reached[j]
             )
-            rest = max(feeding, default=0), bool(factors & reached[k])
-            ports.append(Port(call_of(names[k]), shapes[1][k], *slices, *rest))  # type: ignore[arg-type]
+            stage, read = max(feeding, default=0), bool(factors & reached[k])
+            ports.append(Port._make([call_of(names[k]), shapes[1][k], *slices, stage, read]))
         self.ports, self.stages = tuple(ports), range(1 + max(port.stage for port in ports))
         self.moves_prior = any(id(results.get("prior")) in own for own in reached)
         self.key = (jaxprs.identity(self._jaxpr), program.tree)
@@ -123,7 +123,7 @@ class Emulators(NamedTuple):
 
     def run(self, opened: Opened, z: jax.Array) -> tuple[Any, Any]:
         """The program's results under the emulators, and the log chance that every solve works."""
-        constants, log_chance = opened.program.constants, 0.0
+        constants, log_chance = opened.program.constants, jnp.zeros(())
         coarse = fine = jnp.zeros(opened.output_size)
         for stage in opened.stages:  # a box that feeds on another takes its coarsest outputs
             inputs = opened(constants, coarse, z)[1]

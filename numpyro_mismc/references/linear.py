@@ -8,10 +8,11 @@ from ..model.problem import STEP_COST
 from ..smc.metric import fit_covariance
 from ..smc.mixture import PRIOR, Mixture, with_prior
 from ..smc.sample import Sample, weighted
-from .base import ONE_STEP_SHARE, Fit, Reference, Refusal, weighted_draws
+from .base import Fit, Reference, Refusal, weighted_draws
 from .context import Context
 from .integration.marginal import MarginalTarget
 from .mixtures.fitting import best_refit, clustered
+from .mixtures.reference import GOOD_SHARE
 from .population import Population
 
 # Draws with their field, which show that the true weights are the marginal's; and their cost.
@@ -65,8 +66,7 @@ class LinearField(Reference):
         draws = weighted_draws(context, level, mixture, checked)
         share = min(share, draws.share)
         reason = f"its weights have an effective share of {share:.0%}"
-        # A low share costs time, where the chains that would take over can miss a ledge altogether.
-        if share < ONE_STEP_SHARE:
+        if share < GOOD_SHARE:
             return Refusal(reason)
         fit = cls(mixture=mixture).ready(context, level, draws, reason)
         return fit._replace(schedule=fit.schedule._replace(together=TOGETHER))

@@ -105,8 +105,9 @@ class Conditional(NamedTuple):
         """log L, over the field's prior; and the log prior of h."""
         mean, precision, log_determinant, at_zero, log_prior = self.given(solve, h)
         peak = at_zero + _dots(mean * precision, mean) / 2
-        # Where the noise all but vanishes that sum cancels, and its rounding could make a mode.
-        if (rows := np.isfinite(at_zero) & (np.abs(at_zero) > CANCELLING)).any():
+        # Where the noise is nothing beside the data or the field, rounding could make a false mode.
+        size = np.maximum(np.abs(at_zero), precision.max(axis=1))
+        if (rows := np.isfinite(at_zero) & (size > CANCELLING)).any():
             x = mean[rows] if self.basis is None else product(mean[rows], self.basis)
             peak[rows] = solve(self.joined(h[rows], x)).log_likelihood - _dots(x, x) / 2
         return peak - log_determinant / 2, log_prior

@@ -4,6 +4,7 @@ import ctypes
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import copy_context
 
 from .processes import is_halted
 
@@ -16,13 +17,13 @@ def guarding_exits() -> Iterator[None]:
     process, real_exit, libc = os.getpid(), os._exit, ctypes.CDLL(None)
 
     def python_exit(status: int) -> None:
-        if os.getpid() == process and is_halted.get(None):  # which is set only during a solve
+        if os.getpid() == process and is_halted in copy_context():  # as it is during a solve
             raise SystemExit(status)
         real_exit(status)
 
     @ctypes.CFUNCTYPE(None, ctypes.c_void_p)
     def c_exit(_: object) -> None:
-        if os.getpid() == process and is_halted.get(None):
+        if os.getpid() == process and is_halted in copy_context():
             real_exit(1)
 
     with ExitStack() as stack:

@@ -28,7 +28,8 @@ def kill_tree(leader: int, alive: bool = True) -> None:
     """End a process group, and any descendant that has left it, as those of mpirun do."""
     tree: list[psutil.Process] = []
     with suppress(psutil.Error):
-        tree = [root := psutil.Process(leader), *root.children(recursive=True)] if alive else []
+        if alive:
+            tree = [psutil.Process(leader), *psutil.Process(leader).children(recursive=True)]
     for number, patience in ((signal.SIGTERM, GRACE), (signal.SIGKILL, 0.0)):
         with suppress(OSError):
             os.killpg(leader, number)

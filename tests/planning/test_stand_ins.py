@@ -176,3 +176,10 @@ def test_the_guard_rises_only_if_the_suppressed_region_holds_a_mode(edge, better
         assert mender.mend(population) is None
         finer = guard(context, population, mender.limits)
     assert (finer and finer.stand_in) == better
+
+
+def test_a_start_is_too_coarse_if_the_next_level_drops_even_a_thin_ledge():
+    change = np.zeros(1000)
+    assert not too_far(change, 0.25, slack=3)
+    change[:4] = -20.0
+    assert too_far(change, 0.25, slack=3)

@@ -86,7 +86,7 @@ class Solves:
         self, requests: Sequence[SolveRequest], tables: list[Array], stage: int, derived: int
     ) -> None:
         """The outputs of the calls of one stage, which may feed on those before."""
-        wanted, places = {}, list[tuple[Array, Port, list[Any]]]()
+        wanted, places = dict[Any, Any](), list[tuple[Array, Port, list[Any]]]()
         for (level, z, assumed), table in zip(requests, tables, strict=True):
             inputs = inputs_of(self.problem, level, z, table)
             for number, port in enumerate(self.problem.at(level).opened.ports):
@@ -142,9 +142,9 @@ class Solves:
                 usual = np.where(known, outputs, 0.0).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
                 known |= given(self.problem, level, z, outputs).failed[:, None]
                 for port in self.problem.at(level).opened.ports:
-                    known[:, port.outputs] |= (
-                        not port.read and ~known[:, port.outputs].any(1)[:, None]
-                    )
+                    if not port.read:
+                        own = known[:, port.outputs]
+                        own |= ~np.any(own, axis=1, keepdims=True)
                 outputs = np.where(known, outputs, usual)
             table = (self._examples if assumed is None else self._forecasts)[level]
             table |= {row.tobytes(): own for row, own in zip(z, outputs, strict=True)}

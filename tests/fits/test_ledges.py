@@ -1,0 +1,31 @@
+"""Scales that the data bound on one side only, so that a ledge holds a few percent of the mass."""
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from scipy import special, stats
+
+from tests.support import assert_matches, fit
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_random_walk_with_unknown_scales_and_vague_priors(seed):
+    rng, seen = np.random.default_rng(11), np.r_[:12, 24:36]
+    y = (np.cumsum(0.3 * rng.normal(size=36)) + 0.2 * rng.normal(size=36))[seen]
+
+    def model():
+        step, noise = (numpyro.sample(name, dist.LogNormal(0, 2.5)) for name in ("step", "noise"))
+        path = numpyro.sample("path", dist.GaussianRandomWalk(step, 36))
+        numpyro.sample("y", dist.Normal(path[seen], noise), obs=y)
+
+    values, axes = np.linalg.eigh(np.minimum.outer(seen, seen) + 1.0)
+    a, b = np.meshgrid(*[np.linspace(-14, 3, 341)] * 2)
+    sds = np.sqrt(np.exp(2 * a)[..., None] * values + np.exp(2 * b)[..., None])
+    logs = stats.norm.logpdf(axes.T @ y, 0, sds).sum(-1) + stats.norm.logpdf([a, b], 0, 2.5).sum(0)
+    truth = {"noise": np.sum(special.softmax(logs) * np.exp(b))}
+    truth["log_evidence"] = special.logsumexp(logs) + 2 * np.log(0.05)
+    bulk = special.softmax(np.where(b > -4, logs, -np.inf))
+    result = fit(model, rng_key=seed)
+    assert_matches(result, truth, unlike={"noise": np.sum(bulk * np.exp(b))})
+    assert result["increments"].attrs["reference"] == "linear"
