@@ -18,6 +18,14 @@ gc.set_threshold(50_000)  # JAX's caches fill a worker with objects that each co
 # Dear cases of what another test, or a benchmark, also checks. Without them CI stays under 20
 # minutes on two slow cores. `pytest -m long` runs them.
 LONG = {
+    "test_a_solver_that_ends_its_process_costs_that_solve[sys.exit-True]",
+    "test_a_killed_fit_repeats_the_solve_under_way_and_four_more[27-store]",
+    "test_a_sentinel_costs_about_as_many_solves_as_nan[1e+20]",
+    "test_light_modes_behind_a_black_box",
+    "test_the_derivative_of_a_complex_output_follows_jax[jacobian]",
+    "test_a_random_walk_with_unknown_scales_and_vague_priors[1]",
+    "test_a_random_walk_with_unknown_scales_and_vague_priors[2]",
+    "test_a_random_walk_with_unknown_scales_and_vague_priors[3]",
     "test_a_narrow_feature_is_found[in its own box]",
     "test_a_solver_that_ends_its_process_costs_that_solve[chdir-True]",
     "test_a_solver_that_ends_its_process_costs_that_solve[exit in C-True]",

@@ -175,10 +175,11 @@ class Runner:
                         number = finished.get(timeout=POLL)
                     except queue.Empty:
                         continue
-                    reply = running.pop(number).result()
+                    reply = running[number].result()
                     self.crew.heard.add(reply.worker)
                     if reply.report:
                         ledger.add(reply.report)
+                    del running[number]  # only now, or an interrupt could lose its solves
                     if reply.missing:
                         submit(number, allowed[number], in_full=True)
                     elif not reply.starved:

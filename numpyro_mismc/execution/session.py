@@ -61,8 +61,7 @@ def _solve_unused_calls(runner: Runner, solved: set[str]) -> None:
 def _with_first_solves(runner: Runner, own_executor: bool) -> Runner:
     """They show where each black box can run, whether it repeats, and whether it is complex."""
     problem, memory = runner.problem, runner.problem.model.ledger.memory
-    boxes = {call.box for call in problem.at(problem.start).program.calls}
-    traced = {box.key: box.complex_parts for box in boxes}
+    calls = problem.at(problem.start).program.calls
     allow_concurrency(problem, own_executor)  # before the workers are sent their copies
     refuse_shared_stores(runner)
     try:
@@ -71,12 +70,16 @@ def _with_first_solves(runner: Runner, own_executor: bool) -> Runner:
         trial += check_repeats(runner, checked_once=bool(trial))
         _solve_unused_calls(runner, {source.place for source, _ in trial})
     except TraceAgain as again:
-        for box in boxes:
-            box.complex_parts = again.complex_parts.get(box.key, box.complex_parts)
+        for call in calls:
+            call.box.complex_parts = again.complex_parts.get(
+                call.source.place, call.box.complex_parts
+            )
         jax.clear_caches()
         problem = problem.with_model()
-        calls = problem.at(problem.start).program.calls
-        if traced == {call.box.key: call.box.complex_parts for call in calls}:
+        if all(
+            a.outputs == b.outputs
+            for a, b in zip(calls, problem.at(problem.start).program.calls, strict=True)
+        ):
             raise
         return _with_first_solves(runner.on(problem), own_executor)
     confirm_stores(runner, problem.start)  # before anything is written to them

@@ -106,6 +106,12 @@ def sensitivity(problem: Problem, level: Level, z: Array, outputs: Array, factor
     return _run(problem, opened, tag, slopes, outputs, z, factors)
 
 
+def outputs_read(problem: Problem, level: Level, z: Array, values: Given) -> Array:
+    """Those by which log L has a slope at any of these points."""
+    slopes = sensitivity(problem, level, z, values.outputs, np.zeros(values.quantities.shape))
+    return np.count_nonzero(np.nan_to_num(slopes), axis=0) > 0
+
+
 def sites(problem: Problem, level: Level, z: Array, outputs: Array) -> dict[str, Array]:
     """As `Problem.sites`, with no solve."""
     opened = problem.at(level).opened

@@ -18,14 +18,13 @@ from ..references.emulation.solves import SolveRequest
 from ..references.emulation.trainer import BATCH_STEP, Trainer, batch_size
 from ..references.population import StandIn
 from ..smc.annealing import Annealer, hotter
-from .pilot_chains import POPULATION, PilotChains, abreast, first_positions
+from .pilot_chains import LAST_STAGES, POPULATION, PilotChains, abreast, first_positions
 
 # A search takes at most this many solves, or this share of those so far, in this many batches.
 SOLVES, SHARE, BATCHES = 64, 0.25, 4
 # Standard deviations of its error by which log L may rise. Under a Gaussian likelihood, the outputs
 # would then have to be wrong by twice as many.
 OPTIMISM = 2.0
-LAST_STAGES = 3  # at the final temperature, to reach the floor of each basin
 OVER_THE_PRIOR = 4 * BATCH_STEP  # solves: the first batch, and as many again where it knows least
 
 

@@ -42,6 +42,7 @@ from .limits import StartLimits
 from .mode_search import OVER_THE_PRIOR, judged
 from .moving import resumed
 from .on_levels import OnLevels
+from .pilot_chains import caught_up
 from .plain_levels import with_extrapolation
 from .plan import Plan
 from .stand_ins import VARIANCE_LIMITS, too_far
@@ -121,8 +122,11 @@ class OnEmulator(Steps):
         if not trail:
             return OnLevels(context, self.options, why)
         learner.search()
+        before = len(learner.chains.trail[-1].z)
         learner.chains.adopt_strays(*judged(learner.trainer, learner.emulated))
         start, stage = plain(learner.start), learner.chains.trail[-1]
+        if len(stage.z) > before:
+            stage = caught_up(start.target(context.runner), stage, self.rng)
         population = Population(start, [stage], learner.chains.target.evaluate(stage.z))
         population = resumed(context, population, start, StartLimits(self.problem, self.method))
         return OnLevels(context, self.options, why, population)

@@ -22,6 +22,7 @@ POPULATION = 2 * CHAINS
 # From twice as much the chains wait for solves before they move at all.
 TRUSTED = 2.0
 LARGEST_ERROR = 2.5  # times that, which one point counts for at most
+LAST_STAGES = 3  # at the final temperature, to reach the floor of each basin
 MOST_STAGES = 12  # between two batches of solves
 SETTLED = 0.8  # of the flattened posterior's power, from which the chains have arrived
 FLATTEST, LEAST_FLAT = 0.3, 0.9  # powers of the likelihood
@@ -45,6 +46,16 @@ def abreast(positions: Positions) -> Positions:
     """With equal likelihoods, so that the next stage keeps every chain that has any."""
     alive = np.isfinite(positions.log_likelihood)
     return positions._replace(log_likelihood=np.where(alive, 0.0, -np.inf))
+
+
+def caught_up(target: CoupledTarget, stage: Positions, rng: Rng) -> Positions:
+    """Let chains that have just joined reach the floor of their mode before any is dropped."""
+    kernel = kernel_for(target, stage.z)
+    stage = stage._replace(step_sizes=np.full_like(stage.step_sizes, kernel.tuning.first))
+    annealer = Annealer(kernel, stage, rng)
+    for _ in range(LAST_STAGES):
+        stage = annealer.stage(target, abreast(stage), stage.temperature)
+    return stage
 
 
 def apart_from(cloud: Array, points: Array) -> Array:

@@ -11,6 +11,7 @@ from scipy.special import softmax
 from ..arrays import Array
 from ..errors import MISMCError, MISMCWarning, OptionError
 from ..storage.result import group, optional_group
+from .labels import element_places
 
 SAME_DATA = 1e-6  # relative; one model may have had its data in float32
 
@@ -91,15 +92,18 @@ def by_level(result: Any, var_names: str | list[str] | None = None) -> pd.DataFr
     if optional_group(result, "levels") is None:
         raise MISMCError("This result was stored without its `levels` group. Fit it again.")
     levels = group(result, "levels")
-    elements = levels["element"].values.tolist()
+    places = element_places(levels)
+    elements = levels.get("label", levels["element"]).values.tolist()
     names = [var_names] if isinstance(var_names, str) else var_names or elements
-    chosen = {n: [e for e in elements if e == n or e.startswith(f"{n}[")] for n in names}
+    chosen = {
+        n: [n] if n in places else [e for e in elements if e.startswith(f"{n}[")] for n in names
+    }
     if unknown := [name for name, found in chosen.items() if not found]:
         raise OptionError(f"`var_names` has {unknown}, but the elements are {elements[:20]}.")
     index = pd.MultiIndex.from_arrays(levels["level"].values.T, names=directions)
     frames = {}
     for element in dict.fromkeys(e for found in chosen.values() for e in found):
-        own = levels["estimate"].sel(element=element)
+        own = levels["estimate"].isel(element=places[element])
         table = pd.DataFrame(own.values, index, own["stat"].values)
         finest = table.iloc[-1]
         frames[element] = table.assign(

@@ -21,6 +21,12 @@ def stored_name(name: str) -> str:
     return name.replace("/", ".")
 
 
+def element_places(table: xr.Dataset) -> dict[str, int]:
+    """Each element's place in a table, by its position in its site and by its label, which wins."""
+    named = (table[name].values.tolist() for name in ("element", "label") if name in table.coords)
+    return {name: place for names in named for place, name in enumerate(names)}
+
+
 def element_names(name: str, axes: Sequence[Iterable[Any]]) -> list[str]:
     """Such as "x[0, 1]", for each combination of the axes' labels."""
     if not axes:

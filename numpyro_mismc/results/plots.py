@@ -10,7 +10,7 @@ from ..arrays import TINY, Array
 from ..errors import MISMCError, OptionError
 from ..storage.result import group, optional_group
 from .comparison import by_level
-from .labels import element_names
+from .labels import element_names, element_places
 from .summary import summary
 
 if TYPE_CHECKING:
@@ -141,8 +141,10 @@ def plot_rates(result: Any, quantity: str | None = None, axes: Any = None) -> Ar
 def plot_history(result: Any, quantity: str | None = None, ax: Any = None) -> "Axes":
     """The estimate after each round against the cost so far, within 1.96 mcse plus the bias."""
     table = group(result, "history")
-    name = _pick(quantity, table["element"].values.tolist())
-    mean, mcse, bias = table["estimate"].sel(element=name).transpose("stat", "round").values
+    places = element_places(table)
+    name = _pick(quantity, sorted(places, key=places.__getitem__))
+    own = table["estimate"].isel(element=places[name])
+    mean, mcse, bias = own.transpose("stat", "round").values
     ax, cost, reach = _axes(ax, 1, 1).item(), table["cost"].values, 1.96 * mcse + bias
     ax.fill_between(cost, mean - reach, mean + reach, alpha=0.2, linewidth=0)
     ax.errorbar(cost, mean, reach, fmt="o-", capsize=3)
@@ -159,8 +161,9 @@ def plot_by_level(result: Any, quantity: str | None = None, ax: Any = None) -> "
     own error, and the band is that of the continuum value.
     """
     table = by_level(result)
-    name = _pick(quantity, table.index.unique("element").tolist())
-    table = table.loc[name]
+    elements = element_places(group(result, "levels"))
+    name = _pick(quantity, sorted(elements, key=elements.__getitem__))
+    table = (table if name in table.index else by_level(result, name)).loc[name]
     levels = table.index.to_frame().to_numpy()
     depth = levels - levels[0]
     diagonal = (depth == np.minimum(depth.max(axis=1)[:, None], depth.max(axis=0))).all(axis=1)

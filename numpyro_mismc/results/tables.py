@@ -72,14 +72,19 @@ def distribution_tables(run: Run) -> dict[str, xr.Dataset]:
     return tables
 
 
-def _small_elements(layout: Layout, labels: Labels) -> tuple[list[str], list[int]]:
-    """The names and columns of the evidence and of each element of the small sites."""
-    names, columns = ["log_evidence"], [0]
+def _small_elements(layout: Layout, labels: Labels) -> tuple[dict[str, Any], list[int]]:
+    """The coordinates and columns of the evidence and of each element of the small sites.
+
+    `element` names one by its position, and `label` by the user's `coords`.
+    """
+    names, labelled, columns = ["log_evidence"], ["log_evidence"], [0]
     for name, part in layout.slices.items():
         if part.stop - part.start <= MAX_HISTORY:
-            names += element_names(stored_name(name), labels.along(name, layout.shapes[name]))
+            shape = layout.shapes[name]
+            names += element_names(stored_name(name), [range(n) for n in shape])
+            labelled += element_names(stored_name(name), labels.along(name, shape))
             columns += range(1 + part.start, 1 + part.stop)
-    return names, columns
+    return {"element": names, "label": ("element", labelled)}, columns
 
 
 def indices(problem: Problem, rows: int) -> dict[str, Any]:
@@ -93,7 +98,7 @@ def levels(study: ConvergenceStudy, labels: Labels) -> xr.Dataset:
     found = fixed_levels(study, np.array(columns))
     level = (("index", "direction"), np.array([row.level for row in found], int))
     estimate = (("index", "stat", "element"), np.array([row[1:] for row in found]))
-    coords = {"stat": ["mean", "mcse", "error", "error_mcse"], "element": names}
+    coords = {"stat": ["mean", "mcse", "error", "error_mcse"], **names}
     return xr.Dataset({"level": level, "estimate": estimate}, indices(problem, len(found)) | coords)
 
 
@@ -119,7 +124,7 @@ def history(run: Run, labels: Labels) -> xr.Dataset:
     names, columns = _small_elements(run.problem.quantities, labels)
     table = np.array([[e.mean, e.mcse, e.bias] for _, e in run.history])[..., columns]
     cost, rounds = ("round", [cost for cost, _ in run.history]), np.arange(len(run.history))
-    coords = {"round": rounds, "stat": ERRORS, "element": names}
+    coords = {"round": rounds, "stat": ERRORS, **names}
     return xr.Dataset({"estimate": (("round", "stat", "element"), table), "cost": cost}, coords)
 
 

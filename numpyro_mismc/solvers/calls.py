@@ -6,7 +6,7 @@ import os
 import shutil
 import threading
 import time
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass
@@ -56,9 +56,14 @@ class Box:
         self.workers = Workers(self.name, functions, self.timeout)
         self.may_crash = os.name == "posix"  # and is not known to run elsewhere
         self.complex_parts: tuple[int, ...] = ()  # of its outputs, as its solves have shown
-        code = getattr(self.function, "__code__", None)
+        code = getattr(getattr(self.function, "func", self.function), "__code__", None)
         # The same in every process, and for a box that the model makes anew in each of its runs.
         self.key = self.name, code and code.co_filename, code and code.co_firstlineno
+
+    @property
+    def may_move(self) -> bool:
+        """Whether it is for a trial to decide that it runs in processes of its own."""
+        return self.may_crash and self.on_error == "reject" and not self.timeout
 
     @property
     def reuses(self) -> bool:
@@ -73,7 +78,7 @@ class Failed(Exception):
 class TraceAgain(MISMCError):
     """A solve has shown that the box's outputs are complex, which its next call will know."""
 
-    complex_parts: dict[Hashable, tuple[int, ...]]  # by the box's key, for other processes
+    complex_parts: dict[str, tuple[int, ...]]  # by the call's place, for other processes
 
 
 def call_named(name: str) -> "Call | None":
@@ -123,7 +128,8 @@ class Call:
 
     @property
     def isolated(self) -> bool:
-        return bool(self.box.timeout or (self._ledger and self.box.key in self._ledger.isolated))
+        moved = self.box.may_move and self._ledger and self.box.key in self._ledger.isolated
+        return bool(self.box.timeout or moved)
 
     def _leave(self) -> None:
         self._ledger = None
@@ -178,7 +184,7 @@ class Call:
                 "they mark a failure, return NaN. If not, make the box outside the model, and call "
                 "it once on plain numbers that give complex outputs."
             )
-            again.complex_parts = {box.key: box.complex_parts}
+            again.complex_parts = {self.source.place: box.complex_parts}
             raise again from None
         except Exception as error:
             if isinstance(error, Misshapen):

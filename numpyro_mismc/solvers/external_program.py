@@ -67,6 +67,12 @@ class ExternalProgram:
         self.__name__, self._outside = Path(self.command[0]).name, os.path.abspath(self.command[0])
         self._warm: set[bool] = set()
 
+    def files(self) -> list[Path]:
+        """The program, any file that its command names, and those of a fixed template."""
+        named = [Path(shutil.which(part) or part) for part in self.command]
+        inside = self.template.rglob("*") if isinstance(self.template, Path) else ()
+        return sorted(path for path in (*named, *inside) if os.path.isfile(path))
+
     def _first_alone(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Libraries that handle such files, FloPy among them, are not thread-safe at first use."""
         with nullcontext() if (function is self.read) in self._warm else _warming:

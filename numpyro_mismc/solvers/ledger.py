@@ -91,8 +91,10 @@ class Ledger:
             self.left, self.counts = self.left + report.unused, self.counts + report.counts
         for key, seconds in report.times.items():
             self.timed(*key, *seconds)
-        for source, solve in report.solves:
+        while report.solves:  # what an interrupt leaves of them is added by a second call
+            source, solve = report.solves[0]
             self.memory.add(source, [solve])
+            del report.solves[0]
         if self._closed:
             self.memory.close()
 

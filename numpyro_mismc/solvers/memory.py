@@ -133,6 +133,12 @@ class Memory:
             if not (self.read_only and store.path == self.checkpoint):
                 store.add(own)
 
+    def withdraw(self, solves: Sequence[Solve]) -> None:
+        """Drop some of a check's solves, which have proved not to be the solver's true answers."""
+        with self._lock:
+            for table in self._held_back, self._unsent:
+                table[:] = [own for own in table if not any(own[1] is solve for solve in solves)]
+
     def unsent(self) -> list[tuple[Source, Solve]]:
         with self._lock:
             solves, self._unsent = self._unsent, []

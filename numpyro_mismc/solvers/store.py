@@ -112,6 +112,7 @@ class Store:
 
     def __init__(self, path: Path) -> None:
         self.path, self._lock, self._label, self._spared = path, threading.RLock(), "", set[int]()
+        self._retried, self._mended = set[bytes](), False  # whether a stored failure now works
         with self._reporting():
             path.parent.mkdir(parents=True, exist_ok=True)
             self._file = sqlite3.connect(
@@ -193,6 +194,12 @@ class Store:
         commonest = f"SELECT kind {own} GROUP BY kind ORDER BY count(*) DESC LIMIT 1"
         spared = self._rows(f"SELECT id {own} ORDER BY kind DESC, id DESC LIMIT 1", earlier)
         latest = f"SELECT id {own} AND kind = ({commonest}) ORDER BY id DESC LIMIT ?2"
+        # So are the first failure and any at the end, since their cause may have passed.
+        failed = "FROM solves WHERE id > ?1 AND failure != ''"
+        spared += self._rows(f"SELECT min(id) {failed}", earlier)
+        spared += self._rows(
+            f"SELECT id {failed} AND id > (SELECT coalesce(max(id), 0) {own})", earlier
+        )
         self._spared = {
             number for (number,) in spared + self._rows(latest, earlier, RECHECKED * ended)
         }
@@ -204,12 +211,17 @@ class Store:
     def replayed(self, kind: Kind, inputs: Array) -> Solve | None:
         if self.earlier >= self._opened:
             return None
-        query = f"SELECT id, outputs, seconds, failure FROM solves WHERE {OF_KIND} AND digest = ?"
+        query = (
+            f"SELECT id, outputs, seconds, failure FROM solves WHERE {OF_KIND} AND digest = ? "
+            "ORDER BY failure"
+        )
         for number, outputs, seconds, failure in self._rows(query, *kind.texts, _digest(inputs)):
             if self.earlier < number <= self._opened:
                 self.mark = max(self.mark, number)
                 solve = Solve(kind, inputs, np.frombuffer(outputs, "<f8"), seconds, failure)
-                return None if number in self._spared else solve
+                doubted = number in self._spared or (failure and self._mended)
+                self._retried |= {inputs.tobytes()} if failure and doubted else set()
+                return None if doubted else solve
         return None
 
     def end_replay(self) -> None:
@@ -228,6 +240,7 @@ class Store:
         count = 0
         with self._writing():
             for kind, inputs, outputs, seconds, failure in solves:
+                self._mended |= not failure and inputs.tobytes() in self._retried
                 if failure or self.find(kind, inputs) is None:
                     self._rows("INSERT OR IGNORE INTO kinds VALUES (NULL, ?, ?, ?)", *kind.texts)
                     self._rows(

@@ -3,6 +3,7 @@
 That process runs this file as a script. It imports nothing of the package, and so starts quickly.
 """
 
+import hashlib
 import os
 import pickle
 import shutil
@@ -11,7 +12,7 @@ from collections.abc import Callable
 from contextlib import chdir, suppress
 from multiprocessing.connection import Connection
 from multiprocessing.reduction import ForkingPickler
-from types import FunctionType
+from types import FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -26,6 +27,33 @@ def _called(function: Callable[..., Any], *arguments: Any) -> Any:
             return function(*arguments)
     except SystemExit as error:
         raise RuntimeError(f"it exited with {error.code!r}") from error
+
+
+def is_users(module: Any) -> bool:
+    """Whether a module is the user's own, rather than a script, a library or part of Python."""
+    path, name = vars(module).get("__file__") or "", module.__name__
+    installed = "-packages" in path or path.startswith(os.path.dirname(os.__file__))
+    return (
+        bool(path) and not installed and name.partition(".")[0] not in ("__main__", "numpyro_mismc")
+    )
+
+
+def _digest(value: Any) -> bytes | None:
+    if isinstance(value, type):  # which is pickled by its name alone
+        value = [own for own in vars(value).values() if isinstance(own, int | float | str | dict)]
+    with suppress(Exception):
+        return hashlib.blake2b(cloudpickle.dumps(value)).digest()
+    return None
+
+
+def module_state(names: list[str]) -> dict[tuple[str, str], bytes | None]:
+    """A digest of each variable in these modules."""
+    return {
+        (name, variable): _digest(value)
+        for name in names
+        for variable, value in list(getattr(sys.modules.get(name), "__dict__", {}).items())
+        if variable.isidentifier() and not variable.startswith("__")
+    }
 
 
 class UserSide:
@@ -51,6 +79,12 @@ class UserSide:
             return NotImplemented
         self.held[key[0]] = key, value[1]
         return value[0]
+
+    def modules(self) -> dict[tuple[str, str], bytes | None]:
+        """The state of the solver's own module, and of all the user's that have been imported."""
+        own = getattr(getattr(self._function, "func", self._function), "__module__", None)
+        modules = [(name, m) for name, m in list(sys.modules.items()) if isinstance(m, ModuleType)]
+        return module_state([n for n, m in modules if is_users(m) or n == own != "__main__"])
 
     def holds(self, key: tuple[Any, Any]) -> bool:
         return key[0] in self.held and self.held[key[0]][0] == key

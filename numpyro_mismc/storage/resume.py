@@ -25,6 +25,7 @@ from ..planning.plan import Plan
 from ..planning.steps import Options
 from ..references.context import Context
 from ..references.sampler import PILOT
+from ..solvers.edits import marks
 from ..version import __version__
 from .folder import IDENTITIES, Folder
 from .sealed import as_it_was_read, earlier_journal, take_earlier_solves
@@ -105,7 +106,11 @@ def _compare_earlier(checkpoint: Folder, problem: Problem, settings: Settings) -
 def opened(folder: Any, runner: Runner, settings: Settings) -> Iterator[Checkpoint]:
     """The checkpoint, with the black boxes' stores ready to replay an earlier run of this fit."""
     problem, memory = runner.problem, runner.problem.model.ledger.memory
-    memory.label = digest(settings.seed, settings.goal.tol, settings.goal.num_particles)
+    calls, seen = problem.at(problem.start).program.calls, set[int]()
+    code = [
+        mark for own in calls if folder or own.box.store for mark in marks(own.box.function, seen)
+    ]
+    memory.label = digest(settings.seed, settings.goal.tol, settings.goal.num_particles, code)
     if not isinstance(folder, str | os.PathLike | None):
         raise OptionError(f"`checkpoint` must be the path of a folder, not {folder!r}.")
     with closing(Checkpoint() if folder is None else Folder(folder)) as checkpoint:
@@ -114,7 +119,7 @@ def opened(folder: Any, runner: Runner, settings: Settings) -> Iterator[Checkpoi
             memory.checkpoint = checkpoint.store_of_solves() if problem.is_black_box else None
             # Until the folder is known to be this fit's, it must take none of its solves.
             memory.read_only = bool(checkpoint.earlier_version or checkpoint.names("identity"))
-        for call in problem.at(problem.start).program.calls:
+        for call in calls:
             memory.stores(call.source)
         yield checkpoint
 

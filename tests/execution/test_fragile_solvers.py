@@ -1,5 +1,6 @@
 """A solver that ends its process costs one solve, and a fit that is killed repeats next to none."""
 
+import importlib
 import json
 import multiprocessing
 import os
@@ -15,7 +16,8 @@ from scipy import stats
 
 import numpyro_mismc as mismc
 from numpyro_mismc.execution.isolating import isolate
-from numpyro_mismc.execution.session import running
+from numpyro_mismc.execution.session import checked, running
+from numpyro_mismc.solvers.edits import marks
 from tests.fits.one_input import GRID
 from tests.fragile_fit import EDGE
 from tests.solvers.test_black_box import through
@@ -84,6 +86,36 @@ def test_only_a_solver_that_is_the_same_elsewhere_is_moved(monkeypatch):
     monkeypatch.setattr(np, "set_up_here", 3.0, raising=False)
     assert stays_here(lambda x, level: getattr(np, "set_up_here", 1.0) * x)
     assert stays_here(lambda x, level: np.set_up_here * x)
+
+
+def test_a_setting_of_the_users_module_that_the_trial_point_does_not_show_keeps_it_here(
+    tmp_path, monkeypatch
+):
+    (tmp_path / "capped.py").write_text("LIMIT = 1e9\ndef solver(x, level): return min(x, LIMIT)")
+    monkeypatch.syspath_prepend(tmp_path)
+    module = importlib.import_module("capped")
+    assert not stays_here(module.solver)
+    module.LIMIT = 1.5
+    assert stays_here(module.solver)
+
+
+def test_an_answer_from_elsewhere_that_was_rejected_is_not_stored(tmp_path, monkeypatch):
+    monkeypatch.setattr(np, "set_up_here", 3.0, raising=False)
+    box = mismc.black_box(
+        lambda x, level: getattr(np, "set_up_here", 1.0) * x, (), store=tmp_path / "db"
+    )
+    with running(through(box), (Y,), None, None, False) as runner:
+        checked(runner, False)
+    table = mismc.read_solves(tmp_path / "db")
+    assert len(table) and (table["outputs"] == 3 * table["inputs"]).all()
+
+
+def test_an_edit_of_a_solver_or_of_its_helper_shows_and_other_data_do_not():
+    def made(text, **data):
+        exec(f"def helper(x): return {text}\ndef solver(x): return helper(x) + shift", data)
+        return list(marks(data["solver"], set()))
+
+    assert made("x", shift=0) == made("x", shift=1) != made("min(x, 1.5)", shift=0)
 
 
 def test_a_solver_with_a_pool_of_its_own_under_a_timeout(tmp_path):

@@ -9,18 +9,9 @@ from scipy import stats
 
 import numpyro_mismc as mismc
 from models.support.exact import on_grid
+from tests.fits.decay_solver import decay
 
-TIMES = np.linspace(0.3, 3, 6)
 READINGS, NOISE = np.array([1.07, 0.83, 0.51, 0.42, 0.27, 0.2]), 0.04
-
-
-def decay(x, level, times=TIMES):
-    """The midpoint rule for u' = -k u, of second order. x holds the logs of u(0) and of 2 k."""
-    first, rate = np.exp(x[..., :1]), np.exp(x[..., 1:]) / 2
-    if level == np.inf:
-        return first * np.exp(-rate * times)
-    step = rate * times / 2 ** (level + 1)
-    return first * (1 - step + step**2 / 2) ** 2 ** (level + 1)
 
 
 def decay_model(solve, level=None):

@@ -55,7 +55,7 @@ def test_work_that_no_latent_touches_is_counted_apart():
 
 def test_a_black_box_is_recognised():
     box = mismc.black_box(np.sin, ())
-    program = Program(jax.make_jaxpr(box)(1.0), None)
+    program = Program(jax.make_jaxpr(box)(1.0), jax.tree.structure({"y": 0}))
     assert [call.box for call in program.calls] == [box]
     assert len(Opened(program).ports) == 1
     assert not program.may_call_back

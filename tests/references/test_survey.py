@@ -16,10 +16,9 @@ def test_a_survey_finds_about_the_right_masses_under_a_prior_that_is_not_normal(
     model, truth = spike_slab()
     with running(model, (), None, None, False) as runner:
         survey = Surveyor(runner, (), rng).survey(2**15, 4096, 3)
+        x = runner.problem.sites((), survey.particles.z)[0]["x"]
     assert survey.log_evidence == pytest.approx(truth["log_evidence"][0], abs=0.05)
-    assert (np.abs(survey.particles.z) > 0.01).mean() == pytest.approx(
-        0.129, abs=0.02
-    )  # 0.2 in the prior
+    assert (np.abs(x) > 0.01).mean() == pytest.approx(0.129, abs=0.02)  # 0.2 in the prior
 
 
 def cut_up(z):

@@ -106,7 +106,9 @@ CASES = [
 
 
 @pytest.mark.parametrize(("check", "model", "options"), CASES, ids=[case[0] for case in CASES])
-def test_it_fires_and_is_stored(check, model, options, tmp_path, capsys):
+def test_it_fires_and_is_stored(check, model, options, tmp_path, capsys, request):
+    if check in ("mixing", "overlap"):  # these are of chains, which a linear field does not need
+        request.getfixturevalue("no_integration")
     with pytest.warns(mismc.MISMCWarning) as caught:
         result = fit(model, **options)
     message = mismc.diagnose(reloaded(result, tmp_path))[check]

@@ -180,3 +180,7 @@ def test_by_level_names_elements_as_summary_does():
     result = fit(model, coords={"well": ["north", "south"]}, dims={"head": ["well"]})
     names = mismc.by_level(result, "head").index.unique("element").tolist()
     assert names == ["head[north]", "head[south]"] == mismc.summary(result, "head").index.tolist()
+    for name in ("head[1]", "head[south]"):
+        assert mismc.by_level(result, name).index.unique("element").tolist() == [name]
+        assert name in mismc.plot_history(result, name).get_title()
+        assert name in mismc.plot_by_level(result, name).get_title()

@@ -183,3 +183,25 @@ def test_a_fit_that_has_stopped_does_not_wait_for_a_reader(tmp_path):
         context.run(is_halted.set, lambda: True)
         with pytest.raises(CancelledError):
             context.run(store.add, [])
+
+
+@pytest.mark.parametrize("mended", [False, True])
+def test_a_killed_fits_failures_are_replayed_only_while_the_first_fails_again(mended, tmp_path):
+    kind, failing = Kind("[]", packing(()), packing(())), [1, 2, 5]
+
+    def solve(x, fails):
+        return Solve(
+            kind, np.array([1.0 * x]), np.array([np.nan if fails else x]), 0.1, "no" * fails
+        )
+
+    with closing(Store(tmp_path / "store")) as store:
+        store.begin("fit")
+        store.add(solve(x, x in failing) for x in range(6))
+    with closing(Store(tmp_path / "store")) as store:
+        store.begin("fit")
+        again = []
+        for x in range(6):
+            if store.replayed(kind, np.array([1.0 * x])) is None:
+                again.append(x)
+                store.add([solve(x, x in failing and not mended)])
+    assert again == ([1, 2, 4, 5] if mended else [1, 4, 5])

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ...arrays import TINY, Array, Level
-from ...model.given import extrapolated, given, sensitivity
+from ...model.given import extrapolated, given, outputs_read
 from ...smc.target import TargetConfig, single
 from .correcting import States, corners, emulated_term
 from .emulated import Emulated
@@ -31,7 +31,6 @@ class Forecasts(NamedTuple):
 def forecast_sites(emulated: Emulated, sample: Posterior) -> tuple[Array, bool]:
     """By group, whether it is a forecast; and whether any comes from a call that is read too."""
     problem, base, (z, *_, values) = emulated.problem, emulated.base, sample.points
-    slopes = sensitivity(problem, base, z, values.outputs, 0 * or_zero(values.quantities))
     ports = [port for _, port in emulated.calls]
     read = np.concatenate([np.full(port.rows * port.shape[-1], port.read) for port in ports])
 
@@ -40,7 +39,7 @@ def forecast_sites(emulated: Emulated, sample: Posterior) -> tuple[Array, bool]:
         change = or_zero(given(problem, base, z, outputs).quantities) - or_zero(values.quantities)
         return sample.groups.mean(np.append(0.0, change.any(axis=0))) > 0
 
-    unread = ~read | ~or_zero(slopes).any(axis=0)
+    unread = ~read | ~outputs_read(problem, base, z, values)
     return moved_by(unread), bool(moved_by(unread & read).any())
 
 

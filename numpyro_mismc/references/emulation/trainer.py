@@ -11,7 +11,7 @@ from ...emulator.design import most_telling
 from ...emulator.regression import correlation
 from ...emulator.scales import input_scale, without_sentinels
 from ...model.extrapolation import Extrapolation
-from ...model.given import Given, given, inputs_of, sensitivity
+from ...model.given import Given, given, inputs_of, outputs_read, sensitivity
 from .emulated import Emulated, Layer
 from .recalled import Recalled
 from .solves import Solves
@@ -34,6 +34,8 @@ class Trainer:
         self.solves, self.base, self.rng, self.problem = solves, base, rng, solves.problem
         self._ports = self.problem.at(base).opened.ports
         self.prior = self.problem.prior_draws(base, 2 * MOST_INPUTS, rng)
+        # The outputs that the likelihood reads, of which alone a wild value marks a failure.
+        self._read = np.zeros(self._ports[-1].outputs.stop, bool)
         self.set_scales(np.ones((1, self._ports[-1].outputs.stop)))
 
     def set_scales(self, outputs: Array) -> None:
@@ -81,7 +83,10 @@ class Trainer:
             inputs, outputs = port.inputs_in(tables[port.read][0]), tables[port.read][1]
             own = Solved(inputs, np.array([*map(port.outputs_in, outputs)]), np.zeros(len(inputs)))
             own = self._recalled.added_to(own, call, layer)
-            own = own._replace(outputs=np.array([*map(without_sentinels, own.outputs)]))
+            cleaned = np.array([*map(without_sentinels, own.outputs)])
+            own = own._replace(
+                outputs=np.where(port.outputs_in(self._read).any(axis=0), cleaned, own.outputs)
+            )
             found.append(own if len(layer) > 1 else self.tangents.added_to(own, call))
         return found
 
@@ -98,7 +103,9 @@ class Trainer:
         Some `typical` points and their values show which outputs matter. `precision` is 1 over each
         quantity's scale.
         """
-        (z, values), solved = typical, {layer: self._solved(layer) for layer in layers}
+        z, values = typical
+        self._read |= outputs_read(self.problem, self.base, z, values)
+        solved = {layer: self._solved(layer) for layer in layers}
         factors = precision * self.rng.standard_normal((len(z), len(precision)))
         slopes, boxes = sensitivity(self.problem, self.base, z, values.outputs, factors), []
         for call, port in enumerate(self._ports):
