@@ -18,6 +18,14 @@ gc.set_threshold(50_000)  # JAX's caches fill a worker with objects that each co
 # Dear cases of what another test, or a benchmark, also checks. Without them CI stays under 20
 # minutes on two slow cores. `pytest -m long` runs them.
 LONG = {
+    "test_the_spike_and_the_slab_are_both_found[behind a black box]",
+    "test_two_directions_of_which_one_ends",
+    "test_subjects_under_vmap_share_one_emulator",
+    "test_a_rough_forecast_takes_no_more_solves_of_the_calibration",
+    "test_a_solver_that_gives_only_its_chi_square",
+    "test_a_narrow_feature_is_found[in the same box]",
+    "test_a_solver_that_ends_its_process_costs_that_solve[os._exit-False]",
+    "test_other_methods_and_kernels_use_the_emulator[{'method': 'mismc'}]",
     "test_a_solver_that_ends_its_process_costs_that_solve[sys.exit-True]",
     "test_a_killed_fit_repeats_the_solve_under_way_and_four_more[27-store]",
     "test_a_sentinel_costs_about_as_many_solves_as_nan[1e+20]",

@@ -92,6 +92,8 @@ def test_a_solver_too_rough_to_learn_goes_on_from_its_population(monkeypatch):
 
     monkeypatch.setattr(learning, "MOST_SOLVES", 0)
     monkeypatch.setattr(on_emulator, "OnLevels", hand_over)
+    # The bound is on learning. Catching up is the first of the stages on true solves.
+    monkeypatch.setattr(on_emulator, "caught_up", lambda target, stage, rng: stage)
     box, calls = counted(rough, 6)
     with pytest.raises(HandedOver, match="too rough") as caught:
         fit(decay_model, box, np.inf)
