@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
-from ..arrays import Array
 from ..convergence.spot_check import LEAST_WORK, WORK_SHARE, Budget, Expectation, SpotCheck
 from ..estimators.rounds import Run
 from ..execution.repeatability import solved_in_turn
@@ -22,8 +22,10 @@ class Guards(NamedTuple):
     repeat_gap: float = 0.0  # between two solves of one input, in nats or posterior sds
 
 
-def _repeat_gap(runner: Runner, run: Run, z: Array) -> float:
-    start, study = run.plan.config.start, run.study
+def _repeat_gap(runner: Runner, run: Run) -> float:
+    """At the most central of the plan's points, since any one of them may lie far in a tail."""
+    start, study, points = run.plan.config.start, run.study, run.plan.points
+    z = points[[cdist(points, points).sum(axis=1).argmin()]]
     (one,), other = (
         runner.gather([Task(Problem.outputs, (start, z))]),
         solved_in_turn(runner, start, z),
@@ -52,5 +54,5 @@ def run_guards(runner: Runner, run: Run, depth: int | None, elapsed: float) -> G
     z = run.plan.points
     budget = Budget(depth, work, max(WORK_SHARE * elapsed, LEAST_SECONDS))
     # This comes first, since `max_solves` has kept its solves for it.
-    gap = _repeat_gap(runner, run, z[:1]) if run.problem.is_black_box else 0.0
+    gap = _repeat_gap(runner, run) if run.problem.is_black_box else 0.0
     return Guards(spot_checks(runner, run.plan.config.start, z, _expectations(run), budget), gap)

@@ -2,6 +2,7 @@
 
 import threading
 import time
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -173,10 +174,15 @@ def test_solves_overlap_only_on_request(parallel, overlaps):
 
 
 def test_a_solver_that_answers_differently_is_noticed():
-    rng = np.random.default_rng(0)
+    seen = Counter()
 
     def noisy(size):
-        return through(mismc.black_box(lambda x, _: x + size(x) * rng.normal(), ()), finest=0)
+        def solver(x, _):
+            """Two random answers may agree by chance, so each repeat drifts by a fixed step."""
+            seen[float(x)] += 1
+            return x + size(x) * seen[float(x)]
+
+        return through(mismc.black_box(solver, ()), finest=0)
 
     with pytest.raises(mismc.MISMCError, match="different answers to the same input"):
         fit(noisy(lambda x: 0.1), Y)
