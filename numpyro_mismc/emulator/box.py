@@ -98,17 +98,24 @@ def _better_logged(kernel: Kernel, cloud: Cloud, examples: Examples) -> Array:
     return positive & (few.attention @ gain > 0) & (np.ptp(few.values, axis=0) > 0)
 
 
+def scale_of_outputs(
+    values: Array, weights: Array, logs: Array, solved: list[Solved], outputs: Array, slopes: Array
+) -> OutputScale:
+    """From the first layer's weighted values. `outputs` and `slopes` are as in `learn_box`."""
+    every = np.vstack([level for own in solved for level in own.outputs])
+    for own in solved[1:]:
+        logs = logs & (own.outputs[:, own.worked] > 0).all(axis=(0, 1))
+    sizes = np.abs(np.nan_to_num(np.where(logs, slopes * outputs, slopes), posinf=0.0, neginf=0.0))
+    scale = output_scale(values, weights, logs, np.quantile(sizes, 0.75, 0))
+    return with_bounds(scale, solved[0].outputs[0], every)
+
+
 def _output_scale(
-    kernel: Kernel, cloud: Cloud, solved: list[Solved], outputs: Array, slopes: Array
+    kernel: Kernel, cloud: Cloud, solved: list[Solved], *effects: Array
 ) -> OutputScale:
     examples = _examples(cloud, solved[0], solved[0].outputs[0])
-    every = np.vstack([level for own in solved for level in own.outputs])
     logs = _better_logged(kernel, cloud, examples)
-    for own in solved[1:]:
-        logs &= (own.outputs[:, own.worked] > 0).all(axis=(0, 1))
-    sizes = np.abs(np.nan_to_num(np.where(logs, slopes * outputs, slopes), posinf=0.0, neginf=0.0))
-    scale = output_scale(examples.values, examples.attention, logs, np.quantile(sizes, 0.75, 0))
-    scale = with_bounds(scale, solved[0].outputs[0], every)
+    scale = scale_of_outputs(examples.values, examples.attention, logs, solved, *effects)
     layers = (_examples(cloud, own, own.values(scale)) for own in solved)
     return with_components(scale, np.vstack([v.values / v.remoteness[:, None] for v in layers]))
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays import TINY, Array
 
+MOST_INPUTS = 256  # independent ones for a kernel, whose metric has their number squared
 LOG_GAIN = 0.95  # an input is logged if that narrows it by this factor, at its geometric mean
 RANK_CUT = 1e-10  # of the largest variance; a field made from few latents has none beyond them
 OFF_PLANE = 1e-3  # prior sds of an input, which is more than that cut leaves out
@@ -25,37 +26,51 @@ def _logged(values: Any, logs: Array, xp: Any) -> Any:
 
 
 class InputScale(NamedTuple):
-    """From a solver's inputs to uncorrelated ones, of unit variance under the prior."""
+    """From a solver's inputs to uncorrelated ones, of unit variance under the prior.
+
+    A `wide` one only scales each input, so that slopes on a field are as smooth as its prior.
+    """
 
     logs: Array
     centre: Array
-    basis: Array
+    basis: Array  # a matrix, or a factor for each input
+
+    @property
+    def wide(self) -> bool:
+        return self.basis.ndim == 1
 
     def __call__(self, inputs: Any, xp: Any = np) -> Any:
-        return (_logged(inputs, self.logs, xp) - self.centre) @ self.basis
+        offsets = _logged(inputs, self.logs, xp) - self.centre
+        return offsets * self.basis if self.wide else offsets @ self.basis
 
 
-def input_scale(inputs: Array) -> InputScale:
-    """From draws of the prior, which cost no solves."""
+def input_scale(inputs: Array, shares: Array | float = 1.0, most: int = MOST_INPUTS) -> InputScale:
+    """From draws of the prior, which cost no solves. It is wide if over `most` vary independently.
+
+    Inputs then count by their `shares`, so that a scalar is not lost beside a field.
+    """
     positive = inputs.min(axis=0) > 0
     logged = _logged(inputs, positive, np)
     narrowed = logged.std(axis=0) * np.exp(np.where(positive, logged.mean(axis=0), 0.0))
     logs = positive & (narrowed < LOG_GAIN * inputs.std(axis=0))
     values = _logged(inputs, logs, np)
-    sd = np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), np.inf)
+    sd = np.where(shares * np.ptp(values, axis=0) > 0, values.std(axis=0), np.inf)
     _, sizes, axes = np.linalg.svd((values - values.mean(axis=0)) / sd, full_matrices=False)
-    rank = max(int((sizes**2 > RANK_CUT * sizes[0] ** 2).sum()), 1)
+    if (rank := max(int((sizes**2 > RANK_CUT * sizes[0] ** 2).sum()), 1)) > most:
+        return InputScale(logs, values.mean(axis=0), np.sqrt(shares) / sd)
     sizes = np.where(sizes > 0, sizes, 1.0)[:rank] / np.sqrt(len(inputs))
     return InputScale(logs, values.mean(axis=0), axes[:rank].T / sizes / sd[:, None])
 
 
 def spanned(scale: InputScale, prior: Array, inputs: Array) -> Array:
-    """Which inputs lie in the plane of those `prior` draws, off which the scale is blind."""
+    """By input, whether these lie in the plane of the `prior` draws, off which it is blind."""
     plain = _logged(prior, scale.logs, np) - scale.centre
-    loadings = np.linalg.lstsq(scale(prior), plain)[0]
-    off = _logged(inputs, scale.logs, np) - scale.centre - scale(inputs) @ loadings
-    slack = OFF_PLANE * plain.std(axis=0) + RANK_CUT * np.abs(scale.centre)
-    return (np.abs(off) <= slack).all(axis=1)
+    off = _logged(inputs, scale.logs, np) - scale.centre
+    if scale.wide:
+        off = off * (scale.basis == 0)
+    else:
+        off = off - scale(inputs) @ np.linalg.lstsq(scale(prior), plain)[0]
+    return np.abs(off) <= OFF_PLANE * plain.std(axis=0) + RANK_CUT * np.abs(scale.centre)
 
 
 class OutputScale(NamedTuple):

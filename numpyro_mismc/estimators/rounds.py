@@ -244,7 +244,7 @@ def _rounds(run: Run, sampler: IslandSampler, limit: TimeLimit, reserve: float) 
         _take_probes(run)
         spare = 0
     for number in range(MAX_ROUNDS):
-        if plan.doubts.stopped and run.history:
+        if (plan.doubts.stopped or plan.doubts.uncorrected) and run.history:
             return
         name, draws = f"round-{number:03d}-{chain}", speed.seconds(reserve) or 0.0
         stored = checkpoint.load(name)

@@ -78,6 +78,21 @@ def allow_concurrency(problem: Problem, own_executor: bool) -> None:
         box.concurrent = bool(box.parallel) or (box.parallel is None and own_executor)
 
 
+def _refuse_random(problem: Problem, names: str) -> None:
+    """A simulator that ignores its seed is still right, but its stored solves cannot be checked."""
+    if not problem.model.stochastic:
+        raise MISMCError(
+            f"Black box {names} gave different answers to the same input. If it is a random "
+            "simulator, declare it with stochastic=True. If not, make it keep nothing from one "
+            "solve to the next."
+        )
+    if problem.model.ledger.memory.checkpoint or any(box.store for box in _boxes(problem)):
+        raise MISMCError(
+            f"Black box {names} gave different answers to the same input and `seed`. Draw all its "
+            "random numbers from that seed, or leave out `store` and `checkpoint`."
+        )
+
+
 def _repeats(runner: Runner) -> bool:
     """Whether two passes agree. If they do not, find out why, and raise or mend it."""
     problem, level, boxes = runner.problem, runner.problem.start, _boxes(runner.problem)
@@ -98,10 +113,8 @@ def _repeats(runner: Runner) -> bool:
     if (np.isnan(in_turn) != np.isnan(again)).any():
         return False  # a solver that fails now and then, which the fit counts and warns of
     if _grossly_different(in_turn, again):
-        raise MISMCError(
-            f"Black box {names} gave different answers to the same input. Seed or remove its "
-            "randomness, and make it keep nothing from one solve to the next."
-        )
+        _refuse_random(problem, names)
+        return False
     if together and (not runner.local or any(box.parallel for box in boxes)):
         raise MISMCError(
             f"Black box {names} gives wrong answers when several solves run at once."

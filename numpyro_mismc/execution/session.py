@@ -9,7 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..errors import OptionError, OutOfSolves, TimeLimitError
+from ..errors import MISMCError, OptionError, OutOfSolves, TimeLimitError
+from ..limits import MAX_INPUTS
 from ..model.audit import audit_points, audited
 from ..model.data import bind
 from ..model.given import inputs_of, solve_call
@@ -26,6 +27,8 @@ from .repeatability import allow_concurrency, check_repeats, refuse_outer_handle
 from .runner import Crew, OutOfTime, Runner, Task
 from .stores import confirm_stores, refuse_shared_stores
 from .worker import numerics
+
+FEWEST_CALLS = 16  # for any answer: the checks of the solver, and an emulator's smallest batch
 
 
 def _no_answer_yet(runner: Runner) -> str:
@@ -56,6 +59,28 @@ def _solve_unused_calls(runner: Runner, solved: set[str]) -> None:
                 )
                 inputs = opened.ports[number].inputs_in(every)[0]
             runner.gather([Task(solve_call, (start, number, inputs))])
+
+
+def _refuse_before_any_solve(problem: Problem) -> None:
+    solver, ledger = problem.at(problem.start), problem.model.ledger
+    program = solver.program
+    if problem.model.stochastic and (
+        obstacle(program)
+        or any(port.rows > 1 and port.call.box.stochastic for port in solver.opened.ports)
+    ):
+        raise MISMCError(
+            "Each solve of a stochastic black box needs a seed of its own, so it cannot be called "
+            "under vmap, jit, scan or cond. Call it in a Python loop, or move the loop inside it."
+        )
+    widest = max(program.calls, key=lambda call: call.inputs.size)
+    if min(widest.inputs.size, solver.layout.size) > MAX_INPUTS:
+        raise MISMCError(
+            f"Black box {widest.box.name!r} takes {widest.inputs.size:,} inputs, and the limit is "
+            f"{MAX_INPUTS:,}. Give the field fewer cells, and refine it inside the solver."
+        )
+    stored = ledger.memory.checkpoint or any(call.box.store for call in program.calls)
+    if ledger.most < FEWEST_CALLS and not stored:
+        raise OutOfSolves
 
 
 def _with_first_solves(runner: Runner, own_executor: bool) -> Runner:
@@ -97,6 +122,7 @@ def checked(runner: Runner, own_executor: bool) -> Runner:
     runner.prepare_with(Problem.prepare_prior)
     runner.prepare(dict.fromkeys(problem.refinements(problem.start).values(), COMPARED))
     if problem.is_black_box:
+        _refuse_before_any_solve(problem)
         runner = _with_first_solves(runner, own_executor)
     return runner.on(audited(runner.problem))
 

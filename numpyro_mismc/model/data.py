@@ -7,13 +7,21 @@ from typing import Any
 
 import jax
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 
 from ..errors import OptionError
 from ..solvers.ledger import Ledger
+from ..solvers.seeds import seeded_by
 from .correction import Correction
 from .extrapolation import Extrapolation
 from .levels import at_level, pinned_levels
 from .opened import Emulators
+
+
+def hidden_normal(name: str) -> Any:
+    """A standard normal latent of the library's own, which no result shows."""
+    return numpyro.sample(f"<mismc:{name}>", dist.Normal())
 
 
 def as_array(value: Any) -> Any:
@@ -52,9 +60,11 @@ class BoundModel:
     emulators: Emulators | None = None  # for its black boxes
     cost_rates: tuple[float | None, ...] = ()  # as timed, by direction
     ledger: Ledger = field(default_factory=Ledger)
+    stochastic: bool = False  # whether any of its black boxes takes a seed
 
     def __call__(self) -> Any:
-        return self.function(*self.args, **self.kwargs)
+        with seeded_by(hidden_normal("seeds") if self.stochastic else 0.0):
+            return self.function(*self.args, **self.kwargs)
 
     def with_arrays(self) -> "BoundModel":
         """The same call, with array-like data converted to arrays, and float32 to float64."""

@@ -46,8 +46,8 @@ def check_nested(
     z, block = rng.standard_normal((POINTS, high.layout.size)), high.layout.positions(low.layout)
     low_values, low_prior = _latents(problem, coarse, z[:, block], workload)
     high_values, high_prior = _latents(problem, fine, z, workload)
-    for name, part in low.layout.slices.items():
-        value = low_values[name]
+    for name, value in low_values.items():
+        part = low.layout.slices[name]
         pairs = (
             (value, high_values[name][tuple(map(slice, value.shape))]),
             (low_prior[:, part], high_prior[:, block[part]]),

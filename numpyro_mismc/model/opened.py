@@ -13,11 +13,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ..arrays import Array
 from ..emulator.box import BoxFunction
 from ..errors import MISMCError
 from ..solvers.calls import Call
+from ..solvers.user_side import SEED
 from . import jaxprs
 from .programs import Program, call_of
 
@@ -37,6 +39,13 @@ class Port(NamedTuple):
     @property
     def rows(self) -> int:
         return math.prod(self.shape[:-1])
+
+    @property
+    def shares(self) -> Array:
+        """Each input's share in its own array. That of a seed is 0, as nothing can be learned."""
+        names, shapes, _ = self.call.inputs
+        parts = zip(names or [None], map(math.prod, shapes), strict=True)
+        return np.concatenate([np.full(n, (name != SEED) / max(n, 1)) for name, n in parts])
 
     def inputs_in(self, every: Any) -> Any:
         """Its own among those of all the calls, with a row for each solve."""

@@ -69,6 +69,8 @@ class Problem:
                 raise
             model = model.with_arrays()  # a list or a Series fails in arithmetic with JAX values
             first = Solver(model, {}, self.stopped)
+        if not model.stochastic and any(call.box.stochastic for call in first.program.calls):
+            first = Solver(model := replace(model, stochastic=True), {}, self.stopped)
         self.model, self.directions = model, first.structure.directions
         self.start: Level = tuple(direction.start for direction in self.directions)
         self.finest = tuple(MAX_LEVEL if d.finest is None else d.finest for d in self.directions)
@@ -136,7 +138,7 @@ class Problem:
     def with_emulators(self, emulators: Emulators, level: Level) -> "Problem":
         """A JAX problem with no levels, in which emulators answer for one level's black boxes."""
         pinned = at_level(self.model.function, **self.named(level))
-        model = replace(self.model, function=pinned, emulators=emulators)
+        model = replace(self.model, function=pinned, emulators=emulators, cost_rates=())
         other = Problem(model, self.stopped, Solver(model, {}, self.stopped, self.at(level).layout))
         other.quantities = self.quantities
         return other

@@ -269,7 +269,7 @@ class Solver:
 
     def latents(self, z: Array) -> tuple[dict[str, Array], Array]:
         """The latent sites, and the log prior of each coordinate."""
-        names = tuple(self.layout.shapes)
+        names = [name for name in self.layout.shapes if name in self.structure.sites]
         return self._select(
             "latents", lambda o: ({n: o["sites"][n] for n in names}, o["prior"]), z, CHECK
         )

@@ -18,6 +18,9 @@ from .extrapolating import ratio_of, steps_between
 from .stand_ins import VARIANCE_LIMITS
 
 HARMLESS = 0.02  # nats: a layer's error that takes no more than the fewest solves to correct
+# The same for a simulator's noise, under which weights vary little; and the factor by which that
+# must fall, as it does by 1.4 where a level doubles the replicates.
+NOISY = 1.5, 1.15
 REVIVED = 5.0  # nats below the chains' median log L, down to which a failed point is plausible
 
 
@@ -99,7 +102,8 @@ def base_is_too_coarse(
         coarse, fine = (given(problem, trainer.base, z, own) for own in outputs)
         if (coarse.failed & (fine.logs > np.median(usual) - REVIVED)).any():
             return np.inf
-    return error if max(HARMLESS, least * direct) < error < before / 2 else 0.0
+    harmless, gain = NOISY if problem.model.stochastic else (HARMLESS, 2)
+    return error if max(harmless, least * direct) < error < before / gain else 0.0
 
 
 def true_change(trainer: Trainer, sample: Posterior, start: Level, finer: Level, rng: Rng) -> Array:

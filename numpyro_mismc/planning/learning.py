@@ -10,12 +10,14 @@ from itertools import filterfalse
 import numpy as np
 
 from ..arrays import TINY, Array, Level, shifted
+from ..emulator import linear
 from ..emulator.box import FEWEST_POINTS, MOST_POINTS
 from ..emulator.design import most_telling
 from ..errors import OutOfSolves
 from ..execution.budget import calls_per_point, share_used
 from ..execution.repeatability import REPEATED_SOLVES
 from ..execution.runner import Runner
+from ..goal import DEFAULT_TOL
 from ..model.given import given
 from ..options import RMISMC
 from ..references.context import Context
@@ -38,6 +40,7 @@ MOST_SOLVES, MOST_PER_INPUT = 1000, 100  # that a layer learns from, before it c
 TO_COMPLETE = 0.75  # of `max_solves` or `max_time`, up to which modes are sought and levels added
 # Fits to stored solves alone, before any is made, each time that the chains are this much hotter.
 REREADINGS, HOTTER = 2, 1.2
+FEWEST_BATCHES = 8  # that take chains from the prior to the posterior
 
 
 class Learner:
@@ -61,7 +64,7 @@ class Learner:
         """Learn a first batch, spread over the prior or the `trail`; False if it hardly worked."""
         trainer, first = self.trainer, (self.base,)
         candidates = trail[-1].z if trail else trainer.prior
-        count = int(min(batch_size(max(2 * trainer.size, FEWEST_SOLVES)), self.points_left))
+        count = int(min(self._filled(max(2 * trainer.size, FEWEST_SOLVES)), self.points_left))
         if count < BATCH_STEP:
             raise OutOfSolves
         z = trainer.spread_out(candidates, 3 * count)
@@ -107,14 +110,25 @@ class Learner:
 
     def batch(self, layer: Layer) -> int:
         """The solves that a layer learns from next."""
-        return batch_size(
-            max(GROWTH * self.trainer.own(layer), 1 if layer[1:] else self.trainer.size)
-        )
+        wanted = max(GROWTH * self.trainer.own(layer), 1 if layer[1:] else self.trainer.size)
+        return self._filled(wanted)
+
+    def _filled(self, wanted: float) -> int:
+        """A batch that leaves no worker idle, unless that would leave the cap too few batches."""
+        count, workers = batch_size(wanted), self.context.runner.at_once
+        count = max(count, int(wanted) * self.trainer.wide)  # whose refits are dear
+        if workers <= BATCH_STEP:
+            return count
+        most = max(count, self.problem.model.ledger.most / FEWEST_BATCHES)
+        return int(min(workers * math.ceil(count / workers), most))
 
     def has_room(self, layer: Layer) -> bool:
         """Whether more solves could still improve its regression."""
+        if self.trainer.wide:
+            return self.trainer.own(layer) + self.trainer.inherited(layer) < linear.MOST_SOLVES
         near = max(box.layers[layer].attention.sum() for box in self.emulated.boxes)
-        most = MOST_SOLVES + MOST_PER_INPUT * self.trainer.size
+        noisy = self.problem.model.stochastic  # so that its errors soon stop falling
+        most = MOST_SOLVES * (not noisy) + MOST_PER_INPUT * self.trainer.size
         return near < 0.9 * MOST_POINTS and self.trainer.own(layer) < most
 
     def useful(self, layer: Layer) -> int:
@@ -139,9 +153,12 @@ class Learner:
 
     def follow(self) -> None:
         self.chains.take_up(self.emulated)
-        if self.chains.trail:
+        most = max(self.trainer.size, self.batch((self.base,)))
+        if self.chains.trail and self.trainer.wide:
+            self.chains.press_on()
+            self.cloud = self.chains.gather(most)
+        elif self.chains.trail:
             self.chains.follow(*judged(self.trainer, self.emulated), self.open_axes)
-            most = max(self.trainer.size, self.batch((self.base,)))
             self.cloud = self.chains.gather(max(2 * POPULATION, CANDIDATES * most))
 
     @property
@@ -149,6 +166,12 @@ class Learner:
         return posterior(
             self.emulated, self.cloud, self.chains.temperature * self.cloud.log_likelihood
         )
+
+    def tolerances(self, sample: Posterior) -> Array:
+        """By group. A number of particles counts as the error of so many independent draws."""
+        goal = self.context.settings.goal
+        scale = min((goal.num_particles or 1) ** -0.5 / DEFAULT_TOL, 1.0)
+        return scale * goal.tolerances(sample.groups.names, sample.sd)
 
     def _trained(self, inputs: Array, old: Emulated | None) -> Emulated:
         sample = posterior(self.emulated, self.cloud, self.cloud.log_likelihood)
@@ -161,6 +184,9 @@ class Learner:
     def _request(self, layer: Layer, sizes: Array, count: int) -> list[SolveRequest]:
         """The base level learns from a failure too, and a difference does not."""
         cloud = self.cloud
+        if self.trainer.wide:  # whose slopes are to be averages over the posterior
+            z = self.rng.permutation(cloud.z)[:count]
+            return [SolveRequest(level, z) for level in layer]
         sizes = sizes * np.exp(cloud.log_chance) if layer[1:] else sizes
         z = cloud.z[most_telling(self.emulated.error_correlation(cloud, layer), sizes, count)]
         if layer[:-1] == (self.base,):  # two failed points, in case this level works there
@@ -181,7 +207,9 @@ class Learner:
             ends = zip(layer[0], layer[-1], self.top, strict=True)
             self.top = tuple(min(low, top) if low < high else top for low, high, top in ends)
             self.limits.cap, self.start = self.top, tuple(map(min, self.start, self.top))
-        strays = self.chains.strays(*judged(self.trainer, self.emulated))[0]
+        strays = self.cloud.z[:0]
+        if not self.trainer.wide:
+            strays = self.chains.strays(*judged(self.trainer, self.emulated))[0]
         inputs = self.emulated.at(np.vstack([self.cloud.z, strays])).values.inputs
         self.emulated, method = self._trained(inputs, self.emulated), self.context.settings.method
         if isinstance(method, RMISMC) and method.extrapolate and method.raise_start:
@@ -205,14 +233,15 @@ class Learner:
         """Solve a batch for each of these layers, given the size of its error at each point."""
         first, tangents = (self.base,), self.trainer.tangents
         counts = {own: self.batch(own) for own in errors}
-        derived = tangents.touching(counts[first]) if first in counts else 0
-        counts |= {first: tangents.solves_for(counts[first])} if first in counts else {}
+        derived, left = 0, self.points_left
+        if first in counts:
+            counts[first], derived = tangents.shared_out(counts[first], left)
         if not self._rereads(list(errors)):
-            # A batch stops short of the probes' reserve once, in case it is the last.
-            left, wanted = self.points_left, sum(n * len(own) for own, n in counts.items())
-            share = min(
-                (left - self.reserve if left >= self.reserve + wanted / 4 else left) / wanted, 1
-            )
+            # A batch stops short of the probes' reserve once, in case it is the last. The solves
+            # that measure the bias of an emulator's own answer are never used up.
+            wanted = sum(n * len(own) for own, n in counts.items())
+            kept = self.reserve if left >= self.reserve + wanted / 4 else FEWEST_SOLVES
+            share = min((left - kept - derived * tangents.price) / wanted, 1)
             requests = [
                 request
                 for own, count in counts.items()

@@ -1,31 +1,34 @@
 """The pilot's steps where the stand-in is an emulator of the black boxes.
 
-It learns until another batch of solves would cost more than it saves of the fresh ones that the
-estimate takes. If it proves too rough, the population goes on with true solves.
+Fresh solves correct it by weights. If its errors are large, its chains are spread wider, and take
+more of those. If even that would fail, the population goes on with true solves, or where those are
+out of reach the answer is the emulator's own, with a measured bias.
 """
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from scipy.special import logsumexp
 
 from ..arrays import Array, Level, likelihood_ratio, shifted
+from ..emulator.box import FEWEST_POINTS
 from ..errors import OutOfSolves
-from ..execution.runner import Stop, stop_named
-from ..goal import DEFAULT_TOL
+from ..execution.runner import OutOfTime, Stop, stop_named
 from ..model.nesting import check_nested
 from ..model.opened import obstacle
 from ..references.base import Fit, Search
 from ..references.chains.reference import MarkovChains
 from ..references.context import Context
-from ..references.emulation.emulated import Layer, alike
-from ..references.emulation.errors import variance
-from ..references.emulation.forecasts import UNSEEN_FEATURE, Forecasts, forecast_sites
+from ..references.emulation.bias import measured_bias
+from ..references.emulation.draws import DrawingSampler
+from ..references.emulation.emulated import alike
+from ..references.emulation.forecasts import Forecasts
 from ..references.emulation.reference import FEWEST_SOLVES, EmulatedChains
 from ..references.emulation.sampler import Emulation
 from ..references.emulation.solves import SolveRequest, Solves
-from ..references.emulation.trainer import BATCH_STEP, MOST_INPUTS, Trainer, batch_size
+from ..references.emulation.trainer import BATCH_STEP, Trainer
 from ..references.population import Population, StandIn, plain, temper
 from ..smc.effort import Effort
 from ..solvers.external_program import ExternalProgram
@@ -37,8 +40,17 @@ from .emulated_levels import (
     plausible_failures,
     true_change,
 )
-from .learning import GROWTH, MOST_SOLVES, Learner
+from .fresh_solves import (
+    TO_IMPROVE,
+    improved_forecasts,
+    predicted,
+    solves_needed,
+    with_forecasts,
+    worth_learning,
+)
+from .learning import Learner
 from .limits import StartLimits
+from .many_inputs import axis_to_deepen, is_correctable, worst_layers
 from .mode_search import OVER_THE_PRIOR, judged
 from .moving import resumed
 from .on_levels import OnLevels
@@ -48,14 +60,15 @@ from .plan import Plan
 from .stand_ins import VARIANCE_LIMITS, too_far
 from .steps import Options, Steps
 
-# The variance of the weights falls as n^-1.5 in the n solves that are learned from. So learning
-# pays until the estimate needs this many times fewer fresh ones.
-LEARNING_RATE = 1.5
-# That and the fresh solves' own 1 / n make the error least when 60% of a budget goes to learning.
-# The last batch overshoots, so none is begun past this share.
-TO_IMPROVE = 0.5
-HOPELESS = 3.0  # variance of the weights, past which fresh solves cannot be trusted to correct it
-CHAINS_SHARE, SOLVES_SHARE = 0.45, 0.7  # of `tol`, for the errors of its chains and of fresh solves
+HOPELESS = 3.0  # variance of the weights, past which a few fresh solves cannot correct it
+# Fresh solves that judge a rough emulator. Its weights' variance must be under an eighth of that.
+ROUGH_SOLVES, ROUGH_SHARE = 512, 1 / 8
+CHAINS_SHARE = 0.45  # of `tol`, for the error of its chains
+# A linear emulator's answer is first tried at about this many solves over tol squared, as the
+# aquifers of benchmarks/ would need.
+LINEAR_SOLVES = 5.0
+MEASURING = 24  # fresh solves, which give the bias of an emulator's own answer to about 15%
+OWN_TOL = 0.06  # that the chains then aim for at least, as the bias is seldom less
 NEW_MODE = 0.1  # share of the chains in a new place, from which the search is made again
 MOST_RELEARNINGS = 3  # from probes that found it far worse than it seemed
 ROUGH_TOL = 0.1  # the loosest that the chains aim for, at which they still show whether they mix
@@ -88,10 +101,9 @@ class OnEmulator(Steps):
         self._judged: set[Level] = set()  # the levels that it cannot learn, and need not
         self._searched: tuple[Array, Array] | None = None  # what was found, and where chains were
         self._sound: Plan | None = None  # the last that fresh solves have corrected
-        # Whether the likelihood reads some calls and not others.
-        self._apart = (
-            len({port.read for port in self.problem.at(self.problem.start).opened.ports}) > 1
-        )
+        self._rough = False  # its chains stay below the posterior, at the temperature it is fit for
+        self._own_answer = False  # no weights will correct it
+        self._enough = LINEAR_SOLVES * self.goal.typical_draws  # for a linear emulator's answer
         self._set_deadline(options.limit.for_learning)
         for fine in self.problem.refinements(self.problem.start).values():
             check_nested(self.problem, self.problem.start, fine, self.rng, {})
@@ -103,9 +115,7 @@ class OnEmulator(Steps):
     def _begin(self, base: Level, old: Learner | None) -> None:
         """Learn anew on this level. The chains, and any solves there, are kept."""
         learner = Learner(self.context, Trainer(self.solves, base, self.rng), self.limits)
-        if learner.trainer.size > MOST_INPUTS:
-            self.failing = f"a black box has more than {MOST_INPUTS} independent inputs"
-        elif not learner.begin(self.local, old.lifted(base) if old else []):
+        if not learner.begin(self.local, old.lifted(base) if old else []):
             self.failing = "nearly every solve failed"
         self.learner, self._searched = old if old and self.failing else learner, None
 
@@ -118,6 +128,9 @@ class OnEmulator(Steps):
         trail = learner.chains.trail if hasattr(learner, "chains") else []
         if trail and ledger.left < 10 * ledger.counts.total():  # which true solves alone would need
             raise OutOfSolves(why)
+        if trail and learner.trainer.wide:  # and here they would need millions
+            self._own_answer, self._enough, self.failing = True, math.inf, ""
+            return self
         self._set_deadline(self.options.limit.hard)
         if not trail:
             return OnLevels(context, self.options, why)
@@ -131,13 +144,8 @@ class OnEmulator(Steps):
         population = resumed(context, population, start, StartLimits(self.problem, self.method))
         return OnLevels(context, self.options, why, population)
 
-    def _tolerances(self, names: list[str], sd: Array) -> Array:
-        """A number of particles counts as the error that so many independent draws have."""
-        scale = min((self.goal.num_particles or 1) ** -0.5 / DEFAULT_TOL, 1.0)
-        return scale * self.goal.tolerances(names, sd)
-
     def temper(self) -> None:
-        if self.failing or self.stop:
+        if self.failing or self._own_answer:
             return
         progress, learner = self.context.runner.progress, self.learner
         usual = 2 * OVER_THE_PRIOR * learner.trainer.size * self.problem.cost(learner.top)
@@ -148,9 +156,26 @@ class OnEmulator(Steps):
         )
 
     def _too_rough(self) -> Steps:
-        return self._given_up(
-            f"it was still too rough after {self.solves.attempts.total():,} solves"
-        )
+        """Weights from a wider posterior may still correct it, but would not find a hidden mode."""
+        learner = self.learner
+        if learner.chains.hides_a_mode or learner.points_left < ROUGH_SOLVES:
+            solves = self.solves.attempts.total()
+            return self._given_up(f"it was still too rough after {solves:,} solves")
+        self._rough = True
+        return self
+
+    def _for_many_inputs(self) -> Steps | None:
+        learner = self.learner
+        if (axis := axis_to_deepen(learner)) is not None:
+            learner.deepen(axis)
+            return self
+        layers, known = worst_layers(learner), learner.useful((learner.base,))
+        # With few solves left, one more run of the chains is better spent after them.
+        if not layers or (learner.chains.arrived and self._enough <= known < learner.points_left):
+            self._own_answer = True
+            return None
+        learner.improve(dict.fromkeys(layers, np.ones(len(learner.cloud.z))))
+        return self
 
     def _to_go_on(self) -> Steps | None:
         """Mend whatever keeps the chains from the flattened posterior."""
@@ -187,7 +212,7 @@ class OnEmulator(Steps):
     def _with_levels(self) -> Steps | None:
         """Learn each level whose increment would take more solves than learning it does."""
         learner, sample = self.learner, self.learner.posterior
-        emulated, tolerances = learner.emulated, self._tolerances(sample.groups.names, sample.sd)
+        emulated, tolerances = learner.emulated, learner.tolerances(sample)
         for axis in learner.open_axes:
             change = change_to(emulated, sample, shifted(learner.top, axis, -1))
             # Any increment that matters gets a second, which may show the order of the error.
@@ -214,100 +239,40 @@ class OnEmulator(Steps):
                     return self
         return None
 
-    def _predicted(self, read: bool = True) -> tuple[Array, Array, Array]:
-        """By layer: the size of its error at each point, and the variance of one fresh solve by
-        group. Last come the tolerances. Calls that are solved apart are either `read` or not.
-        """
-        sample, emulated = self.learner.posterior, self.learner.emulated
-        tolerances = self._tolerances(sample.groups.names, sample.sd)
-        units = np.diag(emulated.weights(emulated.top))
-        squares = np.nan_to_num(
-            [
-                sample.predicted(emulated, own, self.rng, read if self._apart else None)
-                for own in units
-            ]
-        )
-        chances = sample.chances(squares.sum(axis=0), tolerances)
-        sizes = np.sqrt((squares / tolerances**2).max(axis=-1))
-        return sizes, np.array([variance(own, chances) for own in squares]), tolerances
-
     def _to_save_work(self) -> Steps | None:
-        """Improve the layers whose errors would take more fresh solves than learning does."""
-        learner, cost = self.learner, self.problem.cost
-        sizes, variances, tolerances = self._predicted()
-        fresh = np.array([cost(tuple(map(max, own[-1], learner.start))) for own in learner.layers])
-        price = np.sqrt(variances * fresh[:, None]).sum(axis=0) / (SOLVES_SHARE * tolerances) ** 2
-        counts = (np.sqrt(variances / fresh[:, None]) * price).max(axis=1)
-        errors = dict[Layer, Array]()
-        for layer, size, count, each in zip(learner.layers, sizes, counts, fresh, strict=True):
-            learning = learner.useful(layer) * cost(layer[-1]) / each / LEARNING_RATE
-            if count > max(learning, FEWEST_SOLVES / len(layer)) and learner.has_room(layer):
-                errors[layer] = size
-        if (spread := variances[:, 0].sum()) > HOPELESS and not errors:
+        learner, (errors, spread) = self.learner, worth_learning(self.learner)
+        if spread > HOPELESS and not errors:
             return self._too_rough()
         # It is ready if the solves that are left would give the evidence to a tenth.
         ready = spread < min(HOPELESS, ROUGH_TOL**2 * learner.points_left)
         batches = {layer: learner.batch(layer) for layer in errors}
         if not errors or (ready and not learner.affords(batches, TO_IMPROVE)):
-            return None
+            return self if improved_forecasts(learner) else None
         learner.improve(errors)
         return self
 
-    def _for_forecasts(self) -> Steps | None:
-        """The same for the calls that the likelihood never reads, which are solved on their own."""
-        if not self._apart:
-            return None
-        learner, first = self.learner, (self.learner.base,)
-        (sizes, *_), (spread, *_), tolerances = self._predicted(read=False)
-        known = len(self.solves.examples(first, forecasts=True)[0]) + learner.trainer.inherited(
-            first
-        )
-        count, batch = (
-            np.nanmax(spread / (SOLVES_SHARE * tolerances) ** 2),
-            batch_size(GROWTH * known),
-        )
-        if (
-            count < known / LEARNING_RATE
-            or known > MOST_SOLVES
-            or not learner.affords({first: batch}, TO_IMPROVE)
-        ):
-            return None
-        learner.improve_forecasts(sizes, batch)
-        return self
-
-    def _with_forecasts(self, fewest: int, tolerances: Array, most: float) -> tuple[int, Forecasts]:
-        """The start level's fresh points, and those at which its forecasts are solved."""
-        sample = self.learner.posterior
-        sites, shared = forecast_sites(self.learner.emulated, sample)
-        ratios = (sample.sd / (SOLVES_SHARE * tolerances))[sites]
-        wanted = min(UNSEEN_FEATURE * ratios.max(initial=0.0), most)
-        if shared or not self._apart:
-            fewest = max(fewest, BATCH_STEP * math.ceil(wanted / BATCH_STEP))
-        if not self._apart:
-            return fewest, Forecasts(sites)
-        # The prediction can be far too high, so it is held to what no emulator at all would take.
-        spread = np.fmin(2 * self._predicted(read=False)[1][0], sample.sd**2)
-        rough = np.nanmax(spread / (SOLVES_SHARE * tolerances) ** 2)
-        return fewest, Forecasts(sites, math.ceil(max(min(rough, most), wanted, 1) / fewest))
-
     def mend(self) -> Steps | None:
-        if self.stop:
+        if self._own_answer:
             return None
         if self.failing:
             return self._given_up(self.failing)
-        return (
-            self._rebased()
-            or self._to_go_on()
-            or self._with_levels()
-            or self._to_save_work()
-            or self._for_forecasts()
-        )
+        if self._rough:
+            return self._with_levels()
+        if not self.learner.trainer.wide:
+            return (
+                self._rebased() or self._to_go_on() or self._with_levels() or self._to_save_work()
+            )
+        if is_correctable(self.learner):
+            return self._with_levels() or self._to_save_work()
+        return self._for_many_inputs()
 
     def search(self) -> Steps | None:
         """Search once, and again whenever a search has moved many chains to a new place."""
-        if self.stop:
-            return None
         learner = self.learner
+        if self._own_answer or learner.trainer.wide or not self.problem.has_data:
+            return None
+        if self._rough and learner.chains.hides_a_mode:
+            return self._too_rough()
         if self._searched:
             found, before = self._searched
             if not len(found) or learner.chains.apart(learner.cloud, before).mean() < NEW_MODE:
@@ -322,10 +287,10 @@ class OnEmulator(Steps):
     def _flattening(self) -> tuple[float, float]:
         """A power of the likelihood, and the offset that gives it as much mass as the posterior."""
         chains = self.learner.chains
-        if not chains.arrived:
+        if self._own_answer:
             return 1.0, 0.0
-        logs, power = chains.trail[-1].log_likelihood, chains.final
-        logs, drawn_at = logs[np.isfinite(logs)], chains.temperature
+        logs, drawn_at = chains.trail[-1].log_likelihood, chains.temperature
+        logs, power = logs[np.isfinite(logs)], chains.final if chains.arrived else drawn_at
         return power, logsumexp((1 - drawn_at) * logs) - logsumexp((power - drawn_at) * logs)
 
     def _failures(self) -> Effort:
@@ -358,32 +323,30 @@ class OnEmulator(Steps):
         fit = MarkovChains.fit(context, temper(context, population))
         assert isinstance(fit, Fit)
         assert isinstance(fit.reference, MarkovChains)
-        groups = learner.posterior.groups
-        sd = np.sqrt(groups.mean(np.append(1.0, fit.sample.moments[1])))
-        tolerances = self._tolerances(groups.names, learner.posterior.sd)
-        aim, fewest = np.where(sd > 0, ROUGH_TOL * sd, np.inf), FEWEST_SOLVES
-        forecasts = Forecasts(np.zeros(len(sd), bool))
-        if not self.stop:
-            spread = self._predicted()[1].sum(axis=0)
+        sample = learner.posterior
+        sd = np.sqrt(sample.groups.mean(np.append(1.0, fit.sample.moments[1])))
+        tolerances, own = learner.tolerances(sample), self._own_answer
+        fewest, forecasts, least = FEWEST_SOLVES, Forecasts(np.zeros(len(sd), bool)), OWN_TOL * sd
+        if not own:
+            spread = predicted(learner)[1].sum(axis=0)
             left = max(learner.points_left - learner.reserve, 0)
             most = min(left / 4, self.goal.num_particles or np.inf)
             needed = min(np.nanmax(spread / tolerances**2), most)
+            needed = ROUGH_SOLVES if self._rough else needed
             fewest = max(fewest, BATCH_STEP * int(needed / BATCH_STEP))
-            fewest, forecasts = self._with_forecasts(fewest, tolerances, most)
-            # States that take the error far below what the cap on solves leaves would be wasted.
-            aim = np.fmax(np.minimum(tolerances, aim), np.sqrt(spread / (left + fewest)))
+            fewest, forecasts = with_forecasts(learner, fewest, tolerances, most)
+            least = np.sqrt(spread / (left + fewest))
+        # States that take the error far below what the solves leave would be wasted.
+        aim = np.fmax(np.minimum(tolerances, np.where(sd > 0, ROUGH_TOL * sd, np.inf)), least)
+        aim[0] = 1.0 if own and learner.trainer.wide else aim[0]  # nats
         given = learner.trainer, learner.emulated, runner, tolerances, CHAINS_SHARE * aim, fewest
-        emulation = Emulation(
-            *given, limit.soft, self._failures(), forecasts, corrects=not self.stop
-        )
+        emulation = Emulation(*given, limit.soft, self._failures(), forecasts, corrects=not own)
         search = Search(OVER_THE_PRIOR, cut_short=self._cut_short)
         return fit._replace(
             reference=EmulatedChains(chains=fit.reference.chains, emulation=emulation),
             reason=f"emulator: on its chains, {fit.reason}.",
-            level=learner.emulated.top if self.stop else learner.start,
-            doubts=fit.doubts._replace(
-                search=search, stopped=self.stop, uncorrected=bool(self.stop)
-            ),
+            level=learner.emulated.top if own else learner.start,
+            doubts=fit.doubts._replace(search=search, stopped=self.stop, uncorrected=own),
         )
 
     def _misjudged(self, plan: Plan, tolerances: Array) -> int | None:
@@ -399,6 +362,27 @@ class OnEmulator(Steps):
                     return axis
         return None
 
+    def _with_bias(self, plan: Plan, sampler: DrawingSampler) -> Plan | None:
+        """The emulator's own answer; None if more learning is to lower its bias."""
+        learner, problem, bias = self.learner, self.problem, np.array(np.inf)
+        count, finer = int(min(MEASURING, learner.points_left)), problem.refinements(learner.top)
+        known = all(alike(problem, learner.base, level) for level in finer.values())
+        if known and count >= FEWEST_POINTS and self.stop != "interrupt":
+            self._set_deadline(self.options.limit.soft)
+            with suppress(OutOfTime, OutOfSolves):
+                bias = measured_bias(sampler, count)
+            self._set_deadline(self.options.limit.hard)
+        if bias.ndim and not self.stop and self._enough < math.inf and worst_layers(learner):
+            squares = sampler.groups.mean_square(bias)[1:]
+            if (excess := solves_needed(squares, sampler.emulation.tolerances[1:])) > 1:
+                self._own_answer, self._enough = False, self._enough * max(excess, 2.0)
+                return self._back_to_learning()
+        return plan._replace(reference=replace(plan.reference, bias=bias))  # type: ignore[call-arg]
+
+    def _back_to_learning(self) -> None:
+        self.context.runner.progress.phase("pilot")
+        self._set_deadline(self.options.limit.for_learning)
+
     def confirmed(self, plan: Plan, fit: Fit) -> Plan | None:
         """Probes that find it far worse than it seemed are learned from, and dropped."""
         assert isinstance(plan.reference, EmulatedChains)
@@ -406,13 +390,14 @@ class OnEmulator(Steps):
         assert sampler
         rule = learner.emulated.rule
         plan = with_extrapolation(self.context, plan, fit._replace(reference=plan.reference), rule)
-        if self.stop:
-            return plan
+        if self._own_answer:
+            return self._with_bias(plan, sampler)
         spread = np.nan_to_num(list(sampler.variances.values()))
-        needed = (spread / (SOLVES_SHARE * sampler.emulation.tolerances) ** 2).max()
-        sound, first = spread[:, 0].sum() < HOPELESS, (learner.base,)
+        needed = solves_needed(spread, sampler.emulation.tolerances)
+        most = ROUGH_SHARE * ROUGH_SOLVES if self._rough else HOPELESS
+        sound, first = spread[:, 0].sum() < most, (learner.base,)
         self._sound = plan if sound else self._sound
-        room = self._relearnings < MOST_RELEARNINGS and learner.has_room(first)
+        room = self._relearnings < MOST_RELEARNINGS and learner.has_room(first) and not self._rough
         box = layers_of(learner.base, learner.start, learner.start)
         least = max(min(map(learner.useful, box)), FEWEST_SOLVES)
         wanting = needed > 3 * least and learner.affords({}, TO_IMPROVE)
@@ -420,14 +405,15 @@ class OnEmulator(Steps):
         if sound and not (room and wanting) and axis is None:
             return plan
         self._relearnings += axis is None
-        self.context.runner.progress.phase("pilot")
-        self._set_deadline(self.options.limit.for_learning)
+        self._back_to_learning()
         if axis is not None:
             learner.deepen(axis)
         elif room:
             z = sampler.fresh_points(0, len(sampler.fresh.z)).z
             self.solves.learn([SolveRequest(layer[-1], z) for layer in box])
             learner.refit()
+        elif not self._rough and learner.points_left > ROUGH_SOLVES:
+            self._rough = True
         else:
             self.failing = "fresh solves kept showing it to be far from the truth"
         return None
@@ -441,5 +427,5 @@ class OnEmulator(Steps):
             )
         if self.stop or not hasattr(self.learner, "chains"):
             raise error
-        self.stop = stop_named(error)
+        self.stop, self._own_answer = stop_named(error), True
         return None

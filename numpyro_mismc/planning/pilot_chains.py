@@ -24,10 +24,12 @@ TRUSTED = 2.0
 LARGEST_ERROR = 2.5  # times that, which one point counts for at most
 LAST_STAGES = 3  # at the final temperature, to reach the floor of each basin
 MOST_STAGES = 12  # between two batches of solves
+BLIND_STAGES = 4  # each halves the variance at most, so the slopes of one batch serve the next
 SETTLED = 0.8  # of the flattened posterior's power, from which the chains have arrived
 FLATTEST, LEAST_FLAT = 0.3, 0.9  # powers of the likelihood
 NEIGHBOURS = 8  # whose offsets show a cloud's shape within its modes
 APART = 4.0  # standard deviations in one direction, beyond the usual gap between a cloud's points
+BEYOND_NOISE = 8.0  # times the median miss, which is over five standard deviations
 COPIES = 8  # chains that start from a good solve which lies that far apart
 
 
@@ -89,6 +91,7 @@ class PilotChains:
     def __init__(self, local: Runner, emulated: Emulated, rng: Rng, trail: list[Positions]) -> None:
         self._local, self.rng, self.trail, self._traced = local, rng, trail, local.problem
         self.contradicted, self.cloud = False, trail[-1].z if trail else np.zeros(0)
+        self.hides_a_mode = False
         self._annealer: Annealer | None = None
         self.take_up(emulated)
 
@@ -174,9 +177,9 @@ class PilotChains:
         by_row = [(a[k :: p.rows], b[k :: p.rows]) for p, a, b in rows for k in range(p.rows)]
         return np.any([apart_from(*own) for own in by_row], axis=0)
 
-    def strays(self, solved: Points, truth: Array) -> tuple[Array, bool]:
-        """Of the solves that are as good as the chains: those that lie apart from them, and
-        whether the emulator makes any much worse than its true log L.
+    def strays(self, solved: Points, truth: Array) -> tuple[Array, bool, bool]:
+        """Of the solves that are as good as the chains: those that lie apart from them; whether
+        the emulator makes any much worse than its true log L; and whether that hides a mode.
         """
         emulated, temperature = self.target.evaluate(solved.z), self.temperature
         good = solved.values.prior.sum(axis=1) + temperature * truth > self.least_height()
@@ -184,7 +187,13 @@ class PilotChains:
         strays = good & self.apart(solved, self.cloud)
         # Beside a wall, any error at all can make a likelihood zero.
         wrong = good & (gain > 2 * self.trusted) & (strays | np.isfinite(emulated.log_likelihood))
-        return solved.z[strays], bool(wrong.any())
+        # A noisy solver's good luck also makes strays. Their misses, as distances from the best
+        # fit, are like those of the other solves.
+        both = finite(np.array([emulated.log_likelihood, truth]))
+        misses = np.subtract(*np.sqrt(both.max() - both))
+        usual = np.median(np.abs(misses[good & ~strays])) if (good & ~strays).any() else 0.0
+        hidden = wrong & strays & (misses > BEYOND_NOISE * usual)
+        return solved.z[strays], bool(wrong.any()), bool(hidden.any())
 
     def _join(self, z: Array) -> None:
         """Add chains. The next stage drops those that lag, and brings back the usual number."""
@@ -197,7 +206,7 @@ class PilotChains:
 
     def adopt_strays(self, solved: Points, truth: Array) -> None:
         """Start a few chains from each of the `strays`."""
-        strays, self.contradicted = self.strays(solved, truth)
+        strays, self.contradicted, self.hides_a_mode = self.strays(solved, truth)
         self._join(np.tile(self.rng.permutation(strays), (COPIES, 1))[: POPULATION // 4])
 
     def take_up(self, emulated: Emulated) -> None:
@@ -228,6 +237,15 @@ class PilotChains:
                 break
             self._stage(self.temperature if self.annealer.climbing else self.aim)
             error = self._error(axes)
+
+    def press_on(self) -> None:
+        """A few stages whatever the error, which for a linear emulator never becomes small."""
+        if self.temperature:
+            self.trail[-1] = abreast(self.trail[-1])
+            self._stage(self.temperature)
+        for _ in range(BLIND_STAGES):
+            if not self.arrived:
+                self._stage(self.aim)
 
     def gather(self, count: int) -> Points:
         """At least this many distinct points, if the chains move at all; they become the cloud."""

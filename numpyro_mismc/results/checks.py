@@ -299,7 +299,12 @@ def unmet_tolerance(run: Run) -> Iterator[str]:
 
 
 def uncorrected(run: Run) -> Iterator[str]:
-    if run.plan.doubts.uncorrected:
+    if run.plan.doubts.uncorrected and np.isfinite(run.plan.reference.own_bias()).all():
+        yield (
+            "This answer is the emulator's own: its errors are too large for the solves to correct "
+            "by weights. Fresh solves have measured what they leave, which is `bias`."
+        )
+    elif run.plan.doubts.uncorrected:
         yield (
             "This answer is UNCORRECTED: the fit stopped before fresh solves could check its "
             "emulator. It may be wrong by any amount, so `bias` is infinite, and `mcse` is only "
@@ -350,7 +355,7 @@ def repeatable(guards: Guards) -> Iterator[str]:
         yield (
             "A black box gave different answers to the same input, by "
             f"{guards.repeat_gap:.2g} nats or posterior sds. The estimates are those of a noisier "
-            "model. Seed or remove its randomness, or tighten its tolerance."
+            "model. Declare it with stochastic=True if it is random, or else tighten its tolerance."
         )
 
 

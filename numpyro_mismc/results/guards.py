@@ -54,5 +54,6 @@ def run_guards(runner: Runner, run: Run, depth: int | None, elapsed: float) -> G
     z = run.plan.points
     budget = Budget(depth, work, max(WORK_SHARE * elapsed, LEAST_SECONDS))
     # This comes first, since `max_solves` has kept its solves for it.
-    gap = _repeat_gap(runner, run) if run.problem.is_black_box else 0.0
+    repeats = run.problem.is_black_box and not run.problem.model.stochastic
+    gap = _repeat_gap(runner, run) if repeats else 0.0
     return Guards(spot_checks(runner, run.plan.config.start, z, _expectations(run), budget), gap)

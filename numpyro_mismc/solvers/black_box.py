@@ -15,6 +15,7 @@ from ..errors import MISMCError, OptionError
 from ..options import require_choice, require_positive
 from .calls import Box, Call, TraceAgain
 from .packing import each_array, packing_at, packing_of
+from .seeds import with_seed
 from .store import store_path
 
 Shape = int | Sequence[int] | Mapping[str, int | Sequence[int]]
@@ -53,14 +54,14 @@ def _real_input(value: Any) -> jax.Array:
 class BlackBox(Box):
     """A wrapped solver: `box(parameters, levels)` gives JAX arrays inside a model."""
 
-    def __call__(self, parameters: Any, *levels: Any) -> Any:
+    def __call__(self, given: Any, *levels: Any) -> Any:
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(levels)):
             raise MISMCError(
                 f"Black box {self.name!r} got a latent value after its first argument. Put all "
                 "latent values in the first argument, as an array or a dict of arrays, and the "
                 "levels after it."
             )
-        parameters = each_array(_real_input, parameters)
+        parameters = each_array(_real_input, with_seed(given) if self.stochastic else given)
         outputs = packing_at(self.shape, levels)._replace(complex_parts=self.complex_parts)
         call = Call(self, levels, packing_of(parameters), outputs)
         flat = jnp.concatenate([own.ravel() for own in call.inputs.parts(parameters)])
@@ -68,7 +69,7 @@ class BlackBox(Box):
             try:
                 return outputs.unpacked(jnp.asarray(call.forward(np.array(flat, float))[0]))
             except TraceAgain:
-                return self(parameters, *levels)
+                return self(given, *levels)
 
         def solve(flat: jax.Array) -> jax.Array:
             return _on_host(call.forward, outputs.size, flat)
@@ -103,6 +104,7 @@ def black_box(
     parallel: bool | None = None,
     timeout: float | None = None,
     store: str | os.PathLike[str] | None = None,
+    stochastic: bool = False,
 ) -> BlackBox:
     """Wrap a NumPy function of (parameters, levels) for use inside a model.
 
@@ -130,6 +132,8 @@ def black_box(
         timeout: Seconds for one call, which then always runs in a process of its own. One that
             hangs or dies is killed with its children and tried again. A second time, it has failed.
         store: A SQLite file that keeps every solve, and that later fits learn from.
+        stochastic: Whether the function is a random simulator. It then gets an int `seed` by
+            keyword, or an array of them if it is `batched`, and the fit integrates over that.
     """
     derivatives = [own for own in (vjp, jacobian) if own is not None]
     if not callable(function) or not all(own is True or callable(own) for own in derivatives):
@@ -138,10 +142,14 @@ def black_box(
         raise OptionError("Give `vjp` or `jacobian`, not both.")
     if batched and True in derivatives:
         raise OptionError("A batched black box needs a function for its derivative, not True.")
+    require_choice("stochastic", stochastic, (True, False))
+    if stochastic and derivatives:
+        raise OptionError("A stochastic black box takes no `vjp` or `jacobian`.")
     if on_error not in ("reject", "raise"):
         raise OptionError(f"`on_error` must be 'reject' or 'raise', not {on_error!r}.")
     require_choice("parallel", parallel, (None, True, False))
     if timeout is not None:
         require_positive("timeout", timeout)
     path = None if store is None else store_path(store)
-    return BlackBox(function, shape, vjp, batched, on_error, parallel, jacobian, timeout, path)
+    options = batched, on_error, parallel, jacobian, timeout, path, stochastic
+    return BlackBox(function, shape, vjp, *options)

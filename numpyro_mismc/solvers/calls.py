@@ -47,11 +47,12 @@ class Box:
     jacobian: Any = None
     timeout: float | None = None
     store: Path | None = None
+    stochastic: bool = False
 
     def __post_init__(self) -> None:
         self.name = getattr(self.function, "__name__", type(self.function).__name__)
         self.concurrent = bool(self.parallel)  # what the fit under way has settled on
-        functions = self.function, self.vjp, self.jacobian
+        functions = self.function, self.vjp, self.jacobian, self.stochastic
         self.side = UserSide(*functions)
         self.workers = Workers(self.name, functions, self.timeout)
         self.may_crash = os.name == "posix"  # and is not known to run elsewhere

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -80,7 +81,7 @@ class ExternalProgram:
             self._warm.add(function is self.read)
         return value
 
-    def _fill(self, folder: Path, parameters: Any, levels: tuple[Any, ...]) -> None:
+    def _fill(self, folder: Path, parameters: Any, levels: tuple[Any, ...], **seed: int) -> None:
         template = self.template(*levels) if callable(self.template) else self.template
         if template is not None:
             try:
@@ -90,7 +91,7 @@ class ExternalProgram:
             for path in (folder, *folder.rglob("*")):  # a template is often made read-only
                 if not path.is_symlink():
                     path.chmod(path.stat().st_mode | 0o200)
-        self._first_alone(self.write, folder, parameters, *levels)
+        self._first_alone(partial(self.write, **seed), folder, parameters, *levels)
         for stale in [path for pattern in self.outputs for path in folder.glob(pattern)]:
             shutil.rmtree(stale) if stale.is_dir() else stale.unlink(missing_ok=True)
 
@@ -125,7 +126,7 @@ class ExternalProgram:
             raise ProgramFailed("its outputs are NaN")
         return value
 
-    def __call__(self, parameters: Any, *levels: Any) -> Any:
+    def __call__(self, parameters: Any, *levels: Any, **seed: int) -> Any:
         try:
             if self.parent:
                 self.parent.mkdir(parents=True, exist_ok=True)
@@ -134,7 +135,7 @@ class ExternalProgram:
             raise MISMCError(f"Cannot make a folder for a solve: {error}.") from error
         try:
             REAPER.watch(folder)
-            self._fill(folder, parameters, levels)
+            self._fill(folder, parameters, levels, **seed)
             self._run(folder)
             return self._read(folder, levels)
         except Died as death:
@@ -187,6 +188,7 @@ def external_program(
     folder: FilePath | None = None,
     on_error: Literal["reject", "raise"] = "reject",
     parallel: bool = True,
+    stochastic: bool = False,
 ) -> BlackBox:
     """Wrap an executable for use inside a model: `solve(parameters, levels)`, as from `black_box`.
 
@@ -207,6 +209,8 @@ def external_program(
         folder: Where the solves' folders are made. By default, among the temporary files.
         on_error: As in `black_box`.
         parallel: Whether several solves may run at once, by default one on each core.
+        stochastic: Whether the program is a random simulator. `write` then gets an int `seed` by
+            keyword, to pass on to it.
     """
     if not callable(write) or not callable(read):
         raise OptionError("external_program needs functions for `write` and `read`.")
@@ -226,7 +230,9 @@ def external_program(
     program = ExternalProgram(
         _command(command, template), shape, write, read, names, template, timeout, parent
     )
-    box = black_box(program, shape, on_error=on_error, parallel=parallel, store=store)
+    box = black_box(
+        program, shape, on_error=on_error, parallel=parallel, store=store, stochastic=stochastic
+    )
     box.may_crash = False
     return box
 

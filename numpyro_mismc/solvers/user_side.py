@@ -18,6 +18,7 @@ from typing import Any
 import cloudpickle
 
 IDLE = 120.0  # seconds, after which a process that nobody has closed ends by itself
+SEED, WHOLE = "<seed>", "<parameters>"  # among a stochastic solver's inputs; see `seeds.with_seed`
 
 
 def _called(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -27,6 +28,11 @@ def _called(function: Callable[..., Any], *arguments: Any) -> Any:
             return function(*arguments)
     except SystemExit as error:
         raise RuntimeError(f"it exited with {error.code!r}") from error
+
+
+def _with_keyword(function: Callable[..., Any], named: dict[str, Any], *levels: Any) -> Any:
+    seed = named.pop(SEED).astype(int)
+    return function(named.get(WHOLE, named), *levels, seed=seed if seed.ndim else int(seed))
 
 
 def is_users(module: Any) -> bool:
@@ -63,15 +69,19 @@ class UserSide:
     latest. A key is a workspace and a point.
     """
 
-    def __init__(self, function: Callable[..., Any], vjp: Any, jacobian: Any) -> None:
-        self._function, self._derivative = function, vjp or jacobian
+    def __init__(
+        self, function: Callable[..., Any], vjp: Any, jacobian: Any, stochastic: bool
+    ) -> None:
+        self._function, self._derivative, self._stochastic = function, vjp or jacobian, stochastic
         self.held: dict[Any, tuple[Any, Any]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return UserSide, (self._function, self._derivative, None)
+        return UserSide, (self._function, self._derivative, None, self._stochastic)
 
     def solve(self, key: tuple[Any, Any], *arguments: Any) -> Any:
         self.held.pop(key[0], None)
+        if self._stochastic:
+            return _called(_with_keyword, self._function, *arguments)
         value = _called(self._function, *arguments)
         if self._derivative is not True:
             return value

@@ -72,7 +72,9 @@ def test_leave_one_out_errors_are_those_of_a_fit_without_the_point(rng):
 def test_the_predicted_errors_are_of_the_right_size(rng):
     x, new = rng.standard_normal((2, 100, 6))
     fit = learned(rng, x, ridge(x))[0]
-    simulated = fit.spread(new)[:, None] * fit.typical_residuals(len(new), rng)
+    simulated = fit.spread(new)[:, None] * rng.choice(
+        fit.residuals, len(new), p=fit.attention / fit.attention.sum()
+    )
     ratio = np.median(np.abs(fit.regression(new) - ridge(new))) / np.median(np.abs(simulated))
     assert 1 / 3 < ratio < 3
 

@@ -6,10 +6,13 @@ import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 
 import numpyro_mismc as mismc
 from numpyro_mismc.estimators import rounds
+from numpyro_mismc.execution import budget, runner
 from tests.fits.decay import (
     READINGS,
     counted,
@@ -19,12 +22,16 @@ from tests.fits.decay import (
     means,
 )
 from tests.support import (
+    LINEAR,
+    LINEAR_COARSE,
     STORED,
+    Y,
     assert_matches,
     assert_same,
     failed_checks,
     fit,
     fit_quietly,
+    gain,
     reloaded,
 )
 
@@ -92,7 +99,7 @@ def capped(cap, *data, **options):
     return result
 
 
-def test_a_cap_too_low_for_a_correction_gives_the_emulators_answer_marked(tmp_path):
+def test_a_cap_too_low_for_a_correction_gives_the_emulators_answer_and_its_bias(tmp_path):
     asked = {"draws": 100, "quantiles": {"last": 0.5}, "extra_groups": ["log_likelihood"]}
     result = reloaded(capped(30, **asked), tmp_path)
     assert result["solves"].attrs["emulator"] == "uncorrected"
@@ -162,3 +169,16 @@ def test_max_time_during_learning_gives_the_emulators_answer():
     result = fit_quietly(decay_model, mismc.black_box(solver, 6), max_time=30)
     assert result["solves"].attrs["emulator"] == "uncorrected"
     assert "`max_time` ran out" in mismc.diagnose(result)["unmet_tolerance"]
+
+
+def test_a_solver_whose_cost_is_timed_is_emulated(monkeypatch):
+    def model():
+        x = numpyro.sample("x", dist.Normal())
+        numpyro.sample("y", dist.Normal(solver(x, mismc.level("grid"))), obs=Y)
+
+    solver = mismc.black_box(lambda x, level: gain(level) * x, ())
+    for module in (runner, budget):
+        monkeypatch.setattr(module, "DEAR", 0.0)
+    result = fit(model)
+    assert_matches(result, LINEAR, unlike=LINEAR_COARSE)
+    assert result["solves"].attrs["emulator"] == "used"

@@ -82,7 +82,7 @@ def test_an_emulator_that_fresh_solves_find_wanting_is_learned_again(monkeypatch
 
 def test_a_solver_too_rough_to_learn_goes_on_from_its_population(monkeypatch):
     def rough(x, level):
-        return decay(x, level) + 0.1 * np.sin(1e5 * x.sum(axis=-1, keepdims=True))
+        return decay(x, level) + 0.5 * np.sin(1e5 * x.sum(axis=-1, keepdims=True) * np.arange(1, 7))
 
     class HandedOver(Exception):
         pass

@@ -10,6 +10,7 @@ from ...execution.budget import share_used
 from ...model.given import Given, sites
 from ...smc.islands import Schedule
 from ...smc.target import CoupledTarget, increment, single
+from ...smc.weights import from_log, resample
 from ..chains.moves import CHAINS
 from ..sampler import BIAS_SHARE, SOLVES_PER_DRAW, Candidates, Sites
 from .correcting import bias_in_sds, corners, true_values
@@ -18,10 +19,11 @@ from .forecasts import nearest
 from .sampler import POOL_PER_SOLVE, EmulatedSampler
 
 MOST_WORK = 32  # times that of the estimate, which true solves for the draws may take
+REPEATS = 4  # draws for each effective solve at most, which is like a chain's autocorrelation
 
 
 class DrawingSampler(EmulatedSampler):
-    source = "emulator"
+    source, _reuses = "emulator", False
 
     @property
     def bias(self) -> float:
@@ -30,15 +32,22 @@ class DrawingSampler(EmulatedSampler):
         measured = ([table[own] for own in terms] for table in (self.corrections, self.totals))
         return bias_in_sds(self.groups, *measured) if terms else math.inf
 
+    def _solved_already(self, level: Level, count: int) -> bool:
+        """Whether the run's own fresh solves are enough to draw from, as a rough emulator's are."""
+        stats = self.corrections.get(single(level))
+        return bool(stats and stats.effective_share * stats.islands > count / REPEATS)
+
     def level_to_draw(self, level: Level, count: int) -> Level:
-        problem, own = self.runner.problem, dict.fromkeys(corners(self.emulated, level), count)
+        if not self.emulation.corrects or self.bias < BIAS_SHARE:
+            return self.emulated.top
+        problem, levels = self.runner.problem, corners(self.emulated, level)
         spent = sum(n * problem.cost(solved) for solved, n in self.solves.attempts.items())
-        cheap = count * sum(map(problem.cost, own)) < MOST_WORK * spent
-        allowed = share_used(self.runner, dict.fromkeys(own, SOLVES_PER_DRAW * count)) < 1
-        if self.emulation.corrects and self.bias >= BIAS_SHARE and cheap and allowed:
+        cheap = count * sum(map(problem.cost, levels)) < MOST_WORK * spent
+        allowed = share_used(self.runner, dict.fromkeys(levels, SOLVES_PER_DRAW * count)) < 1
+        self._reuses = self._solved_already(level, count)
+        if self._reuses or (cheap and allowed):
             self.source = "solves"
-            return level
-        return self.emulated.top
+        return level if self.source == "solves" else self.emulated.top
 
     def _values(self, level: Level, z: Array) -> tuple[Given, Array]:
         """And the log likelihood."""
@@ -49,6 +58,11 @@ class DrawingSampler(EmulatedSampler):
         return values, values.logs + points.log_chance
 
     def candidates(self, level: Level, schedule: Schedule, count: int, rng: Rng) -> Candidates:
+        if self._reuses:
+            z, log_divisor, slots = self.fresh_points(0, self.corrections[single(level)].islands)
+            weights = from_log(self._values(level, z)[1] - log_divisor)
+            rows = resample(weights[None], count, rng)
+            return Candidates(z[rows], np.zeros(count), slots[rows])
         pool = self.pool()
         if self.source == "solves":
             weights = self.weighted(pool).weights

@@ -186,7 +186,10 @@ class Emulated(NamedTuple):
         for _ in range(REPLICATES):
             encoded = list(finest)
             for call, fit, size in sizes:
-                errors = size * fit.typical_residuals(len(size), rng)
+                rows = rng.choice(
+                    len(fit.attention), len(size), p=fit.attention / fit.attention.sum()
+                )
+                errors = size * (fit.residuals[rows] * rng.choice([-1.0, 1.0], size.shape))
                 encoded[call] = encoded[call] + errors.reshape(finest[call].shape)
             yield given(self.problem, self.base, points.z, self._outputs(encoded))
 

@@ -36,7 +36,7 @@ class Recalled:
         inputs, outputs, seconds = store.worked(kind, most)
         port.call.timed(*seconds[np.isfinite(seconds)][::-1])
         scale = self._scales[self._runner.problem.at(level).opened.ports.index(port)]
-        usable = spanned(scale, port.inputs_in(self._prior), inputs)
+        usable = spanned(scale, port.inputs_in(self._prior), inputs)[:, port.shares > 0].all(axis=1)
         usable &= np.isfinite(outputs).all(axis=1)
         return {x.tobytes(): y for x, y in zip(inputs[usable], outputs[usable], strict=True)}
 

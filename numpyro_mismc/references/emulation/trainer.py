@@ -8,8 +8,9 @@ import numpy as np
 from ...arrays import Array, Level, Rng
 from ...emulator.box import FEWEST_POINTS, Solved, errors_compared, learn_box
 from ...emulator.design import most_telling
+from ...emulator.linear import learn_wide_box
 from ...emulator.regression import correlation
-from ...emulator.scales import input_scale, without_sentinels
+from ...emulator.scales import MOST_INPUTS, input_scale, without_sentinels
 from ...model.extrapolation import Extrapolation
 from ...model.given import Given, given, inputs_of, outputs_read, sensitivity
 from .emulated import Emulated, Layer
@@ -17,7 +18,10 @@ from .recalled import Recalled
 from .solves import Solves
 from .tangents import Tangents
 
-MOST_INPUTS = 256  # independent ones of a call; a metric has their number squared
+# A kernel takes about this many solves for each input. With fewer allowed, a call that has more
+# than FEW_INPUTS is learned as a linear function.
+PER_INPUT, FEW_INPUTS = 20, 32
+WIDE_SIZE = 24  # the inputs that such a call counts as, in the size of a batch
 BATCH_STEP = 8  # batches are multiples of this, whatever the executor, to fill its workers
 MOST_CLOUDS = 4  # rows of a call that each point adds to its cloud, on average
 LARGEST_BATCH = 256  # after which a regression is worth fitting again
@@ -44,9 +48,14 @@ class Trainer:
         inputs = given(self.problem, self.base, self.prior, outputs).inputs
         usable = np.isfinite(inputs).all(axis=1)
         self.prior_inputs = inputs[usable] if usable.sum() > 1 else np.nan_to_num(inputs)
-        self._scales = [input_scale(port.inputs_in(self.prior_inputs)) for port in self._ports]
-        ranks = [scale.basis.shape[1] for scale in self._scales]
-        self.size, self.tangents = max(ranks), Tangents(self.solves, self.base, ranks)
+        most = int(np.clip(self.problem.model.ledger.most / PER_INPUT, FEW_INPUTS, MOST_INPUTS))
+        self._scales = [
+            input_scale(port.inputs_in(self.prior_inputs), port.shares, most)
+            for port in self._ports
+        ]
+        ranks = [WIDE_SIZE if own.wide else own.basis.shape[1] for own in self._scales]
+        self.size, self.wide = max(ranks), any(own.wide for own in self._scales)
+        self.tangents = Tangents(self.solves, self.base, ranks, self.wide)
         self._recalled = Recalled(self.solves.runner, self._scales, self.prior_inputs)
 
     def spread_out(self, z: Array, count: int) -> Array:
@@ -113,7 +122,10 @@ class Trainer:
             effects = port.outputs_in(values.outputs), port.outputs_in(slopes)
             around = self.rng.permutation(port.inputs_in(cloud))[: MOST_CLOUDS * len(cloud)]
             arguments = self._scales[call], around, own, effects
-            boxes.append(learn_box(*arguments, old and old.boxes[call], self.rng))
+            if self._scales[call].wide:
+                boxes.append(learn_wide_box(*arguments, self.tangents.latest[call]))
+            else:
+                boxes.append(learn_box(*arguments, old and old.boxes[call], self.rng))
         rule = old.rule if old else Extrapolation(self.base, (0.0,) * len(self.base), ())
         return Emulated(self.problem, tuple(boxes), rule)
 

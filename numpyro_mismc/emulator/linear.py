@@ -1,0 +1,124 @@
+"""The emulator of a call with very many inputs, such as a value for every cell: ridge regression.
+
+A kernel learns next to nothing of a field's curvature from a few thousand solves. The slopes,
+averaged over the posterior, take a few hundred, since they are about as smooth as the prior.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import TINY, Array, product
+from .box import BoxEmulator, BoxFunction, Solved, scale_of_outputs
+from .failures import failures_of
+from .regression import Regression
+from .scales import InputScale, OutputScale, with_components
+from .training import cloud_of
+
+MOST_SOLVES = 4096  # of one regression, whose factorisation then takes some ten seconds
+PENALTIES = 10.0 ** np.arange(-10, 3, 0.5)  # over the largest eigenvalue; the last leaves a mean
+NEAR = 2.0  # sds of the outputs, at which a solve counts half
+LOWER_QUARTILE = 0.32  # of the size of a standard normal
+
+Tangent = tuple[Array, Array, Array]  # a solve's inputs, outputs and Jacobian
+
+
+class Linear(NamedTuple):
+    """As `training.Trained`. Its errors are alike everywhere, and independent between solves."""
+
+    regression: Regression
+    residuals: Array  # the leave-one-out errors
+    attention: Array
+
+    def spread(self, inputs: Array) -> Array:
+        return np.ones(len(inputs))
+
+    @property
+    def mean_square(self) -> Array:
+        return np.average(self.residuals**2, 0, self.attention)
+
+
+def ridge(inputs: Array, values: Array, weights: Array) -> Linear:
+    """Each column has the penalty that leaves it the least leave-one-out error."""
+    centre, mean, root = *(np.average(v, 0, weights) for v in (inputs, values)), weights**0.5
+    x, y = root[:, None] * (inputs - centre), root[:, None] * (values - mean)
+    tall = len(x) > x.shape[1]
+    squares, axes = np.linalg.eigh(product(x.T, x) if tall else product(x, x.T))
+    kept = squares > PENALTIES[0] ** 1.3 * squares[-1]  # well above their rounding
+    squares, axes = squares[kept], axes[:, kept]
+    axes = product(x, axes / np.sqrt(squares)) if tall else axes
+    along, leverages, top = axes.T @ y, axes**2, squares.max(initial=TINY)
+
+    def left_out(penalty: float) -> Array:
+        shrunk = squares / (squares + penalty * top)
+        free = 1 - weights / weights.sum() - leverages @ shrunk
+        return (y - axes @ (shrunk[:, None] * along)) / np.maximum(free, PENALTIES[0])[:, None]
+
+    errors = np.array([left_out(penalty) for penalty in PENALTIES])
+    best = (errors**2).sum(axis=1).argmin(axis=0)
+    slope = x.T @ (axes @ (along / (squares[:, None] + PENALTIES[best] * top)))
+    flat = np.zeros((len(centre), 0)), np.zeros((0, 0)), np.zeros((0, len(mean)))
+    residuals = errors[best, :, np.arange(len(mean))].T / root[:, None]
+    return Linear(Regression(centre, *flat, mean, slope), residuals, weights)
+
+
+def _near(solved: Solved, typical: Array) -> tuple[Solved, Array]:
+    """The solves that count, and their weights.
+
+    Among so many inputs all points are equally far apart. Only the outputs show which lie away
+    from the posterior, where they are `typical`.
+    """
+    sizes = np.abs(solved.outputs[-1][solved.worked] - np.nanmedian(typical, axis=0))
+    sd = np.fmax(np.nanstd(typical, axis=0), np.quantile(sizes, 0.25, axis=0) / LOWER_QUARTILE)
+    weights = 1 / (1 + np.nan_to_num(np.mean((sizes / (NEAR * sd + TINY)) ** 2, axis=1)))
+    best = np.argsort(-weights, kind="stable")[:MOST_SOLVES]
+    rows = np.flatnonzero(solved.worked)[best]
+    return Solved(solved.inputs[rows], solved.outputs[:, rows], rows), weights[best] + TINY
+
+
+def _better_logged(inputs: Array, outputs: Array, weights: Array) -> Array:
+    positive = (outputs > 0).all(axis=0)
+    both = np.hstack([outputs, np.log(np.where(positive, outputs, 1.0))])
+    plain, logged = np.hsplit(ridge(inputs, both, weights).residuals, 2)
+    return positive & (weights @ np.abs(logged * outputs) < weights @ np.abs(plain))
+
+
+def _slope(inputs: InputScale, outputs: OutputScale, tangent: Tangent) -> Array:
+    """A Jacobian on the regression's scales, with a row for each input."""
+    x, y, jacobian = tangent
+    units = np.where(inputs.logs, x, 1.0) / np.where(inputs.basis > 0, inputs.basis, np.inf)
+    return outputs.encoded(jacobian.T * units[:, None] / np.where(outputs.logs, y, 1.0))
+
+
+def learn_wide_box(
+    inputs: InputScale,
+    cloud_inputs: Array,
+    solved: Mapping[Any, Solved],
+    effects: tuple[Array, Array],
+    tangents: Sequence[Tangent],
+) -> BoxEmulator:
+    """As `box.learn_box`. The first layer's slopes are shrunk toward those of any `tangents`."""
+    solved = {name: own._replace(inputs=inputs(own.inputs)) for name, own in solved.items()}
+    near = {name: _near(own, effects[0]) for name, own in solved.items()}
+    (first, *_), ((base, weights), *_) = solved.values(), near.values()
+    few = slice(MOST_SOLVES // 8)
+    logs = _better_logged(base.inputs[few], base.outputs[0][few], weights[few])
+    logs &= (base.outputs[0] > 0).all(axis=0)
+    outputs = scale_of_outputs(base.outputs[0], weights, logs, list(solved.values()), *effects)
+    outputs = with_components(outputs, np.vstack([own.values(outputs) for own, _ in near.values()]))
+    layers = dict[Any, Any]()
+    for name, (own, weights) in near.items():
+        known = np.zeros((len(inputs.centre), 1))
+        for tangent in () if layers else tangents:
+            known = known + np.nan_to_num(_slope(inputs, outputs, tangent)) / len(tangents)
+        fit = ridge(own.inputs, outputs.encoded(own.values(outputs)) - own.inputs @ known, weights)
+        line = fit.regression
+        line = line._replace(mean=line.mean + line.centre @ known, slope=line.slope + known)
+        layers[name] = fit._replace(regression=line)
+    tried, failures = np.isfinite(first.inputs).all(axis=1), None
+    if not first.worked[tried].all():
+        cloud = cloud_of(inputs(cloud_inputs))
+        failures = failures_of(cloud, first.inputs[tried], first.worked[tried])
+    regressions = tuple(own.regression for own in layers.values())
+    return BoxEmulator(BoxFunction(inputs, outputs, regressions, failures), layers)

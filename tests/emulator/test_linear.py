@@ -1,0 +1,46 @@
+"""Ridge regression on very many inputs."""
+
+import numpy as np
+import pytest
+
+from numpyro_mismc.emulator.box import Solved
+from numpyro_mismc.emulator.linear import learn_wide_box, ridge
+from numpyro_mismc.emulator.scales import input_scale, spanned
+
+
+def walks(rng, count, size=400):
+    return np.cumsum(rng.standard_normal((count, size)), axis=1) / size**0.5
+
+
+@pytest.mark.parametrize("count", [100, 600], ids=["fewer than the inputs", "more"])
+def test_the_left_out_errors_are_those_of_new_points(count, rng):
+    x, new = walks(rng, count), walks(rng, 2000)
+
+    def values(x):
+        return np.column_stack([x.mean(axis=1) + 0.1 * x[:, 100] ** 2, x[:, 200] + 5])
+
+    fit = ridge(x, values(x), np.ones(count))
+    true = np.mean((fit.regression(new) - values(new)) ** 2, axis=0)
+    assert fit.mean_square[0] == pytest.approx(true[0], rel=4 * (14 / count) ** 0.5)
+    assert true[0] < 0.02 * values(new)[:, 0].var()
+    assert true[1] < (0.02 if count < 400 else 1e-8)
+
+
+def test_one_jacobian_gives_the_slopes_of_logged_inputs(rng):
+    slope, x, new = rng.standard_normal(400) / 20, *np.exp(rng.standard_normal((2, 520, 400)))
+
+    def solve(x):
+        return (np.log(x) @ slope)[..., None]
+
+    scale, few = input_scale(x), x[:30]
+    solved = {(): Solved(few, solve(few)[None], np.zeros(30))}
+    tangent = x[0], solve(x[0]), (slope / x[0])[None]
+    box = learn_wide_box(scale, few, solved, (solve(few), np.ones((30, 1))), [tangent]).function
+    assert scale.wide
+    np.testing.assert_allclose(box.outputs.outputs(box.parts(new)[0][..., 0]), solve(new), 1e-6)
+
+
+def test_a_stored_solve_that_differs_in_a_fixed_input_is_not_spanned(rng):
+    prior = np.column_stack([rng.standard_normal((512, 300)), np.ones(512)])
+    stored = np.column_stack([rng.standard_normal((2, 300)), [1.0, 2.0]])
+    assert spanned(input_scale(prior), prior, stored).all(axis=1).tolist() == [True, False]
