@@ -146,7 +146,7 @@ def true_draws(problem: Wide, y: np.ndarray, count: int) -> np.ndarray:
             momentum = momentum - step / 2 * scaled(there[1])
             there = potential(end := end + step * scaled(momentum))
             momentum = momentum - step / 2 * scaled(there[1])
-        chance = np.nan_to_num(np.exp(min(energy - there[0] - momentum @ momentum / 2, 0.0)))
+        chance = np.nan_to_num(np.exp(np.minimum(energy - there[0] - momentum @ momentum / 2, 0)))
         z, here = (end, there) if rng.random() < chance else (z, here)
         step *= np.exp(0.2 * (chance - ACCEPTANCE) * (number < BURN_IN))
         draws.append(np.append(root @ z, solve(root @ z)[-1]))

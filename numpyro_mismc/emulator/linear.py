@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import TINY, Array, product
+from ..arrays import TINY, Array, Rng, product
 from .box import BoxEmulator, BoxFunction, Solved, scale_of_outputs
 from .failures import failures_of
 from .regression import Regression
@@ -30,6 +30,8 @@ class Linear(NamedTuple):
     regression: Regression
     residuals: Array  # the leave-one-out errors
     attention: Array
+    inputs: Array
+    values: Array
 
     def spread(self, inputs: Array) -> Array:
         return np.ones(len(inputs))
@@ -37,6 +39,12 @@ class Linear(NamedTuple):
     @property
     def mean_square(self) -> Array:
         return np.average(self.residuals**2, 0, self.attention)
+
+    def sampling_error(self, inputs: Array, rng: Rng) -> Array:
+        """A draw of its slopes' error there: half the gap between fits to two random halves."""
+        halves = np.array_split(rng.permutation(len(self.inputs)), 2)
+        one, other = (ridge(self.inputs[k], self.values[k], self.attention[k]) for k in halves)
+        return (one.regression(inputs) - other.regression(inputs)) / 2
 
 
 def ridge(inputs: Array, values: Array, weights: Array) -> Linear:
@@ -60,7 +68,7 @@ def ridge(inputs: Array, values: Array, weights: Array) -> Linear:
     slope = x.T @ (axes @ (along / (squares[:, None] + PENALTIES[best] * top)))
     flat = np.zeros((len(centre), 0)), np.zeros((0, 0)), np.zeros((0, len(mean)))
     residuals = errors[best, :, np.arange(len(mean))].T / root[:, None]
-    return Linear(Regression(centre, *flat, mean, slope), residuals, weights)
+    return Linear(Regression(centre, *flat, mean, slope), residuals, weights, inputs, values)
 
 
 def _near(solved: Solved, typical: Array) -> tuple[Solved, Array]:

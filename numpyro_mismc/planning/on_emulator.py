@@ -8,6 +8,7 @@ out of reach the answer is the emulator's own, with a measured bias.
 import math
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
@@ -64,9 +65,9 @@ HOPELESS = 3.0  # variance of the weights, past which a few fresh solves cannot 
 # Fresh solves that judge a rough emulator. Its weights' variance must be under an eighth of that.
 ROUGH_SOLVES, ROUGH_SHARE = 512, 1 / 8
 CHAINS_SHARE = 0.45  # of `tol`, for the error of its chains
-# A linear emulator's answer is first tried at about this many solves over tol squared, as the
-# aquifers of benchmarks/ would need.
-LINEAR_SOLVES = 5.0
+# A linear emulator's answer is first tried after this many solves for each effective draw that is
+# wanted. The fields in benchmarks/ then have an error of about 0.1 at the loosest `tol`.
+LINEAR_SOLVES = 2.0
 MEASURING = 24  # fresh solves, which give the bias of an emulator's own answer to about 15%
 OWN_TOL = 0.06  # that the chains then aim for at least, as the bias is seldom less
 NEW_MODE = 0.1  # share of the chains in a new place, from which the search is made again
@@ -364,20 +365,31 @@ class OnEmulator(Steps):
 
     def _with_bias(self, plan: Plan, sampler: DrawingSampler) -> Plan | None:
         """The emulator's own answer; None if more learning is to lower its bias."""
-        learner, problem, bias = self.learner, self.problem, np.array(np.inf)
+        learner, problem = self.learner, self.problem
+        errors: tuple[Any, Any] = np.inf, 0.0
         count, finer = int(min(MEASURING, learner.points_left)), problem.refinements(learner.top)
-        known = all(alike(problem, learner.base, level) for level in finer.values())
+        # A direction's bias shows only in a level that has been learned.
+        known = all(
+            alike(problem, learner.base, level) and learner.top[axis] > learner.base[axis]
+            for axis, level in finer.items()
+        )
         if known and count >= FEWEST_POINTS and self.stop != "interrupt":
             self._set_deadline(self.options.limit.soft)
             with suppress(OutOfTime, OutOfSolves):
-                bias = measured_bias(sampler, count)
+                errors = measured_bias(sampler, count)
             self._set_deadline(self.options.limit.hard)
-        if bias.ndim and not self.stop and self._enough < math.inf and worst_layers(learner):
+        if (
+            np.ndim(bias := errors[0])
+            and not self.stop
+            and self._enough < math.inf
+            and worst_layers(learner)
+        ):
             squares = sampler.groups.mean_square(bias)[1:]
             if (excess := solves_needed(squares, sampler.emulation.tolerances[1:])) > 1:
                 self._own_answer, self._enough = False, self._enough * max(excess, 2.0)
-                return self._back_to_learning()
-        return plan._replace(reference=replace(plan.reference, bias=bias))  # type: ignore[call-arg]
+                self._back_to_learning()
+                return None
+        return plan._replace(reference=replace(plan.reference, errors=errors))  # type: ignore[call-arg]
 
     def _back_to_learning(self) -> None:
         self.context.runner.progress.phase("pilot")

@@ -50,7 +50,7 @@ class Doubts(NamedTuple):
     unreached: int | None = None  # a scale whose range the chains have not covered
     search: Search = UNSURVEYED
     stopped: Stop = ""  # the limit that cut the pilot short
-    uncorrected: bool = False  # the answer is an emulator's own; see `Reference.own_bias`
+    uncorrected: bool = False  # the answer is an emulator's own; see `Reference.own_errors`
 
 
 class Fit(NamedTuple):
@@ -142,9 +142,9 @@ class Reference(ABC):
         """A level's values, as well as it can tell them at a cost that the pilot can spare."""
         return runner.solve(level, z, workload=len(z))
 
-    def own_bias(self) -> Array | float:
-        """By column of the estimate, what it leaves if no true solve weights its islands."""
-        return 0.0
+    def own_errors(self) -> tuple[Array | float, Array | float]:
+        """By column, if no true solve weights its islands: their bias, and the sd they lack."""
+        return 0.0, 0.0
 
     def report(self, terms: list[Term]) -> dict[str, Any]:
         """The variables of the result's `emulator` group, for these terms; none without one."""

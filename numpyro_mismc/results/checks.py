@@ -299,7 +299,7 @@ def unmet_tolerance(run: Run) -> Iterator[str]:
 
 
 def uncorrected(run: Run) -> Iterator[str]:
-    if run.plan.doubts.uncorrected and np.isfinite(run.plan.reference.own_bias()).all():
+    if run.plan.doubts.uncorrected and np.isfinite(run.plan.reference.own_errors()[0]).all():
         yield (
             "This answer is the emulator's own: its errors are too large for the solves to correct "
             "by weights. Fresh solves have measured what they leave, which is `bias`."

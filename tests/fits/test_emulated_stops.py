@@ -99,7 +99,13 @@ def capped(cap, *data, **options):
     return result
 
 
-def test_a_cap_too_low_for_a_correction_gives_the_emulators_answer_and_its_bias(tmp_path):
+def test_a_cap_too_low_for_a_correction_gives_a_measured_bias():
+    result = capped(44, np.inf)
+    assert result["solves"].attrs["emulator"] == "uncorrected"
+    assert_matches(result, decay_truth(), unlike=means(decay_truth(0)))
+
+
+def test_a_cap_too_low_for_a_second_level_gives_the_emulators_answer_marked(tmp_path):
     asked = {"draws": 100, "quantiles": {"last": 0.5}, "extra_groups": ["log_likelihood"]}
     result = reloaded(capped(30, **asked), tmp_path)
     assert result["solves"].attrs["emulator"] == "uncorrected"

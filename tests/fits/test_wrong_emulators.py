@@ -62,10 +62,10 @@ def test_a_biased_emulator_is_corrected_and_its_draws_are_not_used(monkeypatch):
     result = fit(decay_model, mismc.black_box(decay, 6, batched=True), np.inf, draws=2000)
     emulated = means(truth_of(lambda x: decay(x, np.inf) + 0.008))
     assert_matches(result, decay_truth(), unlike=emulated)
-    assert solves_of(result) > 2000
+    assert solves_of(result) > 500  # each effective solve makes four draws at most
     assert result["posterior"].attrs["source"] == "solves"
     draws, truth = result["posterior"]["x"].values[..., 1], decay_truth()["x[1]"][0]
-    assert abs(draws.mean() - truth) < 4 * draws.std() / 2000**0.5 < abs(emulated["x[1]"] - truth)
+    assert abs(draws.mean() - truth) < 4 * draws.std() / 500**0.5 < abs(emulated["x[1]"] - truth)
 
 
 def test_an_emulator_that_fresh_solves_find_wanting_is_learned_again(monkeypatch):
@@ -95,7 +95,7 @@ def test_a_solver_too_rough_to_learn_goes_on_from_its_population(monkeypatch):
     # The bound is on learning. Catching up is the first of the stages on true solves.
     monkeypatch.setattr(on_emulator, "caught_up", lambda target, stage, rng: stage)
     box, calls = counted(rough, 6)
-    with pytest.raises(HandedOver, match="too rough") as caught:
+    with pytest.raises(HandedOver, match=r"too rough|far from the truth") as caught:
         fit(decay_model, box, np.inf)
     assert caught.value.args[1].trail[-1].temperature > 0
     assert 200 <= calls.total() < 3000

@@ -1,12 +1,13 @@
 """The bias of an emulator's own answer, where weights would vary too much to correct it.
 
-If the outputs were off by a small r everywhere, the mean of a quantity f would move by
+If the outputs were off by a small r, the mean of a quantity f would move by
 
     E[df] + Cov(f, d log L),
 
-and the log evidence by E[d log L]. The bias is the root mean square of that over the errors r of
-some fresh solves. Nothing is exponentiated, so it holds however uneven the weights are. For a
-linear Gaussian model it is the variance that the posterior would gain if r counted as noise.
+and the log evidence by E[d log L]. Nothing here is exponentiated, so it holds however uneven the
+weights are. The bias is the root mean square of that shift over three kinds of r: the errors of
+fresh solves, each taken as a constant; the error of a linear emulator's slopes; and the step of
+the last level.
 """
 
 from collections.abc import Iterable
@@ -23,68 +24,81 @@ from .solves import SolveRequest
 
 POOLS = 2  # of states, which leave the covariances a noise of about the bias that matters
 DIRECT_POINTS = 32  # at which a quantity's own change is found; it varies little between them
-# Times the last level's step, for all the later ones together: that of an error of order 0.6.
-REMAINDER = 2.0
+RESAMPLINGS = 6  # of the slopes, which give their error to about a quarter
+REMAINDER = 2.0  # times the last level's step, for all later ones: that of an error of order 0.6
+# A solver's curvature also tilts the posterior, by more than a few solves can measure. Among the
+# fields in benchmarks/, that was up to twice the fresh solves' part, and this many sds at most.
+MOST_TILT = 0.1
 
 
 def _columns(sample: Posterior, quantities: Array) -> Array:
     return np.hstack([or_zero(quantities), sample.events(or_zero(quantities))])
 
 
-def _shifts(
-    sampler: EmulatedSampler, sample: Posterior, slots: Array, errors: Iterable[Array]
-) -> Array:
-    """Error x half of the chains x column. An error is a row of outputs, or one a point."""
-    problem, base, (z, *_, values) = sampler.runner.problem, sampler.emulated.base, sample.points
-    slopes = or_zero(sensitivity(problem, base, z, values.outputs, 0 * values.quantities))
-    columns, weights = _columns(sample, values.quantities), sample.weights
-    usual = weights @ columns / len(z)
-    centred = np.column_stack([np.ones(len(z)), columns - usual])
-    halves = [weights * (slots % 2 == k) / max(weights @ (slots % 2 == k), TINY) for k in (0, 1)]
-    shifts = []
-    for error in errors:
-        error = np.broadcast_to(or_zero(error), slopes.shape)
+class Response:
+    """How the estimate's columns follow the outputs, around the emulator's posterior."""
+
+    def __init__(self, sampler: EmulatedSampler) -> None:
+        emulated, pools = sampler.emulated, [sampler.pool().states for _ in range(POOLS)]
+        z, log_divisor, slots = States._make(map(np.concatenate, zip(*pools, strict=True)))
+        sample = posterior(emulated, emulated.at(z), log_divisor)
+        self.sample = sample = sample._replace(events=sampler.config.events)
+        self._at, values = (emulated.problem, emulated.base), sample.points.values
+        self._slopes = or_zero(sensitivity(*self._at, z, values.outputs, 0 * values.quantities))
+        self._values, weights = _columns(sample, values.quantities), sample.weights
+        centred = self._values - weights @ self._values / len(z)
+        self._centred = np.column_stack([np.ones(len(z)), centred])
+        self.variance = weights @ self._centred**2 / len(z)
+        halves = weights * (slots % 2 == np.arange(2)[:, None])
+        self._halves = halves / np.maximum(halves.sum(axis=1, keepdims=True), TINY)
         # An event changes at only a few points, so it needs them all.
-        rows = slice(None, None, 1 if sampler.config.cdf_points else len(z) // DIRECT_POINTS)
-        moved = given(problem, base, z[rows], (values.outputs + error)[rows]).quantities
-        direct = np.average(_columns(sample, moved) - columns[rows], 0, weights[rows] + TINY)
-        change = (slopes * error).sum(axis=1)
-        shifts.append([own * change @ centred + np.append(0.0, direct) for own in halves])
-    return np.reshape(shifts, (-1, 2, centred.shape[1]))
+        self._rows = slice(None, None, 1 if sampler.config.cdf_points else len(z) // DIRECT_POINTS)
+
+    def _shift(self, error: Array) -> tuple[Array, Array]:
+        """As each half of the chains shows it; and E[df] alone."""
+        (z, *_, values), rows = self.sample.points, self._rows
+        error = np.broadcast_to(or_zero(error), self._slopes.shape)
+        moved = given(*self._at, z[rows], values.outputs[rows] + error[rows]).quantities
+        changes = _columns(self.sample, moved) - self._values[rows]
+        direct = np.append(0.0, np.average(changes, 0, self.sample.weights[rows] + TINY))
+        return self._halves * (self._slopes * error).sum(axis=1) @ self._centred + direct, direct
+
+    def mean_square(self, errors: Iterable[Array]) -> tuple[Array, Array]:
+        """Of the shift, and of E[df]. An error is one row of outputs, or a row for each state.
+
+        The two halves' product leaves out their own noise. A site's elements share one figure, in
+        proportion to their variances.
+        """
+        shifts, direct = map(np.array, zip(*map(self._shift, errors), strict=True))
+        groups, (one, other) = self.sample.groups, shifts.swapaxes(0, 1)
+        square, noise = (one * other).mean(axis=0), ((one - other) ** 2).mean(axis=0) / 4
+        own, variance = slice(groups.width), self.variance[: groups.width]
+        shape = np.nan_to_num(variance / groups.spread(groups.mean(variance)), nan=1.0)
+        square[own] = groups.spread(groups.mean(square)) * shape
+        noise[own] = groups.spread(groups.mean(noise) / np.sqrt(groups.sizes)) * shape
+        return np.maximum(square, noise), (direct**2).mean(axis=0)
 
 
-def _mean_square(sample: Posterior, shifts: Array) -> Array:
-    """By column, summed over the errors. The two halves' product leaves out their own noise.
+def measured_bias(sampler: EmulatedSampler, count: int) -> tuple[Array | float, Array | float]:
+    """By column, from this many fresh solves; and the sd that the emulator's posterior lacks.
 
-    A site's elements share one figure, in proportion to their posterior variances.
+    Noise widens a posterior by as much as it would move it. Curvature only adds to a forecast.
     """
-    groups, (one, other) = sample.groups, shifts.swapaxes(0, 1)
-    square, noise = (one * other).sum(axis=0), ((one - other) ** 2).sum(axis=0) / 4
-    own = slice(groups.width)
-    offsets = or_zero(sample.points.values.quantities) - sample.mean
-    variance = np.append(1.0, sample.weights @ offsets**2)
-    shape = np.nan_to_num(variance / groups.spread(groups.mean(variance)), nan=1.0)
-    square[own] = groups.spread(groups.mean(square)) * shape
-    noise[own] = groups.spread(groups.mean(noise) / np.sqrt(groups.sizes)) * shape
-    return np.maximum(square, noise)
-
-
-def measured_bias(sampler: EmulatedSampler, count: int) -> Array:
-    """Of the log evidence, the quantities and the events, from this many fresh solves."""
-    emulated, pools = sampler.emulated, [sampler.pool() for _ in range(POOLS)]
-    states = States._make(map(np.concatenate, zip(*(own.states for own in pools), strict=True)))
-    sample = posterior(emulated, emulated.at(states.z), states.log_divisor)
-    sample, top = sample._replace(events=sampler.config.events), emulated.top
-    points = sample.points
-    fresh = emulated.at(states.z[resample(sample.weights[None], count, sampler.rng)])
+    emulated, response, top = sampler.emulated, Response(sampler), sampler.emulated.top
+    points, rng = response.sample.points, sampler.rng
+    fresh = emulated.at(points.z[resample(response.sample.weights[None], count, rng)])
     (true,) = sampler.solves.solve([SolveRequest(top, fresh.z)])
     errors = (true - emulated.outputs_at(fresh, top))[np.isfinite(true).any(axis=1)]
-    below = (shifted(top, axis, -1) for axis in emulated.problem.refinements(top))
-    steps = (
-        points.values.outputs - emulated.weighted(points, emulated.weights(v)).outputs
-        for v in below
-    )
-    shifts = _shifts(sampler, sample, states.slots, [*errors, *steps])
-    shifts[: len(errors)] /= np.sqrt(len(errors))
-    shifts[len(errors) :] *= REMAINDER
-    return np.sqrt(_mean_square(sample, shifts)) if 2 * len(errors) > count else np.array(np.inf)
+    if 2 * len(errors) <= count:
+        return np.inf, 0.0
+    square, direct = response.mean_square(errors)
+    lacking, usual = square, points.values.outputs
+    if sampler.emulation.trainer.wide:
+        lacking = np.minimum(square, direct)
+        square = np.maximum(square, np.minimum(4 * square, MOST_TILT**2 * response.variance))
+        slopes = (emulated.resampled(points, rng) - usual for _ in range(RESAMPLINGS))
+        square += response.mean_square(slopes)[0]
+    for axis in emulated.problem.refinements(top):
+        below = emulated.weighted(points, emulated.weights(shifted(top, axis, -1))).outputs
+        square = square + REMAINDER**2 * response.mean_square([usual - below])[0]
+    return np.sqrt(square), np.sqrt(lacking)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...arrays import Array, Level, Rng, shifted
 from ...emulator.box import BoxEmulator, remote_from
+from ...emulator.linear import Linear
 from ...model.extrapolation import Extrapolation
 from ...model.given import Given, extrapolated, given
 from ...model.opened import Emulators, Port
@@ -192,6 +193,14 @@ class Emulated(NamedTuple):
                 errors = size * (fit.residuals[rows] * rng.choice([-1.0, 1.0], size.shape))
                 encoded[call] = encoded[call] + errors.reshape(finest[call].shape)
             yield given(self.problem, self.base, points.z, self._outputs(encoded))
+
+    def resampled(self, points: Points, rng: Rng) -> Array:
+        """The outputs at the finest level, had the linear emulators learned from other solves."""
+        encoded = [own @ self.weights(self.top) for own in points.parts]
+        for box, own, inputs in zip(self.boxes, encoded, self.scaled_inputs(points), strict=True):
+            if isinstance(fit := box.layers[self.layers[0]], Linear):
+                own += fit.sampling_error(inputs, rng).reshape(own.shape)
+        return self._outputs(encoded)
 
     def error_correlation(self, points: Points, layer: Layer) -> Array:
         """Between a layer's errors at these points. The first layer stands in for a new one."""

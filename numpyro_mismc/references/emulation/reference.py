@@ -29,10 +29,10 @@ class EmulatedChains(MarkovChains):
     name, few_solves = "emulator", True
     emulation: Emulation
     probed: DrawingSampler | None = None  # the pilot's sampler, which the run goes on with
-    bias: Array | float = 0.0
+    errors: tuple[Array | float, Array | float] = 0.0, 0.0
 
-    def own_bias(self) -> Array | float:
-        return self.bias
+    def own_errors(self) -> tuple[Array | float, Array | float]:
+        return self.errors
 
     def sampler(
         self, runner: Runner, config: TargetConfig, seed: int, checkpoint: Checkpoint, label: str
