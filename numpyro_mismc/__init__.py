@@ -11,17 +11,20 @@ from .model.levels import at_level, level
 from .options import MISMC, MLSMC, RMISMC, SMC, UMIMC
 from .results.comparison import by_level, compare
 from .results.diagnostics import diagnose
+from .results.misfit import misfit
 from .results.plots import (
     plot_by_level,
     plot_emulator,
     plot_history,
     plot_lattice,
-    plot_marginal,
     plot_rates,
     plot_tempering,
 )
+from .results.posterior_plots import plot_fit, plot_marginal
 from .results.samples import posterior_samples
 from .results.summary import summary
+from .results.worth import data_worth
+from .scenarios.forecast import predict
 from .smc.kernels.langevin import Langevin
 from .smc.kernels.nuts import NUTS
 from .smc.kernels.pcn import PCN
@@ -51,19 +54,23 @@ __all__ = [
     "by_level",
     "compare",
     "compose",
+    "data_worth",
     "diagnose",
     "external_program",
     "fields",
     "fit",
     "level",
+    "misfit",
     "plot_by_level",
     "plot_emulator",
+    "plot_fit",
     "plot_history",
     "plot_lattice",
     "plot_marginal",
     "plot_rates",
     "plot_tempering",
     "posterior_samples",
+    "predict",
     "rates",
     "read_solves",
     "summary",

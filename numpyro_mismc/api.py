@@ -143,8 +143,8 @@ def fit(
         executor: A `concurrent.futures` executor or a Dask client. By default, threads.
         checkpoint: A folder that keeps finished work, and that a later call resumes from.
         progress_bar: Whether to show progress and the time left.
-        extra_groups: Any of "prior", "prior_predictive", "posterior_predictive" and
-            "log_likelihood".
+        extra_groups: Any of "prior", "prior_predictive", "posterior_predictive",
+            "log_likelihood" and "log_prior".
         quantiles: Probabilities by scalar site, for continuum quantiles with errors.
         exceedance: Thresholds by scalar site, for continuum tail probabilities with errors.
         coords: Labels by dimension, as in ArviZ.
@@ -203,7 +203,7 @@ def fit(
             runner.progress.solves = int(groups["solves"]["solves"].sum())  # with the guards'
         runner.progress.phase("done")
 
-    notes = list(ending.notes)
+    notes = [*ending.notes, groups["solves"].attrs["stores"] if "solves" in groups else ""]
     if problem.too_long:
         notes += [
             f"`estimates` holds at most {MAX_QUANTITIES:,} numbers, so it leaves out "

@@ -51,7 +51,7 @@ def _is_the_same_here(problem: Problem, call: Call, there: list[Solve]) -> bool:
     with ledger.memory.afresh(), running([call], problem.stopped):
         here = call.forward(there[-1].inputs)[0]
     if state() != before:
-        ledger.counts[(), False] -= len(there)
+        ledger.counts[(), False, call.position] -= len(there)
         return False
     agree = np.allclose(here, there[-1].outputs, ROUNDING, 0.0, equal_nan=True)
     return agree and module_state(names) == theirs

@@ -119,10 +119,12 @@ def sites(problem: Problem, level: Level, z: Array, outputs: Array) -> dict[str,
     return {name: values[name] for name in problem.at(level).structure.sites}
 
 
-def predict(problem: Problem, level: Level, z: Array, outputs: Array, rng: Rng) -> dict[str, Any]:
+def predict(
+    problem: Problem, level: Level, kind: str, z: Array, outputs: Array, rng: Rng
+) -> dict[str, Any]:
     """As `Solver.predict`, with no solve."""
-    opened, seeds = Opened(problem.at(level).predictor), rng.integers(2**62, size=len(z))
-    return _run(problem, opened, "predict", lambda *row: opened(*row)[0], outputs, z, seeds)
+    opened, seeds = Opened(problem.at(level).of_the_data(kind)), rng.integers(2**62, size=len(z))
+    return _run(problem, opened, kind, lambda *row: opened(*row)[0], outputs, z, seeds)
 
 
 def inputs_of(problem: Problem, level: Level, z: Array, outputs: Array) -> Array:

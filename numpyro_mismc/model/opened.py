@@ -102,6 +102,8 @@ class Opened:
             ports.append(Port._make([call_of(names[k]), shapes[1][k], *slices, stage, read]))
         self.ports, self.stages = tuple(ports), range(1 + max(port.stage for port in ports))
         self.moves_prior = any(id(results.get("prior")) in own for own in reached)
+        sites = results.get("sites", {}).items()
+        self.solved_sites = {name for name, v in sites if any(id(v) in own for own in reached)}
         self.key = (jaxprs.identity(self._jaxpr), program.tree)
 
     @cached_property

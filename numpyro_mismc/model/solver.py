@@ -267,11 +267,14 @@ class Solver:
 
         return self._select("sites", pick, z, math.inf)
 
-    def latents(self, z: Array) -> tuple[dict[str, Array], Array]:
-        """The latent sites, and the log prior of each coordinate."""
-        names = [name for name in self.layout.shapes if name in self.structure.sites]
+    def latents(self, z: Array, *others: str) -> tuple[dict[str, Array], Array]:
+        """The latent sites and any others, and the log prior of each coordinate."""
+        names = [name for name in (*self.layout.shapes, *others) if name in self.structure.sites]
         return self._select(
-            "latents", lambda o: ({n: o["sites"][n] for n in names}, o["prior"]), z, CHECK
+            ("latents", *others),
+            lambda o: ({n: o["sites"][n] for n in names}, o["prior"]),
+            z,
+            CHECK,
         )
 
     def factors(self, z: Array) -> dict[str, Array]:
@@ -309,15 +312,18 @@ class Solver:
     def opened(self) -> Opened:
         return Opened(self.program)
 
-    @property
-    def predictor(self) -> Program:
+    def of_the_data(self, kind: str) -> Program:
+        """The tracer's "predictor" or its "placer"."""
         with naming_level(self.label, False):
-            return self._tracer.predictor
+            return getattr(self._tracer, kind)
 
-    def predict(self, z: Array, rng: Rng) -> dict[str, dict[str, Array]]:
-        """Replicated data and pointwise log likelihoods."""
+    def predict(self, kind: str, z: Array, rng: Rng) -> dict[str, dict[str, Array]]:
+        """What that gives for each row."""
         seeds = rng.integers(2**62, size=len(z))
-        return self._other(lambda: self.predictor, math.inf, z, seeds)
+        return self._other(lambda: self.of_the_data(kind), len(z), z, seeds)
+
+    def prior_densities(self, z: Array) -> dict[str, Array]:
+        return self._other(self._tracer.prior_densities, CHECK, z)
 
     @cached_property
     def _derivative(self) -> tuple[str | None, str]:

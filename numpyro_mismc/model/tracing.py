@@ -25,6 +25,7 @@ from .layout import Layout
 from .levels import Direction, recording
 from .opened import Emulators, Opened
 from .programs import Program
+from .residuals import placed
 
 _HANDLER_STACK = threading.RLock()  # NumPyro keeps one handler stack for all threads
 
@@ -300,6 +301,33 @@ class Tracer:
             return {"log_likelihood": pointwise, "counted": masks, "predictive": replicas}
 
         return self._trace(predict, jax.ShapeDtypeStruct((), np.int64))
+
+    @cached_property
+    def placer(self) -> Program:
+        """(z, seed) -> for each observed site, `residuals.placed`, and which readings count."""
+
+        def place(z: jax.Array, seed: jax.Array) -> dict[str, Any]:
+            sites = self._extrapolated(
+                z, self._run(Latents(z, self.structure.layout, self._model))[0]
+            )
+            found = {}
+            for name in self.structure.observed:
+                mask = jnp.asarray(_mask(law := sites[name]["fn"]))
+                if own := placed(sites[name], seed):
+                    found[name] = own | {"counted": mask.reshape(mask.shape + (1,) * law.event_dim)}
+            return found
+
+        return self._trace(place, jax.ShapeDtypeStruct((), np.int64))
+
+    def prior_densities(self) -> Program:
+        """z -> for each latent site, the log density of its value under its own prior."""
+
+        def densities(z: jax.Array) -> dict[str, Any]:
+            sites, _ = self._run(Latents(z, layout := self.structure.layout, self._model))
+            shown = layout.shapes.keys() & self.structure.sites.keys()
+            return {name: _log_density(sites[name]) for name in shown}
+
+        return self._trace(densities)
 
 
 def _real_array(name: str, value: Any) -> jax.Array:

@@ -9,6 +9,7 @@ import xarray as xr
 from ..arrays import Level
 from ..convergence.spot_check import SpotCheck
 from ..storage.result import group
+from .misfit import model_findings
 
 UNMET = 3.0  # draws expected in a region, at which one search in twenty has none there
 
@@ -33,11 +34,25 @@ def diagnostics_group(
 
 
 def diagnose(result: Any) -> dict[str, str]:
-    """Print what the fit's diagnostics found. Returns each failed check's message by name."""
-    table = group(result, "diagnostics")
-    rows = zip(table["check"].values, table["passed"].values, table["message"].values, strict=True)
-    found = {str(check): str(message) for check, passed, message in rows if not passed}
-    for check, message in found.items():
-        print(f"{check}: {message}")
-    print(f"{table.sizes['check'] - len(found)} of {table.sizes['check']} checks passed.")
-    return found
+    """Print what the checks have found: first of the computation, and then of the model itself.
+
+    Args:
+        result: What `fit` returned, or that read back from netCDF.
+
+    Returns:
+        Each failed check's message, by its name. Those of the model are "misfit" and
+        "piled_on_bound", and need a fit with draws.
+    """
+    table, failed = group(result, "diagnostics"), dict[str, str]()
+    computation = dict(
+        zip(*(table[own].values.tolist() for own in ("check", "message")), strict=True)
+    )
+    for subject, checks in (("computation", computation), ("model", model_findings(result))):
+        failed |= (own := {check: message for check, message in checks.items() if message})
+        for check, message in own.items():
+            print(f"{check}: {message}")
+        passed = (
+            f"{len(checks) - len(own)} of {len(checks)} checks passed" if checks else "not checked"
+        )
+        print(f"The {subject}: {passed}.")
+    return failed

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import xarray as xr
 
+from ..arrays import stream
 from ..errors import OutOfSolves
 from ..estimators.draws import Draws, draws_in_time, posterior_draws
 from ..estimators.rounds import Run
@@ -16,6 +17,7 @@ from ..execution.runner import STOPS
 from ..references.sampler import IslandSampler
 from .guards import Guards, as_planned, run_guards
 from .labels import Labels
+from .residuals import prior_group, residual_groups
 from .samples import sample_groups
 
 AFTER_INTERRUPT = 1.0  # seconds for the draws
@@ -62,6 +64,9 @@ def finish(run: Run, sampler: IslandSampler, limit: TimeLimit, wanted: Wanted) -
         if sample:
             groups = sample_groups(runner, sample, labels, (), seed)  # kept if time runs out
             groups = sample_groups(runner, sample, labels, extras, seed) if extras else groups
+        if sample and run.problem.has_data:
+            groups |= prior_group(run.problem, sample, labels, stream(seed, "prior"))
+            groups |= residual_groups(runner, sample, labels, stream(seed, "residuals"))
     except (*STOPS, CancelledError):  # the last, after a second Ctrl-C
         finished = False
     notes = []

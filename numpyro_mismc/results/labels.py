@@ -12,7 +12,7 @@ from ..arrays import Array
 from ..errors import MISMCError, OptionError
 from ..model.tracing import Structure
 
-RESERVED = ("chain", "draw", "stat")
+RESERVED = ("chain", "draw", "stat", "kept_draw")
 SITE = "site"  # the attribute that keeps a name which had to be changed
 
 

@@ -1,4 +1,4 @@
-"""Plots that need only the result. Each returns its matplotlib axes."""
+"""Plots of the computation, which need only the result. Each returns its matplotlib axes."""
 
 import itertools
 from typing import TYPE_CHECKING, Any
@@ -7,45 +7,21 @@ import numpy as np
 import xarray as xr
 
 from ..arrays import TINY, Array
-from ..errors import MISMCError, OptionError
+from ..errors import MISMCError
 from ..storage.result import group, optional_group
 from .comparison import by_level
-from .labels import element_names, element_places
-from .summary import summary
+from .figures import as_text, panels, picked
+from .labels import element_places
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-def _axes(given: Any, rows: int, columns: int) -> Array:
-    if given is None:
-        import matplotlib.pyplot as plt  # slow to import, and it picks a backend
-
-        size = (4.2 * columns, 3.4 * rows)
-        given = plt.subplots(rows, columns, figsize=size, layout="constrained")[1]
-    if np.size(given) != rows * columns:
-        raise OptionError(f"This plot needs {rows} x {columns} axes, not {np.size(given)}.")
-    return np.reshape(given, (rows, columns))
-
-
-def _text(name: object) -> str:
-    """A user's name as a label, with no dollar sign read as mathematics."""
-    return str(name).replace("$", r"\$")
-
-
-def _pick(name: str | None, valid: list[str]) -> str:
-    """By default the last site, which is most often the quantity of interest."""
-    if name is not None and name not in valid:
-        shown = valid if len(valid) <= 20 else [*valid[:20], "..."]
-        raise OptionError(f"There is no {name!r} to plot. Choose from {shown}.")
-    return valid[-1] if name is None else name
 
 
 def _increments(result: Any, quantity: str | None, refined: bool = True) -> xr.Dataset:
     table = result if isinstance(result, xr.Dataset) else group(result, "increments")
     if refined and not table.sizes["direction"]:
         raise MISMCError("This plot shows levels, and the model declares none with mismc.level.")
-    return table.sel(quantity=_pick(quantity, table["quantity"].values.tolist()))
+    return table.sel(quantity=picked(quantity, table["quantity"].values.tolist()))
 
 
 def _whole_ticks(*axes: Any) -> None:
@@ -66,18 +42,18 @@ def plot_lattice(result: Any, quantity: str | None = None, axes: Any = None) -> 
     names, levels = table["direction"].values, table["level"].values
     work = (table["cost"] * table["particles"]).values
     variance = ((table.get("weight", 1.0) * table["mcse"]) ** 2).values
-    panels = {
+    titled = {
         "Share of the work": work,
-        f"Share of the variance of {_text(table['quantity'].item())}": variance,
+        f"Share of the variance of {as_text(table['quantity'].item())}": variance,
     }
     pairs = list(itertools.combinations(range(len(names)), 2))
-    axes = _axes(axes, max(len(pairs), 1), 2)
-    for column, (title, values) in zip(axes.T, panels.items(), strict=True):
+    axes = panels(axes, max(len(pairs), 1), 2)
+    for column, (title, values) in zip(axes.T, titled.items(), strict=True):
         shares = values / max(values.sum(), TINY)
         column[0].set_title(title)
         if not pairs:
             column[0].bar(levels[:, 0], shares)
-            column[0].set_xlabel(_text(names[0]))
+            column[0].set_xlabel(as_text(names[0]))
             _whole_ticks(column[0].xaxis)
         for ax, pair in zip(column, pairs, strict=False):
             low, cells = levels[:, pair].min(axis=0), levels[:, pair]
@@ -90,7 +66,7 @@ def plot_lattice(result: Any, quantity: str | None = None, axes: Any = None) -> 
                 *edges, np.ma.masked_equal(grid.T, 0), norm=LogNorm(1e-4, 1), edgecolor="w"
             )
             ax.figure.colorbar(mesh, ax=ax)
-            ax.set(xlabel=_text(names[pair[0]]), ylabel=_text(names[pair[1]]))
+            ax.set(xlabel=as_text(names[pair[0]]), ylabel=as_text(names[pair[1]]))
             _whole_ticks(ax.xaxis, ax.yaxis)
     return axes
 
@@ -101,18 +77,18 @@ def plot_rates(result: Any, quantity: str | None = None, axes: Any = None) -> Ar
     Takes the result of `fit` or of `rates`. The rates are those of all quantities together.
     """
     table = _increments(result, quantity)
-    axes, name = _axes(axes, 1, 3)[0], _text(table["quantity"].item())
+    axes, name = panels(axes, 1, 3)[0], as_text(table["quantity"].item())
     depth = table["level"].values - table["start"].values
-    panels = (
+    titled = (
         (f"|mean| of {name}", np.abs(table["mean"].values), "mean_rate", -1),
         (f"Mean square of {name}", table["mean_square"].values, "variance_rate", -1),
         ("Cost of a particle", table["cost"].values, "cost_rate", 1),
     )
-    for ax, (title, values, rate_name, sign) in zip(axes, panels, strict=True):
+    for ax, (title, values, rate_name, sign) in zip(axes, titled, strict=True):
         for axis, direction in enumerate(table["direction"].values):
             rows = (depth[:, axis] == depth.sum(axis=1)) & (depth[:, axis] > 0) & (values > 0)
             levels, rate = table["level"].values[rows, axis], table[rate_name].values[axis]
-            label = f"{_text(direction)}: " + (
+            label = f"{as_text(direction)}: " + (
                 f"rate {rate:.2f}" if np.isfinite(rate) else "in the noise"
             )
             if np.isfinite(rate) and f"{rate_name}_se" in table:
@@ -142,14 +118,14 @@ def plot_history(result: Any, quantity: str | None = None, ax: Any = None) -> "A
     """The estimate after each round against the cost so far, within 1.96 mcse plus the bias."""
     table = group(result, "history")
     places = element_places(table)
-    name = _pick(quantity, sorted(places, key=places.__getitem__))
+    name = picked(quantity, sorted(places, key=places.__getitem__))
     own = table["estimate"].isel(element=places[name])
     mean, mcse, bias = own.transpose("stat", "round").values
-    ax, cost, reach = _axes(ax, 1, 1).item(), table["cost"].values, 1.96 * mcse + bias
+    ax, cost, reach = panels(ax, 1, 1).item(), table["cost"].values, 1.96 * mcse + bias
     ax.fill_between(cost, mean - reach, mean + reach, alpha=0.2, linewidth=0)
     ax.errorbar(cost, mean, reach, fmt="o-", capsize=3)
     ax.set(xscale="log", xlim=(cost[0] / 10, cost[-1] * 10), xlabel="cost (operations)")
-    ax.set_title(f"Running estimate of {_text(name)}")
+    ax.set_title(f"Running estimate of {as_text(name)}")
     ax.ticklabel_format(axis="y", useOffset=False)
     return ax
 
@@ -162,19 +138,21 @@ def plot_by_level(result: Any, quantity: str | None = None, ax: Any = None) -> "
     """
     table = by_level(result)
     elements = element_places(group(result, "levels"))
-    name = _pick(quantity, sorted(elements, key=elements.__getitem__))
+    name = picked(quantity, sorted(elements, key=elements.__getitem__))
     table = (table if name in table.index else by_level(result, name)).loc[name]
     levels = table.index.to_frame().to_numpy()
     depth = levels - levels[0]
     diagonal = (depth == np.minimum(depth.max(axis=1)[:, None], depth.max(axis=0))).all(axis=1)
-    table, levels, ax = table[diagonal], levels[diagonal], _axes(ax, 1, 1).item()
+    table, levels, ax = table[diagonal], levels[diagonal], panels(ax, 1, 1).item()
     continuum, reach = table["continuum"].iloc[0], 1.96 * table["continuum_error"].iloc[0]
     ax.axhspan(continuum - reach, continuum + reach, color="C1", alpha=0.2, linewidth=0)
     ax.axhline(continuum, color="C1", label="continuum")
     places, bars = np.arange(len(table)), 1.96 * table["error_mcse"]
     ax.errorbar(places, table["mean"], bars, fmt="o-", capsize=3, label="fixed level")
     ax.set_xticks(places, [",".join(map(str, level)) for level in levels])
-    ax.set(xlabel=f"level ({_text(', '.join(table.index.names))})", title=f"{_text(name)} by level")
+    ax.set(
+        xlabel=f"level ({as_text(', '.join(table.index.names))})", title=f"{as_text(name)} by level"
+    )
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.legend()
     return ax
@@ -182,7 +160,7 @@ def plot_by_level(result: Any, quantity: str | None = None, ax: Any = None) -> "
 
 def plot_tempering(result: Any, axes: Any = None) -> Array:
     """The temperatures, and each index's lowest effective sample share and acceptance rate."""
-    table, axes = _increments(result, None, refined=False), _axes(axes, 1, 3)[0]
+    table, axes = _increments(result, None, refined=False), panels(axes, 1, 3)[0]
     labels = [",".join(map(str, level)) or "-" for level in table["level"].values]
     temperatures = np.nan_to_num(table["temperature"].values)
     for row in np.unique(temperatures, axis=0):
@@ -201,7 +179,7 @@ def plot_tempering(result: Any, axes: Any = None) -> Array:
             rotation=90 * (len(labels[0]) > 2),
             fontsize="small",
         )
-        ax.set(title=title, ylim=(0, 1.03), xlabel=_text(", ".join(table["direction"].values)))
+        ax.set(title=title, ylim=(0, 1.03), xlabel=as_text(", ".join(table["direction"].values)))
     if np.isnan(table["acceptance"]).all():
         axes[2].text(0.5, 0.5, "no moves were needed", ha="center", transform=axes[2].transAxes)
     return axes
@@ -213,7 +191,7 @@ def plot_emulator(result: Any, axes: Any = None) -> Array:
         solves = optional_group(result, "solves")
         why = "the model has no black box" if solves is None else solves.attrs["emulator"]
         raise MISMCError(f"This result has no emulator ({why}).")
-    left, right = axes = _axes(axes, 1, 2)[0]
+    left, right = axes = panels(axes, 1, 2)[0]
     left.plot(*(table[f"{own}_outputs"].values.ravel() for own in ("solved", "emulated")), ".")
     solved, emulated = (table[f"{own}_log_likelihood"].values for own in ("solved", "emulated"))
     for index, level in enumerate(table["level"].values):
@@ -227,36 +205,3 @@ def plot_emulator(result: Any, axes: Any = None) -> Array:
         ax.set(title=f"{title} at held-out points", xlabel="solved", ylabel="emulated")
     right.legend(fontsize="small")
     return axes
-
-
-def plot_marginal(result: Any, quantity: str | None = None, ax: Any = None) -> "Axes":
-    """A histogram of the draws of one number, such as "phi" or "x[0]", and its continuum mean."""
-    posterior = group(result, "posterior")
-    columns: dict[str, Array] = {}
-    for site in group(result, "estimates").data_vars:
-        draws = posterior[site].transpose("chain", "draw", ...)
-        names = element_names(str(site), [draws[dim].values for dim in draws.dims[2:]])
-        columns |= dict(zip(names, draws.values.reshape(-1, len(names)).T, strict=True))
-    name = _pick(quantity, list(columns))
-    ax, row = _axes(ax, 1, 1).item(), summary(result).loc[name]
-    values, reach = columns[name].astype(float), 1.96 * row["mcse"] + row["bias"]
-    level = _text(posterior.attrs["level"])
-    ax.hist(
-        values[np.isfinite(values)],
-        30,
-        density=True,
-        alpha=0.5,
-        label=f"draws at {level}" if level else "draws",
-    )
-    if bounded := reach < np.inf:  # which an uncorrected answer's error is not
-        ax.axvspan(row["mean"] - reach, row["mean"] + reach, color="C3", alpha=0.3, linewidth=0)
-    digits = (
-        int(np.clip(np.nan_to_num(np.log10(abs(row["mean"]) / reach)), 0, 9)) + 2
-        if reach and bounded and row["mean"]
-        else 5
-    )
-    ax.axvline(row["mean"], color="C3", label=f"mean {row['mean']:.{digits}g} ± {reach:.2g} (95%)")
-    ax.set(title=_text(name), yticks=[], ylim=(0, 1.25 * ax.get_ylim()[1]))
-    ax.ticklabel_format(axis="x", scilimits=(-3, 4))
-    ax.legend(fontsize="small", loc="upper right")
-    return ax

@@ -17,7 +17,7 @@ from ..references.sampler import in_pieces
 from ..storage.result import group
 from .labels import SITE, Labels, stored_name
 
-EXTRA_GROUPS = ("prior", "prior_predictive", "posterior_predictive", "log_likelihood")
+EXTRA_GROUPS = ("prior", "prior_predictive", "posterior_predictive", "log_likelihood", "log_prior")
 
 
 def _without_masked(variable: xr.DataArray, counted: Array) -> xr.DataArray:
@@ -50,7 +50,7 @@ def observed_data(structure: Structure, labels: Labels) -> xr.Dataset:
 
 
 def _predict(problem: Problem, level: Level, z: Array, seed: int) -> dict[str, dict[str, Array]]:
-    return problem.at(level).predict(z, stream(int(seed)))
+    return problem.at(level).predict("predictor", z, stream(int(seed)))
 
 
 def _sites(problem: Problem, level: Level, z: Array, seed: int) -> dict[str, Array]:
@@ -87,10 +87,12 @@ def sample_groups(
         if sites.outputs is None:
             predicted = spread(_predict, z, level)
         else:
-            predicted = predict(problem, level, z, sites.outputs, rng)
+            predicted = predict(problem, level, "predictor", z, sites.outputs, rng)
         found["posterior_predictive"] = chained(predicted["predictive"], (1,))
         found["log_likelihood"] = chained(predicted["log_likelihood"], (1,))
         counted = {name: np.atleast_1d(v.any(axis=0)) for name, v in predicted["counted"].items()}
+    if "log_prior" in extras:
+        found["log_prior"] = chained(problem.at(level).prior_densities(z))
     if {"prior", "prior_predictive"} & set(extras):
         z = problem.prior_draws(prior_level, chains * count, rng)
         found["prior"] = chained(spread(_sites, z))
@@ -117,7 +119,7 @@ def sample_groups(
     if np.isfinite(sites.log_density).all():
         groups["sample_stats"] = _sample_stats(sites.log_density.reshape(chains, -1), size, rng)
     for name, dataset in groups.items():
-        own, source = (prior_level, "solves") if "prior" in name else (level, sites.source)
+        own, source = (prior_level, "solves") if name.startswith("prior") else (level, sites.source)
         named = ", ".join(f"{k}={v}" for k, v in problem.named(own).items())
         dataset.attrs.update(level=named, source=source)
     return groups

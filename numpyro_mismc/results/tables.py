@@ -10,6 +10,7 @@ from ..arrays import Level
 from ..estimators import distribution
 from ..estimators.fixed_levels import fixed_levels
 from ..estimators.rounds import Run
+from ..execution.stores import unused_stores
 from ..model.layout import Layout
 from ..model.problem import Problem
 from ..planning.study import ConvergenceStudy
@@ -106,16 +107,24 @@ def solves(run: Run) -> xr.Dataset:
     """Every call of a black box that this fit made, and whether it used an emulator."""
     problem, used = run.problem, "uncorrected" if run.plan.doubts.uncorrected else "used"
     emulator = f"not used: {run.plan.unemulated}" if run.plan.unemulated else used
-    counts = Counter[tuple[Level, bool]]()
-    for (named, adjoint), count in problem.model.ledger.counts.items():
-        counts[tuple((problem.named(problem.start) | dict(named)).values()), adjoint] += count
-    rows = sorted({level for level, _ in counts})
+    calls, counts = problem.at(problem.start).program.calls, Counter[tuple[Level, bool, int]]()
+    boxes = list(dict.fromkeys(call.box for call in calls))
+    for (named, adjoint, position), count in problem.model.ledger.counts.items():
+        level = tuple((problem.named(problem.start) | dict(named)).values())
+        counts[level, adjoint, boxes.index(calls[min(position, len(calls) - 1)].box)] += count
+    rows, names = sorted({level for level, *_ in counts}), [box.name for box in boxes]
+    names = [f"{name} {k + 1}" if names.count(name) > 1 else name for k, name in enumerate(names)]
+    shape = len(rows), 2, len(boxes)
+    each = np.reshape([counts[rows[k], bool(a), b] for k, a, b in np.ndindex(shape)], shape)
     table = {
         "level": (("index", "direction"), np.reshape(rows, (len(rows), len(problem.start)))),
-        "solves": ("index", [counts[level, False] for level in rows]),
-        "adjoints": ("index", [counts[level, True] for level in rows]),
+        "solves": ("index", each[:, 0].sum(axis=1)),
+        "adjoints": ("index", each[:, 1].sum(axis=1)),
+        "by_box": (("index", "box"), each[:, 0]),
     }
-    counted = xr.Dataset(table, indices(problem, len(rows)), {"emulator": emulator}).astype(int)
+    coords = indices(problem, len(rows)) | {"box": names}
+    attrs = {"emulator": emulator, "stores": " ".join(unused_stores(problem, run.plan.unemulated))}
+    counted = xr.Dataset(table, coords, attrs).astype(int)
     return counted.assign(seconds=("index", [problem.seconds(level) or np.nan for level in rows]))
 
 

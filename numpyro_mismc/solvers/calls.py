@@ -116,11 +116,12 @@ class Call:
         self._lock = threading.Lock()
         self._ledger: Ledger | None = None
         self._named: Named = ()
+        self.position = 0  # among the calls of its program
         _calls[self.name] = self
 
     def join(self, ledger: Ledger, levels: Mapping[str, int], position: int = 0) -> None:
         """Begin a fit, and forget the errors of an earlier one, whose trace JAX may have kept."""
-        self._ledger, self._named = ledger, tuple(levels.items())
+        self._ledger, self._named, self.position = ledger, tuple(levels.items()), position
         self.source = self.source._replace(place=json.dumps([position, *levels.values()]))
         self.pending, self.last_failure = [], ""
         ledger.at_close(self._leave)
@@ -209,7 +210,9 @@ class Call:
         if self._halted():
             raise CancelledError
         if self._ledger:
-            self._ledger.charge(self._named, adjoint, len(rows) if rows.ndim > 1 else 1)
+            self._ledger.charge(
+                (self._named, adjoint, self.position), len(rows) if rows.ndim > 1 else 1
+            )
 
     def _arguments(self, rows: Array) -> tuple[Any, ...]:
         return self.inputs.unpacked(rows.copy()), *self.levels

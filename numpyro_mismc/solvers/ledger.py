@@ -18,11 +18,12 @@ from .processes import REAPER
 from .store import Solve
 
 Named = tuple[tuple[str, int], ...]  # the levels of the model's directions
+Counted = tuple[Named, bool, int]  # calls' level, whether they are adjoints, and their position
 TIMED = 32  # the latest solves of a box at a level, whose median time stands for all
 
 
 class Report(NamedTuple):
-    counts: Counter[tuple[Named, bool]]  # by level, and whether they are adjoints
+    counts: Counter[Counted]
     times: dict[tuple[Named, str], list[float]]  # by level and box
     solves: list[tuple[Source, Solve]]  # for the stores
     unused: float
@@ -35,7 +36,7 @@ class Ledger:
         self.most = self.left = most
         self.isolated: set[Hashable] = set(isolated)  # the boxes that get processes of their own
         self._closed = False
-        self.counts, self.memory = Counter[tuple[Named, bool]](), memory or Memory()
+        self.counts, self.memory = Counter[Counted](), memory or Memory()
         self._times: dict[tuple[Named, str], list[float]] = defaultdict(list)
         self._lock, self._granted, self._closers = threading.RLock(), 0.0, ExitStack()
         self._closers.callback(REAPER.rest)
@@ -48,13 +49,13 @@ class Ledger:
     def capped(self) -> bool:
         return self.most < math.inf
 
-    def charge(self, levels: Named, adjoint: bool, count: int) -> None:
+    def charge(self, calls: Counted, count: int) -> None:
         """Before the calls are made."""
         with self._lock:
             if count > self.left:
                 raise OutOfSolves("`max_solves` ran out.")
             self.left -= count
-            self.counts[levels, adjoint] += count
+            self.counts[calls] += count
 
     def timed(self, levels: Named, box: str, *seconds: float) -> None:
         with self._lock:

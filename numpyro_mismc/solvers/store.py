@@ -112,6 +112,7 @@ class Store:
 
     def __init__(self, path: Path) -> None:
         self.path, self._lock, self._label, self._spared = path, threading.RLock(), "", set[int]()
+        self.taught = False  # whether an emulator has learned from it
         self._retried, self._mended = set[bytes](), False  # whether a stored failure now works
         with self._reporting():
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -277,6 +278,11 @@ class Store:
             for k, own in enumerate((kind.inputs, kind.outputs))
         )
         return inputs, outputs, np.array([row[2] for row in rows], float)
+
+    def earlier_kinds(self) -> list[Kind]:
+        """Of the solves from before the fit."""
+        query = "SELECT * FROM kinds WHERE id IN (SELECT kind FROM solves WHERE id <= ?)"
+        return [Kind(own[1], *map(_packing, own[2:])) for own in self._rows(query, self.earlier)]
 
     def everything(self) -> Iterator[Solve]:
         rows = self._rows("SELECT kind, inputs, outputs, seconds, failure FROM solves ORDER BY id")

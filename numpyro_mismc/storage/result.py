@@ -11,6 +11,12 @@ import xarray as xr
 from ..errors import MISMCError
 
 FORMAT_VERSION = 1
+HINTS = {  # for a group that a result lacks
+    "posterior": "Fit with draws > 0.",
+    "prior_sample": "It comes from a fit of release 0.2 or later, with draws > 0.",
+    "residuals": "It comes from a fit of release 0.2 or later, with draws > 0 and a site with "
+    "`obs` whose distribution can be sampled.",
+}
 
 
 def _without_booleans(dataset: xr.Dataset) -> xr.Dataset:
@@ -41,7 +47,7 @@ def optional_group(result: Any, name: str) -> xr.Dataset | None:
 def group(result: Any, name: str) -> xr.Dataset:
     found = optional_group(result, name)
     if found is None:
-        hint = "Fit with draws > 0." if name == "posterior" else "Pass what mismc.fit returned."
+        hint = HINTS.get(name, "Pass what mismc.fit returned.")
         raise MISMCError(f"The result has no group {name!r}. {hint}")
     if (version := found.attrs.get("format_version", FORMAT_VERSION)) > FORMAT_VERSION:
         raise MISMCError(

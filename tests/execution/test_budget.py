@@ -40,7 +40,7 @@ def test_a_cap_is_shared_out(monkeypatch):
     with session(monkeypatch, lambda k: 0.0, cap=100) as runner:
         assert share_used(runner, {(0,): 30, (1,): 10}) == pytest.approx(0.4)
         assert round_budget(runner, TimeLimit(), 50.0, 5.0, True) == pytest.approx(0.6 * 90 * 5)
-        runner.problem.model.ledger.charge((), False, 99)
+        runner.problem.model.ledger.charge(((), False, 0), 99)
         with pytest.raises(OutOfSolves):
             round_budget(runner, TimeLimit(), 0.0, 5.0, True)
 

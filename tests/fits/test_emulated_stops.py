@@ -100,7 +100,7 @@ def capped(cap, *data, **options):
 
 
 def test_a_cap_too_low_for_a_correction_gives_a_measured_bias():
-    result = capped(44, np.inf)
+    result = capped(36, np.inf)
     assert result["solves"].attrs["emulator"] == "uncorrected"
     assert_matches(result, decay_truth(), unlike=means(decay_truth(0)))
 

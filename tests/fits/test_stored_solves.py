@@ -84,3 +84,11 @@ def test_added_runs_are_learned_from_unless_an_input_that_the_model_fixes_differ
     assert_matches(result, decay_truth(), unlike=means(decay_truth(0)))
     assert 80 < result["emulator"]["learned_from"].item() < 150 + result["solves"]["solves"].sum()
     assert result["emulator"]["weight_sd"].item() < 0.02
+
+
+def test_a_store_of_shorter_outputs_says_why_it_is_not_used(tmp_path):
+    x = np.random.default_rng(0).standard_normal((20, 2))
+    runs = {"inputs": list(x), "levels": [1] * 20, "outputs": list(decay(x, 1)[:, :4])}
+    mismc.add_solves(tmp_path / "solves.db", runs)
+    with pytest.warns(mismc.MISMCWarning, match=r"not used: .* shape \(4,\), and .* shape \(6,\)"):
+        fit(decay_model, mismc.black_box(decay, 6, store=tmp_path / "solves.db"), 1, tol=0.1)

@@ -38,6 +38,7 @@ class Recalled:
         scale = self._scales[self._runner.problem.at(level).opened.ports.index(port)]
         usable = spanned(scale, port.inputs_in(self._prior), inputs)[:, port.shares > 0].all(axis=1)
         usable &= np.isfinite(outputs).all(axis=1)
+        store.taught |= bool(usable.any())
         return {x.tobytes(): y for x, y in zip(inputs[usable], outputs[usable], strict=True)}
 
     def _at(self, call: int, level: Level) -> Examples:
