@@ -16,7 +16,7 @@ from .study import Row, judged_fit, resumable
 
 Truth = dict[str, tuple[float, float]]
 PEOPLE, FIRST_CASES, WEEKS, DAYS = 2000, 20, 6, 5  # a "week" has five steps
-CASES, NOISE = np.array([55.0, 160.0, 290.0, 280.0, 165.0, 90.0]), 20.0
+CASES, NOISE = np.array([80.0, 190.0, 395.0, 450.0, 340.0, 215.0]), 20.0
 PRIOR_MEAN, PRIOR_SD = np.log([0.45, 0.2]), 0.3  # of the logs of the two rates
 MOST_SOLVES = 20_000
 
@@ -50,7 +50,7 @@ def _log_likelihood(ill: np.ndarray) -> np.ndarray:
 
 def by_a_grid(side: int, replicates: int, seed: int) -> np.ndarray:
     """The means and log evidence of the mean epidemic, on a grid that is told where the mass is."""
-    axes = np.linspace(-0.8, 0.8, side), np.linspace(-1.2, 1.0, side)
+    axes = np.linspace(-0.2, 0.5, side), np.linspace(-0.25, 0.6, side)
     x, rng = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2), np.random.default_rng(seed)
     logs = np.array([_log_likelihood(epidemics(own, replicates, rng).mean(axis=0)) for own in x])
     logs += stats.norm.logpdf(x).sum(axis=1) + np.log(np.prod([own[1] - own[0] for own in axes]))
@@ -90,10 +90,10 @@ def fitted(name: str, seed: int) -> Row:
     arguments: tuple[Any, ...] = epidemic, name == "replicates"
     if name == "stat5":
         box = box_named(name)
-        arguments, right = (box.pinned(box.wrapped()),), truth(box)
+        arguments, right = (box.pinned(box.wrapped()),), truth(box)["truth"]
     else:
         work = {
-            "replicates": lambda: _with_errors([by_a_grid(30, 2000, own) for own in range(4)]),
+            "replicates": lambda: _with_errors([by_a_grid(20, 2000, own) for own in range(4)]),
             "single": by_a_chain,
         }
         right = resumable("noisy-truths", [(name,)], lambda _: {"truth": work[name]()})["truth"][0]

@@ -45,17 +45,18 @@ from tutorials.support import QUICK, show
 # fills the model's stores, and the flows of 2013 calibrate it. The following winter is our future.
 
 # %%
+OFFSET = 0.5  # mm a day, added before any log so that the lowest flows do not decide the fit
 record = pd.read_csv(Path(models.__file__).parent / "data" / "catchment.csv", parse_dates=["date"])
 past = record[record["date"] < ("2013-04-01" if QUICK else "2014-01-01")]
 gauged = past["flow_mm"].notna().to_numpy()
-log_flow = np.log(past["flow_mm"][gauged].to_numpy())
+log_flow = np.log(OFFSET + past["flow_mm"][gauged].to_numpy())
 settings = {"tol": 0.1, "draws": 400} if QUICK else {"tol": 0.05}
 labels = {"coords": {"date": past["date"][gauged]}, "dims": {"y": ["date"]}}
 
 # %% [markdown]
-# Rain wets a soil store, and runs off the more readily the fuller that is. The runoff drains through
-# a quick store and a slow one. The equations are continuous in time, and `mismc.level` sets how many
-# steps make a day.
+# Rain wets a soil store, and runs off the more readily the fuller that is. The runoff drains
+# through a quick store and a slow one. The equations are continuous in time, and `mismc.level` sets
+# how many steps make a day.
 
 
 # %%
@@ -98,14 +99,14 @@ def weather(table):
 
 # %%
 def independent(y):
-    predicted = jnp.log(catchment(*weather(past))[0][gauged])
+    predicted = jnp.log(OFFSET + catchment(*weather(past))[0][gauged])
     noise = numpyro.sample("noise", dist.HalfNormal(1.0))
     numpyro.sample("y", dist.Normal(predicted, noise), obs=y)
 
 
 first = mismc.fit(independent, log_flow, **settings, **labels)
 mismc.diagnose(first)
-print(mismc.misfit(first))
+print(mismc.misfit(first).to_string())
 show(mismc.plot_fit(first)[0, 0].figure, "08_first")
 
 # %% [markdown]
@@ -115,19 +116,21 @@ show(mismc.plot_fit(first)[0, 0].figure, "08_first")
 #
 # ## Mend the noise
 #
-# Let each day inherit most of the last day's error. What is new each day is small in dry weather,
-# and larger on and after days of rain, since one rain gauge does not tell what fell on the whole
-# catchment. Student's t allows for the odd storm that it misses.
+# Let each day inherit most of the last day's error, and some of its trend. What is new each day is
+# small in dry weather, and larger on and after days of rain, since one rain gauge does not tell
+# what fell on the whole catchment. Student's t allows for the odd storm that it misses.
 
 
 # %%
 def persistent(y):
-    predicted = jnp.log(catchment(*weather(past))[0][gauged])
+    predicted = jnp.log(OFFSET + catchment(*weather(past))[0][gauged])
     memory = numpyro.sample("memory", dist.Uniform(0, 1))
-    noise = numpyro.sample("noise", dist.LogNormal(-2.0, 1.0))
+    noise = numpyro.sample("noise", dist.LogNormal(-3.5, 1.0))
     storms = numpyro.sample("storms", dist.LogNormal(-3.0, 1.0))
     tails = numpyro.sample("tails", dist.LogNormal(np.log(5), 0.5))
-    inherited = memory * jnp.append(0.0, (y - predicted)[:-1])
+    momentum = numpyro.sample("momentum", dist.Normal(0, 0.3))
+    last = jnp.append(0.0, (y - predicted)[:-1])
+    inherited = memory * last + momentum * jnp.diff(last, prepend=0.0)
     wet = past["rain_mm"].rolling(2).sum().to_numpy()[gauged]
     scale = (noise + storms * np.sqrt(wet)).at[0].set(1.0)  # the first day inherits nothing
     numpyro.sample("y", dist.StudentT(tails, predicted + inherited, scale), obs=y)
@@ -135,8 +138,8 @@ def persistent(y):
 
 idata = mismc.fit(persistent, log_flow, **settings, **labels)
 mismc.diagnose(idata)
-print(mismc.misfit(idata))
-print(mismc.compare({"independent": first, "persistent": idata}))
+print(mismc.misfit(idata).to_string())
+print(mismc.compare({"independent": first, "persistent": idata})["log_bayes_factor"])
 print(mismc.summary(idata, prior=True))
 show(mismc.plot_fit(idata)[0, 0].figure, "08_mended")
 
@@ -163,7 +166,7 @@ def wetter():
     numpyro.deterministic("wetness", wetness[~winter][-90:])
 
 
-asked = {"exceedance": {"peak": 3.5}, "quantiles": {"peak": [0.05, 0.95]}}
+asked = {"exceedance": {"peak": 2.8}, "quantiles": {"peak": [0.05, 0.95]}}
 forecast = mismc.predict(idata, wetter, **asked, **settings)
 print(mismc.summary(forecast, "peak"))
 
@@ -183,7 +186,7 @@ for candidates, noise in (("log_flow", 0.05), ("wetness", 0.02)):
     right.plot(days, 100 * worth["reduction"], label=candidates)
     best = worth["sd"].argmin()
     print(f"{candidates}: best on {days.iloc[best]:%d %B}, leaving an sd of", end=" ")
-    print("{sd:.2f} +- {mcse:.2f}".format(**worth.iloc[best]))
+    print("{sd:.3f} +- {mcse:.3f}".format(**worth.iloc[best]))
 right.set(title="The worth of one reading", ylabel="% of the peak's sd that it removes")
 right.tick_params(axis="x", rotation=30)
 right.legend()

@@ -64,7 +64,8 @@ from .steps import Options, Steps
 HOPELESS = 3.0  # variance of the weights, past which a few fresh solves cannot correct it
 # Fresh solves that judge a rough emulator. Its weights' variance must be under an eighth of that.
 ROUGH_SOLVES, ROUGH_SHARE = 512, 1 / 8
-CHAINS_SHARE = 0.45  # of `tol`, for the error of its chains
+# Of `tol`, for the error of its chains; and where they have so many latents that they are dear.
+CHAINS_SHARE, DEAR_CHAINS_SHARE = 0.45, 0.7
 # A linear emulator's answer is first tried after this many solves for each effective draw that is
 # wanted. The fields in benchmarks/ then have an error of about 0.1 at the loosest `tol`.
 LINEAR_SOLVES = 2.0
@@ -339,8 +340,9 @@ class OnEmulator(Steps):
             least = np.sqrt(spread / (left + fewest))
         # States that take the error far below what the solves leave would be wasted.
         aim = np.fmax(np.minimum(tolerances, np.where(sd > 0, ROUGH_TOL * sd, np.inf)), least)
-        aim[0] = 1.0 if own and learner.trainer.wide else aim[0]  # nats
-        given = learner.trainer, learner.emulated, runner, tolerances, CHAINS_SHARE * aim, fewest
+        aim *= DEAR_CHAINS_SHARE if learner.trainer.wide and not own else CHAINS_SHARE
+        aim[0] = 0.5 if own and learner.trainer.wide else aim[0]  # nats
+        given = learner.trainer, learner.emulated, runner, tolerances, aim, fewest
         emulation = Emulation(*given, limit.soft, self._failures(), forecasts, corrects=not own)
         search = Search(OVER_THE_PRIOR, cut_short=self._cut_short)
         return fit._replace(

@@ -46,7 +46,7 @@ def _checks(site: xr.DataArray) -> Iterator[Row]:
             yield f"correlation along {dim}", lag_one.mean(), _two_sided(*chances), ""
     worst = int(np.nanargmax(np.abs(flat.mean(axis=0))))
     chance = np.minimum(2 * count * stats.norm.sf(np.nanmax(np.abs(flat), axis=1)), 1.0).mean()
-    names = element_names(str(site.name), [site[dim].values for dim in site.dims[1:]])
+    names = element_names(str(site.name), [site.indexes[dim].astype(str) for dim in site.dims[1:]])
     yield "worst reading", flat[:, worst].mean(), chance, names[worst]
 
 
