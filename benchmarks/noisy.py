@@ -69,7 +69,8 @@ def by_a_chain(chains: int = 64, moves: int = 3000, particles: int = 16) -> Trut
     def height(x: np.ndarray) -> np.ndarray:
         return logsumexp(_log_likelihood(epidemics(x, particles, rng)), axis=1) - (x**2).sum(1) / 2
 
-    here, total = height(x := np.zeros((chains, 2))), 0.0
+    x, total = np.zeros((2, chains, 2))
+    here = height(x)
     for move in range(moves):
         there = height(new := x + 0.2 * rng.standard_normal(x.shape))
         taken = np.log(rng.random(chains)) < there - here

@@ -1,4 +1,4 @@
-"""Black boxes that take a value for every cell of a field. Each one's last output is a forecast."""
+"""Black boxes that take a value for every cell of a field. The last output is a forecast."""
 
 from collections.abc import Callable
 from functools import cache

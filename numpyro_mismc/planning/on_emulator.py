@@ -11,7 +11,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp
 
 from ..arrays import Array, Level, likelihood_ratio, shifted
 from ..emulator.box import FEWEST_POINTS
@@ -20,33 +19,26 @@ from ..execution.runner import OutOfTime, Stop, stop_named
 from ..model.nesting import check_nested
 from ..model.opened import obstacle
 from ..references.base import Fit, Search
-from ..references.chains.reference import MarkovChains
 from ..references.context import Context
 from ..references.emulation.bias import measured_bias
 from ..references.emulation.draws import DrawingSampler
 from ..references.emulation.emulated import alike
-from ..references.emulation.forecasts import Forecasts
 from ..references.emulation.reference import FEWEST_SOLVES, EmulatedChains
-from ..references.emulation.sampler import Emulation
 from ..references.emulation.solves import SolveRequest, Solves
-from ..references.emulation.trainer import BATCH_STEP, Trainer
-from ..references.population import Population, StandIn, plain, temper
-from ..smc.effort import Effort
-from ..solvers.external_program import ExternalProgram
+from ..references.emulation.trainer import Trainer
+from ..references.population import Population, plain
 from .emulated_levels import (
     base_is_too_coarse,
     change_to,
     layers_of,
     lowest_start,
-    plausible_failures,
     true_change,
 )
+from .freezing import ROUGH_SOLVES, ROUGH_TOL, Weighting, frozen
 from .fresh_solves import (
     TO_IMPROVE,
     improved_forecasts,
-    predicted,
     solves_needed,
-    with_forecasts,
     worth_learning,
 )
 from .learning import Learner
@@ -62,18 +54,13 @@ from .stand_ins import VARIANCE_LIMITS, too_far
 from .steps import Options, Steps
 
 HOPELESS = 3.0  # variance of the weights, past which a few fresh solves cannot correct it
-# Fresh solves that judge a rough emulator. Its weights' variance must be under an eighth of that.
-ROUGH_SOLVES, ROUGH_SHARE = 512, 1 / 8
-# Of `tol`, for the error of its chains; and where they have so many latents that they are dear.
-CHAINS_SHARE, DEAR_CHAINS_SHARE = 0.45, 0.7
+ROUGH_SHARE = 1 / 8  # of the fresh solves that judge a rough one, which that variance must be under
 # A linear emulator's answer is first tried after this many solves for each effective draw that is
 # wanted. The fields in benchmarks/ then have an error of about 0.1 at the loosest `tol`.
 LINEAR_SOLVES = 2.0
 MEASURING = 24  # fresh solves, which give the bias of an emulator's own answer to about 15%
-OWN_TOL = 0.06  # that the chains then aim for at least, as the bias is seldom less
 NEW_MODE = 0.1  # share of the chains in a new place, from which the search is made again
 MOST_RELEARNINGS = 3  # from probes that found it far worse than it seemed
-ROUGH_TOL = 0.1  # the loosest that the chains aim for, at which they still show whether they mix
 
 
 def why_not_emulated(context: Context, options: Options) -> str:
@@ -103,13 +90,20 @@ class OnEmulator(Steps):
         self._judged: set[Level] = set()  # the levels that it cannot learn, and need not
         self._searched: tuple[Array, Array] | None = None  # what was found, and where chains were
         self._sound: Plan | None = None  # the last that fresh solves have corrected
-        self._rough = False  # its chains stay below the posterior, at the temperature it is fit for
-        self._own_answer = False  # no weights will correct it
+        self._weighting = Weighting.FEW_SOLVES
         self._enough = LINEAR_SOLVES * self.goal.typical_draws  # for a linear emulator's answer
         self._set_deadline(options.limit.for_learning)
         for fine in self.problem.refinements(self.problem.start).values():
             check_nested(self.problem, self.problem.start, fine, self.rng, {})
         self._begin(self.problem.start, None)
+
+    @property
+    def _own_answer(self) -> bool:
+        return self._weighting is Weighting.NONE
+
+    @property
+    def _rough(self) -> bool:
+        return self._weighting is Weighting.MANY_SOLVES
 
     def _set_deadline(self, deadline: float) -> None:
         self.context.runner.crew.deadline = self.local.crew.deadline = deadline
@@ -131,7 +125,7 @@ class OnEmulator(Steps):
         if trail and ledger.left < 10 * ledger.counts.total():  # which true solves alone would need
             raise OutOfSolves(why)
         if trail and learner.trainer.wide:  # and here they would need millions
-            self._own_answer, self._enough, self.failing = True, math.inf, ""
+            self._weighting, self._enough, self.failing = Weighting.NONE, math.inf, ""
             return self
         self._set_deadline(self.options.limit.hard)
         if not trail:
@@ -150,8 +144,11 @@ class OnEmulator(Steps):
         if self.failing or self._own_answer:
             return
         progress, learner = self.context.runner.progress, self.learner
-        usual = 2 * OVER_THE_PRIOR * learner.trainer.size * self.problem.cost(learner.top)
-        progress.expect(ahead := max(usual - progress.done, progress.done / 2), True, ahead)
+        level = learner.base if learner.trainer.wide else learner.top
+        usual = 2 * OVER_THE_PRIOR * learner.trainer.size * self.problem.cost(level)
+        each = progress.done / max(progress.solves, 1) or self.problem.cost(level)
+        ahead = min(max(usual - progress.done, progress.done / 2), each * learner.points_left)
+        progress.expect(ahead, True, ahead)
         learner.follow()
         self.failing = "the likelihood is zero on nearly all of the prior" * (
             not learner.chains.trail
@@ -163,7 +160,7 @@ class OnEmulator(Steps):
         if learner.chains.hides_a_mode or learner.points_left < ROUGH_SOLVES:
             solves = self.solves.attempts.total()
             return self._given_up(f"it was still too rough after {solves:,} solves")
-        self._rough = True
+        self._weighting = Weighting.MANY_SOLVES
         return self
 
     def _for_many_inputs(self) -> Steps | None:
@@ -174,7 +171,7 @@ class OnEmulator(Steps):
         layers, known = worst_layers(learner), learner.useful((learner.base,))
         # With few solves left, one more run of the chains is better spent after them.
         if not layers or (learner.chains.arrived and self._enough <= known < learner.points_left):
-            self._own_answer = True
+            self._weighting = Weighting.NONE
             return None
         learner.improve(dict.fromkeys(layers, np.ones(len(learner.cloud.z))))
         return self
@@ -286,71 +283,11 @@ class OnEmulator(Steps):
         learner.refit()
         return self
 
-    def _flattening(self) -> tuple[float, float]:
-        """A power of the likelihood, and the offset that gives it as much mass as the posterior."""
-        chains = self.learner.chains
-        if self._own_answer:
-            return 1.0, 0.0
-        logs, drawn_at = chains.trail[-1].log_likelihood, chains.temperature
-        logs, power = logs[np.isfinite(logs)], chains.final if chains.arrived else drawn_at
-        return power, logsumexp((1 - drawn_at) * logs) - logsumexp((power - drawn_at) * logs)
-
-    def _failures(self) -> Effort:
-        """Those far from the posterior, as the first solves often are, do not matter, unless they
-        have left their folders.
-        """
-        learner, calls = self.learner, self.problem.at(self.problem.start).program.calls
-        usual = learner.chains.trail[-1].log_likelihood
-        near = plausible_failures(learner.trainer, learner.emulated, usual)
-        folders = any(isinstance(call.box.function, ExternalProgram) for call in calls)
-        failures = self.solves.failures.copy()
-        failures[learner.base] = max(failures[learner.base], len(near))
-        counted = len(near) or folders
-        return Effort(attempts=+self.solves.attempts, failures=+failures) if counted else Effort()
-
     def reference(self) -> Fit:
-        """Chains, since a mixture would also draw where the emulator has not learned."""
-        learner, chains, limit = self.learner, self.learner.chains, self.options.limit
-        chains.take_up(learner.emulated)
-        if not chains.trail:
-            raise OutOfSolves
-        learner.cloud = learner.emulated.at(chains.cloud)
-        self._set_deadline(limit.hard)
-        self.context.runner.progress.phase("sampling the emulator")
-        runner, last = chains.on(learner.emulated.emulators(*self._flattening())), chains.trail[-1]
-        settings = self.context.settings._replace(seed=int(self.rng.integers(2**62)))
-        context, states = Context(runner, settings), StandIn().target(runner).evaluate(last.z)
-        last = last._replace(log_likelihood=states.log_likelihood)
-        population = Population(StandIn(), [last], states, chains.annealer.kernel)
-        fit = MarkovChains.fit(context, temper(context, population))
-        assert isinstance(fit, Fit)
-        assert isinstance(fit.reference, MarkovChains)
-        sample = learner.posterior
-        sd = np.sqrt(sample.groups.mean(np.append(1.0, fit.sample.moments[1])))
-        tolerances, own = learner.tolerances(sample), self._own_answer
-        fewest, forecasts, least = FEWEST_SOLVES, Forecasts(np.zeros(len(sd), bool)), OWN_TOL * sd
-        if not own:
-            spread = predicted(learner)[1].sum(axis=0)
-            left = max(learner.points_left - learner.reserve, 0)
-            most = min(left / 4, self.goal.num_particles or np.inf)
-            needed = min(np.nanmax(spread / tolerances**2), most)
-            needed = ROUGH_SOLVES if self._rough else needed
-            fewest = max(fewest, BATCH_STEP * int(needed / BATCH_STEP))
-            fewest, forecasts = with_forecasts(learner, fewest, tolerances, most)
-            least = np.sqrt(spread / (left + fewest))
-        # States that take the error far below what the solves leave would be wasted.
-        aim = np.fmax(np.minimum(tolerances, np.where(sd > 0, ROUGH_TOL * sd, np.inf)), least)
-        aim *= DEAR_CHAINS_SHARE if learner.trainer.wide and not own else CHAINS_SHARE
-        aim[0] = 0.5 if own and learner.trainer.wide else aim[0]  # nats
-        given = learner.trainer, learner.emulated, runner, tolerances, aim, fewest
-        emulation = Emulation(*given, limit.soft, self._failures(), forecasts, corrects=not own)
+        self._set_deadline(self.options.limit.hard)
+        fit = frozen(self.learner, self._weighting, self.options.limit.soft)
         search = Search(OVER_THE_PRIOR, cut_short=self._cut_short)
-        return fit._replace(
-            reference=EmulatedChains(chains=fit.reference.chains, emulation=emulation),
-            reason=f"emulator: on its chains, {fit.reason}.",
-            level=learner.emulated.top if own else learner.start,
-            doubts=fit.doubts._replace(search=search, stopped=self.stop, uncorrected=own),
-        )
+        return fit._replace(doubts=fit.doubts._replace(search=search, stopped=self.stop))
 
     def _misjudged(self, plan: Plan, tolerances: Array) -> int | None:
         """A direction whose next increment is large, where the last one had seemed small.
@@ -388,7 +325,10 @@ class OnEmulator(Steps):
         ):
             squares = sampler.groups.mean_square(bias)[1:]
             if (excess := solves_needed(squares, sampler.emulation.tolerances[1:])) > 1:
-                self._own_answer, self._enough = False, self._enough * max(excess, 2.0)
+                self._weighting, self._enough = (
+                    Weighting.FEW_SOLVES,
+                    self._enough * max(excess, 2.0),
+                )
                 self._back_to_learning()
                 return None
         return plan._replace(reference=replace(plan.reference, errors=errors))  # type: ignore[call-arg]
@@ -427,7 +367,7 @@ class OnEmulator(Steps):
             self.solves.learn([SolveRequest(layer[-1], z) for layer in box])
             learner.refit()
         elif not self._rough and learner.points_left > ROUGH_SOLVES:
-            self._rough = True
+            self._weighting = Weighting.MANY_SOLVES
         else:
             self.failing = "fresh solves kept showing it to be far from the truth"
         return None
@@ -441,5 +381,5 @@ class OnEmulator(Steps):
             )
         if self.stop or not hasattr(self.learner, "chains"):
             raise error
-        self.stop, self._own_answer = stop_named(error), True
+        self.stop, self._weighting = stop_named(error), Weighting.NONE
         return None
