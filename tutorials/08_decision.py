@@ -45,7 +45,7 @@ from tutorials.support import QUICK, show
 # fills the model's stores, and the flows of 2013 calibrate it. The following winter is our future.
 
 # %%
-OFFSET = 0.5  # mm a day, added before any log so that the lowest flows do not decide the fit
+OFFSET = 0.1  # mm a day, added before any log so that the lowest flows do not decide the fit
 record = pd.read_csv(Path(models.__file__).parent / "data" / "catchment.csv", parse_dates=["date"])
 past = record[record["date"] < ("2013-04-01" if QUICK else "2014-01-01")]
 gauged = past["flow_mm"].notna().to_numpy()
@@ -166,7 +166,7 @@ def wetter():
     numpyro.deterministic("wetness", wetness[~winter][-90:])
 
 
-asked = {"exceedance": {"peak": 2.8}, "quantiles": {"peak": [0.05, 0.95]}}
+asked = {"exceedance": {"peak": 2.3}, "quantiles": {"peak": [0.05, 0.95]}}
 forecast = mismc.predict(idata, wetter, **asked, **settings)
 print(mismc.summary(forecast, "peak"))
 
