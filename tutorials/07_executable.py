@@ -149,5 +149,5 @@ work.cleanup()
 # ![Where the program was run](pictures/07_runs.png)
 #
 # The coarsest level explores the prior, and the finer ones run only where the posterior is.
-# [Real simulators](../docs/simulators.md) has the details, and `models/wells.py` does the same
+# [The recipe](../docs/recipes/simulator.md) has the details, and `models/wells.py` does the same
 # with MODFLOW 6.
