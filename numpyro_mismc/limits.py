@@ -1,4 +1,4 @@
-"""Limits of size. docs/limits.md says what happens at each."""
+"""Limits of size. docs/limits.md and docs/methods.md say what happens at each."""
 
 MAX_DIRECTIONS = 6
 MAX_LEVEL = 40

@@ -18,6 +18,16 @@ gc.set_threshold(50_000)  # JAX's caches fill a worker with objects that each co
 # Dear cases of what another test, or a benchmark, also checks. Without them CI stays under 20
 # minutes on two slow cores. `pytest -m long` runs them.
 LONG = {
+    "test_failed_solves_among_many_inputs_are_survived",
+    "test_any_likelihood_gives_standard_normal_residuals_if_it_is_right[sparse]",
+    "test_a_solvers_own_noise_or_a_box_of_fixed_inputs_does_not_raise_the_start_for_ever",
+    "test_replicates_as_a_level_give_the_mean_output",
+    "test_each_call_has_its_own_noise[True-True]",
+    "test_other_methods_and_kernels_use_the_emulator[{'kernel': 'pcn'}]",
+    "test_other_methods_and_kernels_use_the_emulator[{'num_particles': 100}]",
+    "test_an_emulator_that_hides_a_mode_costs_solves_and_no_truth[later]",
+    "test_a_numpy_solver_in_float64_with_no_solve_spent_on_padding[True]",
+    "test_a_killed_fit_repeats_the_solve_under_way_and_four_more[90-checkpoint]",
     "test_the_spike_and_the_slab_are_both_found[behind a black box]",
     "test_two_directions_of_which_one_ends",
     "test_subjects_under_vmap_share_one_emulator",

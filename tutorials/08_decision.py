@@ -42,12 +42,12 @@ from tutorials.support import QUICK, show
 # ## The catchment
 #
 # We have daily rain, evaporation and flow, all in mm, for a small catchment. The autumn of 2012
-# fills the model's stores, and the flows of 2013 calibrate it. The following winter is our future.
+# fills the model's stores, and the flows up to August 2013 calibrate it. The rest is our future.
 
 # %%
 OFFSET = 0.1  # mm a day, added before any log so that the lowest flows do not decide the fit
 record = pd.read_csv(Path(models.__file__).parent / "data" / "catchment.csv", parse_dates=["date"])
-past = record[record["date"] < ("2013-04-01" if QUICK else "2014-01-01")]
+past = record[record["date"] < ("2013-04-01" if QUICK else "2013-09-01")]
 gauged = past["flow_mm"].notna().to_numpy()
 log_flow = np.log(OFFSET + past["flow_mm"][gauged].to_numpy())
 settings = {"tol": 0.1, "draws": 400} if QUICK else {"tol": 0.05}
@@ -110,8 +110,8 @@ print(mismc.misfit(first).to_string())
 show(mismc.plot_fit(first)[0, 0].figure, "08_first")
 
 # %% [markdown]
-# The computation is sound, and the model is not. The residuals stay on one side for weeks, so a
-# year of readings holds far less information than as many independent ones would. This posterior
+# The computation is sound, and the model is not. The residuals stay on one side for weeks, so these
+# readings hold far less information than as many independent ones would. This posterior
 # is too narrow, and so would any forecast from it be.
 #
 # ## Mend the noise

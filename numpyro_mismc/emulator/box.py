@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import TINY, Array, Rng
-from .failures import Failures, failures_of
+from .failures import failures_of
 from .regression import Regression
 from .scales import InputScale, OutputScale, output_scale, with_bounds, with_components
 from .training import (
@@ -59,7 +59,7 @@ class BoxFunction(NamedTuple):
     inputs: InputScale
     outputs: OutputScale
     layers: tuple[Regression, ...]
-    failures: Failures | None
+    failures: Any  # None, or what has the `log_chance` of `Failures`
 
     def parts(self, inputs: Any, xp: Any = np) -> tuple[Any, Any]:
         """The value of each layer along a last axis, and the log chance that a solve works."""

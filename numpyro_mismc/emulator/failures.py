@@ -41,5 +41,5 @@ def failures_of(cloud: Cloud, inputs: Array, worked: Array) -> Failures | None:
     rows = np.argsort(rank, kind="stable")[:VOTERS]
     votes = np.column_stack([worked[rows], np.ones(len(rows))])
     # Padding repeats points, so that none of it is nearer than every voter.
-    points = np.resize(points[rows], (VOTERS, metric.shape[1]))
+    points = np.resize(points[rows], (VOTERS, len(metric)))
     return Failures(cloud.centre, metric, points, np.pad(votes, ((0, VOTERS - len(rows)), (0, 0))))

@@ -11,14 +11,13 @@ import numpy as np
 
 from ..arrays import TINY, Array, Rng, product
 from .box import BoxEmulator, BoxFunction, Solved, scale_of_outputs
-from .failures import failures_of
 from .regression import Regression
 from .scales import InputScale, OutputScale, with_components
-from .training import cloud_of
 
 MOST_SOLVES = 4096  # of one regression, whose factorisation then takes some ten seconds
 PENALTIES = 10.0 ** np.arange(-10, 3, 0.5)  # over the largest eigenvalue; the last leaves a mean
 NEAR = 2.0  # sds of the outputs, at which a solve counts half
+SHARPEST = 1e-3  # added to the variance within each kind of solve, which a few failures understate
 LOWER_QUARTILE = 0.32  # of the size of a standard normal
 
 Tangent = tuple[Array, Array, Array]  # a solve's inputs, outputs and Jacobian
@@ -99,9 +98,27 @@ def _slope(inputs: InputScale, outputs: OutputScale, tangent: Tangent) -> Array:
     return outputs.encoded(jacobian.T * units[:, None] / np.where(outputs.logs, y, 1.0))
 
 
+class Edge(NamedTuple):
+    """As `failures.Failures`, with log odds that are linear in the inputs."""
+
+    log_odds: Regression
+
+    def log_chance(self, inputs: Any, xp: Any = np) -> Any:
+        return -xp.logaddexp(0.0, -self.log_odds(inputs, xp)[..., 0])
+
+
+def _edge(inputs: Array, worked: Array) -> Edge:
+    """Fisher's discriminant, along a regression's left-out values, which cannot be overfitted."""
+    fit = ridge(inputs, worked[:, None].astype(float), np.ones(len(worked)))
+    values, line = worked - fit.residuals[:, 0], fit.regression
+    good, bad = values[worked].mean(), values[~worked].mean()
+    steepness = max(good - bad, 0.0) / (np.var(values - np.where(worked, good, bad)) + SHARPEST)
+    mean = steepness * (line.mean - (good + bad) / 2) + np.log(worked.sum() / (~worked).sum())
+    return Edge(line._replace(mean=mean, slope=steepness * line.slope))
+
+
 def learn_wide_box(
     inputs: InputScale,
-    cloud_inputs: Array,
     solved: Mapping[Any, Solved],
     effects: tuple[Array, Array],
     tangents: Sequence[Tangent],
@@ -126,7 +143,6 @@ def learn_wide_box(
         layers[name] = fit._replace(regression=line)
     tried, failures = np.isfinite(first.inputs).all(axis=1), None
     if not first.worked[tried].all():
-        cloud = cloud_of(inputs(cloud_inputs))
-        failures = failures_of(cloud, first.inputs[tried], first.worked[tried])
+        failures = _edge(first.inputs[tried], first.worked[tried])
     regressions = tuple(own.regression for own in layers.values())
     return BoxEmulator(BoxFunction(inputs, outputs, regressions, failures), layers)

@@ -14,7 +14,6 @@ from scipy.spatial.distance import cdist
 
 from ..arrays import TINY, Array, Rng
 from .regression import Regression, closeness, correlation
-from .scales import MOST_INPUTS
 
 FIRST_LENGTH = 5.0  # of the kernel, in radii of the cloud: most solvers are nearly quadratic there
 ROUND_SHARE = 0.05  # of the metric that is reset to round at each fit, so no direction is lost
@@ -24,7 +23,6 @@ ITERATIONS = 30  # of the optimiser in one fit; the next fit goes on from there
 TUNING_PER_INPUT, FEWEST_TUNING, MOST_TUNING = 16, 256, 768
 JITTER = 1e-12  # of each point's own variance, without which the factorisation fails
 THINNEST = 1e-10  # variance of the cloud in any direction, over that in its widest
-LEADING = 8  # components of a field, in which a few hundred solves can show where it fails
 FARTHEST = 1e4  # remoteness; a point that far out carries no weight
 WILD = 10.0  # times the cloud's own values, per unit of remoteness, that a smooth function stays in
 ATTENTION = 2  # the power of remoteness by which a point's own error counts less
@@ -45,19 +43,14 @@ class Cloud(NamedTuple):
 
     def remoteness(self, inputs: Array) -> Array:
         """1 within the cloud, and growing as the squared distance to its nearest point."""
-        size = self.whiten.shape[1]
+        size = len(self.centre)
         nearest = cdist((inputs - self.centre) @ self.whiten, self.points, "sqeuclidean").min(1)
         return np.maximum(size * (1 + nearest) / (2 * size + 4), 1.0)
 
 
 def cloud_of(inputs: Array) -> Cloud:
-    """Of very many inputs it sees only the leading principal components."""
     centre = inputs.mean(axis=0)
-    if len(centre) > MOST_INPUTS:
-        _, sizes, rows = np.linalg.svd(inputs - centre, full_matrices=False)
-        values, axes = sizes[:LEADING][::-1] ** 2 / len(inputs), rows[:LEADING][::-1].T
-    else:
-        values, axes = np.linalg.eigh((inputs - centre).T @ (inputs - centre) / len(inputs))
+    values, axes = np.linalg.eigh((inputs - centre).T @ (inputs - centre) / len(inputs))
     whiten = axes / np.sqrt(len(values) * np.maximum(values, THINNEST * values[-1] or 1.0))
     return Cloud(centre, whiten, (inputs - centre) @ whiten)
 

@@ -137,8 +137,8 @@ def ratio_estimate(
     variance += _rare_events(study, mean, owner)
     mcse = np.sqrt(np.where(variance < 1e-250, 0.0, variance))  # the floor that stands for zero
     bias = np.sqrt((study.left_out(allocation.excluded) ** 2)[owner] * pattern)
-    uncorrected, lacking = (own + 0 * owner for own in study.plan.reference.own_errors())
-    sd = np.hypot(np.sqrt(np.maximum(groups.variance(total), 0.0)), lacking[1 : groups.width])
+    uncorrected, lacking = study.plan.reference.own_errors()
+    sd = np.hypot(np.sqrt(np.maximum(groups.variance(total), 0.0)), lacking)
     sd, bias = sd + 0 * evidence, np.hypot(bias, uncorrected)
     bridge_error = float(np.linalg.norm(bridge_errors))
     return Estimate(mean, sd, mcse, bias, float(total[0]), groups.mean(own), bridge_error)

@@ -124,6 +124,11 @@ class Opened:
         return self.program.tree.unflatten(results), jnp.concatenate(list(map(jnp.ravel, inputs)))
 
 
+def _as_a_wall(log_chance: jax.Array) -> jax.Array:
+    """Among few inputs, the edge of a failing region is too steep for a trajectory to follow."""
+    return jax.lax.stop_gradient(jnp.where(log_chance < SURE_TO_FAIL, -jnp.inf, log_chance))
+
+
 class Emulators(NamedTuple):
     """Emulators that answer for a model's black boxes, in the order of their calls."""
 
@@ -144,10 +149,9 @@ class Emulators(NamedTuple):
                     decoded = partial(box.outputs.outputs, xp=jnp)
                     coarse = coarse.at[port.outputs].set(decoded(parts[..., 0]).ravel())
                     fine = fine.at[port.outputs].set(decoded(parts @ self.weights).ravel())
-                    log_chance += jnp.sum(chance) * port.read
-        # The edge of a failing region is too steep for a trajectory, so chains meet it as a wall.
-        walled = jnp.where(log_chance < SURE_TO_FAIL, -jnp.inf, log_chance)
-        return opened(constants, fine, z)[0], jax.lax.stop_gradient(walled)
+                    own = jnp.sum(chance) * port.read
+                    log_chance += own if box.inputs.wide else _as_a_wall(own)
+        return opened(constants, fine, z)[0], log_chance
 
     def flattened(self, log_likelihood: jax.Array) -> jax.Array:
         power, offset = self.flattening

@@ -26,7 +26,10 @@ _IN_SCIPY: dict[str, tuple[Any, Callable[[Any], tuple[Any, ...]]]] = {
     "beta": (dist.Beta, lambda d: (d.concentration1, d.concentration0)),
     "poisson": (dist.Poisson, lambda d: (d.rate,)),
     "nbinom": (dist.GammaPoisson, lambda d: (d.concentration, d.rate / (1 + d.rate))),
-    "binom": ((dist.BinomialLogits, dist.BinomialProbs), lambda d: (d.total_count, d.probs)),
+    "binom": (
+        (dist.BinomialLogits, dist.BinomialProbs),
+        lambda d: (jnp.astype(d.total_count, int), d.probs),
+    ),
 }
 
 
@@ -44,14 +47,7 @@ def _by_sampling(law: Any, value: jax.Array, key: jax.Array) -> dict[str, Any]:
     return {"below": below, "at": at, "replicas": replicas[:REPLICAS], "tied": law.event_dim > 0}
 
 
-def placed(site: dict[str, Any], seed: jax.Array) -> dict[str, Any]:
-    """What `_by_sampling` gives, or a SciPy family's parameters; empty if there are neither.
-
-    A multivariate normal adds its `whitened` residuals. Those of others may be `tied` together.
-    """
-    law, value = site["fn"], jnp.asarray(site["value"])
-    while isinstance(law, _WRAPPERS):
-        law = law.base_dist
+def _placed(law: Any, value: jax.Array, seed: jax.Array) -> dict[str, Any]:
     for family, (kinds, parameters) in _IN_SCIPY.items():
         if isinstance(law, kinds) and type(law).__module__.startswith("numpyro."):
             found = {"scipy": {family: [jnp.broadcast_to(v, value.shape) for v in parameters(law)]}}
@@ -59,7 +55,21 @@ def placed(site: dict[str, Any], seed: jax.Array) -> dict[str, Any]:
                 return found
             solve = jnp.vectorize(partial(solve_triangular, lower=True), signature="(n,n),(n)->(n)")
             return found | {"whitened": solve(law.scale_tril, value - law.loc)}
+    return _by_sampling(law, value, jax.random.key(seed))
+
+
+def placed(site: dict[str, Any], seed: jax.Array) -> dict[str, Any]:
+    """What `_by_sampling` gives, or a SciPy family's parameters; and which readings are `counted`.
+
+    A multivariate normal adds its `whitened` residuals. Those of others may be `tied` together.
+    It is empty if the distribution cannot be sampled in the shape of the data.
+    """
+    law, value, counted = site["fn"], jnp.asarray(site["value"]), jnp.asarray(True)
+    while isinstance(law, _WRAPPERS):
+        mask = vars(law).get("_mask", True)  # which has no public accessor
+        counted &= jnp.reshape(mask, jnp.shape(mask) + (1,) * law.event_dim)
+        law = law.base_dist
     try:
-        return _by_sampling(law, value, jax.random.key(seed))
+        return _placed(law, value, seed) | {"counted": jnp.broadcast_to(counted, value.shape)}
     except (NotImplementedError, ValueError):
         return {}

@@ -304,18 +304,14 @@ class Tracer:
 
     @cached_property
     def placer(self) -> Program:
-        """(z, seed) -> for each observed site, `residuals.placed`, and which readings count."""
+        """(z, seed) -> for each observed site, what `residuals.placed` gives."""
 
         def place(z: jax.Array, seed: jax.Array) -> dict[str, Any]:
             sites = self._extrapolated(
                 z, self._run(Latents(z, self.structure.layout, self._model))[0]
             )
-            found = {}
-            for name in self.structure.observed:
-                mask = jnp.asarray(_mask(law := sites[name]["fn"]))
-                if own := placed(sites[name], seed):
-                    found[name] = own | {"counted": mask.reshape(mask.shape + (1,) * law.event_dim)}
-            return found
+            found = {name: placed(sites[name], seed) for name in self.structure.observed}
+            return {name: own for name, own in found.items() if own}
 
         return self._trace(place, jax.ShapeDtypeStruct((), np.int64))
 

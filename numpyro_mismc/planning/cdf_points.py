@@ -8,6 +8,8 @@ from ..model.problem import Problem
 from ..smc.sample import Sample
 
 KNOTS, REACH = 49, 3  # quantiles of the pilot's particles, an eighth of an sd apart, out to 3 sds
+# Further knots, in widths of those, for a quantity whose spread an emulator has mostly missed.
+FARTHER = 1.25 ** np.arange(1, 21)
 
 
 def choose_cdf_points(
@@ -26,5 +28,6 @@ def choose_cdf_points(
         inner = np.quantile(values[:, column], shares, weights=weights, method="inverted_cdf")
         width = inner[-1] - inner[0]
         outer = np.linspace(inner[0] - width / 2, inner[-1] + width / 2, KNOTS)
-        cdf_points |= {(column, float(value)) for value in (*inner, *outer)}
+        far = np.outer([-1, 1], width * FARTHER) + np.median(inner)
+        cdf_points |= {(column, float(value)) for value in (*inner, *outer, *far.ravel())}
     return tuple(sorted(cdf_points))

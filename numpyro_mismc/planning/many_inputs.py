@@ -6,9 +6,12 @@ how far they move the answer, and a level is added only while it moves the outpu
 
 import numpy as np
 
-from ..arrays import Array, shifted
+from ..arrays import Array, Level, shifted
 from ..emulator.linear import Linear
 from ..references.emulation.emulated import Layer
+from ..references.emulation.solves import SolveRequest
+from ..references.emulation.trainer import BATCH_STEP
+from ..smc.target import CoupledTarget, single, unscaled
 from .learning import Learner
 
 STEP_SHARE = 0.5  # of an output's own error, from which the last level's step calls for another
@@ -50,3 +53,27 @@ def worst_layers(learner: Learner) -> list[Layer]:
     gains = weights**2 * [_mean_squares(learner, own).sum() for own in layers] / costs
     best = (own for own, gain in zip(layers, gains, strict=True) if gain >= gains.max() / 2)
     return list(filter(learner.has_room, best))
+
+
+def growing_axes(learner: Learner) -> list[int]:
+    """The directions that add latents and no outputs, once the chains are where those matter."""
+    problem, arrived = learner.problem, learner.chains.arrived
+    here, finer = problem.at(learner.top), problem.refinements(learner.top).items()
+    return [
+        axis
+        for axis, level in finer
+        if arrived and learner.points_left > learner.reserve
+        if problem.at(level).layout.size > here.layout.size
+        and problem.at(level).opened.output_size == here.opened.output_size
+    ]
+
+
+def true_steps(learner: Learner, finer: Level) -> tuple[Array, bool]:
+    """Of the outputs, at a few points; and whether they are larger than the emulator's errors."""
+    problem, emulated, z = learner.problem, learner.emulated, learner.cloud.z[:BATCH_STEP]
+    target = CoupledTarget(problem, unscaled(problem, learner.base), single(finer))
+    lifted = target.at_corner(target.extend(z, learner.base, learner.rng), finer)
+    coarse, fine = learner.solves.solve([SolveRequest(learner.top, z), SolveRequest(finer, lifted)])
+    errors = np.nanmean((coarse - emulated.outputs_at(emulated.at(z), learner.top)) ** 2, axis=0)
+    large = np.nanmean((fine - coarse) ** 2 / errors) > STEP_SHARE**2
+    return fine - coarse, bool(large)

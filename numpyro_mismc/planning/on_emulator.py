@@ -8,7 +8,6 @@ out of reach the answer is the emulator's own, with a measured bias.
 import math
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from ..model.nesting import check_nested
 from ..model.opened import obstacle
 from ..references.base import Fit, Search
 from ..references.context import Context
-from ..references.emulation.bias import measured_bias
+from ..references.emulation.bias import measured
 from ..references.emulation.draws import DrawingSampler
 from ..references.emulation.emulated import alike
 from ..references.emulation.reference import FEWEST_SOLVES, EmulatedChains
@@ -43,7 +42,7 @@ from .fresh_solves import (
 )
 from .learning import Learner
 from .limits import StartLimits
-from .many_inputs import axis_to_deepen, is_correctable, worst_layers
+from .many_inputs import axis_to_deepen, growing_axes, is_correctable, true_steps, worst_layers
 from .mode_search import OVER_THE_PRIOR, judged
 from .moving import resumed
 from .on_levels import OnLevels
@@ -90,7 +89,6 @@ class OnEmulator(Steps):
         self._judged: set[Level] = set()  # the levels that it cannot learn, and need not
         self._searched: tuple[Array, Array] | None = None  # what was found, and where chains were
         self._sound: Plan | None = None  # the last that fresh solves have corrected
-        self._weighting = Weighting.FEW_SOLVES
         self._enough = LINEAR_SOLVES * self.goal.typical_draws  # for a linear emulator's answer
         self._set_deadline(options.limit.for_learning)
         for fine in self.problem.refinements(self.problem.start).values():
@@ -111,6 +109,8 @@ class OnEmulator(Steps):
     def _begin(self, base: Level, old: Learner | None) -> None:
         """Learn anew on this level. The chains, and any solves there, are kept."""
         learner = Learner(self.context, Trainer(self.solves, base, self.rng), self.limits)
+        self._weighting = Weighting.FEW_SOLVES
+        self._steps = dict[int, Array]()  # of the outputs, in the directions that it cannot learn
         if not learner.begin(self.local, old.lifted(base) if old else []):
             self.failing = "nearly every solve failed"
         self.learner, self._searched = old if old and self.failing else learner, None
@@ -169,6 +169,15 @@ class OnEmulator(Steps):
             learner.deepen(axis)
             return self
         layers, known = worst_layers(learner), learner.useful((learner.base,))
+        for axis in set(growing_axes(learner)) - set(self._steps):
+            self._steps[axis], large = true_steps(learner, finer := shifted(learner.top, axis))
+            if (
+                large
+                and self.limits.allows(finer)
+                and learner.points_left > known + learner.reserve
+            ):
+                self._begin(finer, learner)
+                return self
         # With few solves left, one more run of the chains is better spent after them.
         if not layers or (learner.chains.arrived and self._enough <= known < learner.points_left):
             self._weighting = Weighting.NONE
@@ -302,36 +311,29 @@ class OnEmulator(Steps):
                     return axis
         return None
 
-    def _with_bias(self, plan: Plan, sampler: DrawingSampler) -> Plan | None:
-        """The emulator's own answer; None if more learning is to lower its bias."""
-        learner, problem = self.learner, self.problem
-        errors: tuple[Any, Any] = np.inf, 0.0
-        count, finer = int(min(MEASURING, learner.points_left)), problem.refinements(learner.top)
-        # A direction's bias shows only in a level that has been learned.
-        known = all(
-            alike(problem, learner.base, level) and learner.top[axis] > learner.base[axis]
-            for axis, level in finer.items()
-        )
-        if known and count >= FEWEST_POINTS and self.stop != "interrupt":
-            self._set_deadline(self.options.limit.soft)
-            with suppress(OutOfTime, OutOfSolves):
-                errors = measured_bias(sampler, count)
-            self._set_deadline(self.options.limit.hard)
-        if (
-            np.ndim(bias := errors[0])
-            and not self.stop
-            and self._enough < math.inf
-            and worst_layers(learner)
-        ):
-            squares = sampler.groups.mean_square(bias)[1:]
+    def _measured(self, sampler: DrawingSampler) -> bool:
+        """Measure the bias of the emulator's own answer, if every direction's step is known."""
+        learner, count = self.learner, int(min(MEASURING, self.learner.points_left))
+        unlearned = [
+            k for k in self.problem.refinements(learner.top) if learner.top[k] == learner.base[k]
+        ]
+        if count < FEWEST_POINTS or self.stop == "interrupt" or set(unlearned) - set(self._steps):
+            return False
+        self._set_deadline(self.options.limit.soft)
+        with suppress(OutOfTime, OutOfSolves):
+            sampler.measured = measured(sampler, count, map(self._steps.__getitem__, unlearned))
+        self._set_deadline(self.options.limit.hard)
+        return bool(np.isfinite(sampler.measured.bias).all())
+
+    def _good_enough(self, sampler: DrawingSampler) -> bool:
+        """Whether its own answer stands. If not, it goes back to learning."""
+        may_learn = not self.stop and self._enough < math.inf and worst_layers(self.learner)
+        if self._measured(sampler) and may_learn:
+            squares = sampler.groups.mean_square(np.asarray(sampler.measured.bias))[1:]
             if (excess := solves_needed(squares, sampler.emulation.tolerances[1:])) > 1:
-                self._weighting, self._enough = (
-                    Weighting.FEW_SOLVES,
-                    self._enough * max(excess, 2.0),
-                )
+                self._weighting, self._enough = Weighting.FEW_SOLVES, self._enough * max(excess, 2)
                 self._back_to_learning()
-                return None
-        return plan._replace(reference=replace(plan.reference, errors=errors))  # type: ignore[call-arg]
+        return self._own_answer
 
     def _back_to_learning(self) -> None:
         self.context.runner.progress.phase("pilot")
@@ -345,7 +347,7 @@ class OnEmulator(Steps):
         rule = learner.emulated.rule
         plan = with_extrapolation(self.context, plan, fit._replace(reference=plan.reference), rule)
         if self._own_answer:
-            return self._with_bias(plan, sampler)
+            return plan if self._good_enough(sampler) else None
         spread = np.nan_to_num(list(sampler.variances.values()))
         needed = solves_needed(spread, sampler.emulation.tolerances)
         most = ROUGH_SHARE * ROUGH_SOLVES if self._rough else HOPELESS

@@ -143,7 +143,7 @@ class Reference(ABC):
         return runner.solve(level, z, workload=len(z))
 
     def own_errors(self) -> tuple[Array | float, Array | float]:
-        """By column, if no true solve weights its islands: their bias, and the sd they lack."""
+        """If no true solve weights its islands: their bias, and the sd that they lack."""
         return 0.0, 0.0
 
     def report(self, terms: list[Term]) -> dict[str, Any]:

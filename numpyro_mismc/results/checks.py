@@ -306,10 +306,10 @@ def uncorrected(run: Run) -> Iterator[str]:
         )
     elif run.plan.doubts.uncorrected:
         yield (
-            "This answer is UNCORRECTED: the fit stopped before fresh solves could check its "
-            "emulator. It may be wrong by any amount, so `bias` is infinite, and `mcse` is only "
-            "the error of sampling the emulator. With a `store` or `checkpoint`, a later call "
-            "learns from this one's solves."
+            "This answer is UNCORRECTED, and fresh solves could not measure its bias: too few were "
+            "left or worked, or no finer level was compared. It may be wrong by any amount, so "
+            "`bias` is infinite, and `mcse` is only the error of sampling the emulator. With a "
+            "`store` or `checkpoint`, a later call learns from this one's solves."
         )
 
 
@@ -317,7 +317,7 @@ def draws_disagree(run: Run, draws: Draws) -> Iterator[str]:
     if draws.sites.bias >= BIAS_SHARE:
         yield (
             f"The draws are the emulator's, and may be off by {draws.sites.bias:.2g} posterior "
-            "sds: true solves for them would have been too dear. Trust `estimates`, or lower `tol`."
+            "sds: true solves for them would have been too dear. Trust `estimates`."
         )
         return
     layout, estimate = run.problem.quantities, run.estimate

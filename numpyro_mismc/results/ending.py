@@ -13,7 +13,7 @@ from ..errors import OutOfSolves
 from ..estimators.draws import Draws, draws_in_time, posterior_draws
 from ..estimators.rounds import Run
 from ..execution.budget import TimeLimit
-from ..execution.runner import STOPS
+from ..execution.runner import STOPS, Runner
 from ..references.sampler import IslandSampler
 from .guards import Guards, as_planned, run_guards
 from .labels import Labels
@@ -47,12 +47,26 @@ def _drawn(run: Run, sampler: IslandSampler, count: int) -> Draws | None:
     return posterior_draws(sampler, run, count) if count else None
 
 
+def _to_judge_the_model(
+    runner: Runner, draws: Draws, labels: Labels, seed: int, groups: dict[str, xr.Dataset]
+) -> list[str]:
+    """Add those groups. They ask more of a likelihood than a fit does, and must not cost it."""
+    try:
+        groups |= prior_group(runner.problem, draws, labels, stream(seed, "prior"))
+        groups |= residual_groups(runner, draws, labels, stream(seed, "residuals"))
+    except (*STOPS, CancelledError):
+        raise
+    except Exception as error:
+        return [f"The result has no residuals, so `misfit` cannot judge the model: {error}"]
+    return []
+
+
 def finish(run: Run, sampler: IslandSampler, limit: TimeLimit, wanted: Wanted) -> Ending:
     """The estimate stands already, so the deadline or Ctrl-C only leaves things out."""
     (labels, draws, extras, depth), runner, seed = wanted, sampler.runner, run.design.seed
     interrupted = run.cut_short == "interrupt"
     runner.crew.deadline = time.monotonic() + AFTER_INTERRUPT if interrupted else limit.hard
-    guards, sample, groups, finished = None, None, {}, True
+    guards, sample, groups, finished, notes = None, None, {}, True, []
     try:
         if not (interrupted or run.plan.doubts.uncorrected):
             runner.progress.phase("checking")
@@ -65,11 +79,9 @@ def finish(run: Run, sampler: IslandSampler, limit: TimeLimit, wanted: Wanted) -
             groups = sample_groups(runner, sample, labels, (), seed)  # kept if time runs out
             groups = sample_groups(runner, sample, labels, extras, seed) if extras else groups
         if sample and run.problem.has_data:
-            groups |= prior_group(run.problem, sample, labels, stream(seed, "prior"))
-            groups |= residual_groups(runner, sample, labels, stream(seed, "residuals"))
+            notes += _to_judge_the_model(runner, sample, labels, seed, groups)
     except (*STOPS, CancelledError):  # the last, after a second Ctrl-C
         finished = False
-    notes = []
     missing = [name for name in extras if name not in groups]
     made = 0 if sample is None or not groups else len(sample.z)
     if made < draws or not finished:

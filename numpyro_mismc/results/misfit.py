@@ -13,11 +13,13 @@ from ..storage.result import group, optional_group
 from .labels import element_names
 
 FEWEST_PAIRS = 4  # of neighbouring readings, for a correlation
+FEWEST_FOR_TAILS = 20  # readings, from which the test of their kurtosis holds its level
 ALARM = 0.01  # the chance that `diagnose` finds any fault with a model that is right
 REMEDIES = {
     "size": "The noise's scale is wrong, or the model cannot follow the data.",
     "correlation": "The readings count as more information than they hold, so the posterior is too "
     "narrow. Give the noise a correlation, or mend the model.",
+    "tails": "Large residuals are too common. Give the noise heavier tails, or a varying scale.",
     "worst": "Check that reading, or give the noise heavier tails.",
 }
 Row = tuple[str, float, float, str]  # the check, its value, its p-value, and where it was found
@@ -31,12 +33,15 @@ def _checks(site: xr.DataArray) -> Iterator[Row]:
     """Each draw gives an exact p-value. Their mean is what Rubin calls the posterior one."""
     scores = site.values.astype(float)
     flat = scores.reshape(len(scores), -1)
-    if not (count := np.isfinite(flat).all(axis=0).sum()):
+    if not (count := (counted := np.isfinite(flat).all(axis=0)).sum()):
         return
     squares = np.nansum(flat**2, axis=1)
     if site.attrs["independent"]:
         chances = stats.chi2.cdf(squares, count), stats.chi2.sf(squares, count)
         yield "size", np.sqrt(squares.mean() / count), _two_sided(*chances), ""
+    if site.attrs["independent"] and count >= FEWEST_FOR_TAILS:
+        heavy = stats.kurtosistest(flat[:, counted], axis=1, alternative="greater").pvalue
+        yield "tails", stats.kurtosis(flat[:, counted], axis=1).mean(), heavy.mean(), ""
     for axis, dim in enumerate(site.dims[1:] if site.attrs["independent"] else (), start=1):
         along = np.moveaxis(scores, axis, 1)
         products = (along[:, 1:] * along[:, :-1]).reshape(len(scores), -1)
@@ -62,7 +67,8 @@ def misfit(result: Any) -> pd.DataFrame:
     Returns:
         A row for each site and check. The `value` of "size" is the residuals' root mean square, and
         should be near 1. That of "correlation along" an axis is between neighbours, and should be
-        near 0. That of "worst reading" is the largest residual, and `where` names it.
+        near 0. So should that of "tails", their excess kurtosis. That of "worst reading" is the
+        largest residual, and `where` names it.
     """
     sites = group(result, "residuals").data_vars
     rows = [(name, *row) for name, site in sites.items() for row in _checks(site)]

@@ -3,7 +3,6 @@
 They hold the readings' standardised residuals, their predictive band, and draws of the prior.
 """
 
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,6 @@ from scipy import stats
 from scipy.special import ndtri
 
 from ..arrays import Array, Level, Rng
-from ..errors import MISMCError
 from ..estimators.draws import Draws
 from ..execution.runner import Runner, Task
 from ..model.given import predict
@@ -44,7 +42,7 @@ def _scores(placed: dict[str, Any], data: Array, rng: Rng) -> tuple[Array, Array
         at = law.pmf(data) if hasattr(law, "pmf") else 0.0
         below = law.cdf(data) - at
         # A masked reading's parameters may be invalid, which SciPy's samplers refuse.
-        sound = [np.where(np.isnan(law.support()[0]), 1, own) for own in parameters]
+        sound = [np.where(placed["counted"], own, 1) for own in parameters]
         replicas = getattr(stats, family).rvs(
             *sound, size=(REPLICAS, *below.shape), random_state=rng
         )
@@ -57,21 +55,21 @@ def _scores(placed: dict[str, Any], data: Array, rng: Rng) -> tuple[Array, Array
 
 def residual_groups(runner: Runner, draws: Draws, labels: Labels, rng: Rng) -> dict[str, Any]:
     """A residual is a normal score: the reading's place, were its noise standard normal."""
-    problem, (level, _, z, sites), found = runner.problem, draws, {}
+    problem, (level, _, z, sites) = runner.problem, draws
     if not (size := sum(own.size for own in problem.at(level).structure.observed.values())):
         return {}
     count = problem.affordable(level, FEWEST_DRAWS, max(KEPT_NUMBERS // size, FEWEST_DRAWS))
     rows = np.unique(np.linspace(0, len(z) - 1, min(count, MOST_DRAWS)).astype(int))
-    with suppress(MISMCError):  # a likelihood of the user's own need not allow for this
-        if sites.outputs is None:
-            (found,) = runner.gather([Task(_placed, (level, z[rows], rng))])
-        else:
-            found = predict(problem, level, "placer", z[rows], sites.outputs[rows], rng)
+    if sites.outputs is None:
+        (found,) = runner.gather([Task(_placed, (level, z[rows], rng))])
+    else:
+        found = predict(problem, level, "placer", z[rows], sites.outputs[rows], rng)
     scores, bands = {}, {}
     for name, own in found.items():
         normal, replicas = _scores(own, problem.at(level).structure.observed[name], rng)
         scores[name] = np.where(own["counted"].all(axis=0), normal, np.nan).astype(np.float32)
-        bands[name] = np.quantile(replicas.astype(float), BAND, axis=0)
+        band = np.quantile(replicas.astype(float), BAND, axis=0)
+        bands[name] = np.where(own["counted"].all(axis=0), band, np.nan)
     if not scores:
         return {}
     residuals = labels.dataset(scores, {"kept_draw": rows})

@@ -75,6 +75,7 @@ def relative_errors(given: Inherited, forecast: Mapping[str, Array], values: Arr
         linear = np.minimum(line.var(axis=0) / (variance + TINY), share)
     mcse = np.sqrt(linear * given.mcse**2 + (share - linear) / given.effective)
     moved = np.sqrt(linear if given.matched and given.bias < np.inf else share)
+    moved = np.where(variance > 0, moved, 1.0)  # an event that no draw has met
     return np.array([mcse, np.where(moved > 0, given.bias, 0.0) * moved])
 
 

@@ -11,7 +11,7 @@ from ..execution.session import running
 from ..goal import Goal
 from ..options import require_count
 from ..results.samples import posterior_samples
-from .errors import add_errors, inherited
+from .errors import BATCHES, add_errors, inherited
 from .model import over_draws
 
 DEFAULT_TOL = 0.03  # about the error that a fit's 1,000 draws leave anyway
@@ -74,6 +74,8 @@ def predict(
         Goal(quantiles=quantiles or {}, exceedance=exceedance or {}),
         posterior_samples(result),
     )
+    if (count := len(next(iter(posterior.values())))) < BATCHES:
+        raise MISMCError(f"predict needs a fit with {BATCHES} draws or more, not {count}.")
     given = inherited(result, posterior, _sites_taken(model, posterior, data, model_kwargs))
     taken = {name: posterior[name] for name in given.names}
     options |= {"quantiles": quantiles, "exceedance": exceedance, "max_solves": max_solves}

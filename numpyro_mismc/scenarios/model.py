@@ -45,6 +45,12 @@ class _FromDraw(Messenger):
             kept = {"name": name, "cond_indep_stack": msg["cond_indep_stack"]}
             msg.clear()
             msg.update(kept, type="deterministic", value=value)
+        elif msg["type"] == "sample" and msg["value"] is None and msg["fn"].support.is_discrete:
+            raise MISMCError(
+                f"The scenario's site {msg['name']!r} is discrete, and predict cannot draw it. "
+                "Give it any `obs`, so that it is left out, and record its rate or its mean with "
+                "numpyro.deterministic."
+            )
 
 
 def over_draws(

@@ -35,7 +35,7 @@ def test_one_jacobian_gives_the_slopes_of_logged_inputs(rng):
     scale, few = input_scale(x), x[:30]
     solved = {(): Solved(few, solve(few)[None], np.zeros(30))}
     tangent = x[0], solve(x[0]), (slope / x[0])[None]
-    box = learn_wide_box(scale, few, solved, (solve(few), np.ones((30, 1))), [tangent]).function
+    box = learn_wide_box(scale, solved, (solve(few), np.ones((30, 1))), [tangent]).function
     assert scale.wide
     np.testing.assert_allclose(box.outputs.outputs(box.parts(new)[0][..., 0]), solve(new), 1e-6)
 

@@ -9,7 +9,7 @@ import pytest
 
 import numpyro_mismc as mismc
 from numpyro_mismc.references.emulation.solves import Solves
-from tests.support import failed_checks, fit, fit_quietly
+from tests.support import assert_matches, failed_checks, fit, fit_quietly
 
 CELLS, NOISE = 300, 0.02
 PLACES = (np.arange(CELLS) + 0.5) / CELLS
@@ -106,3 +106,32 @@ def test_too_many_inputs_are_refused_before_any_solve():
     with pytest.raises(mismc.MISMCError, match="100,001 inputs, and the limit is 100,000"):
         fit(huge)
     assert not calls
+
+
+def test_a_region_where_the_solver_fails_holds_no_draws():
+    """It fails on half of a Gaussian posterior, whose other half has a known mean."""
+    prior, (mean, sd), k = ROOT @ ROOT.T, exact(bend=0.0), CELLS // 2
+    seen = BLUR @ prior
+    with_k = prior[k] - seen[:, k] @ np.linalg.solve(seen @ BLUR.T + NOISE**2 * np.eye(6), seen)
+    shift = with_k / sd[k] * (2 / np.pi) ** 0.5
+    solver = mismc.black_box(lambda field: BLUR @ field + (np.nan if field[k] > mean[k] else 0), 6)
+    result = fit_quietly(model, solver, max_solves=600, draws=200)
+    found, _, mcse, bias = result["estimates"]["field"].values[:, k]
+    assert abs(found - (mean - shift)[k]) < 4 * np.hypot(mcse, bias) < shift[k]
+    assert (result["posterior"]["field"].values[..., k] > mean[k]).mean() < 0.1
+
+
+def test_a_field_whose_modes_grow_gets_a_finite_bias():
+    def growing():
+        count = CELLS * 2 ** mismc.level("modes")
+        modes = numpyro.sample("modes", dist.Normal().expand([count]))
+        first = numpyro.deterministic("first", modes[0])
+        solver = mismc.black_box(lambda v: v[0] + v[1:] ** 2 @ np.arange(2.0, count + 1) ** -2, ())
+        numpyro.sample("y", dist.Normal(solver(modes.at[0].set(first)), 0.1), obs=2.0)
+
+    rng = np.random.default_rng(0)
+    rest = rng.standard_normal((20_000, 199)) ** 2 @ np.arange(2.0, 201) ** -2 + 1 / 200
+    truth = np.average(2 - rest, 0, np.exp(-((2 - rest) ** 2) / 2.02)) / 1.01
+    result = fit_quietly(growing, max_solves=300)
+    assert np.isfinite(mismc.summary(result)["bias"]).all()
+    assert_matches(result, {"first": (truth, 0.02)}, unlike={"first": -3.0})

@@ -7,6 +7,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from scipy import stats
 
 import numpyro_mismc as mismc
 from tests.fits.decay import NOISE, decay, decay_model, decay_truth, means, solves_of, truth_of
@@ -41,6 +42,20 @@ def test_a_budget_too_small_for_weights_gives_a_finite_bias():
     result = fit_quietly(decay_model, solver, 0, max_solves=150)
     assert_matches(result, NOISY, unlike={"x[0]": 0.0})
     assert (mismc.summary(result, "x").eval("bias / sd") < 1).all()
+
+
+def test_an_uncorrected_answers_draws_and_probabilities_allow_for_the_noise():
+    def model():
+        x = numpyro.sample("x", dist.Normal())
+        numpyro.sample("y", dist.Normal(solver({"x": x}), 0.2), obs=1.0)
+
+    solver = mismc.black_box(jitter, (), stochastic=True)
+    result = fit_quietly(model, max_solves=120, draws=1000, exceedance={"x": 0.0})
+    law = stats.norm(1 / 2.04, (1.04 / 2.04) ** 0.5)
+    assert result["solves"].attrs["emulator"] == "uncorrected"
+    assert_matches(result, {"x": law.mean(), "P(x > 0)": law.sf(0)})
+    # Two dozen solves give the noise's sd to 15%, and the emulator alone has an sd of 0.2.
+    assert result["posterior"]["x"].std().item() == pytest.approx(law.std(), rel=0.6)
 
 
 def pair(solver):

@@ -18,7 +18,8 @@ NOISES = {
     "sound": WHITE,
     "size": 1.5 * WHITE,
     "correlation along time": signal.lfilter([0.6], [1, -0.8], WHITE),
-    "worst reading": stats.zscore(stats.t(2.5).ppf(stats.norm.cdf(WHITE))),
+    "tails": stats.zscore(stats.t(2.5).ppf(stats.norm.cdf(WHITE))),
+    "worst reading": np.where(TIMES[77] == TIMES, 7.4, WHITE),
 }
 
 
@@ -122,3 +123,16 @@ def test_a_result_of_an_earlier_release_says_what_it_lacks(capsys):
             function(old)
     mismc.diagnose(old)
     assert "The model: not checked" in capsys.readouterr().out
+
+
+def test_awkward_sites_cost_only_their_own_residuals():
+    def model():
+        a = numpyro.sample("a", dist.Normal())
+        numpyro.sample("float", dist.Binomial(10.0, logits=a), obs=np.array([4, 6, 5]))
+        numpyro.sample("spread", dist.Normal(a * np.ones(3)), obs=0.1)
+        counts = dist.Poisson(jnp.exp(a) * np.array([2, 1e30])).mask(np.array([True, False]))
+        numpyro.sample("masked", counts.to_event(1), obs=np.array([2, 999]))
+
+    table = mismc.misfit(fit(model, draws=200, tol=0.1))
+    assert set(table.index.unique("site")) == {"float", "masked"}
+    assert table["p_value"].min() > 0.05

@@ -11,6 +11,7 @@ the last level.
 """
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from ...arrays import TINY, Array, shifted
 from ...model.given import given, sensitivity
 from ...smc.weights import resample
 from .correcting import States
-from .errors import Posterior, or_zero, posterior
+from .errors import or_zero, posterior
 from .sampler import EmulatedSampler
 from .solves import SolveRequest
 
@@ -31,36 +32,35 @@ REMAINDER = 2.0  # times the last level's step, for all later ones: that of an e
 MOST_TILT = 0.1
 
 
-def _columns(sample: Posterior, quantities: Array) -> Array:
-    return np.hstack([or_zero(quantities), sample.events(or_zero(quantities))])
-
-
 class Response:
     """How the estimate's columns follow the outputs, around the emulator's posterior."""
 
     def __init__(self, sampler: EmulatedSampler) -> None:
         emulated, pools = sampler.emulated, [sampler.pool().states for _ in range(POOLS)]
         z, log_divisor, slots = States._make(map(np.concatenate, zip(*pools, strict=True)))
-        sample = posterior(emulated, emulated.at(z), log_divisor)
-        self.sample = sample = sample._replace(events=sampler.config.events)
+        self.sample = sample = posterior(emulated, emulated.at(z), log_divisor)
         self._at, values = (emulated.problem, emulated.base), sample.points.values
         self._slopes = or_zero(sensitivity(*self._at, z, values.outputs, 0 * values.quantities))
-        self._values, weights = _columns(sample, values.quantities), sample.weights
-        centred = self._values - weights @ self._values / len(z)
-        self._centred = np.column_stack([np.ones(len(z)), centred])
-        self.variance = weights @ self._centred**2 / len(z)
-        halves = weights * (slots % 2 == np.arange(2)[:, None])
+        self._quantities, self._config = or_zero(values.quantities), sampler.config
+        self._weights = sample.weights / len(z)
+        self._centred = np.column_stack([np.ones(len(z)), self._quantities - sample.mean])
+        self.variance = self._weights @ self._centred**2
+        halves = self._weights * (slots % 2 == np.arange(2)[:, None])
         self._halves = halves / np.maximum(halves.sum(axis=1, keepdims=True), TINY)
-        # An event changes at only a few points, so it needs them all.
-        self._rows = slice(None, None, 1 if sampler.config.cdf_points else len(z) // DIRECT_POINTS)
+
+    def of_the_latents(self, errors: Array) -> Array:
+        """Their shift under each of these constant errors."""
+        z = self.sample.points.z
+        return (errors @ self._slopes.T * self._weights) @ (z - self._weights @ z)
 
     def _shift(self, error: Array) -> tuple[Array, Array]:
         """As each half of the chains shows it; and E[df] alone."""
-        (z, *_, values), rows = self.sample.points, self._rows
+        z, *_, values = self.sample.points
         error = np.broadcast_to(or_zero(error), self._slopes.shape)
-        moved = given(*self._at, z[rows], values.outputs[rows] + error[rows]).quantities
-        changes = _columns(self.sample, moved) - self._values[rows]
-        direct = np.append(0.0, np.average(changes, 0, self.sample.weights[rows] + TINY))
+        rows = slice(None, None, len(z) // DIRECT_POINTS)
+        moved = or_zero(given(*self._at, z[rows], values.outputs[rows] + error[rows]).quantities)
+        direct = np.average(moved - self._quantities[rows], 0, self._weights[rows] + TINY)
+        direct = np.append(0.0, direct)
         return self._halves * (self._slopes * error).sum(axis=1) @ self._centred + direct, direct
 
     def mean_square(self, errors: Iterable[Array]) -> tuple[Array, Array]:
@@ -71,16 +71,30 @@ class Response:
         """
         shifts, direct = map(np.array, zip(*map(self._shift, errors), strict=True))
         groups, (one, other) = self.sample.groups, shifts.swapaxes(0, 1)
-        square, noise = (one * other).mean(axis=0), ((one - other) ** 2).mean(axis=0) / 4
-        own, variance = slice(groups.width), self.variance[: groups.width]
-        shape = np.nan_to_num(variance / groups.spread(groups.mean(variance)), nan=1.0)
-        square[own] = groups.spread(groups.mean(square)) * shape
-        noise[own] = groups.spread(groups.mean(noise) / np.sqrt(groups.sizes)) * shape
-        return np.maximum(square, noise), (direct**2).mean(axis=0)
+        square, noise = groups.mean((one * other).mean(0)), groups.mean_square(one - other).mean(0)
+        shape = np.nan_to_num(self.variance / groups.spread(groups.mean(self.variance)), nan=1.0)
+        square = np.maximum(square, noise / 4 / np.sqrt(groups.sizes))
+        return groups.spread(square) * shape, (direct**2).mean(axis=0)
+
+    def with_events(self, bias: Array) -> Array:
+        """A probability's is half of its change, when its quantity moves by twice its bias."""
+        events, quantities = self._config.events, self._quantities
+        usual, *moved = (self._weights @ events(quantities + k * bias[1:]) for k in (0, -2, 2))
+        return np.append(bias, np.abs(np.array(moved) - usual).max(axis=0) / 2)
 
 
-def measured_bias(sampler: EmulatedSampler, count: int) -> tuple[Array | float, Array | float]:
-    """By column, from this many fresh solves; and the sd that the emulator's posterior lacks.
+class Measured(NamedTuple):
+    """The errors of an emulator's own answer."""
+
+    bias: Array | float = np.inf  # by column of the estimate
+    lacking: Array | float = 0.0  # by quantity, the sd that its posterior lacks
+    # For noise: the errors of some solves, and how far each moves the latents. A row each.
+    noise: tuple[Array, Array] | None = None
+
+
+def measured(sampler: EmulatedSampler, count: int, steps: Iterable[Array]) -> Measured:
+    """From this many fresh solves. `steps` are some true changes of the outputs, for each direction
+    that the emulator cannot learn.
 
     Noise widens a posterior by as much as it would move it. Curvature only adds to a forecast.
     """
@@ -88,17 +102,24 @@ def measured_bias(sampler: EmulatedSampler, count: int) -> tuple[Array | float, 
     points, rng = response.sample.points, sampler.rng
     fresh = emulated.at(points.z[resample(response.sample.weights[None], count, rng)])
     (true,) = sampler.solves.solve([SolveRequest(top, fresh.z)])
-    errors = (true - emulated.outputs_at(fresh, top))[np.isfinite(true).any(axis=1)]
-    if 2 * len(errors) <= count:
-        return np.inf, 0.0
+    errors = or_zero(true - emulated.outputs_at(fresh, top))[np.isfinite(true).any(axis=1)]
+    if (failed := 1 - len(errors) / count) >= 1 / 2:
+        return Measured()
     square, direct = response.mean_square(errors)
-    lacking, usual = square, points.values.outputs
+    lacking, usual, noise = square, points.values.outputs, None
     if sampler.emulation.trainer.wide:
         lacking = np.minimum(square, direct)
         square = np.maximum(square, np.minimum(4 * square, MOST_TILT**2 * response.variance))
         slopes = (emulated.resampled(points, rng) - usual for _ in range(RESAMPLINGS))
         square += response.mean_square(slopes)[0]
-    for axis in emulated.problem.refinements(top):
-        below = emulated.weighted(points, emulated.weights(shifted(top, axis, -1))).outputs
-        square = square + REMAINDER**2 * response.mean_square([usual - below])[0]
-    return np.sqrt(square), np.sqrt(lacking)
+    else:
+        noise = errors - errors.mean(axis=0), response.of_the_latents(errors - errors.mean(axis=0))
+    learned = (
+        shifted(top, k, -1) for k in emulated.problem.refinements(top) if top[k] > emulated.base[k]
+    )
+    last = (usual - emulated.weighted(points, emulated.weights(own)).outputs for own in learned)
+    for changes in (*(step[None] for step in last), *steps):
+        square = square + REMAINDER**2 * response.mean_square(changes)[0]
+    # Leaving out a tail moves a mean by up to about twice its share, in sds.
+    square = square + (2 * failed) ** 2 * response.variance
+    return Measured(response.with_events(np.sqrt(square)), np.sqrt(lacking[1:]), noise)

@@ -7,12 +7,13 @@ import numpy as np
 
 from ...arrays import Array, Level, Rng
 from ...execution.budget import share_used
-from ...model.given import Given, sites
+from ...model.given import Given, given, sites
 from ...smc.islands import Schedule
 from ...smc.target import CoupledTarget, increment, single
 from ...smc.weights import from_log, resample
 from ..chains.moves import CHAINS
 from ..sampler import BIAS_SHARE, SOLVES_PER_DRAW, Candidates, Sites
+from .bias import Measured
 from .correcting import bias_in_sds, corners, true_values
 from .errors import POSTERIOR
 from .forecasts import nearest
@@ -24,6 +25,7 @@ REPEATS = 4  # draws for each effective solve at most, which is like a chain's a
 
 class DrawingSampler(EmulatedSampler):
     source, _reuses = "emulator", False
+    measured = Measured()  # if no weights correct the emulator
 
     @property
     def bias(self) -> float:
@@ -76,7 +78,10 @@ class DrawingSampler(EmulatedSampler):
             z, log_divisor, slots = pool.states.take(
                 np.arange(len(pool.states.z)) // CHAINS % 2 == 1
             )
-        return Candidates(z, self._values(level, z)[1] - log_divisor, slots)
+        log_weights = self._values(level, z)[1] - log_divisor
+        if noise := self.measured.noise:  # each draw is moved as one solve's noise would move it
+            z = z + rng.choice(noise[1], len(z))
+        return Candidates(z, log_weights, slots)
 
     def _with_failures(self, found: dict[str, Array], z: Array) -> dict[str, Array]:
         """The emulator fills the hole where a forecast fails, so the nearest true solve decides."""
@@ -91,6 +96,14 @@ class DrawingSampler(EmulatedSampler):
 
     def sites(self, level: Level, z: Array) -> Sites:
         values, logs = self._values(level, z)
+        if noise := self.measured.noise:  # and gets one of those errors, chosen by the data
+            errors = (given(self.runner.problem, level, z, values.outputs + r) for r in noise[0])
+            logs = np.array([own.logs for own in errors])
+            rows = (logs + self.rng.gumbel(size=logs.shape)).argmax(axis=0)
+            values, logs = (
+                values._replace(outputs=values.outputs + noise[0][rows]),
+                logs[rows, range(len(z))],
+            )
         found = sites(self.runner.problem, level, z, values.outputs)
         found |= self._with_failures(found, z) if self.source == "emulator" else {}
         coarse = self.emulated.base if z.shape[1] == self.chains.z.shape[1] else None

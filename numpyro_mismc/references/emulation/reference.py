@@ -29,10 +29,9 @@ class EmulatedChains(MarkovChains):
     name, few_solves = "emulator", True
     emulation: Emulation
     probed: DrawingSampler | None = None  # the pilot's sampler, which the run goes on with
-    errors: tuple[Array | float, Array | float] = 0.0, 0.0
 
     def own_errors(self) -> tuple[Array | float, Array | float]:
-        return self.errors
+        return self.probed.measured[:2] if self.probed and not self.emulation.corrects else (0, 0)
 
     def sampler(
         self, runner: Runner, config: TargetConfig, seed: int, checkpoint: Checkpoint, label: str

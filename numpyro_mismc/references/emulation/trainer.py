@@ -123,7 +123,8 @@ class Trainer:
             around = self.rng.permutation(port.inputs_in(cloud))[: MOST_CLOUDS * len(cloud)]
             arguments = self._scales[call], around, own, effects
             if self._scales[call].wide:
-                boxes.append(learn_wide_box(*arguments, self.tangents.latest[call]))
+                tangents = self.tangents.latest[call]
+                boxes.append(learn_wide_box(self._scales[call], own, effects, tangents))
             else:
                 boxes.append(learn_box(*arguments, old and old.boxes[call], self.rng))
         rule = old.rule if old else Extrapolation(self.base, (0.0,) * len(self.base), ())
