@@ -27,7 +27,6 @@ LONG = {
     "test_other_methods_and_kernels_use_the_emulator[{'num_particles': 100}]",
     "test_an_emulator_that_hides_a_mode_costs_solves_and_no_truth[later]",
     "test_a_numpy_solver_in_float64_with_no_solve_spent_on_padding[True]",
-    "test_a_killed_fit_repeats_the_solve_under_way_and_four_more[90-checkpoint]",
     "test_the_spike_and_the_slab_are_both_found[behind a black box]",
     "test_two_directions_of_which_one_ends",
     "test_subjects_under_vmap_share_one_emulator",

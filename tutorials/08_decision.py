@@ -166,7 +166,7 @@ def wetter():
     numpyro.deterministic("wetness", wetness[~winter][-90:])
 
 
-asked = {"exceedance": {"peak": 2.3}, "quantiles": {"peak": [0.05, 0.95]}}
+asked = {"exceedance": {"peak": 2.2}, "quantiles": {"peak": [0.05, 0.95]}}
 forecast = mismc.predict(idata, wetter, **asked, **settings)
 print(mismc.summary(forecast, "peak"))
 
