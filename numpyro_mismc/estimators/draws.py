@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Level, Rng, stream
+from ..arrays import TINY, Array, Level, Rng, stream
 from ..errors import MISMCError
 from ..execution.progress import Speed
 from ..limits import MAX_DRAW_BYTES
@@ -20,6 +20,7 @@ from ..smc.target import CoupledTarget, single
 from .rounds import Run
 
 MAX_COST_GROWTH = 2**10  # over the start level
+SPREAD_SHARE = 0.025  # of a site's sd, that one finer level may change; 1,000 draws show no less
 MOST_CANDIDATES = 32  # for each draw; past that, more of the weight is cut off
 ORDER = 1e-9  # for each earlier candidate, which keeps a chain's states in the order of its moves
 
@@ -35,13 +36,37 @@ def chain_count(draws: int) -> int:
     return next(chains for chains in (4, 5, 3, 2, 1) if draws % chains == 0)
 
 
+def _spread_settles(study: ConvergenceStudy) -> Array:
+    """The level past which no increment should change a site's sd by over SPREAD_SHARE.
+
+    The study follows means, which a level can have right while its posterior is too narrow.
+    """
+    groups, total = study.groups, np.sum([own.mean for own in study.stats.values()], axis=0)
+
+    def log_sd(columns: Array) -> Array:
+        variance = groups.mean(np.append(1.0, groups.variance(columns)))
+        return np.log(np.maximum(variance, TINY))[study.sd > 0] / 2
+
+    levels = [start := np.array(study.lattice.start)]
+    halvings = np.fmax([own.variance_rate / 2 for own in study.rates], 1.0)  # for each level
+    for level in set(study.stats) - {study.lattice.start}:
+        own, whole = study.stats[level], log_sd(total)
+        noise = np.linalg.norm([log_sd(total + row) - whole for row in own.deviations()], axis=0)
+        change = np.abs(whole - log_sd(total - own.mean))
+        if (excess := change[change > 2 * noise].max(initial=0.0) / SPREAD_SHARE) > 1:
+            levels.append(level + (level > start) * (np.log2(excess) // halvings).astype(int))
+    return np.max(levels, axis=0)
+
+
 def draw_level(study: ConvergenceStudy) -> Level:
     limits = np.where(study.sd > 0, BIAS_SHARE * study.sd, np.inf)
     limits[0] = np.inf  # draws do not carry the evidence
     affordable = study.costs.allowed & (study.costs.level <= MAX_COST_GROWTH * study.costs.level[0])
     if not all(rates.decays for rates in study.rates):
         return study.lattice.start
-    return study.coarsest_level(limits, affordable)
+    needed = np.minimum(_spread_settles(study), np.array(study.lattice.levels)[affordable].max(0))
+    settled = affordable & (study.lattice.levels >= needed).all(axis=1)
+    return study.coarsest_level(limits, settled if settled.any() else affordable)
 
 
 def draw_cost(study: ConvergenceStudy, draws: int) -> float:

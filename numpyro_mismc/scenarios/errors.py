@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import TINY, Array
+from ..estimators.draws import SPREAD_SHARE
 from ..references.sampler import BIAS_SHARE
 from ..results.labels import stored_name
 from ..smc.weights import effective_size
@@ -33,6 +34,7 @@ class Inherited(NamedTuple):
     matched: bool  # whether the weights give the fit's means
     mcse: float  # of those, in sds
     bias: float  # likewise; or if they are not matched, that of the draws' level
+    spread: float  # the share of their sds that the draws' level may be off by
 
 
 def inherited(result: Any, draws: Mapping[str, Array], names: list[str]) -> Inherited:
@@ -49,12 +51,14 @@ def inherited(result: Any, draws: Mapping[str, Array], names: list[str]) -> Inhe
         np.sqrt(np.mean((own / sd) ** 2)) if len(known) == len(names) else 0.0
         for own in (mcse, bias)
     ]
+    levelled = bool(group(result, "increments").sizes["direction"])
     if len(known) < len(names) or count < DRAWS_PER_MEAN * len(sd) or np.isnan(mean).any():
-        level = BIAS_SHARE * bool(group(result, "increments").sizes["direction"])
-        return Inherited(names, np.ones(count), effective, False, 0.0, np.hypot(level, errors[1]))
+        bias = np.hypot(BIAS_SHARE * levelled, errors[1])
+        return Inherited(names, np.ones(count), effective, False, 0.0, bias, 0.0)
     shift = count * (mean - values.mean(axis=0)) / sd
     weights = np.maximum(1 + np.linalg.lstsq(scaled.T, shift, FLAT)[0], 0.0)
-    return Inherited(names, weights, effective * effective_size(weights) / count, True, *errors)
+    effective *= effective_size(weights) / count
+    return Inherited(names, weights, effective, True, errors[0], errors[1], SPREAD_SHARE * levelled)
 
 
 def relative_errors(given: Inherited, forecast: Mapping[str, Array], values: Array) -> Array:
@@ -76,7 +80,8 @@ def relative_errors(given: Inherited, forecast: Mapping[str, Array], values: Arr
     mcse = np.sqrt(linear * given.mcse**2 + (share - linear) / given.effective)
     moved = np.sqrt(linear if given.matched and given.bias < np.inf else share)
     moved = np.where(variance > 0, moved, 1.0)  # an event that no draw has met
-    return np.array([mcse, np.where(moved > 0, given.bias, 0.0) * moved])
+    bias = np.where(moved > 0, given.bias, 0.0) * moved
+    return np.array([mcse, np.hypot(bias, given.spread * np.sqrt(share - linear))])
 
 
 def add_errors(result: Any, given: Inherited, forecast: Mapping[str, Array], goal: Any) -> None:

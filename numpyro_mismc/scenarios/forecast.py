@@ -11,20 +11,21 @@ from ..execution.session import running
 from ..goal import Goal
 from ..options import require_count
 from ..results.samples import posterior_samples
+from ..storage.result import optional_group
 from .errors import BATCHES, add_errors, inherited
-from .model import over_draws
+from .model import Fitted, over_draws
 
 DEFAULT_TOL = 0.03  # about the error that a fit's 1,000 draws leave anyway
 FEWEST_DRAWS = 400  # of the scenario, which show how its quantities follow the fit's latents
 
 
 def _sites_taken(
-    model: Callable[..., Any], draws: Mapping[str, Any], data: tuple[Any, ...], model_kwargs: Any
+    model: Callable[..., Any], fitted: Fitted, data: tuple[Any, ...], model_kwargs: Any
 ) -> list[str]:
     """From a trace of the scenario, which takes no solve."""
     if not callable(model):
         raise OptionError(f"The scenario must be a NumPyro function, not {type(model).__name__}.")
-    scenario = over_draws(model, draws, np.ones(2), used := set[str]())
+    draws, scenario = fitted.draws, over_draws(model, fitted, np.ones(2), used := set[str]())
     with running(scenario, data, model_kwargs, None, False) as runner:
         structure = runner.problem.at(runner.problem.start).structure
     if hidden := sorted({*structure.factors, *(structure.layout.shapes.keys() & draws.keys())}):
@@ -55,7 +56,8 @@ def predict(
         result: What `fit` returned, or that read back from netCDF. It must have draws.
         model: The scenario, a NumPyro model. A site that it samples under a name of the fit's takes
             its values from the posterior, and any other from its own prior. Its observed sites are
-            left out, so the fit's own model will do. It may have its own levels and black boxes.
+            left out, so the fit's own model will do. Given None for its data, it forecasts new
+            readings. It may have its own levels and black boxes.
         *data: The scenario's arguments.
         model_kwargs: Further keywords for it.
         tol: As in `fit`, for the error that this call adds. Default 0.03.
@@ -76,8 +78,9 @@ def predict(
     )
     if (count := len(next(iter(posterior.values())))) < BATCHES:
         raise MISMCError(f"predict needs a fit with {BATCHES} draws or more, not {count}.")
-    given = inherited(result, posterior, _sites_taken(model, posterior, data, model_kwargs))
-    taken = {name: posterior[name] for name in given.names}
+    fitted = Fitted(posterior, set(map(str, optional_group(result, "observed_data") or ())))
+    given = inherited(result, posterior, _sites_taken(model, fitted, data, model_kwargs))
+    taken = fitted._replace(draws={name: posterior[name] for name in given.names})
     options |= {"quantiles": quantiles, "exceedance": exceedance, "max_solves": max_solves}
     options["tol"] = DEFAULT_TOL if tol is None and "num_particles" not in options else tol
     scenario = over_draws(model, taken, given.weights, set())

@@ -1,9 +1,11 @@
 """A scenario as a model with no data, whose prior is a fit's posterior."""
 
 import functools
-from collections.abc import Callable, Mapping
-from typing import Any
+import zlib
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -13,14 +15,25 @@ from numpyro.primitives import Messenger
 from ..arrays import Array
 from ..errors import MISMCError
 from ..model.data import hidden_normal
+from ..results.labels import stored_name
+
+
+class Fitted(NamedTuple):
+    """What a scenario takes from a fit."""
+
+    draws: Mapping[str, Array]
+    observed: Collection[str]  # the stored names of its data's sites
 
 
 class _FromDraw(Messenger):
-    """Give the sites that a fit has the values of one of its draws, and leave out any data."""
+    """Give the sites that a fit has the values of one of its draws, and leave out any data.
 
-    def __init__(self, draws: Mapping[str, Array], row: Any, used: set[str]) -> None:
+    New readings and discrete sites cannot be latents, so they are simulated from this `key`.
+    """
+
+    def __init__(self, fitted: Fitted, row: Any, key: jax.Array, used: set[str]) -> None:
         super().__init__()
-        self._draws, self._row, self._used = draws, row, used
+        (self._draws, self._observed), self._row, self._key, self._used = fitted, row, key, used
 
     def _value(self, name: str, law: Any, shape: tuple[int, ...]) -> Any:
         """Where latents grow with a level, those that the draws lack come from their prior."""
@@ -34,35 +47,36 @@ class _FromDraw(Messenger):
         return jnp.asarray(finer).at[shared].set(value[shared])
 
     def process_message(self, msg: dict[str, Any]) -> None:
-        if msg["type"] == "sample" and msg["is_observed"]:
+        if msg["type"] != "sample":
+            return
+        name, law, shape = msg["name"], msg["fn"], msg["kwargs"]["sample_shape"]
+        if msg["is_observed"]:
             msg["stop"] = True
-        elif msg["type"] == "sample" and msg["value"] is None and msg["name"] in self._draws:
-            name = msg["name"]
+        if msg["value"] is not None:
+            return
+        if name in self._draws:
             self._used.add(name)
-            value = self._value(
-                name, msg["fn"], (*msg["kwargs"]["sample_shape"], *msg["fn"].shape())
-            )
-            kept = {"name": name, "cond_indep_stack": msg["cond_indep_stack"]}
-            msg.clear()
-            msg.update(kept, type="deterministic", value=value)
-        elif msg["type"] == "sample" and msg["value"] is None and msg["fn"].support.is_discrete:
-            raise MISMCError(
-                f"The scenario's site {msg['name']!r} is discrete, and predict cannot draw it. "
-                "Give it any `obs`, so that it is left out, and record its rate or its mean with "
-                "numpyro.deterministic."
-            )
+            value = self._value(name, law, (*shape, *law.shape()))
+        elif stored_name(name) in self._observed or law.support.is_discrete:
+            value = law.sample(jax.random.fold_in(self._key, zlib.crc32(name.encode())), shape)
+        else:
+            return
+        plates = msg["cond_indep_stack"]
+        msg.clear()
+        msg.update(name=name, cond_indep_stack=plates, type="deterministic", value=value)
 
 
 def over_draws(
-    model: Callable[..., Any], draws: Mapping[str, Array], weights: Array, used: set[str]
+    model: Callable[..., Any], fitted: Fitted, weights: Array, used: set[str]
 ) -> Callable[..., Any]:
     """One latent picks a draw, with these chances. `used` gets the names of the sites it fills."""
     ends = np.cumsum(weights)[:-1] / weights.sum()
 
     @functools.wraps(model, updated=())
     def scenario(*args: Any, **kwargs: Any) -> Any:
-        row = (ndtr(hidden_normal("draw")) > ends).sum()
-        with _FromDraw(draws, row, used):
+        latent = jax.lax.stop_gradient(hidden_normal("draw"))
+        key = jax.random.key(jax.lax.bitcast_convert_type(latent, jnp.int64))
+        with _FromDraw(fitted, (ndtr(latent) > ends).sum(), key, used):
             return model(*args, **kwargs)
 
     return scenario

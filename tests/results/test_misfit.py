@@ -46,8 +46,9 @@ def test_each_fault_of_the_noise_is_named_and_sound_noise_passes(fault, tmp_path
     if fault == "sound":
         assert table["p_value"].min() > 0.01
     else:
-        assert table["p_value"].idxmin() == fault
-        assert table["p_value"].min() < 1e-4
+        others = table["p_value"].drop(["tails"] * (fault == "worst reading"))  # which it fattens
+        assert others.idxmin() == fault
+        assert others.min() < 1e-4
 
 
 def correlated(mean):

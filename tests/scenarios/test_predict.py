@@ -108,6 +108,24 @@ def test_a_result_of_the_first_release_will_do():
     assert (abs(found[0] - old["estimates"][name][0]) < 4 * found[2] + found[3]).all()
 
 
+def test_new_readings_and_discrete_sites_are_simulated(result):
+    def scenario():
+        linear(None)
+        with numpyro.plate("days", 2):
+            numpyro.sample("storms", dist.Poisson(3.0))
+
+    found = predict(result, scenario)
+    assert_matches(found, {"y": MEAN, "storms[1]": 3.0}, unlike={"y": gain(0) * MEAN})
+    assert mismc.summary(found)["sd"]["y"] == pytest.approx(np.hypot(SD, 1), rel=0.1)
+
+
+def test_the_draws_are_of_a_level_with_the_right_spread_though_every_mean_is_right():
+    sd = fit(linear, np.zeros(30), draws=20_000)["posterior"]["x"].values.std()
+    exact = pytest.approx(31**-0.5, rel=0.025 + 4 / 40_000**0.5)
+    assert sd == exact
+    assert exact != (1 + 30 * gain(1) ** 2) ** -0.5
+
+
 def test_mistakes_are_named(result):
     def looped():
         scan(lambda _, __: (0.0, numpyro.sample("x", dist.Normal())), 0.0, None, length=2)

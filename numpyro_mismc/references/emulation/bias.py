@@ -28,8 +28,8 @@ DIRECT_POINTS = 32  # at which a quantity's own change is found; it varies littl
 RESAMPLINGS = 6  # of the slopes, which give their error to about a quarter
 REMAINDER = 2.0  # times the last level's step, for all later ones: that of an error of order 0.6
 # A solver's curvature also tilts the posterior, by more than a few solves can measure. Among the
-# fields in benchmarks/, that was up to twice the fresh solves' part, and this many sds at most.
-MOST_TILT = 0.1
+# fields in benchmarks/, that was up to 4 times the fresh solves' part, and about 0.1 sds at most.
+TILT_FACTOR, MOST_TILT = 4, 0.1
 
 
 class Response:
@@ -109,7 +109,8 @@ def measured(sampler: EmulatedSampler, count: int, steps: Iterable[Array]) -> Me
     lacking, usual, noise = square, points.values.outputs, None
     if sampler.emulation.trainer.wide:
         lacking = np.minimum(square, direct)
-        square = np.maximum(square, np.minimum(4 * square, MOST_TILT**2 * response.variance))
+        tilt = np.minimum(TILT_FACTOR**2 * square, MOST_TILT**2 * response.variance)
+        square = np.maximum(square, tilt)
         slopes = (emulated.resampled(points, rng) - usual for _ in range(RESAMPLINGS))
         square += response.mean_square(slopes)[0]
     else:
