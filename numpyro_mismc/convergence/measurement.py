@@ -40,10 +40,6 @@ def linearise(groups: Groups, ratio: Array, columns: Array) -> Array:
     return columns[..., : groups.width] - columns[..., :1] * np.append(0.0, ratio)
 
 
-def _posterior_variance(groups: Groups, columns: Array) -> Array:
-    return groups.mean(np.append(1.0, groups.variance(columns)))
-
-
 class Scales(NamedTuple):
     """The posterior as far as it is known, which all terms are measured against."""
 
@@ -88,7 +84,7 @@ class Scales(NamedTuple):
         own = linearise(groups, mean[1 : groups.width] / mean[0], stats.deviations())
         own[:, 0] = bridged_evidence([stats])[1] * mean[0]
         between = groups.mean((own**2).sum(axis=0)) / mean[0] ** 2
-        within = _posterior_variance(groups, mean)
+        within = groups.mean_variance(mean)
         return np.nan_to_num(stats.islands * between / within * (self.sd > 0))
 
     def correlation(self, terms: Iterable[IslandStats]) -> Array:
@@ -110,8 +106,8 @@ def posterior_scales(
     total = total if total[0] > CANCELLED * base[0] else base
     evidence = max(float(total[0]), TINY)
     # The signed sum can put a tiny variance anywhere; the start level's is never negative.
-    least = CANCELLED * _posterior_variance(groups, base)
-    variance = np.maximum(_posterior_variance(groups, total), least)
+    least = CANCELLED * groups.mean_variance(base)
+    variance = np.maximum(groups.mean_variance(total), least)
     size = groups.mean_square(np.append(1.0, config.centre))
     floor = np.maximum(ROUNDING**2 * (size + np.nan_to_num(variance)), TINY)
     varies = np.array([True, *map(problem.at(config.start).varies, groups.names[1:])])

@@ -41,11 +41,10 @@ def _spread_settles(study: ConvergenceStudy) -> Array:
 
     The study follows means, which a level can have right while its posterior is too narrow.
     """
-    groups, total = study.groups, np.sum([own.mean for own in study.stats.values()], axis=0)
+    total = np.sum([own.mean for own in study.stats.values()], axis=0)
 
     def log_sd(columns: Array) -> Array:
-        variance = groups.mean(np.append(1.0, groups.variance(columns)))
-        return np.log(np.maximum(variance, TINY))[study.sd > 0] / 2
+        return np.log(np.maximum(study.groups.mean_variance(columns), TINY))[study.sd > 0] / 2
 
     levels = [start := np.array(study.lattice.start)]
     halvings = np.fmax([own.variance_rate / 2 for own in study.rates], 1.0)  # for each level

@@ -35,6 +35,10 @@ class Groups:
         first, second = np.split(columns[1 : 2 * self.width - 1] / columns[0], 2)
         return second - first**2
 
+    def mean_variance(self, columns: Array) -> Array:
+        """Its average over each group, and 1 for the evidence."""
+        return self.mean(np.append(1.0, self.variance(columns)))
+
     def spread(self, per_group: Array) -> Array:
         """Give each first-moment column the value of its group."""
         return np.repeat(per_group, self.sizes, axis=-1)

@@ -177,7 +177,7 @@ class EmulatedSampler(ChainSampler):
         errors -= errors[:, :1] * np.append(0.0, mean[1:] / mean[0])
         errors[:, 0] += bridged_evidence([record])[1]
         excess = np.nanmax(self.groups.mean((errors**2).sum(axis=0)) / aim**2, initial=0.0)
-        spread = self.groups.mean(np.append(1.0, self.groups.variance(stats.mean)))
+        spread = self.groups.mean_variance(stats.mean)
         moves, most = stats.islands / CHAINS, LONGEST_RUN * np.nanmax(spread / aim**2) / CHAINS
         # It overshoots, so that a run seldom stops just because its error happens to look small.
         return min(moves * (min(1.3 * excess, 6.0) if excess > 1 else 1), most)
