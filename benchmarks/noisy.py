@@ -98,7 +98,7 @@ def fitted(name: str, seed: int) -> Row:
             "single": by_a_chain,
         }
         right = resumable("noisy-truths", [(name,)], lambda _: {"truth": work[name]()})["truth"][0]
-    options: Any = {"tol": 0.1, "rng_key": seed, "max_solves": 5 * MOST_SOLVES, "draws": 0}
+    options: Any = {"tol": 0.1, "rng_key": seed, "max_solves": MOST_SOLVES, "draws": 0}
     row = judged_fit(arguments, right, _work, **options)
     return {key: row[key] for key in ("worst", "warnings", "seconds")} | row["read"]
 

@@ -18,6 +18,7 @@ gc.set_threshold(50_000)  # JAX's caches fill a worker with objects that each co
 # Dear cases of what another test, or a benchmark, also checks. Without them CI stays under 20
 # minutes on two slow cores. `pytest -m long` runs them.
 LONG = {
+    "test_noise_that_dwarfs_the_datas_is_still_weighted",
     "test_failed_solves_among_many_inputs_are_survived",
     "test_any_likelihood_gives_standard_normal_residuals_if_it_is_right[sparse]",
     "test_a_solvers_own_noise_or_a_box_of_fixed_inputs_does_not_raise_the_start_for_ever",

@@ -23,6 +23,8 @@ from .learning import Learner
 from .pilot_chains import PilotChains
 
 ROUGH_SOLVES = 512  # fresh ones, that show whether many can correct a rough emulator
+# The pilot stops where noise would double the variance of its chains, and weights need that width.
+WIDER = 2.0
 # Of `tol`, for the error of the chains; and where they have so many latents that they are dear.
 CHAINS_SHARE, DEAR_CHAINS_SHARE = 0.45, 0.7
 ROUGH_TOL = 0.1  # the loosest that the chains aim for, at which they still show whether they mix
@@ -39,7 +41,7 @@ class Weighting(enum.Enum):
 def _flattening(chains: PilotChains) -> tuple[float, float]:
     """A power of the likelihood, and the offset that gives it as much mass as the posterior."""
     logs, drawn_at = chains.trail[-1].log_likelihood, chains.temperature
-    logs, power = logs[np.isfinite(logs)], chains.final if chains.arrived else drawn_at
+    logs, power = logs[np.isfinite(logs)], chains.final if chains.arrived else drawn_at / WIDER
     return power, logsumexp((1 - drawn_at) * logs) - logsumexp((power - drawn_at) * logs)
 
 
@@ -100,7 +102,8 @@ def frozen(learner: Learner, weighting: Weighting, deadline: float) -> Fit:
     aim *= DEAR_CHAINS_SHARE if wide and corrects else CHAINS_SHARE
     aim[0] = OWN_NATS if wide and not corrects else aim[0]
     given = learner.trainer, emulated, runner, tolerances, aim, fewest, deadline
-    emulation = Emulation(*given, _failures(learner), forecasts, corrects)
+    rough = weighting is Weighting.MANY_SOLVES
+    emulation = Emulation(*given, _failures(learner), forecasts, corrects, rough)
     return fit._replace(
         reference=EmulatedChains(chains=fit.reference.chains, emulation=emulation),
         reason=f"emulator: on its chains, {fit.reason}.",

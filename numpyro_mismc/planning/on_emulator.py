@@ -350,7 +350,9 @@ class OnEmulator(Steps):
             return plan if self._good_enough(sampler) else None
         spread = np.nan_to_num(list(sampler.variances.values()))
         needed = solves_needed(spread, sampler.emulation.tolerances)
-        most = ROUGH_SHARE * ROUGH_SOLVES if self._rough else HOPELESS
+        # A solver's own noise would hinder chains of true solves more than it does weights.
+        judging = math.inf if self.problem.model.stochastic else ROUGH_SOLVES
+        most = ROUGH_SHARE * judging if self._rough else HOPELESS
         sound, first = spread[:, 0].sum() < most, (learner.base,)
         self._sound = plan if sound else self._sound
         room = self._relearnings < MOST_RELEARNINGS and learner.has_room(first) and not self._rough

@@ -114,3 +114,17 @@ def test_what_cannot_be_seeded_is_refused(tmp_path):
         fit(pair, mismc.black_box(unseeded, (), stochastic=True, store=tmp_path / "solves.db"))
     with pytest.raises(mismc.MISMCError, match="takes no `vjp`"):
         mismc.black_box(jitter, (), vjp=jitter, stochastic=True)
+
+
+def test_noise_that_dwarfs_the_datas_is_still_weighted():
+    def model():
+        x = numpyro.sample("x", dist.Normal().expand([2]))
+        numpyro.sample("y", dist.Normal(solver(x), 0.05), obs=np.array([1.5, -1.5]))
+
+    def noisy(x, *, seed):
+        return x + 0.5 * np.random.default_rng(seed).standard_normal(2)
+
+    solver = mismc.black_box(noisy, 2, stochastic=True)
+    result = fit_quietly(model, tol=0.1, max_solves=15_000)
+    assert result["solves"].attrs["emulator"] == "used"
+    assert_matches(result, {"x[0]": 1.5 / 1.2525, "x[1]": -1.5 / 1.2525}, unlike={"x[0]": 1.5})

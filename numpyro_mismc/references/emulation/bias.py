@@ -27,9 +27,9 @@ POOLS = 2  # of states, which leave the covariances a noise of about the bias th
 DIRECT_POINTS = 32  # at which a quantity's own change is found; it varies little between them
 RESAMPLINGS = 6  # of the slopes, which give their error to about a quarter
 REMAINDER = 2.0  # times the last level's step, for all later ones: that of an error of order 0.6
-# A solver's curvature also tilts the posterior, by more than a few solves can measure. Among the
-# fields in benchmarks/, that was up to 4 times the fresh solves' part, and about 0.1 sds at most.
-TILT_FACTOR, MOST_TILT = 4, 0.1
+# A solver's curvature also tilts the posterior, by more than a few solves can measure. In sds, that
+# is at most the error of log L in nats. Among the fields in benchmarks/ it was about this at most.
+MOST_TILT = 0.1
 
 
 class Response:
@@ -52,6 +52,10 @@ class Response:
         """Their shift under each of these constant errors."""
         z = self.sample.points.z
         return (errors @ self._slopes.T * self._weights) @ (z - self._weights @ z)
+
+    def nats(self, errors: Array) -> float:
+        """The root mean square of the change that they would make in log L."""
+        return float(np.sqrt(np.mean((errors @ self._slopes.T) ** 2 @ self._weights)))
 
     def _shift(self, error: Array) -> tuple[Array, Array]:
         """As each half of the chains shows it; and E[df] alone."""
@@ -109,8 +113,7 @@ def measured(sampler: EmulatedSampler, count: int, steps: Iterable[Array]) -> Me
     lacking, usual, noise = square, points.values.outputs, None
     if sampler.emulation.trainer.wide:
         lacking = np.minimum(square, direct)
-        tilt = np.minimum(TILT_FACTOR**2 * square, MOST_TILT**2 * response.variance)
-        square = np.maximum(square, tilt)
+        square = np.maximum(square, min(response.nats(errors), MOST_TILT) ** 2 * response.variance)
         slopes = (emulated.resampled(points, rng) - usual for _ in range(RESAMPLINGS))
         square += response.mean_square(slopes)[0]
     else:

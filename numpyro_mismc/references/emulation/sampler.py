@@ -48,7 +48,8 @@ class Emulation:
     deadline: float  # by which an answer is due
     failures: Effort  # those of the pilot's solves that are worth a warning
     forecasts: Forecasts
-    corrects: bool = True  # False once a limit has ruled out fresh solves
+    corrects: bool  # False once a limit has ruled out fresh solves
+    rough: bool  # so that it cannot tell where its errors matter
 
 
 class Pool(NamedTuple):
@@ -125,7 +126,9 @@ class EmulatedSampler(ChainSampler):
         while (more := count - len(self.fresh.z)) > 0:
             sample, emulated = self.weighted(pool := self.pool()), self.emulated
             squares = sample.predicted(emulated, emulated.weights(emulated.top), self.rng)
-            self._chances = pool, sample.chances(squares, self.emulation.tolerances)
+            chances = sample.chances(squares, self.emulation.tolerances)
+            even = np.full(len(chances), 1 / len(chances))
+            self._chances = pool, even if self.emulation.rough else chances
             new = self.drawn(*self._chances, min(more, pool.record.islands // POOL_PER_SOLVE))
             self.fresh = States._make(map(np.concatenate, zip(self.fresh, new, strict=True)))
 
