@@ -23,8 +23,7 @@ from .learning import Learner
 from .pilot_chains import PilotChains
 
 ROUGH_SOLVES = 512  # fresh ones, that show whether many can correct a rough emulator
-# The pilot stops where noise would double the variance of its chains, and weights need that width.
-WIDER = 2.0
+DROWNING = 100.0  # nats, which is more than a posterior's peak rises above chains that surround it
 # Of `tol`, for the error of the chains; and where they have so many latents that they are dear.
 CHAINS_SHARE, DEAR_CHAINS_SHARE = 0.45, 0.7
 ROUGH_TOL = 0.1  # the loosest that the chains aim for, at which they still show whether they mix
@@ -39,9 +38,15 @@ class Weighting(enum.Enum):
 
 
 def _flattening(chains: PilotChains) -> tuple[float, float]:
-    """A power of the likelihood, and the offset that gives it as much mass as the posterior."""
+    """A power of the likelihood, and the offset that gives it as much mass as the posterior.
+
+    If the chains have not reached that, it is far too narrow. The offset then drowns it, since
+    they would be slow to sample two scales at once.
+    """
     logs, drawn_at = chains.trail[-1].log_likelihood, chains.temperature
-    logs, power = logs[np.isfinite(logs)], chains.final if chains.arrived else drawn_at / WIDER
+    logs, power = logs[np.isfinite(logs)], chains.final
+    if not chains.arrived:
+        return chains.power_for_noise(), max(logs.max(), 0.0) + DROWNING
     return power, logsumexp((1 - drawn_at) * logs) - logsumexp((power - drawn_at) * logs)
 
 

@@ -58,6 +58,8 @@ ROUGH_SHARE = 1 / 8  # of the fresh solves that judge a rough one, which that va
 # wanted. The fields in benchmarks/ then have an error of about 0.1 at the loosest `tol`.
 LINEAR_SOLVES = 2.0
 MEASURING = 24  # fresh solves, which give the bias of an emulator's own answer to about 15%
+# True solves alone need ten times those spent so far, and their first stages can take this many.
+FEWEST_ALONE = 10_000
 NEW_MODE = 0.1  # share of the chains in a new place, from which the search is made again
 MOST_RELEARNINGS = 3  # from probes that found it far worse than it seemed
 
@@ -122,7 +124,7 @@ class OnEmulator(Steps):
         """
         context, learner, ledger = self.context, self.learner, self.problem.model.ledger
         trail = learner.chains.trail if hasattr(learner, "chains") else []
-        if trail and ledger.left < 10 * ledger.counts.total():  # which true solves alone would need
+        if trail and ledger.left < max(10 * ledger.counts.total(), FEWEST_ALONE):
             raise OutOfSolves(why)
         if trail and learner.trainer.wide:  # and here they would need millions
             self._weighting, self._enough, self.failing = Weighting.NONE, math.inf, ""

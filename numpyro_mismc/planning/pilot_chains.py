@@ -156,6 +156,17 @@ class PilotChains:
             beyond[axis] = squared((last - np.median(last)) / 2).sum()
         return np.array(shares), beyond
 
+    def power_for_noise(self) -> float:
+        """The power of L that is as wide as L would be, with the emulator's errors as added noise.
+
+        Errors of v times the data's variance lower the mean log L by v / 2, and widen L by 1 + v.
+        """
+        points, weights = self.emulated.at(self.cloud), self.emulated.weights(self.emulated.top)
+        simulated = self.emulated.simulated(points, weights, self.rng, read=True)
+        drops = np.array([points.values.logs - own.logs for own in simulated])
+        drop = drops[np.isfinite(drops)].sum() / max(np.isfinite(drops).sum(), 1)
+        return min(self.temperature, 1 / (1 + 2 * max(drop, 0.0)))
+
     def _error(self, axes: list[int]) -> float:
         shares, beyond = self.errors(self.emulated.at(self.trail[-1].z))
         return math.sqrt(shares.sum() + beyond[axes].sum())
@@ -193,6 +204,7 @@ class PilotChains:
         misses = np.subtract(*np.sqrt(both.max() - both))
         usual = np.median(np.abs(misses[good & ~strays])) if (good & ~strays).any() else 0.0
         hidden = wrong & strays & (misses > BEYOND_NOISE * usual)
+        hidden &= not self.emulated.problem.model.stochastic  # whose good solves are all lucky ones
         return solved.z[strays], bool(wrong.any()), bool(hidden.any())
 
     def _join(self, z: Array) -> None:

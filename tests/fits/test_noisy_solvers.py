@@ -117,14 +117,13 @@ def test_what_cannot_be_seeded_is_refused(tmp_path):
 
 
 def test_noise_that_dwarfs_the_datas_is_still_weighted():
+    """The weights have a variance of about a hundred, whatever the proposal."""
+
     def model():
-        x = numpyro.sample("x", dist.Normal().expand([2]))
-        numpyro.sample("y", dist.Normal(solver(x), 0.05), obs=np.array([1.5, -1.5]))
+        x = numpyro.sample("x", dist.Normal())
+        numpyro.sample("y", dist.Normal(solver({"x": x}), 0.03), obs=2.5)
 
-    def noisy(x, *, seed):
-        return x + 0.5 * np.random.default_rng(seed).standard_normal(2)
-
-    solver = mismc.black_box(noisy, 2, stochastic=True)
-    result = fit_quietly(model, tol=0.1, max_solves=15_000)
+    solver = mismc.black_box(jitter, (), stochastic=True)
+    result = fit_quietly(model, tol=0.1, max_solves=8000)
     assert result["solves"].attrs["emulator"] == "used"
-    assert_matches(result, {"x[0]": 1.5 / 1.2525, "x[1]": -1.5 / 1.2525}, unlike={"x[0]": 1.5})
+    assert_matches(result, {"x": 2.5 / 2.0009}, unlike={"x": 2.5})
