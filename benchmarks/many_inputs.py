@@ -22,6 +22,10 @@ from .problems.wide import Wide, true_draws, wide_named
 from .study import RESULTS, Row, resumable
 
 PROBLEMS, BUDGETS = ("rough", "smooth", "rays", "column"), (250, 600, 1000, 4000, 16000)
+TITLES = dict(
+    zip(PROBLEMS, ("Rough aquifer", "Smooth aquifer", "Tomography", "Layered column"), strict=True)
+)
+ERRORS = (0.05, 0.1, 0.2, 0.4, 0.8)  # on the plot's axis
 STEPS = 4  # of ES-MDA, the usual number
 SMALL = 18  # cells on a side, in the study of coverage
 
@@ -94,7 +98,10 @@ def plot(errors: pd.Series, path: str) -> None:
         for method, own in errors[name].groupby("method", sort=False):
             label = "mismc." * method.startswith("fit") + method
             ax.loglog(own.index.get_level_values("solves"), own, "o-", label=label)
-        ax.set(title=name, xlabel="solves")
+        ax.minorticks_off()
+        ax.set(title=TITLES[name], xlabel="solves")
+        ax.set_xticks(budgets := errors.index.unique("solves"), [f"{own:,}" for own in budgets])
+        ax.set_yticks(ERRORS, ERRORS)
     figure.axes[0].set_ylabel("error of the mean, in posterior sds")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center")
     figure.savefig(path, dpi=100)

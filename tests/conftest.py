@@ -18,6 +18,18 @@ gc.set_threshold(50_000)  # JAX's caches fill a worker with objects that each co
 # Dear cases of what another test, or a benchmark, also checks. Without them CI stays under 20
 # minutes on two slow cores. `pytest -m long` runs them.
 LONG = {
+    "test_a_bounded_likelihood_whose_walls_move_with_the_level",
+    "test_an_adjoint_that_closes_over_data_is_compiled_again[nuts]",
+    "test_problem[random_pde_2d]",
+    "test_problem[pumping_test]",
+    "test_a_vector_jacobian_product_serves_nuts",
+    "test_a_black_box_repeats_few_solves_after_ctrl_c",
+    "test_a_start_that_fails_where_the_next_level_works_is_left",
+    "test_problem[heat_spde]",
+    "test_plain_numpyro_sites_may_grow[nuts]",
+    "test_tens_of_latents_without_a_gradient",
+    "test_two_directions_leave_the_diagonal_and_their_rates_are_measured",
+    "test_a_resumed_fit_is_spot_checked_too",
     "test_noise_that_dwarfs_the_datas_is_still_weighted",
     "test_failed_solves_among_many_inputs_are_survived",
     "test_any_likelihood_gives_standard_normal_residuals_if_it_is_right[sparse]",
