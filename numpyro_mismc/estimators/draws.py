@@ -46,10 +46,10 @@ def _spread_settles(study: ConvergenceStudy) -> Array:
     def log_sd(columns: Array) -> Array:
         return np.log(np.maximum(study.groups.mean_variance(columns), TINY))[study.sd > 0] / 2
 
-    levels = [start := np.array(study.lattice.start)]
+    levels, whole = [start := np.array(study.lattice.start)], log_sd(total)
     halvings = np.fmax([own.variance_rate / 2 for own in study.rates], 1.0)  # for each level
     for level in set(study.stats) - {study.lattice.start}:
-        own, whole = study.stats[level], log_sd(total)
+        own = study.stats[level]
         noise = np.linalg.norm([log_sd(total + row) - whole for row in own.deviations()], axis=0)
         change = np.abs(whole - log_sd(total - own.mean))
         if (excess := change[change > 2 * noise].max(initial=0.0) / SPREAD_SHARE) > 1:

@@ -41,7 +41,7 @@ def inherited(result: Any, draws: Mapping[str, Array], names: list[str]) -> Inhe
     values, estimates = _table(draws, names), group(result, "estimates")
     count, sd = len(values), np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), np.inf)
     scaled = (values - values.mean(axis=0)) / sd
-    batches = [own.mean(axis=0) for own in np.array_split(scaled, min(BATCHES, count))]
+    batches = [own.mean(axis=0) for own in np.array_split(scaled, BATCHES)]
     effective = min(count, len(batches) / (np.var(batches, axis=0, ddof=1).mean() + TINY))
     known = [
         estimates[own].values.reshape(4, -1) for own in map(stored_name, names) if own in estimates

@@ -68,8 +68,8 @@ def predict(
         **options: Any other keywords of `fit`.
 
     Returns:
-        A result laid out like a fit's. Its `mcse` and `bias` include what the fit's draws leave,
-        which only more `draws` in the fit can lower. Its log evidence is 0.
+        A result laid out like a fit's. Its `mcse` and `bias` include what the fit's draws leave.
+        To lower them, raise `draws` in the fit and tighten `tol` here. Its log evidence is 0.
     """
     require_count("draws", draws, least=FEWEST_DRAWS)
     goal, posterior = (
