@@ -123,11 +123,11 @@ def _tuned_moves(
     kernel: Kernel, target: CoupledTarget, first: Particles, stage: Stage, pace: Pace, rng: Rng
 ) -> tuple[Particles, Stage]:
     """Move until the particles have forgotten their origin; return the settings that did it."""
-    particles, stage, wasted = first, stage._replace(depth=0), 0
+    particles, wasted = first, 0
+    stage = kernel.retuned(stage, lambda trial: one_move(kernel, target, first, trial, rng))
     for moves in range(1, MAX_MOVES + 1):
         step = one_move(kernel, target, particles, stage, rng)
         particles, settled = step.particles, True
-        stage = kernel.retuned(stage, step) if moves == 1 else stage
         if kernel.step_size is None:
             error = step.acceptance - kernel.tuning.acceptance
             factor = STUCK_FACTOR if step.acceptance < STUCK else math.exp(GAIN * error)

@@ -11,6 +11,7 @@ where a solve fails. `langevin.py` cleans it, and makes a better drift of it.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -90,8 +91,8 @@ class Kernel(ABC):
     def move(self, target: CoupledTarget, old: Particles, stage: Stage, rng: Rng) -> Move:
         """One step of every particle. `stage.step_size` may be a column, with one for each."""
 
-    def retuned(self, stage: Stage, first: Move) -> Stage:
-        """Any settings but the step size, from the first move at a temperature."""
+    def retuned(self, stage: Stage, tried: Callable[[Stage], Move]) -> Stage:
+        """Any settings but the step size, at a new temperature. `tried` makes a trial move."""
         return stage
 
     def moves_to_cross(self, width: float, step_size: float, size: int) -> float:

@@ -1,6 +1,7 @@
 """One NUTS transition on a tempered coupled target, from NumPyro's integrator and tree builder."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,11 +45,11 @@ class NUTS(Kernel):
         solves = 1 + GRADIENT_SOLVES * (1 + float(steps.mean()))
         return Move(new, np.nan_to_num(acceptance), int(diverged[alive].sum()), solves)
 
-    def retuned(self, stage: Stage, first: Move) -> Stage:
+    def retuned(self, stage: Stage, tried: Callable[[Stage], Move]) -> Stage:
         """One doubling short of the usual tree. That is a quarter of an orbit, where a U-turn is
         half of one, so it forgets the likelihood sooner at half the cost.
         """
-        steps = (first.solves - 1) / GRADIENT_SOLVES
+        steps = (tried(stage._replace(depth=0)).solves - 1) / GRADIENT_SOLVES
         return stage._replace(depth=max(round(math.log2(steps)) - 1, SHALLOWEST))
 
     def moves_to_cross(self, width: float, step_size: float, size: int) -> float:
