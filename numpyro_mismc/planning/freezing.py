@@ -1,7 +1,5 @@
 """Freeze an emulator: warm chains up on it, and size the fresh solves that will correct it."""
 
-import enum
-
 import numpy as np
 from scipy.special import logsumexp
 
@@ -12,7 +10,7 @@ from ..references.chains.reference import MarkovChains
 from ..references.context import Context
 from ..references.emulation.forecasts import Forecasts
 from ..references.emulation.reference import FEWEST_SOLVES, EmulatedChains
-from ..references.emulation.sampler import Emulation
+from ..references.emulation.sampler import Emulation, Weighting
 from ..references.emulation.trainer import BATCH_STEP
 from ..references.population import Population, StandIn, temper
 from ..smc.effort import Effort
@@ -29,12 +27,6 @@ CHAINS_SHARE, DEAR_CHAINS_SHARE = 0.45, 0.7
 ROUGH_TOL = 0.1  # the loosest that the chains aim for, at which they still show whether they mix
 # With no correction they aim no lower than this, in sds and in nats, as the bias is seldom less.
 OWN_TOL, OWN_NATS = 0.06, 0.5
-
-
-class Weighting(enum.Enum):
-    FEW_SOLVES = enum.auto()
-    MANY_SOLVES = enum.auto()  # from chains at the low temperature that the emulator is fit for
-    NONE = enum.auto()  # the answer is the emulator's own
 
 
 def _flattening(chains: PilotChains) -> tuple[float, float]:
@@ -107,8 +99,7 @@ def frozen(learner: Learner, weighting: Weighting, deadline: float) -> Fit:
     aim *= DEAR_CHAINS_SHARE if wide and corrects else CHAINS_SHARE
     aim[0] = OWN_NATS if wide and not corrects else aim[0]
     given = learner.trainer, emulated, runner, tolerances, aim, fewest, deadline
-    rough = weighting is Weighting.MANY_SOLVES
-    emulation = Emulation(*given, _failures(learner), forecasts, corrects, rough)
+    emulation = Emulation(*given, _failures(learner), forecasts, weighting)
     return fit._replace(
         reference=EmulatedChains(chains=fit.reference.chains, emulation=emulation),
         reason=f"emulator: on its chains, {fit.reason}.",

@@ -40,6 +40,7 @@ MOST_SOLVES, MOST_PER_INPUT = 1000, 100  # that a layer learns from, before it c
 TO_COMPLETE = 0.75  # of `max_solves` or `max_time`, up to which modes are sought and levels added
 # Fits to stored solves alone, before any is made, each time that the chains are this much hotter.
 REREADINGS, HOTTER = 2, 1.2
+NEARBY = 0.01  # the least attention of a solve that lies near the chains
 FEWEST_BATCHES = 8  # that take chains from the prior to the posterior
 
 
@@ -59,6 +60,11 @@ class Learner:
     @property
     def layers(self) -> list[Layer]:
         return layers_of(self.base, self.start, self.top)
+
+    @property
+    def trail(self) -> list[Positions]:
+        """The chains' stages; none if it has no emulator yet, or no point has any likelihood."""
+        return self.chains.trail if hasattr(self, "chains") else []
 
     def begin(self, local: Runner, trail: list[Positions]) -> bool:
         """Learn a first batch, spread over the prior or the `trail`; False if it hardly worked."""
@@ -126,14 +132,17 @@ class Learner:
         """Whether more solves could still improve its regression."""
         if self.trainer.wide:
             return self.trainer.own(layer) + self.trainer.inherited(layer) < linear.MOST_SOLVES
-        near = max(box.layers[layer].attention.sum() for box in self.emulated.boxes)
+        attention = [box.layers[layer].attention for box in self.emulated.boxes]
         noisy = self.problem.model.stochastic  # so that its errors soon stop falling
         most = MOST_SOLVES * (not noisy) + MOST_PER_INPUT * self.trainer.size
-        return near < 0.9 * MOST_POINTS and self.trainer.own(layer) < most
+        # Solves that the chains have left behind count half, since they say little of roughness.
+        near = max((own > NEARBY).sum() for own in attention)
+        spent = (self.trainer.own(layer) + min(near, self.trainer.own(layer))) / 2
+        return max(map(np.sum, attention)) < 0.9 * MOST_POINTS and spent < most
 
     def useful(self, layer: Layer) -> int:
         """Its points, less any inherited ones that lie far from this posterior."""
-        near = max((box.layers[layer].attention > 0.01).sum() for box in self.emulated.boxes)
+        near = max((box.layers[layer].attention > NEARBY).sum() for box in self.emulated.boxes)
         return max(own := self.trainer.own(layer), min(own + self.trainer.inherited(layer), near))
 
     def next_layer(self, axis: int) -> Layer:
@@ -266,9 +275,7 @@ class Learner:
         return search_for_modes(
             self.trainer,
             self.chains,
-            lambda old: self._trained(self.trainer.prior_inputs, old)._replace(
-                rule=self.emulated.rule
-            ),
+            lambda inputs, old: self._trained(inputs, old)._replace(rule=self.emulated.rule),
             lambda count: self.affords({(self.base,): count}, TO_COMPLETE),
         )
 

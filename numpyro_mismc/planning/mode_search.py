@@ -1,12 +1,14 @@
 """Look for modes that an emulator hides, since its weights cannot show a region it never visits.
 
-The search has an emulator of its own, fitted to all the solves over the whole prior. Chains climb
-on that from the prior, and none is dropped, so each ends in whatever basin it began in. A point on
-their way is in doubt if the emulator's error there could make it as good as the known posterior.
+The search has an emulator of its own, fitted to all the solves. Chains climb on that, and none is
+dropped, so each ends in whatever basin it began in. They begin from the prior, and in a second part
+from the known posterior with one latent redrawn. A point on their way is in doubt if the emulator's
+error there could make it as good as the known posterior.
 So is any that only a hard constraint rules out, since the smallest feature can lift that.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -18,13 +20,24 @@ from ..references.emulation.solves import SolveRequest
 from ..references.emulation.trainer import BATCH_STEP, Trainer, batch_size
 from ..references.population import StandIn
 from ..smc.annealing import Annealer, hotter
-from .pilot_chains import LAST_STAGES, POPULATION, PilotChains, abreast, first_positions
+from .pilot_chains import (
+    COPIES,
+    LAST_STAGES,
+    PilotChains,
+    abreast,
+    caught_up,
+    first_positions,
+)
 
-# A search takes at most this many solves, or this share of those so far, in this many batches.
+# Each part takes at most this many solves, or this share of those so far, in this many batches.
 SOLVES, SHARE, BATCHES = 64, 0.25, 4
 # Standard deviations of its error by which log L may rise. Under a Gaussian likelihood, the outputs
 # would then have to be wrong by twice as many.
 OPTIMISM = 2.0
+# The highest points in doubt, for each solve, that a batch is chosen from. Where the error is vast
+# nearly all are in doubt, and solves on the high ground of other basins tell most.
+CANDIDATES = 3
+FEWEST_INPUTS = 3  # with fewer, a point that has one of them redrawn is much like any of the prior
 OVER_THE_PRIOR = 4 * BATCH_STEP  # solves: the first batch, and as many again where it knows least
 
 
@@ -36,7 +49,17 @@ def judged(trainer: Trainer, emulated: Emulated, newest: int = 0) -> tuple[Point
     return points, given(trainer.problem, trainer.base, points.z, outputs + change).logs
 
 
-def _climbed(chains: PilotChains, wide: Emulated) -> Array:
+def _redrawn(chains: PilotChains, prior: Array) -> Array:
+    """The chains, each with one latent drawn anew from the prior.
+
+    Modes often differ in one latent alone, as where a rate fits both when slow and when saturated.
+    """
+    z, rng = chains.trail[-1].z, chains.rng
+    changed = np.arange(z.shape[1]) == rng.integers(z.shape[1], size=(len(z), 1))
+    return np.where(changed, rng.choice(prior, len(z)), z)
+
+
+def _from_the_prior(chains: PilotChains, wide: Emulated) -> Array:
     """Chains on `wide`: at the start, half way and at the end."""
     target, final = StandIn().target(chains.on(wide.emulators())), chains.temperature
     if (first := first_positions(target, chains.rng)) is None:
@@ -46,13 +69,21 @@ def _climbed(chains: PilotChains, wide: Emulated) -> Array:
         last = trail[-1]
         temperature = final if last.temperature == final else hotter(last, final)
         trail.append(annealer.stage(target, abreast(last), temperature))
-    z = np.concatenate([trail[k].z for k in (0, len(trail) // 2, -1)])
-    return z[distinct_rows(z)]
+    return np.concatenate([trail[k].z for k in (0, len(trail) // 2, -1)])
 
 
-def _doubtful(chains: PilotChains, wide: Emulated, found: Array, count: int) -> Array:
-    """Up to this many points that `wide` cannot rule out, away from the chains and those found."""
-    points, temperature = wide.at(_climbed(chains, wide)), chains.temperature
+def _from_beside(z: Array, chains: PilotChains, wide: Emulated) -> Array:
+    """These points, and the ends of chains on `wide` that begin there."""
+    target = StandIn().target(chains.on(wide.emulators()))
+    first = chains.trail[-1]._replace(z=z, log_likelihood=target.evaluate(z).log_likelihood)
+    if np.isfinite(first.log_likelihood).sum() < COPIES:
+        return z
+    return np.concatenate([z, caught_up(target, first, chains.rng).z])
+
+
+def _doubtful(chains: PilotChains, wide: Emulated, z: Array, found: Array, count: int) -> Array:
+    """Up to this many of z that `wide` cannot rule out, away from the chains and those found."""
+    points, temperature = wide.at(z[distinct_rows(z)]), chains.temperature
     first = np.eye(len(wide.layers))[0]
     simulated = np.array([own.logs for own in wide.simulated(points, first, chains.rng)])
     changes = np.where(np.isfinite(simulated), finite(simulated - points.values.logs), 0.0)
@@ -62,7 +93,7 @@ def _doubtful(chains: PilotChains, wide: Emulated, found: Array, count: int) -> 
     )
     apart = chains.apart(points, np.vstack([chains.cloud, found]))
     rows = np.flatnonzero((surprise < OPTIMISM) & apart)
-    if not len(rows := rows[np.argsort(surprise[rows], kind="stable")[:POPULATION]]):
+    if not len(rows := rows[np.argsort(-height[rows], kind="stable")[: CANDIDATES * count]]):
         return points.z[rows]
     related = wide.error_correlation(wide.at(points.z[rows]), wide.layers[0])
     return points.z[rows[most_telling(related, np.exp(-(surprise[rows] ** 2)), count)]]
@@ -92,26 +123,33 @@ def _least_known(wide: Emulated, prior: Array, count: int) -> Array:
 def search_for_modes(
     trainer: Trainer,
     chains: PilotChains,
-    over_the_prior: Callable[[Emulated | None], Emulated],
+    fitted: Callable[[Array, Emulated | None], Emulated],
     affordable: Callable[[int], bool],
 ) -> tuple[Array, bool]:
     """Solve where there is doubt, until there is none or the search has used up its share.
 
     Returns the solved points that are as good as the chains and lie apart from them, and whether
-    the user's limits cut it short. `over_the_prior` fits the search's emulator, from its last.
+    the user's limits cut it short. `fitted` fits an emulator around some inputs, from its last.
     """
-    base, found, wide = trainer.base, chains.cloud[:0], over_the_prior(None)
-    share = max(SOLVES, SHARE * trainer.own((base,)))
-    most, z = trainer.own((base,)) + share, _least_known(wide, trainer.prior, OVER_THE_PRIOR // 2)
-    z = np.vstack([z, _behind_walls(trainer, chains, OVER_THE_PRIOR)])
-    for _ in range(2 * BATCHES):
-        if not affordable(len(z)):
-            return found, True
-        trainer.solves.learn([SolveRequest(base, z)])
-        found = np.vstack([found, chains.strays(*judged(trainer, wide, len(z)))[0]])
-        if trainer.own((base,)) >= most:
-            break
-        wide = over_the_prior(wide)
-        if not len(z := _doubtful(chains, wide, found, batch_size(share / BATCHES))):
-            break
+    base, found, beside = trainer.base, chains.cloud[:0], _redrawn(chains, trainer.prior)
+    count = batch_size(max(SOLVES, SHARE * trainer.own((base,))) / BATCHES)
+    regions = [(trainer.prior_inputs, _from_the_prior)]
+    if trainer.size >= FEWEST_INPUTS:
+        around = chains.emulated.at(np.vstack([chains.trail[-1].z, beside])).values.inputs
+        regions.append((around, partial(_from_beside, beside)))
+    for inputs, climbed in regions:
+        wide = None
+        for number in range(BATCHES):
+            wide = fitted(inputs, wide)
+            if number or climbed is not _from_the_prior:
+                z = _doubtful(chains, wide, climbed(chains, wide), found, count)
+            else:
+                z = _least_known(wide, trainer.prior, OVER_THE_PRIOR // 2)
+                z = np.vstack([z, _behind_walls(trainer, chains, OVER_THE_PRIOR)])
+            if not len(z):
+                break
+            if not affordable(len(z)):
+                return found, True
+            trainer.solves.learn([SolveRequest(base, z)])
+            found = np.vstack([found, chains.strays(*judged(trainer, wide, len(z)))[0]])
     return found, False

@@ -23,6 +23,7 @@ from ..references.emulation.bias import measured
 from ..references.emulation.draws import DrawingSampler
 from ..references.emulation.emulated import alike
 from ..references.emulation.reference import FEWEST_SOLVES, EmulatedChains
+from ..references.emulation.sampler import Weighting
 from ..references.emulation.solves import SolveRequest, Solves
 from ..references.emulation.trainer import Trainer
 from ..references.population import Population, plain
@@ -33,7 +34,7 @@ from .emulated_levels import (
     lowest_start,
     true_change,
 )
-from .freezing import ROUGH_SOLVES, ROUGH_TOL, Weighting, frozen
+from .freezing import ROUGH_SOLVES, ROUGH_TOL, frozen
 from .fresh_solves import (
     TO_IMPROVE,
     improved_forecasts,
@@ -105,6 +106,11 @@ class OnEmulator(Steps):
     def _rough(self) -> bool:
         return self._weighting is Weighting.MANY_SOLVES
 
+    @property
+    def _affords_true_chains(self) -> bool:
+        ledger = self.problem.model.ledger
+        return ledger.left >= max(10 * ledger.counts.total(), FEWEST_ALONE)
+
     def _set_deadline(self, deadline: float) -> None:
         self.context.runner.crew.deadline = self.local.crew.deadline = deadline
 
@@ -121,16 +127,18 @@ class OnEmulator(Steps):
         """The chains go on with true solves, from the temperature that they have reached.
 
         More start from any good solve that lies apart, in case the emulator has hidden a mode.
+        If a limit stops them, there is still the time, and the solves, for the emulator's answer.
         """
         context, learner, ledger = self.context, self.learner, self.problem.model.ledger
-        trail = learner.chains.trail if hasattr(learner, "chains") else []
-        if trail and ledger.left < max(10 * ledger.counts.total(), FEWEST_ALONE):
+        if (trail := learner.trail) and not self._affords_true_chains:
             raise OutOfSolves(why)
         if trail and learner.trainer.wide:  # and here they would need millions
             self._weighting, self._enough, self.failing = Weighting.NONE, math.inf, ""
             return self
-        self._set_deadline(self.options.limit.hard)
+        if trail and ledger.capped:
+            ledger.kept_back = ledger.left // 2  # their first round takes about as many again
         if not trail:
+            self._set_deadline(self.options.limit.hard)
             return OnLevels(context, self.options, why)
         learner.search()
         before = len(learner.chains.trail[-1].z)
@@ -152,18 +160,21 @@ class OnEmulator(Steps):
         ahead = min(max(usual - progress.done, progress.done / 2), each * learner.points_left)
         progress.expect(ahead, True, ahead)
         learner.follow()
-        self.failing = "the likelihood is zero on nearly all of the prior" * (
-            not learner.chains.trail
-        )
+        self.failing = "" if learner.trail else "the likelihood is zero on nearly all of the prior"
 
     def _too_rough(self) -> Steps:
-        """Weights from a wider posterior may still correct it, but would not find a hidden mode."""
-        learner = self.learner
-        if learner.chains.hides_a_mode or learner.points_left < ROUGH_SOLVES:
-            solves = self.solves.attempts.total()
-            return self._given_up(f"it was still too rough after {solves:,} solves")
+        """Weights from a wider posterior may still correct it."""
+        if self.learner.points_left < ROUGH_SOLVES:
+            raise OutOfSolves
         self._weighting = Weighting.MANY_SOLVES
         return self
+
+    def _with_unknown_modes(self, why: str) -> Steps | None:
+        """No weight would find a hidden mode. If true chains are too dear, the result says so."""
+        if self._affords_true_chains:
+            return self._given_up(why)
+        self._cut_short = True
+        return None
 
     def _for_many_inputs(self) -> Steps | None:
         learner = self.learner
@@ -277,18 +288,21 @@ class OnEmulator(Steps):
         return self._for_many_inputs()
 
     def search(self) -> Steps | None:
-        """Search once, and again whenever a search has moved many chains to a new place."""
+        """Search once, and again if many chains join what it found, or most leave their place."""
         learner = self.learner
         if self._own_answer or learner.trainer.wide or not self.problem.has_data:
             return None
         if self._rough and learner.chains.hides_a_mode:
-            return self._too_rough()
+            solves = self.solves.attempts.total()
+            return self._with_unknown_modes(f"it was still too rough after {solves:,} solves")
         if self._searched:
             found, before = self._searched
-            if not len(found) or learner.chains.apart(learner.cloud, before).mean() < NEW_MODE:
+            apart, cloud = learner.chains.apart, learner.cloud
+            joined = len(found) and apart(cloud, before).mean() > NEW_MODE
+            if not (joined or apart(learner.emulated.at(before), cloud.z).mean() > 1 / 2):
                 return None
             if not learner.has_room((learner.base,)):
-                return self._given_up("the search kept finding new modes")
+                return self._with_unknown_modes("the search kept finding new modes")
         found, self._cut_short = learner.search()
         self._searched = found, learner.cloud.z
         learner.refit()
@@ -385,7 +399,8 @@ class OnEmulator(Steps):
             return self._sound._replace(
                 doubts=self._sound.doubts._replace(stopped=stop_named(error))
             )
-        if self.stop or not hasattr(self.learner, "chains"):
+        if self.stop or not self.learner.trail:
             raise error
+        self.context.runner.progress.note = ""
         self.stop, self._weighting = stop_named(error), Weighting.NONE
         return None

@@ -18,7 +18,8 @@ from .steps import Options, Steps
 def pilot(context: Context, options: Options = Options()) -> Plan:  # noqa: B008
     """Each pass ends in a plan or in a better stand-in. `StartLimits` bounds their number."""
     why = why_not_emulated(context, options)
-    steps: Steps = OnLevels(context, options, why) if why else OnEmulator(context, options)
+    first: Steps = OnLevels(context, options, why) if why else OnEmulator(context, options)
+    steps, ledger = first, context.problem.model.ledger
     while True:
         try:
             steps.temper()
@@ -27,7 +28,9 @@ def pilot(context: Context, options: Options = Options()) -> Plan:  # noqa: B008
             elif (fit := steps.reference()) and (
                 plan := steps.confirmed(probe(context, fit, options), fit)
             ):
+                ledger.kept_back = 0
                 return plan
         except STOPS as error:
+            steps, ledger.kept_back = first, 0  # an emulator that was given up still has an answer
             if plan := steps.stopped(error):
                 return plan

@@ -34,6 +34,7 @@ class Ledger:
         self, most: float = math.inf, memory: Memory | None = None, isolated: Any = ()
     ) -> None:
         self.most = self.left = most
+        self.kept_back = 0.0  # of those that are left, for a later stage
         self.isolated: set[Hashable] = set(isolated)  # the boxes that get processes of their own
         self._closed = False
         self.counts, self.memory = Counter[Counted](), memory or Memory()
@@ -52,7 +53,7 @@ class Ledger:
     def charge(self, calls: Counted, count: int) -> None:
         """Before the calls are made."""
         with self._lock:
-            if count > self.left:
+            if count > self.left - self.kept_back:
                 raise OutOfSolves("`max_solves` ran out.")
             self.left -= count
             self.counts[calls] += count
@@ -70,7 +71,7 @@ class Ledger:
     def reserve(self, tasks: int) -> float:
         """A fair part of what is left, for one of this many tasks in other processes."""
         with self._lock:
-            part = math.ceil(self.left / tasks) if self.capped else 0
+            part = math.ceil((self.left - self.kept_back) / tasks) if self.capped else 0
             self.left -= part
         return part
 

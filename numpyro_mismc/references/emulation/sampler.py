@@ -1,10 +1,12 @@
 """Islands from an emulator: each is many states of its chains, and one fresh true solve."""
 
+import enum
 import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from operator import le
 from typing import NamedTuple
 
@@ -35,6 +37,14 @@ MOST_RUNS = 2  # times the first run's moves in a later round, since that one me
 LONGEST_RUN = 256  # times the independent draws that would do, after which chains count as stuck
 
 
+class Weighting(enum.Enum):
+    """How fresh solves correct the emulator."""
+
+    FEW_SOLVES = enum.auto()
+    MANY_SOLVES = enum.auto()  # from chains at the low temperature that the emulator is fit for
+    NONE = enum.auto()  # the answer is the emulator's own
+
+
 @dataclass
 class Emulation:
     """What the pilot has learned, and hands over to the sampler."""
@@ -48,8 +58,11 @@ class Emulation:
     deadline: float  # by which an answer is due
     failures: Effort  # those of the pilot's solves that are worth a warning
     forecasts: Forecasts
-    corrects: bool  # False once a limit has ruled out fresh solves
-    rough: bool  # so that it cannot tell where its errors matter
+    weighting: Weighting
+
+    @property
+    def corrects(self) -> bool:
+        return self.weighting is not Weighting.NONE
 
 
 class Pool(NamedTuple):
@@ -121,14 +134,19 @@ class EmulatedSampler(ChainSampler):
         z, log_divisor, slots = pool.states.take(rows)
         return States(z, log_divisor + np.log(chances[rows] * pool.record.islands), slots)
 
+    def _chances_in(self, pool: Pool) -> Array:
+        """They are even if the emulator cannot tell where its errors matter."""
+        if self.emulation.weighting is Weighting.MANY_SOLVES or self.emulation.trainer.wide:
+            return np.full(len(pool.states.z), 1 / len(pool.states.z))
+        sample, emulated = self.weighted(pool), self.emulated
+        squares = sample.predicted(emulated, emulated.weights(emulated.top), self.rng)
+        return sample.chances(squares, self.emulation.tolerances)
+
     def _draw_fresh(self, count: int) -> None:
         """Until there are this many points."""
         while (more := count - len(self.fresh.z)) > 0:
-            sample, emulated = self.weighted(pool := self.pool()), self.emulated
-            squares = sample.predicted(emulated, emulated.weights(emulated.top), self.rng)
-            chances = sample.chances(squares, self.emulation.tolerances)
-            even = np.full(len(chances), 1 / len(chances))
-            self._chances = pool, even if self.emulation.rough else chances
+            pool = self.pool()
+            self._chances = pool, self._chances_in(pool)
             new = self.drawn(*self._chances, min(more, pool.record.islands // POOL_PER_SOLVE))
             self.fresh = States._make(map(np.concatenate, zip(self.fresh, new, strict=True)))
 
@@ -221,9 +239,12 @@ class EmulatedSampler(ChainSampler):
             for pool in self._kept if any(large) else self._kept[:1]:
                 add(pool._replace(record=replace(pool.record, effort=Effort(), bridge=0.0)))
         else:
-            most = max(own.new * flag for own, flag in zip(requests, large, strict=True))
-            runs = np.clip(most / self.emulation.fewest, any(large), MOST_RUNS)
-            for pool in self._pools(self._moves * runs):
+            # A round's states count in proportion to its islands, so a small round needs few.
+            runs = [
+                min(max(own.new / self.emulation.fewest, 1), MOST_RUNS * own.new / own.wanted)
+                for own in compress(requests, large)
+            ]
+            for pool in self._pools(self._moves * max(runs, default=0)):
                 add(pool)
         return [sums[k] for k in range(len(requests))], sums[len(terms)]
 
