@@ -18,6 +18,8 @@ gc.set_threshold(50_000)  # JAX's caches fill a worker with objects that each co
 # Dear cases of what another test, or a benchmark, also checks. Without them CI stays under 20
 # minutes on two slow cores. `pytest -m long` runs them.
 LONG = {
+    "test_the_evidence_across_a_change_of_phase",
+    "test_a_mode_that_differs_in_one_of_many_inputs_is_found",
     "test_a_bounded_likelihood_whose_walls_move_with_the_level",
     "test_an_adjoint_that_closes_over_data_is_compiled_again[nuts]",
     "test_problem[random_pde_2d]",

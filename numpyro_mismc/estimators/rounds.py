@@ -259,7 +259,8 @@ def _rounds(run: Run, sampler: IslandSampler, limit: TimeLimit, reserve: float) 
             allocation = _next_allocation(run, *target, affordable)
             _before_a_new_level(run, allocation, runner, limit)
             done = run.allocation.cost if run.allocation else 0.0
-            runner.progress.expect(target[0].cost - done, bool(run.history), allocation.cost - done)
+            whole = min(target[0].cost, allocation.cost + each * problem.model.ledger.left)
+            runner.progress.expect(whole - done, bool(run.history), allocation.cost - done)
             checkpoint.save(name, allocation)
         runner.crew.deadline = limit.for_rounds(draws) if run.history else limit.hard
         run.execute(allocation, sampler)

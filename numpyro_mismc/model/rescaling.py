@@ -59,14 +59,17 @@ class Layer(NamedTuple):
     def flow(self, z: Any, gradient: Any, sign: Any, xp: Any = np) -> tuple[Any, Any]:
         """Forward from the straight coordinates with `sign` 1, or back to them with -1.
 
-        Also gives the gradient of the log density in the new coordinates, Jacobian included.
+        Any gradient of the log density comes with it, in the new coordinates and with the Jacobian.
         """
         time, pace = self.time(z, xp)
-        y, slope = self._along(z - self.centre) - self.anchor, self._along(gradient)
-        growth = xp.exp(sign * time * self.rate)
+        y, growth = self._along(z - self.centre) - self.anchor, xp.exp(sign * time * self.rate)
+        moved = z + self._back(y * growth - y)
+        if gradient is None:
+            return moved, None
+        slope = self._along(gradient)
         pull = (self.rate * (y * slope + 1)).sum(axis=1, keepdims=True)
         change = self._back(slope / growth - slope) - sign * pace * pull * self.hyper
-        return z + self._back(y * growth - y), gradient + change
+        return moved, gradient + change
 
     def log_volume(self, z: Any, xp: Any = np) -> Any:
         """log |dz / du|, from the point in either coordinates."""
@@ -81,13 +84,13 @@ def straightened(layers: Rescaling, z: Array, gradient: Any = None) -> tuple[Arr
     log_volume = np.zeros(len(z))
     for layer in layers:
         log_volume += layer.log_volume(z)
-        z, gradient = layer.flow(z, 0 * z if gradient is None else gradient, -1.0)
+        z, gradient = layer.flow(z, gradient, -1.0)
     return z, gradient, log_volume
 
 
 def restored(layers: Rescaling, u: Array) -> Array:
     for layer in reversed(layers):
-        u = layer.flow(u, 0 * u, 1.0)[0]
+        u = layer.flow(u, None, 1.0)[0]
     return u
 
 
@@ -105,7 +108,7 @@ class Stack(NamedTuple):
 
         def outward(done: Any, both: Any) -> Any:
             layer, (u, log_volume) = self._layer(self.depth - 1 - done), both
-            return layer.flow(u, u, 1.0, jnp)[0], log_volume + layer.log_volume(u, jnp)
+            return layer.flow(u, None, 1.0, jnp)[0], log_volume + layer.log_volume(u, jnp)
 
         return jax.lax.fori_loop(0, self.depth, outward, (u, jnp.zeros(len(u))))
 

@@ -25,6 +25,9 @@ DROWNING = 100.0  # nats, which is more than a posterior's peak rises above chai
 # Of `tol`, for the error of the chains; and where they have so many latents that they are dear.
 CHAINS_SHARE, DEAR_CHAINS_SHARE = 0.45, 0.7
 ROUGH_TOL = 0.1  # the loosest that the chains aim for, at which they still show whether they mix
+# The tightest, once the cap has ruled out `tol`. The chains reach it in seconds, and a tenth of it
+# would take them a hundred times as long.
+UNMET_TOL = 0.01
 # With no correction they aim no lower than this, in sds and in nats, as the bias is seldom less.
 OWN_TOL, OWN_NATS = 0.06, 0.5
 
@@ -95,6 +98,7 @@ def frozen(learner: Learner, weighting: Weighting, deadline: float) -> Fit:
     if corrects:
         fewest, forecasts, least = _fresh_points(learner, tolerances, weighting)
     # States that take the error far below what the solves leave would be wasted.
+    least = np.fmax(least, UNMET_TOL * sd * (least > tolerances).any())
     aim = np.fmax(np.minimum(tolerances, np.where(sd > 0, ROUGH_TOL * sd, np.inf)), least)
     aim *= DEAR_CHAINS_SHARE if wide and corrects else CHAINS_SHARE
     aim[0] = OWN_NATS if wide and not corrects else aim[0]

@@ -1,5 +1,7 @@
 """A coupled target in the straight coordinates of a rescaling, so that any kernel can use one."""
 
+from typing import Any
+
 import numpy as np
 
 from ..arrays import Array
@@ -17,18 +19,19 @@ class StraightTarget(CoupledTarget):
         super().__init__(target.problem, target.config, target.term, target.solve)
         self.effort, self.rescaling = target.effort, rescaling
 
-    def _flowed(self, z: Array, gradient: Array | None, sign: float) -> tuple[Array, Array, Array]:
+    def _flowed(self, z: Array, gradient: Array | None, sign: float) -> tuple[Array, Any, Array]:
         """Points, gradients and log |dz / du|: into these coordinates with -1, and back with 1."""
-        z, slopes = z.copy(), np.zeros_like(z) if gradient is None else gradient.copy()
-        own, log_volume = np.s_[:, : self.block], np.zeros(len(z))
+        own, rest = np.s_[:, : self.block], np.s_[:, self.block :]
+        points, slopes = z[own], None if gradient is None else gradient[own]
+        log_volume = np.zeros(len(z))
         for layer in self.rescaling[:: -int(sign)]:
-            log_volume += layer.log_volume(z[own])
-            z[own], slopes[own] = layer.flow(z[own], slopes[own], sign)
-        return z, slopes, log_volume
+            log_volume += layer.log_volume(points)
+            points, slopes = layer.flow(points, slopes, sign)
+        slopes = None if gradient is None else np.hstack([slopes, gradient[rest]])
+        return np.hstack([points, z[rest]]), slopes, log_volume
 
     def converted(self, particles: Particles, sign: float) -> Particles:
-        z, slopes, log_volume = self._flowed(particles.z, particles.gradient, sign)
-        gradient = None if particles.gradient is None else slopes
+        z, gradient, log_volume = self._flowed(particles.z, particles.gradient, sign)
         log_prior = particles.log_prior - sign * log_volume
         return particles._replace(z=z, log_prior=log_prior, gradient=gradient)
 

@@ -20,6 +20,7 @@ from tests.fits.decay import (
     decay_model,
     decay_truth,
     means,
+    truth_of,
 )
 from tests.support import (
     LINEAR,
@@ -126,6 +127,15 @@ def test_a_cap_is_planned_for_so_that_the_answer_is_corrected():
     assert result["solves"].attrs["emulator"] == "used"
     assert_matches(result, decay_truth(), unlike=means(decay_truth(0)))
     assert "posterior" in result
+
+
+def test_a_tol_that_the_cap_rules_out_ends_soon_and_names_the_cap():
+    def rippled(x, level):
+        return decay(x, np.inf) + 0.001 * np.sin(400 * x[..., :1] * x[..., 1:] * np.arange(1, 7))
+
+    with pytest.warns(mismc.MISMCWarning, match="`max_solves` ran out"):
+        result = fit(decay_model, mismc.black_box(rippled, 6), 0, max_solves=150, tol=1e-4)
+    assert_matches(result, truth_of(lambda x: rippled(x, 0)), unlike=means(decay_truth(0)))
 
 
 def test_a_cap_holds_with_true_solves_alone():

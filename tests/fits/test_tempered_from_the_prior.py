@@ -1,9 +1,11 @@
 """The paper's sampler: every island is tempered from the prior, under a named kernel."""
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from scipy.special import logsumexp
 from scipy.stats import norm
 
 import numpyro_mismc as mismc
@@ -73,3 +75,45 @@ def test_twins_cancel_most_of_a_tempered_increment_and_keep_its_mean(rng):
     exact = np.diff(norm.pdf(3, 0, np.sqrt([2, 2.0025])))[0]
     assert abs(paired.mean[0] - exact) < 4 * errors[0] < exact / 4
     assert errors[0] < errors[1] / 4
+
+
+def test_a_kernels_trial_move_is_not_one_of_those_that_are_counted(rng):
+    class Timid(mismc.PCN):
+        """Its trial forgets the start at once, and its later moves take dozens to do so."""
+
+        def retuned(self, stage, tried):
+            tried(stage._replace(step_size=1.0))
+            return stage
+
+    def model():
+        numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal()), 2.0), obs=0.0)
+
+    with running(model, (), None, None, False) as runner:
+        target = CoupledTarget(runner.problem, unscaled(runner.problem, ()), single(()))
+        (stage,) = tuned_schedule(Timid(step_size=0.3), target, rng)[0].stages
+    assert stage.moves > 10
+
+
+def test_the_evidence_across_a_change_of_phase():
+    """Until it is nearly cold, the posterior takes the signal for noise."""
+    rng, places, modes = np.random.default_rng(3), np.linspace(0, 1, 40), np.arange(1, 13)
+
+    def blurred(width, xp):
+        return np.cos(np.pi * np.outer(places, modes)) * xp.exp(-((width * modes) ** 2)) / modes
+
+    y = blurred(0.12, np) @ rng.normal(size=12) + 0.02 * rng.normal(size=40)
+
+    def model():
+        width, noise = (numpyro.sample(own, dist.LogNormal(-2, 1)) for own in ("width", "noise"))
+        signal = blurred(width, jnp) @ numpyro.sample("xi", dist.Normal().expand([12]))
+        numpyro.sample("y", dist.Normal(signal, noise), obs=y)
+
+    widths, noises, logs = np.linspace(-7, 0, 351), np.linspace(-5, -2, 151), []
+    for width in widths:
+        values, axes = np.linalg.eigh(blurred(np.exp(width), np) @ blurred(np.exp(width), np).T)
+        sds = np.sqrt(values.clip(0) + np.exp(2 * noises)[:, None])
+        priors = norm.logpdf(width, -2) + norm.logpdf(noises, -2)
+        logs.append(norm.logpdf(axes.T @ y, 0, sds).sum(axis=1) + priors)
+    truth = {"log_evidence": logsumexp(logs) + 2 * np.log(0.02)}
+    result = fit(model, tol=0.1, kernel="nuts", method=FROM_THE_PRIOR)
+    assert_matches(result, truth, unlike={"log_evidence": truth["log_evidence"] - 0.22})

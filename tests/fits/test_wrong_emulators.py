@@ -6,10 +6,10 @@ import numpyro.distributions as dist
 import pytest
 
 import numpyro_mismc as mismc
-from numpyro_mismc.planning import learning, on_emulator
+from numpyro_mismc.planning import learning, on_emulator, pilot_chains
 from numpyro_mismc.references.emulation import trainer
 from tests.fits.decay import counted, decay, decay_model, decay_truth, means, solves_of, truth_of
-from tests.support import assert_matches, fit
+from tests.support import assert_matches, fit, fit_quietly
 
 
 def mirrored(x):
@@ -99,3 +99,43 @@ def test_a_solver_too_rough_to_learn_goes_on_from_its_population(monkeypatch):
         fit(decay_model, box, np.inf)
     assert caught.value.args[1].trail[-1].temperature > 0
     assert 200 <= calls.total() < 3000
+
+
+def test_true_chains_that_run_out_of_solves_leave_the_emulators_answer(monkeypatch):
+    def give_up(steps):
+        return None if steps.stop else steps._given_up("the test says so")
+
+    monkeypatch.setattr(on_emulator.OnEmulator, "search", give_up)
+    monkeypatch.setattr(on_emulator, "FEWEST_ALONE", 0)
+    box, calls = counted(decay, 6)
+    result = fit_quietly(decay_model, box, np.inf, max_solves=700)
+    assert result["solves"].attrs["emulator"] == "uncorrected"
+    assert 300 < calls.total() <= 700
+    assert_matches(result, decay_truth(), unlike=means(decay_truth(0)))
+
+
+def test_a_mode_that_differs_in_one_of_many_inputs_is_found(monkeypatch):
+    """The chains are kept from it until the search. No draw of the prior comes near it."""
+    searched, stage = [], pilot_chains.PilotChains._stage
+
+    def one_sided(chains, temperature):
+        stage(chains, temperature)
+        last = chains.trail[-1]
+        if not searched and len(kept := np.flatnonzero(last.z[:, 0] < 0)):
+            rows = np.resize(kept, len(last.z))
+            chains.trail[-1] = last._replace(z=last.z[rows], log_likelihood=last[2][rows])
+
+    def solver(x):
+        return np.append(np.exp(-((x[0] - 0.2) ** 2)), np.sin(x[1:]) + 2 * x[1:])
+
+    def model():
+        outputs = mismc.black_box(solver, 5)(numpyro.sample("x", dist.Normal().expand([5])))
+        numpyro.sample("y", dist.Normal(outputs, 0.02), obs=np.array([0.4, 1, -1, 2, 0]))
+
+    search = learning.Learner.search
+    monkeypatch.setattr(pilot_chains.PilotChains, "_stage", one_sided)
+    monkeypatch.setattr(learning.Learner, "search", lambda own: searched.append(1) or search(own))
+    x = np.linspace(-3, 3, 60_001)
+    weights = np.exp(-(x**2) / 2 - ((np.exp(-((x - 0.2) ** 2)) - 0.4) / 0.02) ** 2 / 2)
+    truth, one_mode = (np.average(x, weights=own) for own in (weights, weights * (x < 0)))
+    assert_matches(fit(model, tol=0.05), {"x[0]": truth}, unlike={"x[0]": one_mode})

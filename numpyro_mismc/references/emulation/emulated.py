@@ -121,9 +121,10 @@ class Emulated(NamedTuple):
                 if port.stage == stage:
                     rows = port.inputs_in(inputs).reshape(len(z), port.rows, -1)
                     parts[call], chance = box.function.parts(rows)
-                    own = box.function.outputs.outputs(parts[call][..., 0])
-                    coarse[:, port.outputs] = own.reshape(len(z), -1)
                     log_chance += np.sum(np.atleast_2d(chance), axis=1) * port.read
+                    if stage < opened.stages[-1]:
+                        own = box.function.outputs.outputs(parts[call][..., 0])
+                        coarse[:, port.outputs] = own.reshape(len(z), -1)
         outputs = self._outputs([own @ self.weights(self.top) for own in parts])
         values = given(self.problem, self.base, z, outputs)
         return Points(z, parts, log_chance, values._replace(inputs=inputs))
