@@ -6,8 +6,8 @@ installed costs only its own column.
 
 from functools import partial
 
-from .gradient_free import nautilus, tinyda
-from .hamiltonian import chees, numpyro_nuts, nutpie_nuts
+from .gradient_free import nautilus, nested_slices, tinyda
+from .hamiltonian import chees, mams, numpyro_nuts, nutpie_nuts
 from .stopwatch import Peer
 from .tempering import blackjax_smc
 
@@ -28,6 +28,8 @@ PEERS: dict[str, dict[str, Peer]] = {
     },
     "nautilus": {"300 live": partial(nautilus, live=300)},
     "tinyDA": {"one level": partial(tinyda, coarser=0), "two levels": partial(tinyda, coarser=1)},
+    "MAMS": {f"{steps} steps": partial(mams, steps=steps) for steps in (2, 10)},
+    "nested slices": {"500 live": nested_slices},
 }
 MODULES = {
     "NUTS": "numpyro",
@@ -36,4 +38,6 @@ MODULES = {
     "BlackJAX SMC": "blackjax",
     "nautilus": "nautilus",
     "tinyDA": "tinyDA",
+    "MAMS": "blackjax",
+    "nested slices": "blackjax",
 }

@@ -1,9 +1,10 @@
-"""Peers for black boxes: nautilus' importance nested sampling, and tinyDA's delayed acceptance."""
+"""Peers for black boxes: the nested samplers of nautilus and BlackJAX, and tinyDA."""
 
 import contextlib
 import io
 import itertools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 from typing import Any
 
@@ -19,6 +20,8 @@ from .tempering import LARGEST_WALK
 BATCH = 100  # of nautilus' solves
 BLOCK, WARM_BLOCKS = 500, 4  # steps of tinyDA's chain, and blocks that learn its proposal
 SUBCHAIN = 5  # coarse steps for each latent, between fine solves
+LIVE, REPLACED = 500, 125  # points of a nested slice sampler's run, and those of each of its steps
+UNEXPLORED = -4.0  # log of the live points' part in the evidence, at which that run ends
 
 
 def nested_sampler(target: Target, live: int, seed: int = 0) -> tuple[Any, Callable[[Any], Any]]:
@@ -70,6 +73,44 @@ def nautilus(target: Target, live: int) -> Steps:
     while not sampler.run(n_eff=wanted, timeout=1.0):
         yield None
     yield estimate
+
+
+def nested_slices(target: Target) -> Steps:
+    """BlackJAX's nested slice sampler, in runs on each core until their effective size is met."""
+    import blackjax
+    from blackjax.ns import utils
+
+    if target.size > LARGEST_WALK:
+        return
+    slices = max(5, 2 * target.size)  # as its authors advise
+    sampler = blackjax.nss(target.log_prior, target.log_likelihood, slices, REPLACED)
+    begin = jax.jit(lambda keys: sampler.init(jax.vmap(target.draw_prior)(keys)))
+    step, sites = jax.jit(sampler.step), jax.jit(jax.vmap(target.sites))
+    runs: list[Any] = []
+
+    def run(key: jax.Array) -> Any:
+        state, dead = begin(jax.random.split(key, LIVE)), list[Any]()
+        while not state.integrator.logZ_live - state.integrator.logZ < UNEXPLORED:
+            state, info = step(jax.random.fold_in(key, len(dead)), state)
+            dead.append(info)
+        return state, dead
+
+    def estimate() -> Estimate:
+        points, weights = [], []
+        for state, dead in runs:
+            whole = utils.finalise(state, dead, update_info=False)
+            logs = np.asarray(utils.log_weights(jax.random.key(0), whole, 8)).mean(axis=1)
+            points.append(whole.particles.position)
+            weights.append(softmax(np.nan_to_num(logs, nan=-np.inf)) / len(runs))
+        kept = (shares := np.concatenate(weights)) > 0
+        values = sites(np.concatenate(points)[kept])
+        means = {name: np.tensordot(shares[kept], own, 1) for name, own in values.items()}
+        return Estimate(means, dict.fromkeys(means, shares @ shares))
+
+    with ThreadPoolExecutor(CORES) as pool:
+        for first in itertools.count(0, CORES):
+            runs += pool.map(run, map(jax.random.key, range(first, first + CORES)))
+            yield estimate
 
 
 def tinyda(target: Target, coarser: int) -> Steps:

@@ -1,4 +1,4 @@
-"""Hamiltonian Monte Carlo: NumPyro's and nutpie's NUTS, and BlackJAX's ChEES."""
+"""Hamiltonian Monte Carlo: NumPyro's and nutpie's NUTS, and BlackJAX's ChEES and MAMS."""
 
 import itertools
 from concurrent.futures import ThreadPoolExecutor
@@ -19,6 +19,7 @@ NUTPIE_WARMUP = 400  # its default is as long or longer
 NUTPIE_NUMBERS = 10**7  # latents x draws at most, since it sets their memory aside beforehand
 NUTPIE_FEWEST = 5000  # draws that it may make even so
 ENSEMBLE, ENSEMBLE_WARMUP, ENSEMBLE_BLOCK = 8, 300, 25  # ChEES' chains on each core, and steps
+MAMS_WARMUP, MAMS_BLOCK = 6000, 1000  # integration steps of a chain
 
 
 def _side_by_side(block: Any, states: list[Any], join: Any, warm_blocks: int) -> Steps:
@@ -31,6 +32,17 @@ def _side_by_side(block: Any, states: list[Any], join: Any, warm_blocks: int) ->
             if number >= warm_blocks:
                 kept.append(jax.tree.map(lambda *own: join(own), *(sites for _, sites in ends)))
             yield partial(from_chains, kept) if len(kept) > 1 else None
+
+
+def _tuned_side_by_side(tune: Any, block: Any, join: Any) -> Steps:
+    """The same, from the states that `tune` makes of a key on each core."""
+    keys = jax.random.split(jax.random.key(0), CORES)
+    tuning = jax.jit(tune).lower(keys[0]).compile()
+    with ThreadPoolExecutor(CORES) as pool:
+        carries = list(pool.map(lambda key: jax.block_until_ready(tuning(key)), keys))
+    compiled = block.lower(carries[0]).compile()
+    yield None
+    yield from _side_by_side(compiled, carries, join, 0)
 
 
 def numpyro_nuts(target: Target, dense: bool) -> Steps:
@@ -149,11 +161,38 @@ def chees(target: Target) -> Steps:
     def join(own: Any) -> np.ndarray:
         return np.concatenate(own, axis=1).swapaxes(0, 1)
 
-    keys = jax.random.split(jax.random.key(0), CORES)
-    tuning = jax.jit(tune).lower(keys[0]).compile()
-    with ThreadPoolExecutor(CORES) as pool:
-        carries = list(pool.map(lambda key: jax.block_until_ready(tuning(key)), keys))
     block = jax.jit(lambda carry: jax.lax.scan(step, carry, length=ENSEMBLE_BLOCK))
-    compiled = block.lower(carries[0]).compile()
-    yield None
-    yield from _side_by_side(compiled, carries, join, 0)
+    yield from _tuned_side_by_side(tune, block, join)
+
+
+def mams(target: Target, steps: int) -> Steps:
+    """The adjusted microcanonical sampler, with this many steps in a trajectory on average.
+
+    There is one chain on each core, whose step size and diagonal mass BlackJAX tunes.
+    """
+    import blackjax
+    from blackjax.mcmc import adjusted_mclmc_dynamic as sampler
+
+    kernel = sampler.build_kernel(sampler.make_random_trajectory_length_fn(True))
+
+    def tune(key: jax.Array) -> Any:
+        keys = jax.random.split(key, 4)
+        first = sampler.init(target.start(keys[0]), target.log_density, keys[1])
+        state, tuned, *_ = blackjax.adjusted_mclmc_find_L_and_step_size(
+            *(kernel, target.log_density, MAMS_WARMUP // steps, first, keys[2], 0.9),
+            frac_tune1=0.5,
+            frac_tune2=0.5,
+            num_windows=2,
+            target_num_integration_steps=steps,
+        )
+        return keys[3], state, tuned
+
+    def step(carry: Any, _: None) -> Any:
+        (key, own), (state, tuned) = jax.random.split(carry[0]), carry[1:]
+        settings = {"inverse_mass_matrix": tuned.inverse_mass_matrix}
+        settings["integration_steps_params"] = (steps,)
+        state = kernel(own, state, target.log_density, tuned.step_size, **settings)[0]
+        return (key, state, tuned), target.sites(state.position)
+
+    block = jax.jit(lambda carry: jax.lax.scan(step, carry, length=MAMS_BLOCK // steps))
+    yield from _tuned_side_by_side(tune, block, np.stack)

@@ -22,6 +22,7 @@ ITERATIONS = 30  # of the optimiser in one fit; the next fit goes on from there
 # The points that tune the kernel, at a cost of their number cubed.
 TUNING_PER_INPUT, FEWEST_TUNING, MOST_TUNING = 16, 256, 768
 JITTER = 1e-12  # of each point's own variance, without which the factorisation fails
+ALIKE = 100  # points whose rounding that covers, since it adds up where they nearly coincide
 THINNEST = 1e-10  # variance of the cloud in any direction, over that in its widest
 FARTHEST = 1e4  # remoteness; a point that far out carries no weight
 WILD = 10.0  # times the cloud's own values, per unit of remoteness, that a smooth function stays in
@@ -84,7 +85,8 @@ class Kernel(NamedTuple):
 def _factor(covariance: Array, nuggets: Array | float, points: Array) -> Array:
     """The distances between `points` are rounded in proportion to their squared norms."""
     diagonal = np.diag_indices(len(covariance))
-    covariance[diagonal] += nuggets + JITTER * (covariance[diagonal] + (points**2).sum(axis=1))
+    jitter = JITTER * (1 + len(points) / ALIKE)
+    covariance[diagonal] += nuggets + jitter * (covariance[diagonal] + (points**2).sum(axis=1))
     return cholesky(covariance, lower=True, overwrite_a=True, check_finite=False)
 
 
