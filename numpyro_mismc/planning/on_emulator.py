@@ -167,7 +167,11 @@ class OnEmulator(Steps):
         if self.learner.points_left < ROUGH_SOLVES:
             raise OutOfSolves
         self._weighting = Weighting.MANY_SOLVES
-        return self
+        return self._if_a_mode_is_hidden() or self
+
+    def _if_a_mode_is_hidden(self) -> Steps | None:
+        why = f"it was still too rough after {self.solves.attempts.total():,} solves"
+        return self._with_unknown_modes(why) if self.learner.chains.hides_a_mode else None
 
     def _with_unknown_modes(self, why: str) -> Steps | None:
         """No weight would find a hidden mode. If true chains are too dear, the result says so."""
@@ -292,9 +296,8 @@ class OnEmulator(Steps):
         learner = self.learner
         if self._own_answer or learner.trainer.wide or not self.problem.has_data:
             return None
-        if self._rough and learner.chains.hides_a_mode:
-            solves = self.solves.attempts.total()
-            return self._with_unknown_modes(f"it was still too rough after {solves:,} solves")
+        if self._rough and (steps := self._if_a_mode_is_hidden()):
+            return steps
         if self._searched:
             found, before = self._searched
             apart, cloud = learner.chains.apart, learner.cloud
@@ -303,7 +306,8 @@ class OnEmulator(Steps):
                 return None
             if not learner.has_room((learner.base,)):
                 return self._with_unknown_modes("the search kept finding new modes")
-        found, self._cut_short = learner.search()
+        found, cut_short = learner.search()
+        self._cut_short |= cut_short
         self._searched = found, learner.cloud.z
         learner.refit()
         return self
