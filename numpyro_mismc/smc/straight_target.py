@@ -22,8 +22,8 @@ class StraightTarget(CoupledTarget):
     def _flowed(self, z: Array, gradient: Array | None, sign: float) -> tuple[Array, Any, Array]:
         """Points, gradients and log |dz / du|: into these coordinates with -1, and back with 1."""
         own, rest = np.s_[:, : self.block], np.s_[:, self.block :]
-        points, slopes = z[own], None if gradient is None else gradient[own]
-        log_volume = np.zeros(len(z))
+        points, log_volume = z[own], np.zeros(len(z))
+        slopes: Any = None if gradient is None else gradient[own]
         for layer in self.rescaling[:: -int(sign)]:
             log_volume += layer.log_volume(points)
             points, slopes = layer.flow(points, slopes, sign)
