@@ -111,8 +111,7 @@ def model(y, noise_law):
     numpyro.sample("y", noise_law(solve(rates, level), noise), obs=y)
 
 
-settings = {"max_solves": 500, "tol": 0.1 if QUICK else None}
-normal = mismc.fit(model, Y, dist.Normal, **settings)
+normal = mismc.fit(model, Y, dist.Normal, max_solves=500)
 print(mismc.summary(normal))
 
 # %% [markdown]
@@ -127,7 +126,7 @@ print(mismc.summary(normal))
 
 # %%
 if not QUICK:
-    laplace = mismc.fit(model, Y, dist.Laplace, **settings)
+    laplace = mismc.fit(model, Y, dist.Laplace, max_solves=500)
     print([int(result["solves"]["solves"].sum()) for result in (normal, laplace)], "solves")
     print(mismc.compare({"normal": normal, "Laplace": laplace}))
 

@@ -91,6 +91,9 @@ def test_a_solver_too_rough_to_learn_goes_on_from_its_population(monkeypatch):
         raise HandedOver(why, population)
 
     monkeypatch.setattr(learning, "MOST_SOLVES", 0)
+    # Whether such noise passes for a hidden mode is luck. If it does not, weights are tried first.
+    strays = pilot_chains.PilotChains.strays
+    monkeypatch.setattr(pilot_chains.PilotChains, "strays", lambda *a: (*strays(*a)[:2], True))
     monkeypatch.setattr(on_emulator, "OnLevels", hand_over)
     # The bound is on learning. Catching up is the first of the stages on true solves.
     monkeypatch.setattr(on_emulator, "caught_up", lambda target, stage, rng: stage)
