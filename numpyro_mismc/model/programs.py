@@ -18,6 +18,7 @@ from ..errors import MISMCError
 from ..limits import MAX_ALONE_BYTES, MAX_SOLVE_BYTES
 from ..solvers.calls import Call, call_named, running
 from . import jaxprs
+from .devices import current_device
 
 CACHE_SIZE = 256  # programs: several fits' worth, at a few megabytes each
 COMPILE_COST = 1e9  # of one level, in the units of `jaxprs`
@@ -102,8 +103,8 @@ class Program:
 def _with_options(lowered: Any, optimisation: Optimisation) -> Any:
     """Compile, leaving out any option that this version of XLA complains of."""
     llvm = {"xla_backend_optimization_level": Optimisation.NONE - optimisation}
-    options = QUICK_COMPILATION | (llvm if optimisation else {})
-    options = options if jax.default_backend() == "cpu" else {}
+    # Other devices ignore the CPU's options, which `jax.default_device` may still call for.
+    options = QUICK_COMPILATION | (llvm if optimisation and current_device().llvm else {})
     while True:
         try:
             return lowered.compile(options)

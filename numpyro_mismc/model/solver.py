@@ -20,6 +20,7 @@ from ..errors import MISMCError
 from ..limits import MAX_ALONE_BYTES
 from . import jaxprs
 from .data import BoundModel
+from .devices import MOST_ROWS, current_device
 from .layout import Layout
 from .leapfrog import Place, Trajectory, leapfrog, settings, standing_still
 from .opened import Opened
@@ -27,17 +28,12 @@ from .programs import Job, Optimisation, Program, by_row, over_rows
 from .rescaling import candidate_hypers
 from .tracing import Tracer
 
-CHUNK_COST = 8e6  # a few milliseconds, against some 50 microseconds of overhead a call
-CHUNK_BYTES = 2**21  # of the largest array, so that a chunk stays in cache
-READ_COST = 8  # of a chunk, for each byte of constants: a matrix then serves 64 rows or more
 LIVE_ARRAYS = 8  # arrays of the largest size that a solve is taken to hold at once
 EQUATION_BYTES = 2**15  # to compile one; this is what stops a Python loop over time steps
 WORTH_OPTIMISING = 5e6  # cost of all its solves, per equation, that repays a full compilation
 LIGHT_COST = 2e5  # of one solve, below which full optimisation leaves a gradient no faster
 BLACK_BOX_CHUNK = 8  # solves in a call; few, so that a deadline is soon seen
-GRADIENT_CHUNK = 32  # half of the chains, so that two cores share their moves
 FORWARD_MODE_SIZE = 32  # latents; beyond, such a gradient costs more than it saves
-MOST_ROWS = 1024  # in a chunk, or padding would be most of a small batch
 SLOWDOWN = 4  # of a program that is not optimised, whose chunks are that much smaller
 LOCATION_COST = 32  # of a solve for each prediction, from which returning those costs little
 # Solves expected at a level that is only compared. Fewer count as so many, to share its program.
@@ -120,13 +116,9 @@ class Solver:
                 f"One solve at {self.label} needs about {self.bytes / 2**30:.0f} GiB, and the "
                 f"limit is {MAX_ALONE_BYTES / 2**30:.0f} GiB. Lower `start`, or set `finest`."
             )
-        # Each chunk reads all the constants, so large ones call for large chunks.
-        rows = min(
-            max(CHUNK_COST, READ_COST * shared) / cost,
-            max(CHUNK_BYTES, shared) / largest,
-            MOST_ROWS,
-        )
-        self.chunk = BLACK_BOX_CHUNK if self.program.calls else 2 ** int(math.log2(max(rows, 1)))
+        self.device = current_device()
+        rows = self.device.rows(cost, largest, shared)
+        self.chunk = BLACK_BOX_CHUNK if self.program.calls else rows
         self.cost = max(cost, self.fixed.cost / MOST_ROWS)
         self.opaque = each.opaque or self.fixed.opaque
 
@@ -140,7 +132,7 @@ class Solver:
     def gradient_chunk(self) -> int:
         if any(call.box.reuses for call in self.program.calls):
             return 1
-        return max(1, min(self.chunk // 2, GRADIENT_CHUNK))
+        return max(1, min(self.chunk // 2, self.device.gradient_rows))
 
     def _job(self, program: Program, tag: Hashable, function: Any, workload: float) -> Job:
         """A job with little to do is not worth optimising. One that is a mere CHECK never is.
@@ -149,7 +141,8 @@ class Solver:
         """
         job = Job((program.key, tag), by_row(function), program.constants, self.chunk)
         work = self.cost * max(workload, COMPARED) if workload else 0.0
-        if workload >= 0 and (self.opaque or work >= WORTH_OPTIMISING * self._length):
+        worthwhile = workload >= 0 and (self.opaque or work >= WORTH_OPTIMISING * self._length)
+        if worthwhile or not self.device.llvm:
             return job
         return job._replace(chunk=max(self.chunk // SLOWDOWN, 1), optimisation=Optimisation.NONE)
 
@@ -253,7 +246,8 @@ class Solver:
         """By a program of its own, which compiles far faster than that of trajectories."""
         slope = jax.grad(lambda z, constants: log_likelihood(self.program(constants, z)))
         job = self._job(self.program, self.derivative_key, lambda c, z: slope(z, c), 2 * z.shape[1])
-        return self._run(job._replace(chunk=min(job.chunk, GRADIENT_CHUNK)), self.program, z)
+        chunk = min(job.chunk, self.device.gradient_rows)
+        return self._run(job._replace(chunk=chunk), self.program, z)
 
     def sites(self, z: Array) -> tuple[dict[str, Array], Array]:
         """Every latent and deterministic site, in its own shape, and the log density.

@@ -54,7 +54,7 @@ class Worker:
     def __init__(self, timeout: float | None, concurrent: bool) -> None:
         (self._pipe, theirs), folder = Pipe(), Path(tempfile.mkdtemp(prefix="mismc-worker-"))
         # JAX would take most of a GPU's memory, which the fit's own process holds.
-        settings = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"} | environment(concurrent)
+        settings = environment(concurrent)
         settings |= {"TMPDIR": str(folder), "JAX_ENABLE_X64": "1"}
         with theirs:
             command = [sys.executable, "-P", user_side.__file__, str(theirs.fileno()), str(folder)]

@@ -191,19 +191,15 @@ class Store:
         self._label, self.earlier, self.mark = label, earlier, earlier
         # Some solves are made again, to show that the solver is the same. After a kill that is only
         # the latest at the last level reached, and otherwise the latest few at the commonest too.
-        own = "FROM solves WHERE id > ?1 AND failure = ''"
+        own = f"FROM solves WHERE id > {earlier:d} AND failure = ''"
         commonest = f"SELECT kind {own} GROUP BY kind ORDER BY count(*) DESC LIMIT 1"
-        spared = self._rows(f"SELECT id {own} ORDER BY kind DESC, id DESC LIMIT 1", earlier)
-        latest = f"SELECT id {own} AND kind = ({commonest}) ORDER BY id DESC LIMIT ?2"
+        spared = self._rows(f"SELECT id {own} ORDER BY kind DESC, id DESC LIMIT 1")
+        latest = f"SELECT id {own} AND kind = ({commonest}) ORDER BY id DESC LIMIT ?"
         # So are the first failure and any at the end, since their cause may have passed.
-        failed = "FROM solves WHERE id > ?1 AND failure != ''"
-        spared += self._rows(f"SELECT min(id) {failed}", earlier)
-        spared += self._rows(
-            f"SELECT id {failed} AND id > (SELECT coalesce(max(id), 0) {own})", earlier
-        )
-        self._spared = {
-            number for (number,) in spared + self._rows(latest, earlier, RECHECKED * ended)
-        }
+        failed = f"FROM solves WHERE id > {earlier:d} AND failure != ''"
+        spared += self._rows(f"SELECT min(id) {failed}")
+        spared += self._rows(f"SELECT id {failed} AND id > (SELECT coalesce(max(id), 0) {own})")
+        self._spared = {number for (number,) in spared + self._rows(latest, RECHECKED * ended)}
 
     @property
     def replaying(self) -> bool:

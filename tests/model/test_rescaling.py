@@ -41,5 +41,6 @@ def test_with_very_many_latents_a_layer_acts_on_the_informed_directions(rng):
     assert layers[0].axes.shape == (size + 1, LOW_RANK)
     assert straightened(layers, z, slopes)[1][:, 0].std() < slopes[:, 0].std() / 10
     u = straightened(layers, z)[0]
-    restored_in_jax = jax.jit(Stack.restore)(stacked(layers, size + 1), u)[0]
-    np.testing.assert_allclose(restored_in_jax, z, atol=1e-4)
+    with jax.enable_x64(True):  # as in a fit
+        restored_in_jax = jax.jit(Stack.restore)(stacked(layers, size + 1), u)[0]
+    np.testing.assert_allclose(restored_in_jax, z, atol=1e-9)

@@ -18,7 +18,6 @@ from ...options import require_count
 from ..target import CoupledTarget, Particles
 from .base import GRADIENT_SOLVES, Kernel, Move, Stage, Tuning
 
-CHUNK = 64  # a chunk waits for its longest trajectory
 SHALLOWEST = 2  # doublings; one would be a Langevin step
 
 
@@ -121,7 +120,8 @@ def _transitions(
     }
     steps = np.broadcast_to(stage.step_size / target.size**0.25, (len(z), 1))
     roles = tuple((s.program.key, s.derivative_key, v in corners) for v, s in solvers.items())
-    chunk = 1 if target.problem.is_black_box else min(CHUNK, target.finest.chunk)
+    most = 2 * target.finest.device.gradient_rows  # a chunk waits for its longest trajectory
+    chunk = 1 if target.problem.is_black_box else min(most, target.finest.chunk)
     job = Job(("nuts", roles, block, max_tree_depth), by_row(transition), shared, chunk)
     rows = (z, rng.integers(2**62, size=len(z)), steps[:, 0])
     with naming_level(target.finest.label, False):
