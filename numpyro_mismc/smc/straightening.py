@@ -91,10 +91,10 @@ def _scaled_latents(gradients: Array, hyper: int) -> Array:
     return others[np.argsort(-gradients[:, others].var(axis=0))[: DENSE_SIZE // 2]]
 
 
-def _neck(h: Array, gradients: Array) -> float:
-    """The sign of h toward which the other latents narrow, or 0 if neither."""
-    correlation = np.corrcoef(h, np.log(np.linalg.norm(gradients, axis=1) + TINY))[0, 1]
-    return float(np.sign(correlation)) if abs(correlation) > NECK else 0.0
+def narrowing(z: Array, gradients: Array, hyper: int) -> float:
+    """The correlation of h with log |gradient|: positive if the other latents narrow as h grows."""
+    sizes = np.linalg.norm(gradients[:, _scaled_latents(gradients, hyper)], axis=1)
+    return float(np.corrcoef(z[:, hyper], np.log(sizes + TINY))[0, 1])
 
 
 def _roughness(z: Array, gradients: Array, hyper: int) -> float:
@@ -112,7 +112,8 @@ def _best_layer(
     best: tuple[float, Layer | None] = (0.0, None)
     if len(np.unique(h)) < POINTS_PER_TERM * (2 * len(others) + 8):
         return best
-    neck = _neck(h[:, 0], gradients[:, others])
+    correlation = narrowing(z, gradients, hyper)
+    neck = float(np.sign(correlation)) if abs(correlation) > NECK else 0.0
     blank = Layer(np.eye(1, size, hyper)[0], centre, nothing, nothing, nothing)
     if bent:
         blank = blank._replace(bend=float(h.std()) / (1 + abs(neck)), side=-neck)

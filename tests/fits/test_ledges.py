@@ -1,5 +1,6 @@
 """Scales that the data bound on one side only, so that a ledge holds a few percent of the mass."""
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -10,7 +11,10 @@ from tests.support import assert_matches, fit
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_random_walk_with_unknown_scales_and_vague_priors(seed):
+@pytest.mark.parametrize("reference", ["linear", "chains"])
+def test_a_random_walk_with_unknown_scales_and_vague_priors(reference, seed, request):
+    if reference == "chains":
+        request.getfixturevalue("no_mixture")
     rng, seen = np.random.default_rng(11), np.r_[:12, 24:36]
     y = (np.cumsum(0.3 * rng.normal(size=36)) + 0.2 * rng.normal(size=36))[seen]
 
@@ -28,4 +32,29 @@ def test_a_random_walk_with_unknown_scales_and_vague_priors(seed):
     bulk = special.softmax(np.where(b > -4, logs, -np.inf))
     result = fit(model, rng_key=seed)
     assert_matches(result, truth, unlike={"noise": np.sum(bulk * np.exp(b))})
-    assert result["increments"].attrs["reference"] == "linear"
+    assert result["increments"].attrs["reference"] == reference
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_skewed_concentrations_whose_readings_may_be_exact(seed):
+    """No field is linear here, so the default is chains. Each reading is a convolution."""
+    rng = np.random.default_rng(2)
+    y = np.exp(0.7 * rng.normal(size=40)) + 0.3 * rng.normal(size=40)
+    y = y[y > 0]
+
+    def model():
+        spread, noise = (numpyro.sample(k, dist.LogNormal(-1, 2)) for k in ("spread", "noise"))
+        x = numpyro.sample("x", dist.Normal().expand([len(y)]))
+        numpyro.sample("y", dist.Normal(jnp.exp(spread * x), noise), obs=y)
+
+    a, b, errors = np.arange(-2, 1, 0.03), np.arange(-12, 1, 0.1), np.arange(-6, 6, 0.02)
+    true = y[:, None] + np.exp(b)[:, None, None] * errors
+    densities = [stats.lognorm.pdf(true, np.exp(k)) @ stats.norm.pdf(errors) for k in a]
+    logs = np.log(0.02 * np.array(densities)).sum(axis=2)
+    logs += stats.norm.logpdf(a, -1, 2)[:, None] + stats.norm.logpdf(b, -1, 2)
+    truth = {"noise": np.sum(special.softmax(logs) * np.exp(b))}
+    truth["log_evidence"] = special.logsumexp(logs) + np.log(0.03 * 0.1)
+    bulk = special.softmax(np.where(b > -4, logs, -np.inf))
+    result = fit(model, rng_key=seed)
+    assert_matches(result, truth, unlike={"noise": np.sum(bulk * np.exp(b))})
+    assert result["increments"].attrs["reference"] == "chains"

@@ -19,6 +19,7 @@ from ...smc.kernels.base import Kernel
 from ...smc.stepping import gradient_power
 from ...smc.target import CoupledTarget, Particles, concatenate
 from ...smc.weights import resample
+from .ledges import with_ledges
 from .moves import CHAINS, Chains, Mode, advance, log_ratio
 from .warmup import BURN_IN, LAST_WINDOW, Warmup, equilibrated, geometry_of, window
 
@@ -208,6 +209,8 @@ def warm_up(
         main = equilibrated(_together(modes, masses[:kept], rng), target, rng)
     elif not main.steady and main.moves < LAST_WINDOW:
         main = equilibrated(main.chains, target, rng, 2 * main.moves)
+    if kept == 1 and len(both := with_ledges(target, main.chains.modes[0], main.states, rng)) > 1:
+        main = equilibrated(main.chains._replace(modes=both), target, rng, TRIAL_WINDOW)
     unweighed = [mode.chains.z for mode, weighed in trials[kept:] if not weighed]
     crowded = masses[kept:].sum() > LOST_MASS
     return main._replace(

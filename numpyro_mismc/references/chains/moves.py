@@ -40,6 +40,7 @@ class Mode(NamedTuple):
     step_size: float
     steps: float  # leapfrog steps, or repetitions of any other kernel
     mass: float = 1.0  # its share of the proposals
+    learns: bool = True  # its geometry from the chains' states; a ledge's has too few to do better
 
     @property
     def stage(self) -> Stage:

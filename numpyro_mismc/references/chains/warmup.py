@@ -35,9 +35,6 @@ IACTS_SPANNED = 3.0  # autocorrelation times that the last window must span
 BURN_IN = 2.0  # autocorrelation times on a slightly different target, which leave 2% of the change
 TAIL = 0.03  # left out of that at each end, where one chain's excursion would decide it
 RESCALING_STATES = 16  # for each latent, that a rescaling needs to be right in the tails too
-# In a deep funnel each fit only takes the chains a little further in, so it needs more. Depth is
-# the summed square of the latents' change in log scale, over one sd of the scale parameter.
-DEEP_STATES, DEEP = 40, 20.0
 DRIFT = 4.0  # standard errors by which log density may differ between its halves
 # Mean score x sd. Chains that stop two sds short of a normal's end leave this, and miss 2% of it.
 LEAST_PULL = 0.05
@@ -142,14 +139,6 @@ def _within_walls(kernel: Kernel, mode: Mode, states: Particles) -> Mode:
     return Mode(plain, (), kernel.step_size or kernel.tuning.first, steps, mode.mass)
 
 
-def _states_to_learn(mode: Mode, z: Array) -> int:
-    layers, size = mode.rescaling, z.shape[1]
-    if not layers or size > DENSE_SIZE:
-        return 0
-    depth = max(np.sum(layer.rate**2) * np.var(z @ layer.hyper) for layer in layers)
-    return size * (DEEP_STATES if depth > DEEP else RESCALING_STATES)
-
-
 def window(
     chains: Chains, target: CoupledTarget, moves: int, rng: Rng, most_steps: int = LONGEST_MOVE
 ) -> Warmup:
@@ -168,7 +157,7 @@ def window(
     dead, modes = np.concatenate([segment.dead.z for segment in kept]), []
     for k, mode in enumerate(chains.modes):
         own = states.take(labels == k)
-        if len(own.z) > min(STATES_PER_LATENT * target.size, len(states.z) / 2):
+        if mode.learns and len(own.z) > min(STATES_PER_LATENT * target.size, len(states.z) / 2):
             mode = _refitted_mode(chains.kernel, target, mode, own, most_steps)
             mode = _within_walls(chains.kernel, mode, own) if len(dead) else mode
         modes.append(mode)
@@ -177,7 +166,8 @@ def window(
     iact = stride * float(autocorrelation_time(bulk).max())
     early, late = (half.mean(axis=0) for half in np.array_split(table[..., 0], 2))
     steady = abs((late - early).mean()) <= DRIFT * (late - early).std() / np.sqrt(count)
-    learned = moves * count >= max(_states_to_learn(mode, states.z) for mode in modes)
+    rescaled = target.size <= DENSE_SIZE and any(mode.rescaling for mode in modes)
+    learned = moves * count >= RESCALING_STATES * target.size * rescaled
     # A step that has leapt with a new geometry is only a guess until it has been tuned.
     learned &= bool(len(dead)) or [m.step_size for m in modes] == [
         m.step_size for m in chains.modes

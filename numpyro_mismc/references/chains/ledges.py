@@ -1,0 +1,158 @@
+"""Give chains a second geometry for a ledge: a scale's long tail, down in the neck of a funnel.
+
+If the data do not rule out a scale of zero, a few percent of the mass can lie many standard
+deviations below the rest. No rescaling that is learned from the chains reaches so far, so they
+never go there, and agree with one another. But at fixed scales the other latents are nearly
+Gaussian, and their gradients give such a slice of the posterior with no chain in it. A ledge that
+the slices find becomes a mode, with a rescaling and a metric of its own.
+"""
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from ...arrays import Array, Rng
+from ...model.gaussian import DENSE_SIZE, Gaussian, along_axes, principal
+from ...model.rescaling import Layer, candidate_hypers, straightened
+from ...smc.metric import fit_metric, metric_points
+from ...smc.straightening import SLOWEST, narrowing
+from ...smc.target import CoupledTarget, Particles
+from .moves import Mode
+
+NARROWING = 0.2  # correlation of a scale with log |gradient|; chance gives a few hundredths
+STRIDE, MOST_SLICES = 2.0, 8  # standard deviations between slices; each starts the next one's fit
+MOST_PASSES = 4  # of a Newton iteration, of which a Gaussian needs one
+BULK = 2  # slices, down to which the chains' own geometry serves
+LOWEST = 8.0  # nats below the first slice, where under a thousandth of the mass lies beyond
+STRAINED = 2.0  # gradient in the chains' own units, from which their steps are unstable
+SHARE = 0.25  # of the jumps, for all the ledges: more than they usually hold, as they fit less well
+
+
+class Slice(NamedTuple):
+    """The posterior at fixed values of the scales."""
+
+    points: Particles  # drawn from `normal`
+    normal: Gaussian  # of the free latents
+    height: float  # the log marginal density of the scales, which errs low if `normal` fits badly
+    pull: Array  # the gradient of that height
+
+    @property
+    def z(self) -> Array:
+        return self.points.z
+
+
+class Slicer(NamedTuple):
+    target: CoupledTarget
+    free: Array  # marks the latents that are not scales
+    sd: Array  # of every latent, among the chains' states
+    rng: Rng
+
+    def through(self, z: Array) -> Slice | None:
+        """Through points whose scales are all the same; None if a solve fails there."""
+        free, points, z = self.free, self.target.evaluate(z, 1.0), z.copy()
+        for _ in range(MOST_PASSES):
+            if (normal := _newton_fit(points, free)) is None:
+                return None
+            z[:, free] = normal.mean + normal.root(self.rng.standard_normal(z[:, free].shape))
+            points = self.target.evaluate(z.copy(), 1.0)
+            ratios = points.log_density(1.0) - normal.log_density(z[:, free])
+            if ratios.std() < 1:
+                break
+        assert normal is not None
+        assert points.gradient is not None
+        if not (np.isfinite(points.gradient).all() and np.isfinite(ratios).all()):
+            return None
+        # The free latents' gradients have a mean of zero, so they are control variates for it.
+        controls = np.column_stack([np.ones(len(z)), normal.inverse_root(z[:, free] - normal.mean)])
+        pull = np.linalg.lstsq(controls, points.gradient)[0][0] * ~free
+        return Slice(points, normal, float(np.median(ratios)), pull)
+
+    def highest(self, z: Array, hyper: int) -> Slice | None:
+        """At this value of one scale, and within a standard deviation of the others' best."""
+        found = []
+        while len(found) < MOST_PASSES and (own := self.through(z)):
+            found.append(own)
+            step = np.clip(self.sd * own.pull, -STRIDE, STRIDE)
+            step[hyper] = 0
+            if np.abs(step).max() < 1:
+                break
+            z = own.z + self.sd * step / len(found)
+        return max(found, key=lambda own: own.height, default=None)
+
+    def descent(self, first: Slice, hyper: int, side: float) -> list[Slice]:
+        """Slices toward one side of a scale's range, for as long as they have some mass."""
+        slices, step = [first], STRIDE * side * self.sd * np.eye(len(self.sd))[hyper]
+        while len(slices) <= MOST_SLICES:
+            below = self.highest(slices[-1].z + step, hyper)
+            if below is None or below.height < first.height - LOWEST:
+                break
+            slices.append(below)
+        return slices
+
+    def ledge(self, bulk: Mode, slices: list[Slice], hyper: int) -> Mode | None:
+        """Its rescaling follows each scale from the lowest slice, and its metric spans them all."""
+        free, z, normal = self.free, slices[-1].z, principal(slices[-1].normal)
+        units, layers = np.eye(len(free)), []
+        centre, scale, axes = z[0].copy(), self.sd.copy(), units.copy()
+        centre[free], scale[free] = normal.mean, normal.scale
+        axes[np.ix_(free, free)] = normal.basis
+        # The neck's own layer is innermost, so that the others carry its narrow slices along.
+        for k in sorted(np.flatnonzero(~free), key=lambda k: k == hyper):
+            if (beside := self.through(z + self.sd[k] * units[k])) is None:
+                return None
+            rate, anchor = np.zeros((2, len(free)))
+            rate[free], anchor[free] = flow_between(normal, beside.normal, self.sd[k])
+            layers.append(Layer(units[k], centre, axes, rate, anchor))
+        places, mean = np.array([own.z[0, hyper] for own in slices]), centre.copy()
+        weights = softmax([own.height for own in slices])
+        mean[hyper] = weights @ places
+        spread = np.sqrt(weights @ (places - mean[hyper]) ** 2)
+        scale[hyper] = max(spread, STRIDE * self.sd[hyper])
+        metric = along_axes(mean, axes, scale)
+        return bulk._replace(metric=metric, rescaling=tuple(layers), learns=False)
+
+
+def _newton_fit(points: Particles, free: Array) -> Gaussian | None:
+    """The points may be far from typical of their slice, so its mean takes a whole Newton step."""
+    assert points.gradient is not None
+    z, slopes = points.z[:, free], points.gradient[:, free]
+    if not np.isfinite(slopes).all() or (normal := fit_metric(z, slopes)) is None:
+        return None
+    return normal._replace(mean=z.mean(axis=0) + normal.velocity(slopes.mean(axis=0)))
+
+
+def flow_between(here: Gaussian, there: Gaussian, time: float) -> tuple[Array, Array]:
+    """The rates and anchors, along its principal axes, of the flow from one slice to another."""
+    growth = np.linalg.norm(there.whiten_gradient(here.basis.T), axis=1) / here.scale
+    rate = np.log(growth) / time
+    rate = np.where(np.abs(rate) < SLOWEST, SLOWEST, rate)
+    return rate, -((there.mean - here.mean) @ here.basis) / np.expm1(rate * time)
+
+
+def _is_strained(mode: Mode, points: Particles) -> bool:
+    slopes = straightened(mode.rescaling, points.z, points.gradient)[1]
+    return not np.mean(mode.metric.whiten_gradient(slopes) ** 2) < STRAINED**2
+
+
+def with_ledges(target: CoupledTarget, bulk: Mode, states: Particles, rng: Rng) -> tuple[Mode, ...]:
+    """The mode, and one more for each scale that has some mass where its geometry fails."""
+    if states.gradient is None or target.size > DENSE_SIZE:
+        return (bulk,)
+    z, hypers = states.z, candidate_hypers(target.finest.layout)
+    scales = {k for k in hypers if abs(narrowing(z, states.gradient, k)) > NARROWING}
+    scales |= {int(layer.hyper.argmax()) for layer in bulk.rescaling}
+    free = ~np.isin(np.arange(target.size), list(scales))
+    if not (scales and free.any()):
+        return (bulk,)
+    slicer, ledges = Slicer(target, free, z.std(axis=0), rng), []
+    points = rng.permutation(np.unique(z, axis=0))[: metric_points(target.size)]
+    if (first := slicer.through(np.where(free, points, np.median(z, axis=0)))) is None:
+        return (bulk,)
+    for hyper, side in product(sorted(scales), (-1, 1)):
+        slices = slicer.descent(first, hyper, side)[BULK:]
+        if slices and _is_strained(bulk, slices[-1].points):
+            ledges += filter(None, [slicer.ledge(bulk, slices, hyper)])
+    shared = [own._replace(mass=SHARE / len(ledges)) for own in ledges]
+    return (bulk._replace(mass=1 - SHARE), *shared) if ledges else (bulk,)
