@@ -39,9 +39,13 @@ class Given(NamedTuple):
 
 
 def _run(
-    problem: Problem, opened: Opened, tag: Hashable, function: Callable[..., Any], *rows: Array
+    problem: Problem,
+    opened: Opened,
+    tag: Hashable,
+    function: Callable[..., Any],
+    *rows: Array,
+    chunk: int = CHUNK,
 ) -> Any:
-    chunk = BLACK_BOX_CHUNK if tag == "inputs" else CHUNK
     job = Job((opened.key, tag), by_row(function), opened.program.constants, chunk)
     with naming_level(problem.describe(problem.start), False):
         return job._replace(optimisation=Optimisation.NONE).run(rows, [], problem.stopped)
@@ -127,12 +131,17 @@ def predict(
     return _run(problem, opened, kind, lambda *row: opened(*row)[0], outputs, z, seeds)
 
 
-def inputs_of(problem: Problem, level: Level, z: Array, outputs: Array) -> Array:
-    """Those of every call, to the last bit as its solver gets them."""
+def inputs_of(
+    problem: Problem, level: Level, z: Array, outputs: Array, chunk: int = BLACK_BOX_CHUNK
+) -> Array:
+    """Those of every call, with no likelihood evaluated.
+
+    In the default chunks they are, to the last bit, those that its solver gets.
+    """
     opened = problem.at(level).opened
     if not len(z):
         return np.zeros((0, opened.ports[-1].inputs.stop))
-    return _run(problem, opened, "inputs", lambda *row: opened(*row)[1], outputs, z)
+    return _run(problem, opened, "inputs", lambda *row: opened(*row)[1], outputs, z, chunk=chunk)
 
 
 def solve_call(problem: Problem, level: Level, number: int, inputs: Array) -> Array:

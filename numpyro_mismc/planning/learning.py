@@ -18,7 +18,7 @@ from ..execution.budget import calls_per_point, share_used
 from ..execution.repeatability import REPEATED_SOLVES
 from ..execution.runner import Runner
 from ..goal import DEFAULT_TOL
-from ..model.given import given
+from ..model.given import CHUNK, given, inputs_of
 from ..options import RMISMC
 from ..references.context import Context
 from ..references.emulation.emulated import Emulated, Layer, Points, alike, layer_at
@@ -85,15 +85,11 @@ class Learner:
             return False
         trainer.set_scales(outputs[worked])
         values = given(self.problem, self.base, z, outputs)
-        cloud = given(
-            self.problem,
-            self.base,
-            candidates,
-            np.resize(outputs[worked], (len(candidates), outputs.shape[1])),
-        )
-        usable = np.isfinite(cloud.inputs).all(axis=1)
+        usual = np.resize(outputs[worked], (len(candidates), outputs.shape[1]))
+        inputs = inputs_of(self.problem, self.base, candidates, usual, CHUNK)
+        usable = np.isfinite(inputs).all(axis=1)
         precision = np.zeros(self.problem.quantities.size)
-        self.emulated = trainer.trained([first], cloud.inputs[usable], (z, values), precision, None)
+        self.emulated = trainer.trained([first], inputs[usable], (z, values), precision, None)
         self.chains = PilotChains(local, self.emulated, self.rng, trail)
         return True
 

@@ -12,7 +12,7 @@ from ...arrays import Array, Level, Rng, shifted
 from ...emulator.box import BoxEmulator, remote_from
 from ...emulator.linear import Linear
 from ...model.extrapolation import Extrapolation
-from ...model.given import Given, extrapolated, given
+from ...model.given import CHUNK, Given, extrapolated, given, inputs_of
 from ...model.opened import Emulators, Port
 from ...model.problem import Problem
 
@@ -116,7 +116,7 @@ class Emulated(NamedTuple):
         opened, parts = self.problem.at(self.base).opened, [np.zeros(0)] * len(self.boxes)
         coarse, log_chance = np.zeros((len(z), opened.output_size)), np.zeros(len(z))
         for stage in opened.stages:  # a call that feeds on another takes its coarsest outputs
-            inputs = given(self.problem, self.base, z, coarse).inputs
+            inputs = inputs_of(self.problem, self.base, z, coarse, CHUNK)
             for call, (box, port) in enumerate(self.calls):
                 if port.stage == stage:
                     rows = port.inputs_in(inputs).reshape(len(z), port.rows, -1)

@@ -12,7 +12,7 @@ from ...emulator.linear import learn_wide_box
 from ...emulator.regression import correlation
 from ...emulator.scales import MOST_INPUTS, input_scale, without_sentinels
 from ...model.extrapolation import Extrapolation
-from ...model.given import Given, given, inputs_of, outputs_read, sensitivity
+from ...model.given import CHUNK, Given, inputs_of, outputs_read, sensitivity
 from .emulated import Emulated, Layer
 from .recalled import Recalled
 from .solves import Solves
@@ -45,7 +45,7 @@ class Trainer:
     def set_scales(self, outputs: Array) -> None:
         """Those of the inputs, from the prior. A box that feeds on another gets these outputs."""
         outputs = np.resize(outputs, (len(self.prior), outputs.shape[1]))
-        inputs = given(self.problem, self.base, self.prior, outputs).inputs
+        inputs = inputs_of(self.problem, self.base, self.prior, outputs, CHUNK)
         usable = np.isfinite(inputs).all(axis=1)
         self.prior_inputs = inputs[usable] if usable.sum() > 1 else np.nan_to_num(inputs)
         most = int(np.clip(self.problem.model.ledger.most / PER_INPUT, FEW_INPUTS, MOST_INPUTS))
@@ -60,9 +60,8 @@ class Trainer:
 
     def spread_out(self, z: Array, count: int) -> Array:
         """Some of these points, which cover them more evenly than chance would."""
-        inputs = given(
-            self.problem, self.base, z, np.ones((len(z), self._ports[-1].outputs.stop))
-        ).inputs
+        outputs = np.ones((len(z), self._ports[-1].outputs.stop))
+        inputs = inputs_of(self.problem, self.base, z, outputs, CHUNK)
         parts = zip(self._scales, self._ports, strict=True)
         scaled = [scale(port.inputs_in(inputs)).reshape(len(z), -1) for scale, port in parts]
         points = np.nan_to_num(np.hstack(scaled))
