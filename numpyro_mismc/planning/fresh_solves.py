@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..references.emulation.emulated import Layer
-from ..references.emulation.errors import variance
+from ..references.emulation.errors import SOLVES_SHARE, solves_needed, variance
 from ..references.emulation.forecasts import UNSEEN_FEATURE, Forecasts, forecast_sites
 from ..references.emulation.reference import FEWEST_SOLVES
 from ..references.emulation.trainer import BATCH_STEP, batch_size
@@ -22,12 +22,6 @@ LEARNING_RATE = 1.5
 # That and the fresh solves' own 1 / n make the error least when 60% of a budget goes to learning.
 # The last batch overshoots, so none is begun past this share.
 TO_IMPROVE = 0.5
-SOLVES_SHARE = 0.7  # of `tol`, for the error of the fresh solves
-
-
-def solves_needed(variances: Array, tolerances: Array) -> float:
-    """Fresh ones, given the variance of one for each group."""
-    return float(np.nanmax(variances / (SOLVES_SHARE * tolerances) ** 2))
 
 
 def _solved_apart(learner: Learner) -> bool:
@@ -95,4 +89,5 @@ def with_forecasts(
     # The prediction can be far too high, so it is held to what no emulator at all would take.
     spread = np.fmin(2 * predicted(learner, read=False)[1][0], sample.sd**2)
     rough = solves_needed(spread, tolerances)
-    return fewest, Forecasts(sites, math.ceil(max(min(rough, most), wanted, 1) / fewest))
+    points = math.ceil(max(min(rough, most), wanted, 1) / fewest)
+    return fewest, Forecasts(sites, points, not shared, most)

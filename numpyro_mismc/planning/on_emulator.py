@@ -22,6 +22,7 @@ from ..references.context import Context
 from ..references.emulation.bias import measured
 from ..references.emulation.draws import DrawingSampler
 from ..references.emulation.emulated import alike
+from ..references.emulation.errors import solves_needed
 from ..references.emulation.reference import FEWEST_SOLVES, EmulatedChains
 from ..references.emulation.sampler import Weighting
 from ..references.emulation.solves import SolveRequest, Solves
@@ -35,12 +36,7 @@ from .emulated_levels import (
     true_change,
 )
 from .freezing import ROUGH_SOLVES, ROUGH_TOL, frozen
-from .fresh_solves import (
-    TO_IMPROVE,
-    improved_forecasts,
-    solves_needed,
-    worth_learning,
-)
+from .fresh_solves import TO_IMPROVE, improved_forecasts, worth_learning
 from .learning import Learner
 from .limits import StartLimits
 from .many_inputs import axis_to_deepen, growing_axes, is_correctable, true_steps, worst_layers

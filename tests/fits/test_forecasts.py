@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import numpyro_mismc as mismc
+from numpyro_mismc.references.emulation import draws as drawing
 from tests.fits.one_input import problem, resonance
 from tests.support import assert_matches, fit, fit_quietly
 
@@ -35,6 +36,18 @@ def test_a_rough_forecast_takes_no_more_solves_of_the_calibration():
     model, truth = forecasting(lambda x: np.round(7 * x**2), beside)
     assert_matches(fit(model), truth, unlike=forecasting(lambda x: 7 * x**2)[1])
     assert len(beside) - 1 <= len(alone) - 1 + 16  # one batch, which differs by seed too
+
+
+def test_draws_that_only_a_forecast_would_spoil_solve_only_that(monkeypatch):
+    measured, calls = drawing.bias_in_sds, []
+
+    def poor_forecast(groups, *sums):
+        return measured(groups, *sums) + (np.array(groups.names) == "forecast")
+
+    monkeypatch.setattr(drawing, "bias_in_sds", poor_forecast)
+    draws = fit(forecasting(lambda x: np.floor(9 * x), calls)[0], tol=0.05, draws=400)["posterior"]
+    np.testing.assert_array_equal(draws["forecast"], np.floor(9 * draws["x"]))
+    assert len(calls) < 100
 
 
 def test_a_forecast_that_fails_has_nan_draws_and_its_exception_is_told():

@@ -121,8 +121,8 @@ class Correction:
         )
 
 
-def bias_in_sds(groups: Groups, corrections: list[IslandStats], totals: list[IslandStats]) -> float:
-    """The most that fresh solves moved a site's mean or its sd, plus two standard errors."""
+def bias_in_sds(groups: Groups, corrections: list[IslandStats], totals: list[IslandStats]) -> Array:
+    """By group, how far fresh solves moved the mean or the sd, plus two standard errors."""
     true = np.sum([own.mean for own in totals], axis=0)
     emulated = true - sum(own.mean for own in corrections)
     means = [own[1 : groups.width] / own[0] for own in (true, emulated)]
@@ -133,4 +133,4 @@ def bias_in_sds(groups: Groups, corrections: list[IslandStats], totals: list[Isl
     columns = means[0] - means[1], sds[0] - sds[1], error[1 : groups.width], sds[0]
     mean, sd, error, scale = (np.sqrt(groups.mean_square(np.append(0.0, v))) for v in columns)
     moved = (np.maximum(mean, sd) + 2 * error) / np.where(scale > TINY, scale, np.inf)
-    return float(np.nan_to_num(moved).max())
+    return np.nan_to_num(moved)

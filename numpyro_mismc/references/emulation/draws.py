@@ -1,6 +1,5 @@
 """Posterior draws: the emulator's own if its measured bias allows, and otherwise true solves'."""
 
-import math
 from itertools import compress
 
 import numpy as np
@@ -16,7 +15,7 @@ from ..sampler import BIAS_SHARE, SOLVES_PER_DRAW, Candidates, Sites
 from .bias import Measured
 from .correcting import bias_in_sds, corners, true_values
 from .errors import POSTERIOR
-from .forecasts import nearest
+from .forecasts import forecast_values, nearest
 from .sampler import POOL_PER_SOLVE, EmulatedSampler
 
 MOST_WORK = 32  # times that of the estimate, which true solves for the draws may take
@@ -24,15 +23,21 @@ REPEATS = 4  # draws for each effective solve at most, which is like a chain's a
 
 
 class DrawingSampler(EmulatedSampler):
-    source, _reuses = "emulator", False
+    source, _reuses, _solves_forecasts = "emulator", False, False
     measured = Measured()  # if no weights correct the emulator
+
+    def _biases(self) -> Array:
+        """By group, the emulator's error at its finest level in sds, as fresh solves show it."""
+        terms = [own for own in self.corrections if own == increment(own.top, self.config.start)]
+        measured = ([table[own] for own in terms] for table in (self.corrections, self.totals))
+        unknown = np.full(len(self.groups.names), np.inf)
+        return bias_in_sds(self.groups, *measured) if terms else unknown
 
     @property
     def bias(self) -> float:
-        """The emulator's error at its finest level in posterior sds, as fresh solves show it."""
-        terms = [own for own in self.corrections if own == increment(own.top, self.config.start)]
-        measured = ([table[own] for own in terms] for table in (self.corrections, self.totals))
-        return bias_in_sds(self.groups, *measured) if terms else math.inf
+        """The largest, of the sites whose draws are the emulator's."""
+        solved = self.emulation.forecasts.sites & self._solves_forecasts
+        return float(np.where(solved, 0.0, self._biases()).max())
 
     def _solved_already(self, level: Level, count: int) -> bool:
         """Whether the run's own fresh solves are enough to draw from, as a rough emulator's are."""
@@ -42,14 +47,18 @@ class DrawingSampler(EmulatedSampler):
     def level_to_draw(self, level: Level, count: int) -> Level:
         if not self.emulation.corrects or self.bias < BIAS_SHARE:
             return self.emulated.top
-        problem, levels = self.runner.problem, corners(self.emulated, level)
+        forecasts, top = self.emulation.forecasts, self.emulated.top
+        alone = forecasts.apart and self._biases()[~forecasts.sites].max() < BIAS_SHARE
+        problem, levels = self.runner.problem, corners(self.emulated, top if alone else level)
         spent = sum(n * problem.cost(solved) for solved, n in self.solves.attempts.items())
         cheap = count * sum(map(problem.cost, levels)) < MOST_WORK * spent
         allowed = share_used(self.runner, dict.fromkeys(levels, SOLVES_PER_DRAW * count)) < 1
         self._reuses = self._solved_already(level, count)
-        if self._reuses or (cheap and allowed):
+        if alone and not self._reuses:
+            self._solves_forecasts = cheap and allowed
+        elif self._reuses or (cheap and allowed):
             self.source = "solves"
-        return level if self.source == "solves" else self.emulated.top
+        return level if self.source == "solves" else top
 
     def _values(self, level: Level, z: Array) -> tuple[Given, Array]:
         """And the log likelihood."""
@@ -96,6 +105,8 @@ class DrawingSampler(EmulatedSampler):
 
     def sites(self, level: Level, z: Array) -> Sites:
         values, logs = self._values(level, z)
+        if self._solves_forecasts:
+            values = forecast_values(self.solves, self.emulated, level, z)
         if noise := self.measured.noise:  # and gets one of those errors, chosen by the data
             errors = (given(self.runner.problem, level, z, values.outputs + r) for r in noise[0])
             logs = np.array([own.logs for own in errors])
@@ -105,7 +116,8 @@ class DrawingSampler(EmulatedSampler):
                 logs[rows, range(len(z))],
             )
         found = sites(self.runner.problem, level, z, values.outputs)
-        found |= self._with_failures(found, z) if self.source == "emulator" else {}
+        if self.source == "emulator" and not self._solves_forecasts:
+            found |= self._with_failures(found, z)
         coarse = self.emulated.base if z.shape[1] == self.chains.z.shape[1] else None
         doubt = self.bias if self.source == "emulator" and self.emulation.corrects else 0.0
         return Sites(

@@ -18,6 +18,12 @@ WORST_LOG_WEIGHT = 5.0  # a larger simulated one is taken as this, or it alone w
 # Shares of the fresh solves that go where the errors are predicted, and over the posterior. The
 # rest are spread over wider tails. The last two guard against a wrong prediction.
 PREDICTED, POSTERIOR = 0.6, 0.2
+SOLVES_SHARE = 0.7  # of `tol`, for the error of the fresh solves
+
+
+def solves_needed(variances: Array, tolerances: Array) -> float:
+    """Fresh ones, given the variance of one for each group."""
+    return float(np.nanmax(variances / (SOLVES_SHARE * tolerances) ** 2))
 
 
 def or_zero(quantities: Array) -> Array:

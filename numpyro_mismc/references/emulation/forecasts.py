@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ...arrays import TINY, Array, Level
-from ...model.given import extrapolated, given, outputs_read
+from ...model.given import Given, extrapolated, given, outputs_read
 from ...smc.target import TargetConfig, single
 from .correcting import States, corners, emulated_term
 from .emulated import Emulated
@@ -26,6 +26,8 @@ UNSEEN_FEATURE = 1.4
 class Forecasts(NamedTuple):
     sites: Array  # by group, whether it is one
     points: int = 1  # at which the unread calls are solved, for each fresh point of the others
+    apart: bool = False  # they all come from unread calls
+    most: float = 0.0  # points in all, that `max_solves` leaves them
 
 
 def forecast_sites(emulated: Emulated, sample: Posterior) -> tuple[Array, bool]:
@@ -49,16 +51,23 @@ def unread_only(emulated: Emulated, z: Array, levels: list[Level]) -> list[Solve
     return [SolveRequest(level, z, emulated.outputs_at(points, level)) for level in levels]
 
 
-def forecast_errors(solves: Solves, emulated: Emulated, config: TargetConfig, at: States) -> Array:
-    """By point, the change in the start level's weighted psi if the unread calls are solved."""
-    levels = corners(emulated, config.start)
-    outputs = dict(zip(levels, solves.solve(unread_only(emulated, at.z, levels)), strict=True))
-    rule, term = emulated.rule, single(config.start)
-    true = extrapolated(solves.problem, rule, config.start, at.z, outputs.__getitem__)[0].quantities
+def forecast_values(solves: Solves, emulated: Emulated, level: Level, z: Array) -> Given:
+    """As `true_values`, with only the unread calls solved."""
+    levels = corners(emulated, level)
+    outputs = dict(zip(levels, solves.solve(unread_only(emulated, z, levels)), strict=True))
+    return extrapolated(solves.problem, emulated.rule, level, z, outputs.__getitem__)[0]
+
+
+def forecast_errors(
+    solves: Solves, emulated: Emulated, config: TargetConfig, at: States
+) -> tuple[Array, Array]:
+    """By point, its weight, and the change in the start's weighted psi if forecasts are solved."""
+    true = forecast_values(solves, emulated, config.start, at.z).quantities
+    term = single(config.start)
     weights, own = emulated_term(emulated, config, term, emulated.at(at.z), at.log_divisor)
     centred = true - config.centre
     psi = np.column_stack([np.ones(len(true)), centred, centred**2, config.events(true)])
-    return np.where(weights[:, None] > 0, weights[:, None] * (psi - own), 0.0)
+    return weights, np.where(weights[:, None] > 0, weights[:, None] * (psi - own), 0.0)
 
 
 def nearest(emulated: Emulated, z: Array, solved: Array) -> Array:

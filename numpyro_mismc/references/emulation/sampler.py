@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import TINY, Array, stream
+from ...execution.budget import share_used
 from ...execution.checkpoint import Checkpoint
 from ...execution.runner import Runner
 from ...smc.effort import Effort
@@ -25,7 +26,7 @@ from ..chains.sampler import SEGMENT_BYTES, ChainSampler, with_moves
 from ..sampler import Request
 from .correcting import Correction, States, corners, emulated_term
 from .emulated import Emulated, Points, alike
-from .errors import Posterior, posterior, variance
+from .errors import Posterior, or_zero, posterior, solves_needed, variance
 from .forecasts import UNSEEN_FEATURE, Forecasts, forecast_errors
 from .solves import SolveRequest
 from .trainer import Trainer
@@ -292,15 +293,31 @@ class EmulatedSampler(ChainSampler):
             self.unusable.append(part.unusable)
             return stats
         at = self.fresh.take(slice(request.done * count, request.wanted * count))
-        errors = forecast_errors(self.solves, self.emulated, self.config, at)
+        errors = forecast_errors(self.solves, self.emulated, self.config, at)[1]
         self.unusable.append(~np.isfinite(errors))
         return part.stats(
             predicted, errors.reshape(request.new, count, -1).mean(1) - errors[::count]
         )
 
+    def _size_forecasts(self, islands: int) -> None:
+        """Give each island more points, until the forecasts' measured errors meet their tolerance.
+
+        More islands would do that too, but each of those also solves the calls that are read.
+        """
+        while (own := self.emulation.forecasts).points > 1:
+            self._draw_fresh(count := islands * own.points)
+            weights, errors = forecast_errors(self.solves, self.emulated, self.config, self.fresh)
+            squares = self.groups.mean_square(or_zero(errors)).mean(axis=0) / weights.mean() ** 2
+            needed = min(solves_needed(squares, self.emulation.tolerances), own.most, 4 * count)
+            if not needed > count or share_used(self.runner, {self.config.start: needed}) > 1 / 2:
+                return
+            self.emulation.forecasts = own._replace(points=math.ceil(needed / islands))
+
     def _corrections(self, requests: list[Request]) -> list[IslandStats | None]:
         if not self.emulation.corrects:
             return [None] * len(requests)
+        if not len(self.fresh.z):
+            self._size_forecasts(requests[0].wanted)
         self._draw_fresh(max(own.wanted for own in requests) * self.emulation.forecasts.points)
         parts = [
             Correction(
@@ -329,7 +346,7 @@ class EmulatedSampler(ChainSampler):
             states=shown,
         )
         if fresh and not request.done and request.term == single(self.config.start):
-            sites, count = self.emulation.forecasts
+            sites, count, *_ = self.emulation.forecasts
             heights = np.append(0.0, self.groups.variance(free.mean)) * self.groups.spread(sites)
             floor = np.zeros(len(free.mean))
             floor[: len(heights)] = (UNSEEN_FEATURE * free.mean[0] / count) ** 2 * heights
