@@ -7,7 +7,7 @@ error there could make it as good as the known posterior.
 So is any that only a hard constraint rules out, since the smallest feature can lift that.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -39,6 +39,7 @@ OPTIMISM = 2.0
 CANDIDATES = 3
 FEWEST_INPUTS = 3  # with fewer, a point that has one of them redrawn is much like any of the prior
 OVER_THE_PRIOR = 4 * BATCH_STEP  # solves: the first batch, and as many again where it knows least
+Fitter = Callable[[Array, Emulated | None], Emulated]  # around some inputs, from its last fit
 
 
 def judged(trainer: Trainer, emulated: Emulated, newest: int = 0) -> tuple[Points, Array]:
@@ -120,36 +121,43 @@ def _least_known(wide: Emulated, prior: Array, count: int) -> Array:
     return prior[most_telling(related, sizes, count)]
 
 
+def _batches(
+    trainer: Trainer, chains: PilotChains, fitted: Fitter, found: list[Array]
+) -> Iterator[tuple[Emulated, Array]]:
+    """Points to solve, with the emulator that chose them. The caller adds to `found`."""
+    count = batch_size(max(SOLVES, SHARE * trainer.own((trainer.base,))) / BATCHES)
+
+    def in_doubt(
+        inputs: Array, wide: Emulated | None, climbed: Callable[[Emulated], Array], batches: int
+    ) -> Iterator[tuple[Emulated, Array]]:
+        for _ in range(batches):
+            wide = fitted(inputs, wide)
+            if not len(z := _doubtful(chains, wide, climbed(wide), np.vstack(found), count)):
+                return
+            yield wide, z
+
+    wide = fitted(trainer.prior_inputs, None)
+    unknown = _least_known(wide, trainer.prior, OVER_THE_PRIOR // 2)
+    yield wide, np.vstack([unknown, _behind_walls(trainer, chains, OVER_THE_PRIOR)])
+    yield from in_doubt(trainer.prior_inputs, wide, partial(_from_the_prior, chains), BATCHES - 1)
+    if trainer.size >= FEWEST_INPUTS:
+        beside = _redrawn(chains, trainer.prior)
+        around = chains.emulated.at(np.vstack([chains.trail[-1].z, beside])).values.inputs
+        yield from in_doubt(around, None, partial(_from_beside, beside, chains), BATCHES)
+
+
 def search_for_modes(
-    trainer: Trainer,
-    chains: PilotChains,
-    fitted: Callable[[Array, Emulated | None], Emulated],
-    affordable: Callable[[int], bool],
+    trainer: Trainer, chains: PilotChains, fitted: Fitter, affordable: Callable[[int], bool]
 ) -> tuple[Array, bool]:
     """Solve where there is doubt, until there is none or the search has used up its share.
 
     Returns the solved points that are as good as the chains and lie apart from them, and whether
-    the user's limits cut it short. `fitted` fits an emulator around some inputs, from its last.
+    the user's limits cut it short.
     """
-    base, found, beside = trainer.base, chains.cloud[:0], _redrawn(chains, trainer.prior)
-    count = batch_size(max(SOLVES, SHARE * trainer.own((base,))) / BATCHES)
-    regions = [(trainer.prior_inputs, _from_the_prior)]
-    if trainer.size >= FEWEST_INPUTS:
-        around = chains.emulated.at(np.vstack([chains.trail[-1].z, beside])).values.inputs
-        regions.append((around, partial(_from_beside, beside)))
-    for inputs, climbed in regions:
-        wide = None
-        for number in range(BATCHES):
-            wide = fitted(inputs, wide)
-            if number or climbed is not _from_the_prior:
-                z = _doubtful(chains, wide, climbed(chains, wide), found, count)
-            else:
-                z = _least_known(wide, trainer.prior, OVER_THE_PRIOR // 2)
-                z = np.vstack([z, _behind_walls(trainer, chains, OVER_THE_PRIOR)])
-            if not len(z):
-                break
-            if not affordable(len(z)):
-                return found, True
-            trainer.solves.learn([SolveRequest(base, z)])
-            found = np.vstack([found, chains.strays(*judged(trainer, wide, len(z)))[0]])
-    return found, False
+    found = [chains.cloud[:0]]
+    for wide, z in _batches(trainer, chains, fitted, found):
+        if not affordable(len(z)):
+            return np.vstack(found), True
+        trainer.solves.learn([SolveRequest(trainer.base, z)])
+        found.append(chains.strays(*judged(trainer, wide, len(z)))[0])
+    return np.vstack(found), False
