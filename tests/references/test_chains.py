@@ -18,7 +18,7 @@ from numpyro_mismc.references.chains.moves import CHAINS, Chains, Mode, advance
 from numpyro_mismc.references.chains.sampler import chosen_states
 from numpyro_mismc.references.chains.warmup import (
     autocorrelation_time,
-    better_bridge,
+    balanced,
     unreached_scale,
     window,
 )
@@ -213,6 +213,6 @@ def test_the_bridge_gets_more_proposals_only_where_its_overlap_is_poor(rng):
     with running(model, (), None, None, False) as runner:
         target = StandIn().target(runner)
         warm = window(window(chains, target, 24, rng).chains, target, 48, rng)
-        better = window(better_bridge(warm), target, 24, rng)
-    assert better_bridge(warm._replace(overlap=0.5)).proposals == 1 < better.chains.proposals
+        better = window(balanced(warm), target, 24, rng)
+    assert balanced(warm._replace(overlap=0.5)).proposals == 1 < better.chains.proposals
     assert better.overlap > 1.5 * warm.overlap

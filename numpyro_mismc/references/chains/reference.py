@@ -20,7 +20,7 @@ from ..sampler import IslandSampler
 from .modes import TRIAL_WINDOW, warm_up
 from .moves import CHAINS, Chains, log_ratio
 from .sampler import ChainSampler
-from .warmup import Warmup, better_bridge, equilibrated, under_kernel
+from .warmup import Warmup, balanced, equilibrated, under_kernel
 
 # The last moves, whose states stand for the posterior. A third as many serve if they need solves.
 SAMPLE_MOVES = 12
@@ -46,7 +46,7 @@ class MarkovChains(Reference):
 
     @classmethod
     def _from_warm(cls, context: Context, stand_in: StandIn, warmup: Warmup) -> Fit:
-        chains = better_bridge(warmup)._replace(correction=stand_in.correction)
+        chains = balanced(warmup)._replace(correction=stand_in.correction)
         count = CHAINS * SAMPLE_MOVES // (1 if stand_in.level == stand_in.start else 3)
         latest = warmup.states.take(np.arange(len(warmup.states.z))[-count:])
         return Fit(

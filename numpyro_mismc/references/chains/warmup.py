@@ -198,15 +198,18 @@ def equilibrated(
         chains, moves = warmup.chains, 2 * moves
 
 
-def better_bridge(warmup: Warmup) -> Chains:
-    """The chains with more proposals for each move, if the evidence would hold up the run.
+def balanced(warmup: Warmup) -> Chains:
+    """The chains for the run, with their work shared between the jumps and the kernel.
 
-    As much work then goes to them as to the steps, which balances the two sides of the bridge.
+    If the evidence would hold up the run, as much goes to further proposals as to the steps, which
+    balances the two sides of the bridge. If most jumps are accepted, few repetitions are needed.
     """
-    poor = warmup.overlap < POOR_OVERLAP
-    return warmup.chains._replace(
-        proposals=int(np.clip(poor * warmup.chains.solves, 1, MOST_PROPOSALS))
-    )
+    chains, poor = warmup.chains, warmup.overlap < POOR_OVERLAP
+    if not (isinstance(chains.kernel, HMC) or chains.kernel.moves):
+        share = min(2 - 4 * warmup.overlap, 1.0)  # the overlap of a perfect proposal is a half
+        modes = tuple(own._replace(steps=max(share * own.steps, 1)) for own in chains.modes)
+        chains = chains._replace(modes=modes)
+    return chains._replace(proposals=int(np.clip(poor * chains.solves, 1, MOST_PROPOSALS)))
 
 
 def under_kernel(warmup: Warmup, kernel: Kernel, target: CoupledTarget, rng: Rng) -> Warmup:
