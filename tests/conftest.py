@@ -55,9 +55,12 @@ LONG = {
     "test_a_sentinel_costs_about_as_many_solves_as_nan[1e+20]",
     "test_light_modes_behind_a_black_box",
     "test_the_derivative_of_a_complex_output_follows_jax[jacobian]",
-    "test_a_random_walk_with_unknown_scales_and_vague_priors[1]",
-    "test_a_random_walk_with_unknown_scales_and_vague_priors[2]",
-    "test_a_random_walk_with_unknown_scales_and_vague_priors[3]",
+    *(
+        f"test_a_random_walk_with_unknown_scales_and_vague_priors[{reference}-{seed}]"
+        for reference in ("linear", "chains")
+        for seed in (1, 2, 3)
+    ),
+    *(f"test_skewed_concentrations_whose_readings_may_be_exact[{seed}]" for seed in range(8)),
     "test_a_narrow_feature_is_found[in its own box]",
     "test_a_solver_that_ends_its_process_costs_that_solve[chdir-True]",
     "test_a_solver_that_ends_its_process_costs_that_solve[exit in C-True]",

@@ -55,7 +55,9 @@ MOVE_SOLVES = 30  # about as many as one move of a chain costs
 MOST_DROPPED = 0.002  # share of the points that a finer level may all but drop: a tenth of `tol`
 HOPELESS_GAP = 4.0  # sd of the change in log L, at which a level is passed over untried
 MOST_LEVELS = 3  # risen at once; the points say little of any beyond
-DEAR_RUN = 10 * COMPILE_COST  # of the start, from which extrapolating repays its larger programs
+# The cost of one solve of the start for each effective draw, from which extrapolating repays its
+# larger programs. The whole run, with its increments, costs some twenty times as much.
+DEAR_RUN = COMPILE_COST / 2
 LEAST_GAIN = 0.8  # times coarse cost / fine cost: the share of a gap that a correction must remove
 # Attempts to correct one level to another, as multiples of the points that the first needs. That
 # one moves the chains, and so changes the second.

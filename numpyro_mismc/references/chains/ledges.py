@@ -25,8 +25,8 @@ NARROWING = 0.2  # correlation of a scale with log |gradient|; chance gives a fe
 STRIDE, MOST_SLICES = 2.0, 8  # standard deviations between slices; each starts the next one's fit
 MOST_PASSES = 4  # of a Newton iteration, of which a Gaussian needs one
 BULK = 2  # slices, down to which the chains' own geometry serves
-LOWEST = 8.0  # nats below the first slice, where under a thousandth of the mass lies beyond
-STRAINED = 2.0  # gradient in the chains' own units, from which their steps are unstable
+LOWEST = 7.0  # nats below the first slice, where one holds under a thousandth of the mass
+STRAINED = 4.0  # gradient in the chains' own units, from which even their short steps are unstable
 SHARE = 0.25  # of the jumps, for all the ledges: more than they usually hold, as they fit less well
 
 
@@ -71,7 +71,7 @@ class Slicer(NamedTuple):
 
     def highest(self, z: Array, hyper: int) -> Slice | None:
         """At this value of one scale, and within a standard deviation of the others' best."""
-        found = []
+        found: list[Slice] = []
         while len(found) < MOST_PASSES and (own := self.through(z)):
             found.append(own)
             step = np.clip(self.sd * own.pull, -STRIDE, STRIDE)
@@ -146,7 +146,7 @@ def with_ledges(target: CoupledTarget, bulk: Mode, states: Particles, rng: Rng) 
     free = ~np.isin(np.arange(target.size), list(scales))
     if not (scales and free.any()):
         return (bulk,)
-    slicer, ledges = Slicer(target, free, z.std(axis=0), rng), []
+    slicer, ledges = Slicer(target, free, z.std(axis=0), rng), list[Mode]()
     points = rng.permutation(np.unique(z, axis=0))[: metric_points(target.size)]
     if (first := slicer.through(np.where(free, points, np.median(z, axis=0)))) is None:
         return (bulk,)
