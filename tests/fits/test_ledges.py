@@ -9,6 +9,9 @@ from scipy import special, stats
 
 from tests.support import assert_matches, fit
 
+DEEP = 0.00238  # a noise far down the ledge, and between the points of both grids
+ABOVE = f"P(noise > {DEEP})"
+
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("reference", ["linear", "chains"])
@@ -28,10 +31,12 @@ def test_a_random_walk_with_unknown_scales_and_vague_priors(reference, seed, req
     sds = np.sqrt(np.exp(2 * a)[..., None] * values + np.exp(2 * b)[..., None])
     logs = stats.norm.logpdf(axes.T @ y, 0, sds).sum(-1) + stats.norm.logpdf([a, b], 0, 2.5).sum(0)
     truth = {"noise": np.sum(special.softmax(logs) * np.exp(b))}
+    truth[ABOVE] = special.softmax(logs)[b > np.log(DEEP)].sum()
     truth["log_evidence"] = special.logsumexp(logs) + 2 * np.log(0.05)
     bulk = special.softmax(np.where(b > -4, logs, -np.inf))
-    result = fit(model, rng_key=seed)
+    result = fit(model, rng_key=seed, exceedance={"noise": DEEP})
     assert_matches(result, truth, unlike={"noise": np.sum(bulk * np.exp(b))})
+    assert_matches(result, truth, unlike={ABOVE: 1.0})
     assert result["increments"].attrs["reference"] == reference
 
 
@@ -53,8 +58,10 @@ def test_skewed_concentrations_whose_readings_may_be_exact(seed):
     logs = np.log(0.02 * np.array(densities)).sum(axis=2)
     logs += stats.norm.logpdf(a, -1, 2)[:, None] + stats.norm.logpdf(b, -1, 2)
     truth = {"noise": np.sum(special.softmax(logs) * np.exp(b))}
+    truth[ABOVE] = special.softmax(logs)[:, b > np.log(DEEP)].sum()
     truth["log_evidence"] = special.logsumexp(logs) + np.log(0.03 * 0.1)
     bulk = special.softmax(np.where(b > -4, logs, -np.inf))
-    result = fit(model, rng_key=seed)
+    result = fit(model, rng_key=seed, exceedance={"noise": DEEP})
     assert_matches(result, truth, unlike={"noise": np.sum(bulk * np.exp(b))})
+    assert_matches(result, truth, unlike={ABOVE: 1.0})
     assert result["increments"].attrs["reference"] == "chains"
