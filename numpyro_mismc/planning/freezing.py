@@ -103,7 +103,7 @@ def frozen(learner: Learner, weighting: Weighting, deadline: float) -> Fit:
     aim *= DEAR_CHAINS_SHARE if wide and corrects else CHAINS_SHARE
     aim[0] = OWN_NATS if wide and not corrects else aim[0]
     given = learner.trainer, emulated, runner, tolerances, aim, fewest, deadline
-    emulation = Emulation(*given, _failures(learner), forecasts, weighting)
+    emulation = Emulation(*given, _failures(learner), forecasts, weighting, chains.arrived)
     return fit._replace(
         reference=EmulatedChains(chains=fit.reference.chains, emulation=emulation),
         reason=f"emulator: on its chains, {fit.reason}.",

@@ -172,7 +172,8 @@ def test_a_banana():
     truth = quadrature(
         x, stats.norm.pdf(x) * stats.norm.pdf(x**2 - 1, 0, np.hypot(1, 0.02)), square=x**2
     )
-    assert_matches(fit(model), truth, unlike={"square": 1.0})
+    assert_matches(result := fit(model), truth, unlike={"square": 1.0})
+    assert result["increments"].attrs["reference"] == "mixture"  # chains diverge on its bend
 
 
 def test_counts_with_an_exposure_found_by_quadrature():

@@ -60,6 +60,7 @@ class Emulation:
     failures: Effort  # those of the pilot's solves that are worth a warning
     forecasts: Forecasts
     weighting: Weighting
+    arrived: bool  # the chains reach the emulator's posterior, and not only a far wider one
 
     @property
     def corrects(self) -> bool:
@@ -216,7 +217,7 @@ class EmulatedSampler(ChainSampler):
 
         An increment beyond the learned levels is small, so one pool of states is enough for it.
         """
-        terms = [own.term for own in requests] + [single(self.emulated.top)] * (not self._moves)
+        terms = [own.term for own in requests] + [single(self.emulated.top)]
         large = [len(t.levels) == 1 or all(map(le, t.top, self.emulated.top)) for t in terms]
         sums: dict[int, IslandStats] = {}  # by term, with the record after them
 
@@ -227,6 +228,7 @@ class EmulatedSampler(ChainSampler):
             for k, stats in (new | {len(terms): pool.record}).items():
                 sums[k] = sums[k] + stats if k in sums else stats
 
+        many = any(large[:-1])
         first_look = not any(own.done or len(own.term.levels) == 1 for own in requests)
         if not self._moves:
             needed, until = 1.0, (time.monotonic() + self.emulation.deadline) / 2
@@ -236,8 +238,8 @@ class EmulatedSampler(ChainSampler):
                 self._kept += [pool] * (len(self._kept) * pool.states.z.nbytes < SEGMENT_BYTES)
                 if self._moves >= needed:
                     needed = self._moves_needed(sums[len(terms) - 1], sums[len(terms)])
-        elif first_look and (len(self._kept) * self._pool_moves >= self._moves or not any(large)):
-            for pool in self._kept if any(large) else self._kept[:1]:
+        elif first_look and (len(self._kept) * self._pool_moves >= self._moves or not many):
+            for pool in self._kept if many else self._kept[:1]:
                 add(pool._replace(record=replace(pool.record, effort=Effort(), bridge=0.0)))
         else:
             # A round's states count in proportion to its islands, so a small round needs few.
@@ -247,7 +249,9 @@ class EmulatedSampler(ChainSampler):
             ]
             for pool in self._pools(self._moves * max(runs, default=0)):
                 add(pool)
-        return [sums[k] for k in range(len(requests))], sums[len(terms)]
+        *parts, weighted, record = (sums[k] for k in range(len(terms) + 1))
+        # A chain that lingers in the flattened tails must not count against the mixing.
+        return parts, replace(record, sums=weighted.sums) if self.emulation.arrived else record
 
     def _predicted(self, term: Term) -> Array:
         """By column, the variance of one fresh solve that the term's own layers foretell."""

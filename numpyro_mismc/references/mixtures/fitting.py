@@ -157,6 +157,12 @@ def improved(context: Context, stand_in: StandIn, points: Sample, first: Mixture
     return best_refit(points, first, draw, refit, *counts)
 
 
+def perfected(context: Context, level: Level, points: Sample, best: Judged, share: float) -> Judged:
+    """The same with many more draws, which a ridge's ends and a long tail need to be covered."""
+    pool = _pooled(points, [best.draws])
+    return covering(context, level, pool, context.stream("mixture"), insist_on=share)
+
+
 def covering(context: Context, level: Level, points: Sample, rng: Rng, insist_on: float) -> Judged:
     """The best mixture on a survey's points, which may be very few in some of many modes."""
 

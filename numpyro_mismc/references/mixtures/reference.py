@@ -6,7 +6,7 @@ from ...smc.sample import unweighted
 from ..base import ONE_STEP_SHARE, Fit, Reference, Refusal
 from ..context import Context
 from ..population import Population
-from .fitting import Judged, improved
+from .fitting import Judged, improved, perfected
 
 # The effective share below which a mixture may miss some tail altogether, and chains are safer.
 GOOD_SHARE = 0.35
@@ -35,6 +35,10 @@ class FittedMixture(Reference):
             return Refusal("the posterior is a funnel or a curved ridge")
         points = unweighted(stand_in.at_start(context.runner, states))
         best = improved(context, stand_in, points, with_prior([principal(geometry.metric)]))
+        # Chains are slow on a shape that takes several clusters, so it is worth more draws.
+        nearly = best.share > GOOD_SHARE and not weights_well(context, best)
+        if nearly and not context.problem.is_black_box:
+            best = perfected(context, stand_in.start, points, best, CLOSE_SHARE)
         reason = f"its weights have an effective share of {best.share:.0%}"
         if not weights_well(context, best):
             return Refusal(reason)
