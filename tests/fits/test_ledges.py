@@ -65,3 +65,44 @@ def test_skewed_concentrations_whose_readings_may_be_exact(seed):
     assert_matches(result, truth, unlike={"noise": np.sum(bulk * np.exp(b))})
     assert_matches(result, truth, unlike={ABOVE: 1.0})
     assert result["increments"].attrs["reference"] == "chains"
+
+
+def _growth_evidence(y, step, noise, normals):
+    """Of a walk that is read through exp, by importance sampling from Laplace's approximation."""
+    steps, x = np.eye(len(y)) - np.eye(len(y), k=-1), np.log(y)
+    precision = steps.T @ steps / step**2
+    for _ in range(12):
+        curvature = precision + np.diag(np.exp(2 * x)) / noise**2
+        x = x + np.linalg.solve(curvature, np.exp(x) * (y - np.exp(x)) / noise**2 - precision @ x)
+    root = np.linalg.cholesky(np.linalg.inv(curvature))
+    paths = x + normals @ root.T
+    logs = stats.norm.logpdf(paths @ steps.T, 0, step) + stats.norm.logpdf(y, np.exp(paths), noise)
+    logs = (logs - stats.norm.logpdf(normals)).sum(axis=1) + np.log(np.diag(root)).sum()
+    return special.logsumexp(logs) - np.log(len(normals))
+
+
+@pytest.fixture(scope="module")
+def growth():
+    rng = np.random.default_rng(5)
+    y = np.exp(np.cumsum(0.15 * rng.normal(size=30))) + 0.08 * rng.normal(size=30)
+    normals = np.kron([[1], [-1]], rng.normal(size=(300, 30)))
+    a, b = np.arange(-3.5, 0, 0.1), np.arange(-12, 0, 0.1)
+    logs = np.array([[_growth_evidence(y, *np.exp([i, j]), normals) for j in b] for i in a])
+    return y, b, logs + stats.norm.logpdf(a, -1, 2)[:, None] + stats.norm.logpdf(b, -1, 2)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_population_whose_census_may_be_exact(growth, seed):
+    y, b, logs = growth
+
+    def model():
+        step, noise = (numpyro.sample(name, dist.LogNormal(-1, 2)) for name in ("step", "noise"))
+        path = numpyro.sample("path", dist.GaussianRandomWalk(step, len(y)))
+        numpyro.sample("y", dist.Normal(jnp.exp(path), noise), obs=y)
+
+    weights = special.softmax(logs).sum(axis=0)
+    truth = {"noise": weights @ np.exp(b), ABOVE: weights[b > np.log(DEEP)].sum()}
+    truth["log_evidence"] = special.logsumexp(logs) + 2 * np.log(0.1), 0.02  # by its own draws
+    result = fit(model, rng_key=seed, exceedance={"noise": DEEP})
+    assert_matches(result, truth, unlike={ABOVE: 1.0})
+    assert result["increments"].attrs["reference"] == "chains"
