@@ -53,9 +53,7 @@ class Worker:
 
     def __init__(self, timeout: float | None, concurrent: bool) -> None:
         (self._pipe, theirs), folder = Pipe(), Path(tempfile.mkdtemp(prefix="mismc-worker-"))
-        # JAX would take most of a GPU's memory, which the fit's own process holds.
-        settings = environment(concurrent)
-        settings |= {"TMPDIR": str(folder), "JAX_ENABLE_X64": "1"}
+        settings = environment(concurrent) | {"TMPDIR": str(folder), "JAX_ENABLE_X64": "1"}
         with theirs:
             command = [sys.executable, "-P", user_side.__file__, str(theirs.fileno()), str(folder)]
             self._process = Process(command, folder, pass_fds=[theirs.fileno()], env=settings)

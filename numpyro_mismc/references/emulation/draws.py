@@ -35,7 +35,13 @@ class DrawingSampler(EmulatedSampler):
 
     @property
     def bias(self) -> float:
-        """The largest, of the sites whose draws are the emulator's."""
+        return float(self._biases().max())
+
+    @property
+    def _doubt(self) -> float:
+        """The largest bias that is left in the draws."""
+        if self.source == "solves" or not self.emulation.corrects:
+            return 0.0
         solved = self.emulation.forecasts.sites & self._solves_forecasts
         return float(np.where(solved, 0.0, self._biases()).max())
 
@@ -119,7 +125,6 @@ class DrawingSampler(EmulatedSampler):
         if self.source == "emulator" and not self._solves_forecasts:
             found |= self._with_failures(found, z)
         coarse = self.emulated.base if z.shape[1] == self.chains.z.shape[1] else None
-        doubt = self.bias if self.source == "emulator" and self.emulation.corrects else 0.0
         return Sites(
-            found, logs + values.prior.sum(axis=1), self.source, values.outputs, coarse, doubt
+            found, logs + values.prior.sum(axis=1), self.source, values.outputs, coarse, self._doubt
         )
