@@ -104,5 +104,5 @@ def test_a_population_whose_census_may_be_exact(growth, seed):
     truth = {"noise": weights @ np.exp(b), ABOVE: weights[b > np.log(DEEP)].sum()}
     truth["log_evidence"] = special.logsumexp(logs) + 2 * np.log(0.1), 0.02  # by its own draws
     result = fit(model, rng_key=seed, exceedance={"noise": DEEP})
-    assert_matches(result, truth, unlike={ABOVE: 1.0})
+    assert_matches(result, truth, unlike={"noise": np.average(np.exp(b), 0, weights * (b > -4))})
     assert result["increments"].attrs["reference"] == "chains"

@@ -23,7 +23,7 @@ from .moves import Mode
 
 NARROWING = 0.2  # correlation of a scale with log |gradient|; chance gives a few hundredths
 STRIDE, MOST_SLICES = 2.0, 8  # standard deviations between slices; each starts the next one's fit
-MOST_PASSES = 4  # of a Newton iteration, of which a Gaussian needs one
+MOST_PASSES = 8  # of a Newton iteration, of which a Gaussian needs one
 BULK = 2  # slices, down to which the chains' own geometry serves
 LOWEST = 7.0  # nats below the first slice, where one holds under a thousandth of the mass
 STRAINED = 4.0  # gradient in the chains' own units, from which even their short steps are unstable
@@ -65,20 +65,25 @@ class Slicer(NamedTuple):
         if not (np.isfinite(points.gradient).all() and np.isfinite(ratios).all()):
             return None
         # The free latents' gradients have a mean of zero, so they are control variates for it.
-        controls = np.column_stack([np.ones(len(z)), normal.inverse_root(z[:, free] - normal.mean)])
+        slopes = normal.whiten_gradient(points.gradient[:, free])
+        controls = np.column_stack([np.ones(len(z)), slopes])
         pull = np.linalg.lstsq(controls, points.gradient)[0][0] * ~free
         return Slice(points, normal, float(np.median(ratios)), pull)
 
     def highest(self, z: Array, hyper: int) -> Slice | None:
-        """At this value of one scale, and within a standard deviation of the others' best."""
+        """At this value of one scale, and within half a nat of the others' best."""
         found: list[Slice] = []
+        sd = np.where(np.arange(len(self.sd)) == hyper, 0.0, self.sd)
+        gain, step = 1.0, np.zeros(len(sd))
         while len(found) < MOST_PASSES and (own := self.through(z)):
+            # A secant, since the other scales are often far narrower here than among the chains.
+            if found and (bend := step @ (sd * (found[-1].pull - own.pull))) > 0:
+                gain = step @ step / bend
             found.append(own)
-            step = np.clip(self.sd * own.pull, -STRIDE, STRIDE)
-            step[hyper] = 0
-            if np.abs(step).max() < 1:
+            if gain * np.sum((sd * own.pull) ** 2) < 1:
                 break
-            z = own.z + self.sd * step / len(found)
+            step = np.clip(gain * sd * own.pull, -1, 1)  # or the next fit would begin too far off
+            z = own.z + sd * step
         return max(found, key=lambda own: own.height, default=None)
 
     def descent(self, first: Slice, hyper: int, side: float) -> list[Slice]:
