@@ -6,11 +6,10 @@ from typing import Any
 import jax
 
 from .isolation import fresh, limited
-from .problems import arguments, default_tol, truth
+from .problems import SAMPLED, arguments, default_tol, truth
 from .study import Row, judged_fit
 
 CASES = ["influenza", "darcy", "image", "wellfield", "seismic"]
-SAMPLED = {"wellfield", "seismic"}  # whose truths take minutes: compare the devices' means instead
 
 
 def first_mean(result: Any) -> list[float]:
@@ -20,7 +19,7 @@ def first_mean(result: Any) -> list[float]:
 
 
 def timed_fit(name: str) -> Row:
-    known = {} if name in SAMPLED else truth(name)
+    known = {} if name in SAMPLED else truth(name)  # compare the devices' means instead
     row = judged_fit(arguments(name), known, first_mean, rng_key=0, tol=default_tol(name))
     return {key: value for key, value in row.items() if not isinstance(value, dict)}
 

@@ -34,7 +34,7 @@ _COMPUTED: dict[str, Callable[[], Truth]] = FIELD_TRUTHS | {
     "many_groups": lambda: plain.many_groups_truth(plain.group_readings()),
     "image": lambda: image.truth(image.simulated()),
 }
-_SAMPLED = {"seismic": sampled.seismic_truth, "wellfield": sampled.wellfield_truth}
+SAMPLED = {"seismic": sampled.seismic_truth, "wellfield": sampled.wellfield_truth}
 
 
 def arguments(name: str) -> tuple[Any, ...]:
@@ -47,6 +47,6 @@ def default_tol(name: str) -> float:
 
 
 def truth(name: str) -> Truth:
-    if name in _SAMPLED:  # which takes minutes, and so is kept
-        return resumable("truths", [(name,)], lambda _: {"truth": _SAMPLED[name]()})["truth"][0]
+    if name in SAMPLED:  # which takes minutes, and so is kept
+        return resumable("truths", [(name,)], lambda _: {"truth": SAMPLED[name]()})["truth"][0]
     return _COMPUTED[name]() if name in _COMPUTED else (TRUTHS | KNOWN).get(name, {})

@@ -21,9 +21,9 @@ from ..goal import DEFAULT_TOL
 from ..model.given import CHUNK, given, inputs_of
 from ..options import RMISMC
 from ..references.context import Context
+from ..references.emulation.correcting import unread_only
 from ..references.emulation.emulated import Emulated, Layer, Points, alike, layer_at
 from ..references.emulation.errors import Posterior, posterior
-from ..references.emulation.forecasts import unread_only
 from ..references.emulation.reference import FEWEST_SOLVES
 from ..references.emulation.solves import SolveRequest
 from ..references.emulation.trainer import BATCH_STEP, Trainer, batch_size

@@ -57,10 +57,20 @@ def corners(emulated: Emulated, level: Level) -> list[Level]:
     return [level, *(own for _, own in emulated.rule.coarser(level))]
 
 
-def true_values(solves: Solves, emulated: Emulated, level: Level, z: Array) -> tuple:
-    """As `Emulated.at_level`, by true solves."""
+def unread_only(emulated: Emulated, z: Array, levels: list[Level]) -> list[SolveRequest]:
+    """The calls that the likelihood reads are taken as emulated."""
+    points = emulated.at(z)
+    return [SolveRequest(level, z, emulated.outputs_at(points, level)) for level in levels]
+
+
+def true_values(
+    solves: Solves, emulated: Emulated, level: Level, z: Array, forecasts: bool = False
+) -> tuple:
+    """As `Emulated.at_level`, by true solves; with `forecasts`, of the unread calls alone."""
     levels = corners(emulated, level)
-    outputs = dict(zip(levels, solves.solve([SolveRequest(own, z) for own in levels]), strict=True))
+    every = [SolveRequest(own, z) for own in levels]
+    requests = unread_only(emulated, z, levels) if forecasts else every
+    outputs = dict(zip(levels, solves.solve(requests), strict=True))
     return extrapolated(solves.problem, emulated.rule, level, z, outputs.__getitem__)
 
 

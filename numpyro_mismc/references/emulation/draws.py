@@ -15,7 +15,7 @@ from ..sampler import BIAS_SHARE, SOLVES_PER_DRAW, Candidates, Sites
 from .bias import Measured
 from .correcting import bias_in_sds, corners, true_values
 from .errors import POSTERIOR
-from .forecasts import forecast_values, nearest
+from .forecasts import nearest
 from .sampler import POOL_PER_SOLVE, EmulatedSampler
 
 MOST_WORK = 32  # times that of the estimate, which true solves for the draws may take
@@ -112,7 +112,7 @@ class DrawingSampler(EmulatedSampler):
     def sites(self, level: Level, z: Array) -> Sites:
         values, logs = self._values(level, z)
         if self._solves_forecasts:
-            values = forecast_values(self.solves, self.emulated, level, z)
+            values = true_values(self.solves, self.emulated, level, z, forecasts=True)[0]
         if noise := self.measured.noise:  # and gets one of those errors, chosen by the data
             errors = (given(self.runner.problem, level, z, values.outputs + r) for r in noise[0])
             logs = np.array([own.logs for own in errors])

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ...arrays import TINY, Array, Level
-from ...model.given import Given, extrapolated, given, outputs_read
+from ...arrays import TINY, Array
+from ...model.given import given, outputs_read
 from ...smc.target import TargetConfig, single
-from .correcting import States, corners, emulated_term
+from .correcting import States, emulated_term, true_values
 from .emulated import Emulated
 from .errors import Posterior, or_zero
-from .solves import SolveRequest, Solves
+from .solves import Solves
 
 # The height of that feature in posterior sds, at the width of one solve's share of the posterior.
 # A wider one is soon met, and with this height the default `tol` takes about a hundred solves.
@@ -45,24 +45,11 @@ def forecast_sites(emulated: Emulated, sample: Posterior) -> tuple[Array, bool]:
     return moved_by(unread), bool(moved_by(unread & read).any())
 
 
-def unread_only(emulated: Emulated, z: Array, levels: list[Level]) -> list[SolveRequest]:
-    """The calls that the likelihood reads are taken as emulated."""
-    points = emulated.at(z)
-    return [SolveRequest(level, z, emulated.outputs_at(points, level)) for level in levels]
-
-
-def forecast_values(solves: Solves, emulated: Emulated, level: Level, z: Array) -> Given:
-    """As `true_values`, with only the unread calls solved."""
-    levels = corners(emulated, level)
-    outputs = dict(zip(levels, solves.solve(unread_only(emulated, z, levels)), strict=True))
-    return extrapolated(solves.problem, emulated.rule, level, z, outputs.__getitem__)[0]
-
-
 def forecast_errors(
     solves: Solves, emulated: Emulated, config: TargetConfig, at: States
 ) -> tuple[Array, Array]:
     """By point, its weight, and the change in the start's weighted psi if forecasts are solved."""
-    true = forecast_values(solves, emulated, config.start, at.z).quantities
+    true = true_values(solves, emulated, config.start, at.z, forecasts=True)[0].quantities
     term = single(config.start)
     weights, own = emulated_term(emulated, config, term, emulated.at(at.z), at.log_divisor)
     centred = true - config.centre
