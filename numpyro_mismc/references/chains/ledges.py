@@ -1,8 +1,8 @@
 """Give chains a second geometry for a ledge: a scale's long tail, down in the neck of a funnel.
 
 If the data do not rule out a scale of zero, a few percent of the mass can lie many standard
-deviations below the rest. No rescaling that is learned from the chains reaches so far, so they
-never go there, and agree with one another. But at fixed scales the other latents are nearly
+deviations below the rest. A rescaling that is learned from the chains hardly reaches so far, so
+they seldom go there, and agree with one another. But at fixed scales the other latents are nearly
 Gaussian, and their gradients give such a slice of the posterior with no chain in it. A ledge that
 the slices find becomes a mode, with a rescaling and a metric of its own.
 """
@@ -15,7 +15,7 @@ from scipy.special import softmax
 
 from ...arrays import Array, Rng
 from ...model.gaussian import DENSE_SIZE, Gaussian, along_axes, principal
-from ...model.rescaling import Layer, candidate_hypers, straightened
+from ...model.rescaling import Layer, candidate_hypers
 from ...smc.metric import fit_metric, metric_points
 from ...smc.straightening import SLOWEST, narrowing
 from ...smc.target import CoupledTarget, Particles
@@ -26,7 +26,7 @@ STRIDE, MOST_SLICES = 2.0, 8  # standard deviations between slices; each starts 
 MOST_PASSES = 8  # of a Newton iteration, of which a Gaussian needs one
 BULK = 2  # slices, down to which the chains' own geometry serves
 LOWEST = 7.0  # nats below the first slice, where one holds under a thousandth of the mass
-STRAINED = 4.0  # gradient in the chains' own units, from which even their short steps are unstable
+LEAST_MASS = 0.004  # of the slices beyond the bulk: ten times what a Gaussian has there
 SHARE = 0.25  # of the jumps, for all the ledges: more than they usually hold, as they fit less well
 
 
@@ -136,13 +136,8 @@ def flow_between(here: Gaussian, there: Gaussian, time: float) -> tuple[Array, A
     return rate, -((there.mean - here.mean) @ here.basis) / np.expm1(rate * time)
 
 
-def _is_strained(mode: Mode, points: Particles) -> bool:
-    slopes = straightened(mode.rescaling, points.z, points.gradient)[1]
-    return not np.mean(mode.metric.whiten_gradient(slopes) ** 2) < STRAINED**2
-
-
 def with_ledges(target: CoupledTarget, bulk: Mode, states: Particles, rng: Rng) -> tuple[Mode, ...]:
-    """The mode, and one more for each scale that has some mass where its geometry fails."""
+    """The mode, and one more for each end of a scale's range that has a long tail."""
     if states.gradient is None or target.size > DENSE_SIZE:
         return (bulk,)
     z, hypers = states.z, candidate_hypers(target.finest.layout)
@@ -156,8 +151,8 @@ def with_ledges(target: CoupledTarget, bulk: Mode, states: Particles, rng: Rng) 
     if (first := slicer.through(np.where(free, points, np.median(z, axis=0)))) is None:
         return (bulk,)
     for hyper, side in product(sorted(scales), (-1, 1)):
-        slices = slicer.descent(first, hyper, side)[BULK:]
-        if slices and _is_strained(bulk, slices[-1].points):
-            ledges += filter(None, [slicer.ledge(bulk, slices, hyper)])
+        slices = slicer.descent(first, hyper, side)
+        if softmax([own.height for own in slices])[BULK:].sum() > LEAST_MASS:
+            ledges += filter(None, [slicer.ledge(bulk, slices[BULK:], hyper)])
     shared = [own._replace(mass=SHARE / len(ledges)) for own in ledges]
     return (bulk._replace(mass=1 - SHARE), *shared) if ledges else (bulk,)
