@@ -194,6 +194,19 @@ def splits_batches(closed: Any) -> bool:
     return False
 
 
+def triangular_factors(jaxpr: Any) -> set[int]:
+    """The positions, among its constants and inputs, of square matrices that it may solve with."""
+    used = {
+        id(variable)
+        for equation in jaxpr.eqns
+        if any(inner.primitive.name == "triangular_solve" for inner in _within(equation))
+        for variable in equation.invars
+    }
+    variables = enumerate([*jaxpr.constvars, *jaxpr.invars])
+    shapes = {position: own.aval.shape for position, own in variables if id(own) in used}
+    return {position for position, own in shapes.items() if len(own) == 2 and own[0] == own[1]}
+
+
 def constant_bytes(closed: Any) -> int:
     """Of the arrays that the program and its inner programs close over."""
     inner = (body for equation in closed.eqns for body in _bodies(equation))

@@ -80,20 +80,27 @@ class Program:
         self.setup, self.jaxpr = None, jaxprs.unwrapped(closed)
         if self.fixed.cost > WORTH_DOING_ONCE:
             self.setup, self.jaxpr = jaxprs.split_off_fixed(closed)
+        # LAPACK reads a matrix column by column. One that is stored row by row would be copied for
+        # every batch, which takes as long as the solves.
+        self._transposed = jaxprs.triangular_factors(self.jaxpr)
+
+    def _fixed_results(self, setup: Any) -> list[jax.Array]:
+        own, settings = self._given[: len(setup.constvars)], self._given[len(setup.constvars) :]
+        job = Job(("setup", jaxprs.identity(setup)), partial(jax.core.eval_jaxpr, setup), own, 1)
+        return [*own, *job.compiled([])[0](own), *settings]
+
+    def _turned(self, constants: Sequence[Any]) -> list[Any]:
+        return [own.T if k in self._transposed else own for k, own in enumerate(constants)]
 
     @cached_property
     def constants(self) -> list[jax.Array]:
         """With the results of any dear work that no input touches, such as a factorisation."""
-        if (setup := self.setup) is None:
-            return self._given
-        own, settings = self._given[: len(setup.constvars)], self._given[len(setup.constvars) :]
-        job = Job(("setup", jaxprs.identity(setup)), partial(jax.core.eval_jaxpr, setup), own, 1)
         with jax.core.eval_context():
-            return [*own, *job.compiled([])[0](own), *settings]
+            return self._turned(self._fixed_results(self.setup) if self.setup else self._given)
 
     def evaluated(self, jaxpr: Any, constants: Sequence[Any], *inputs: Any) -> list[Any]:
         """`jaxpr` is its own, or one that is cut from that."""
-        count = len(jaxpr.constvars)
+        count, constants = len(jaxpr.constvars), self._turned(constants)
         return jax.core.eval_jaxpr(jaxpr, constants[:count], *constants[count:], *inputs)
 
     def __call__(self, constants: Sequence[Any], *inputs: Any) -> Any:

@@ -53,6 +53,25 @@ def test_the_numbers_do_not_depend_on_what_was_compiled_before():
     np.testing.assert_array_equal(summary(), cold)
 
 
+@pytest.mark.parametrize("size", [5, 400], ids=["as it is given", "from work that is done once"])
+def test_a_triangular_factor_is_stored_by_columns_and_solves_as_before(size):
+    covariance = 0.9 ** np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
+    factor, y = np.linalg.cholesky(covariance), np.sin(np.arange(size))
+
+    def model():
+        x = numpyro.sample("x", dist.Normal())
+        root = factor if size == 5 else jnp.linalg.cholesky(covariance)
+        numpyro.sample("y", dist.MultivariateNormal(x * np.ones(size), scale_tril=root), obs=y)
+
+    with running(model, (), None, None, False) as own:
+        found = own.problem.solve((), np.array([[0.3]]), 1.0)
+        stored = [c for c in own.problem.at(()).program.constants if c.shape == factor.shape]
+    assert any(np.allclose(matrix, factor.T) for matrix in stored)
+    exact = stats.multivariate_normal.logpdf(y - 0.3, cov=covariance)
+    np.testing.assert_allclose(found.log_likelihood, exact)
+    np.testing.assert_allclose(found.gradient, np.linalg.solve(covariance, y - 0.3).sum() - 0.3)
+
+
 def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
     monkeypatch.setitem(programs.QUICK_COMPILATION, "xla_cpu_no_such_option", True)
     programs._cache.clear()
