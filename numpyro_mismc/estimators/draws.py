@@ -92,7 +92,8 @@ def check_size(problem: Problem, level: Level, draws: int) -> None:
 def _solved_already(run: Run, level: Level, rng: Rng) -> Array:
     """The pool of a dear solver's particles from the pilot and the run, with a unit for each."""
     probe = run.plan.probes[level] if level == run.plan.config.start else None
-    term_stats = run.term_stats.get(single(level)), probe
+    own = run.term_stats.get(single(level))
+    term_stats = [own] if own is probe else [own, probe]  # a run cut short may be just its probes
     pools = [stats.pool for stats in term_stats if stats and stats.pool is not None]
     pool = np.concatenate([np.zeros((0, 2 + run.problem.at(level).layout.size)), *pools])
     z = CoupledTarget(run.problem, run.plan.config, single(level)).at_corner(pool[:, 2:], level)

@@ -225,7 +225,7 @@ def _before_a_new_level(run: Run, allocation: Allocation, runner: Runner, limit:
 
 
 def _take_probes(run: Run) -> None:
-    """Make the pilot's probes the first round, since each of their solves is dear."""
+    """Make the pilot's probes the first round, if their solves are dear or there are no others."""
     study, start = run.study, run.plan.config.start
     islands = np.zeros(len(study.lattice), np.int64)
     for index, stats in run.plan.probes.items():
@@ -270,12 +270,14 @@ def _rounds(run: Run, sampler: IslandSampler, limit: TimeLimit, reserve: float) 
 def run_rounds(run: Run, sampler: IslandSampler, limit: TimeLimit, reserve: float = 0.0) -> None:
     """Replay the rounds that the checkpoint holds, then go on until the goal is met.
 
-    A limit or Ctrl-C ends it at the last whole round, if there is one. `reserve` is the cost
-    of the draws, for which time is kept.
+    A limit or Ctrl-C ends it at the last whole round, or else at the pilot's probes. `reserve` is
+    the cost of the draws, for which time is kept.
     """
     try:
         _rounds(run, sampler, limit, reserve)
     except STOPS as error:
-        if not run.history:
+        if not (run.history or run.design.extends_probes):
             raise
+        if not run.history:
+            _take_probes(run)
         run.cut_short = stop_named(error)

@@ -109,6 +109,23 @@ def test_a_black_box_repeats_few_solves_after_ctrl_c(tmp_path):
     assert len(calls) < total + 200
 
 
+@pytest.mark.parametrize("reference", ["mixture", "chains"])
+def test_ctrl_c_in_the_first_round_leaves_the_answer_of_the_probes(reference, monkeypatch, request):
+    def model():
+        x = numpyro.sample("x", dist.Normal())
+        numpyro.sample("y", dist.Normal(x, 1.0), obs=Y)
+        numpyro.deterministic("forecast", x + 4.0 ** -mismc.level("z"))
+
+    if reference == "chains":
+        request.getfixturevalue("no_mixture")
+    interrupting(monkeypatch, lambda progress: progress.stage == "sampling")
+    with pytest.warns(mismc.MISMCWarning, match="Ctrl-C|interrupt"):
+        result = fit(model, tol=0.002)
+    assert result["increments"].attrs["reference"] == reference
+    assert result["increments"]["particles"].max() <= 1024
+    assert_matches(result, LINEAR | {"forecast": LINEAR["x"]}, {"forecast": LINEAR["x"] + 1})
+
+
 def test_ctrl_c_during_the_draws_keeps_the_estimate(monkeypatch):
     interrupting(monkeypatch, lambda progress: progress.stage == "drawing")
     with pytest.warns(mismc.MISMCWarning, match="lacks 4,000 of its 4,000 draws"):
