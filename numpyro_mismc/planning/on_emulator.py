@@ -6,20 +6,17 @@ out of reach the answer is the emulator's own, with a measured bias.
 """
 
 import math
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import Array, Level, likelihood_ratio, shifted
-from ..emulator.box import FEWEST_POINTS
 from ..errors import OutOfSolves
-from ..execution.runner import OutOfTime, Stop, stop_named
+from ..execution.runner import Stop, stop_named
 from ..model.nesting import check_nested
 from ..model.opened import obstacle
 from ..references.base import Fit, Search
 from ..references.context import Context
-from ..references.emulation.bias import measured
 from ..references.emulation.draws import DrawingSampler
 from ..references.emulation.emulated import alike
 from ..references.emulation.errors import solves_needed
@@ -27,7 +24,6 @@ from ..references.emulation.reference import FEWEST_SOLVES, EmulatedChains
 from ..references.emulation.sampler import Weighting
 from ..references.emulation.solves import SolveRequest, Solves
 from ..references.emulation.trainer import Trainer
-from ..references.population import Population, plain
 from .emulated_levels import (
     base_is_too_coarse,
     change_to,
@@ -37,13 +33,13 @@ from .emulated_levels import (
 )
 from .freezing import ROUGH_SOLVES, ROUGH_TOL, frozen
 from .fresh_solves import TO_IMPROVE, improved_forecasts, worth_learning
+from .giving_up import affords_true_chains, true_population
 from .learning import Learner
 from .limits import StartLimits
-from .many_inputs import axis_to_deepen, growing_axes, is_correctable, true_steps, worst_layers
-from .mode_search import OVER_THE_PRIOR, judged
-from .moving import resumed
+from .many_inputs import axis_to_deepen, is_correctable, worst_layers
+from .mode_search import OVER_THE_PRIOR
 from .on_levels import OnLevels
-from .pilot_chains import caught_up
+from .own_answer import OwnAnswer
 from .plain_levels import with_extrapolation
 from .plan import Plan
 from .stand_ins import VARIANCE_LIMITS, too_far
@@ -51,12 +47,6 @@ from .steps import Options, Steps
 
 HOPELESS = 3.0  # variance of the weights, past which a few fresh solves cannot correct it
 ROUGH_SHARE = 1 / 8  # of the fresh solves that judge a rough one, which that variance must be under
-# A linear emulator's answer is first tried after this many solves for each effective draw that is
-# wanted. The fields in benchmarks/ then have an error of about 0.1 at the loosest `tol`.
-LINEAR_SOLVES = 2.0
-MEASURING = 24  # fresh solves, which give the bias of an emulator's own answer to about 15%
-# True solves alone need ten times those spent so far, and their first stages can take this many.
-FEWEST_ALONE = 10_000
 NEW_MODE = 0.1  # share of the chains in a new place, from which the search is made again
 MOST_RELEARNINGS = 3  # from probes that found it far worse than it seemed
 
@@ -78,7 +68,7 @@ def why_not_emulated(context: Context, options: Options) -> str:
 class OnEmulator(Steps):
     def __init__(self, context: Context, options: Options) -> None:
         self.context, self.options, self.problem = context, options, context.problem
-        self.method, self.goal = context.settings.method, context.settings.goal
+        self.method = context.settings.method
         self.limits = StartLimits(self.problem, replace(self.method, raise_start=True))
         self.rng, self.local = context.stream("learning"), context.runner.beside()
         self.solves = Solves(context.runner)
@@ -88,7 +78,7 @@ class OnEmulator(Steps):
         self._judged: set[Level] = set()  # the levels that it cannot learn, and need not
         self._searched: tuple[Array, Array] | None = None  # what was found, and where chains were
         self._sound: Plan | None = None  # the last that fresh solves have corrected
-        self._enough = LINEAR_SOLVES * self.goal.typical_draws  # for a linear emulator's answer
+        self._own = OwnAnswer(context.settings.goal.typical_draws)
         self._set_deadline(options.limit.for_learning)
         for fine in self.problem.refinements(self.problem.start).values():
             check_nested(self.problem, self.problem.start, fine, self.rng, {})
@@ -102,11 +92,6 @@ class OnEmulator(Steps):
     def _rough(self) -> bool:
         return self._weighting is Weighting.MANY_SOLVES
 
-    @property
-    def _affords_true_chains(self) -> bool:
-        ledger = self.problem.model.ledger
-        return ledger.left >= max(10 * ledger.counts.total(), FEWEST_ALONE)
-
     def _set_deadline(self, deadline: float) -> None:
         self.context.runner.crew.deadline = self.local.crew.deadline = deadline
 
@@ -114,37 +99,25 @@ class OnEmulator(Steps):
         """Learn anew on this level. The chains, and any solves there, are kept."""
         learner = Learner(self.context, Trainer(self.solves, base, self.rng), self.limits)
         self._weighting = Weighting.FEW_SOLVES
-        self._steps = dict[int, Array]()  # of the outputs, in the directions that it cannot learn
+        self._own.steps.clear()
         if not learner.begin(self.local, old.lifted(base) if old else []):
             self.failing = "nearly every solve failed"
         self.learner, self._searched = old if old and self.failing else learner, None
 
     def _given_up(self, why: str) -> Steps:
-        """The chains go on with true solves, from the temperature that they have reached.
-
-        More start from any good solve that lies apart, in case the emulator has hidden a mode.
-        If a limit stops them, there is still the time, and the solves, for the emulator's answer.
-        """
-        context, learner, ledger = self.context, self.learner, self.problem.model.ledger
-        if (trail := learner.trail) and not self._affords_true_chains:
-            raise OutOfSolves(why)
-        if trail and learner.trainer.wide:  # and here they would need millions
-            self._weighting, self._enough, self.failing = Weighting.NONE, math.inf, ""
-            return self
-        if trail and ledger.capped:
-            ledger.kept_back = ledger.left // 2  # their first round takes about as many again
-        if not trail:
+        """If a limit stops the true chains, there is still time for the emulator's own answer."""
+        learner, ledger = self.learner, self.problem.model.ledger
+        if not learner.trail:
             self._set_deadline(self.options.limit.hard)
-            return OnLevels(context, self.options, why)
-        learner.search()
-        before = len(learner.chains.trail[-1].z)
-        learner.chains.adopt_strays(*judged(learner.trainer, learner.emulated))
-        start, stage = plain(learner.start), learner.chains.trail[-1]
-        if len(stage.z) > before:
-            stage = caught_up(start.target(context.runner), stage, self.rng)
-        population = Population(start, [stage], learner.chains.target.evaluate(stage.z))
-        population = resumed(context, population, start, StartLimits(self.problem, self.method))
-        return OnLevels(context, self.options, why, population)
+            return OnLevels(self.context, self.options, why)
+        if not affords_true_chains(self.problem):
+            raise OutOfSolves(why)
+        if learner.trainer.wide:  # and here they would need millions
+            self._weighting, self._own.enough, self.failing = Weighting.NONE, math.inf, ""
+            return self
+        if ledger.capped:
+            ledger.kept_back = ledger.left // 2  # for that answer, or else for their rounds
+        return OnLevels(self.context, self.options, why, true_population(learner))
 
     def temper(self) -> None:
         if self.failing or self._own_answer:
@@ -171,7 +144,7 @@ class OnEmulator(Steps):
 
     def _with_unknown_modes(self, why: str) -> Steps | None:
         """No weight would find a hidden mode. If true chains are too dear, the result says so."""
-        if self._affords_true_chains:
+        if affords_true_chains(self.problem):
             return self._given_up(why)
         self._cut_short = True
         return None
@@ -182,17 +155,13 @@ class OnEmulator(Steps):
             learner.deepen(axis)
             return self
         layers, known = worst_layers(learner), learner.useful((learner.base,))
-        for axis in set(growing_axes(learner)) - set(self._steps):
-            self._steps[axis], large = true_steps(learner, finer := shifted(learner.top, axis))
-            if (
-                large
-                and self.limits.allows(finer)
-                and learner.points_left > known + learner.reserve
-            ):
+        for finer in self._own.large_steps(learner):
+            if self.limits.allows(finer) and learner.points_left > known + learner.reserve:
                 self._begin(finer, learner)
                 return self
         # With few solves left, one more run of the chains is better spent after them.
-        if not layers or (learner.chains.arrived and self._enough <= known < learner.points_left):
+        enough = learner.chains.arrived and self._own.enough <= known < learner.points_left
+        if enough or not layers:
             self._weighting = Weighting.NONE
             return None
         learner.improve(dict.fromkeys(layers, np.ones(len(learner.cloud.z))))
@@ -327,28 +296,15 @@ class OnEmulator(Steps):
                     return axis
         return None
 
-    def _measured(self, sampler: DrawingSampler) -> bool:
-        """Measure the bias of the emulator's own answer, if every direction's step is known."""
-        learner, count = self.learner, int(min(MEASURING, self.learner.points_left))
-        unlearned = [
-            k for k in self.problem.refinements(learner.top) if learner.top[k] == learner.base[k]
-        ]
-        if count < FEWEST_POINTS or self.stop == "interrupt" or set(unlearned) - set(self._steps):
-            return False
-        self._set_deadline(self.options.limit.soft)
-        with suppress(OutOfTime, OutOfSolves):
-            sampler.measured = measured(sampler, count, map(self._steps.__getitem__, unlearned))
-        self._set_deadline(self.options.limit.hard)
-        return bool(np.isfinite(sampler.measured.bias).all())
-
-    def _good_enough(self, sampler: DrawingSampler) -> bool:
-        """Whether its own answer stands. If not, it goes back to learning."""
-        may_learn = not self.stop and self._enough < math.inf and worst_layers(self.learner)
-        if self._measured(sampler) and may_learn:
-            squares = sampler.groups.mean_square(np.asarray(sampler.measured.bias))[1:]
-            if (excess := solves_needed(squares, sampler.emulation.tolerances[1:])) > 1:
-                self._weighting, self._enough = Weighting.FEW_SOLVES, self._enough * max(excess, 2)
-                self._back_to_learning()
+    def _stands(self, sampler: DrawingSampler) -> bool:
+        """Whether its own answer does. If not, it goes back to learning."""
+        if self.stop != "interrupt":
+            self._set_deadline(self.options.limit.soft)
+            self._own.measure(self.learner, sampler)
+            self._set_deadline(self.options.limit.hard)
+        if not self.stop and self._own.wants_more(self.learner, sampler):
+            self._weighting = Weighting.FEW_SOLVES
+            self._back_to_learning()
         return self._own_answer
 
     def _back_to_learning(self) -> None:
@@ -363,7 +319,7 @@ class OnEmulator(Steps):
         rule = learner.emulated.rule
         plan = with_extrapolation(self.context, plan, fit._replace(reference=plan.reference), rule)
         if self._own_answer:
-            return plan if self._good_enough(sampler) else None
+            return plan if self._stands(sampler) else None
         spread = np.nan_to_num(list(sampler.variances.values()))
         needed = solves_needed(spread, sampler.emulation.tolerances)
         # A solver's own noise would hinder chains of true solves more than it does weights.

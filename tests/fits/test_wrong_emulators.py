@@ -6,7 +6,7 @@ import numpyro.distributions as dist
 import pytest
 
 import numpyro_mismc as mismc
-from numpyro_mismc.planning import learning, on_emulator, pilot_chains
+from numpyro_mismc.planning import giving_up, learning, on_emulator, pilot_chains
 from numpyro_mismc.references.emulation import trainer
 from tests.fits.decay import counted, decay, decay_model, decay_truth, means, solves_of, truth_of
 from tests.support import assert_matches, fit, fit_quietly
@@ -96,7 +96,7 @@ def test_a_solver_too_rough_to_learn_goes_on_from_its_population(monkeypatch):
     monkeypatch.setattr(pilot_chains.PilotChains, "strays", lambda *a: (*strays(*a)[:2], True))
     monkeypatch.setattr(on_emulator, "OnLevels", hand_over)
     # The bound is on learning. Catching up is the first of the stages on true solves.
-    monkeypatch.setattr(on_emulator, "caught_up", lambda target, stage, rng: stage)
+    monkeypatch.setattr(giving_up, "caught_up", lambda target, stage, rng: stage)
     box, calls = counted(rough, 6)
     with pytest.raises(HandedOver, match=r"too rough|far from the truth") as caught:
         fit(decay_model, box, np.inf)
@@ -109,7 +109,7 @@ def test_true_chains_that_run_out_of_solves_leave_the_emulators_answer(monkeypat
         return None if steps.stop else steps._given_up("the test says so")
 
     monkeypatch.setattr(on_emulator.OnEmulator, "search", give_up)
-    monkeypatch.setattr(on_emulator, "FEWEST_ALONE", 0)
+    monkeypatch.setattr(giving_up, "FEWEST_ALONE", 0)
     box, calls = counted(decay, 6)
     result = fit_quietly(decay_model, box, np.inf, max_solves=700)
     assert result["solves"].attrs["emulator"] == "uncorrected"

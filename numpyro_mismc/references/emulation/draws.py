@@ -1,5 +1,6 @@
 """Posterior draws: the emulator's own if its measured bias allows, and otherwise true solves'."""
 
+import enum
 from itertools import compress
 
 import numpy as np
@@ -22,8 +23,21 @@ MOST_WORK = 32  # times that of the estimate, which true solves for the draws ma
 REPEATS = 4  # draws for each effective solve at most, which is like a chain's autocorrelation
 
 
+class Source(enum.Enum):
+    """Where the draws' values come from."""
+
+    EMULATOR = enum.auto()
+    SOLVED_FORECASTS = enum.auto()  # and the emulator, for the calls that the likelihood reads
+    NEW_SOLVES = enum.auto()
+    FRESH_SOLVES = enum.auto()  # those that the estimate has made already
+
+    @property
+    def solved(self) -> bool:
+        return self in (Source.NEW_SOLVES, Source.FRESH_SOLVES)
+
+
 class DrawingSampler(EmulatedSampler):
-    source, _reuses, _solves_forecasts = "emulator", False, False
+    source = Source.EMULATOR
     measured = Measured()  # if no weights correct the emulator
 
     def _biases(self) -> Array:
@@ -40,9 +54,9 @@ class DrawingSampler(EmulatedSampler):
     @property
     def _doubt(self) -> float:
         """The largest bias that is left in the draws."""
-        if self.source == "solves" or not self.emulation.corrects:
+        if self.source.solved or not self.emulation.corrects:
             return 0.0
-        solved = self.emulation.forecasts.sites & self._solves_forecasts
+        solved = self.emulation.forecasts.sites & (self.source is Source.SOLVED_FORECASTS)
         return float(np.where(solved, 0.0, self._biases()).max())
 
     def _solved_already(self, level: Level, count: int) -> bool:
@@ -59,29 +73,28 @@ class DrawingSampler(EmulatedSampler):
         spent = sum(n * problem.cost(solved) for solved, n in self.solves.attempts.items())
         cheap = count * sum(map(problem.cost, levels)) < MOST_WORK * spent
         allowed = share_used(self.runner, dict.fromkeys(levels, SOLVES_PER_DRAW * count)) < 1
-        self._reuses = self._solved_already(level, count)
-        if alone and not self._reuses:
-            self._solves_forecasts = cheap and allowed
-        elif self._reuses or (cheap and allowed):
-            self.source = "solves"
-        return level if self.source == "solves" else top
+        if self._solved_already(level, count):
+            self.source = Source.FRESH_SOLVES
+        elif cheap and allowed:
+            self.source = Source.SOLVED_FORECASTS if alone else Source.NEW_SOLVES
+        return level if self.source.solved else top
 
     def _values(self, level: Level, z: Array) -> tuple[Given, Array]:
         """And the log likelihood."""
-        if self.source == "solves":
+        if self.source.solved:
             values = true_values(self.solves, self.emulated, level, z)[0]
             return values, values.logs
         values = self.emulated.at_level(points := self.emulated.at(z), level)[0]
         return values, values.logs + points.log_chance
 
     def candidates(self, level: Level, schedule: Schedule, count: int, rng: Rng) -> Candidates:
-        if self._reuses:
+        if self.source is Source.FRESH_SOLVES:
             z, log_divisor, slots = self.fresh_points(0, self.corrections[single(level)].islands)
             weights = from_log(self._values(level, z)[1] - log_divisor)
             rows = resample(weights[None], count, rng)
             return Candidates(z[rows], np.zeros(count), slots[rows])
         pool = self.pool()
-        if self.source == "solves":
+        if self.source.solved:
             weights = self.weighted(pool).weights
             chances = ((1 - POSTERIOR) * weights + POSTERIOR) / len(weights)
             z, log_divisor, slots = self.drawn(
@@ -111,7 +124,7 @@ class DrawingSampler(EmulatedSampler):
 
     def sites(self, level: Level, z: Array) -> Sites:
         values, logs = self._values(level, z)
-        if self._solves_forecasts:
+        if self.source is Source.SOLVED_FORECASTS:
             values = true_values(self.solves, self.emulated, level, z, forecasts=True)[0]
         if noise := self.measured.noise:  # and gets one of those errors, chosen by the data
             errors = (given(self.runner.problem, level, z, values.outputs + r) for r in noise[0])
@@ -122,9 +135,9 @@ class DrawingSampler(EmulatedSampler):
                 logs[rows, range(len(z))],
             )
         found = sites(self.runner.problem, level, z, values.outputs)
-        if self.source == "emulator" and not self._solves_forecasts:
+        if self.source is Source.EMULATOR:
             found |= self._with_failures(found, z)
         coarse = self.emulated.base if z.shape[1] == self.chains.z.shape[1] else None
-        return Sites(
-            found, logs + values.prior.sum(axis=1), self.source, values.outputs, coarse, self._doubt
-        )
+        density = logs + values.prior.sum(axis=1)
+        source = "solves" if self.source.solved else "emulator"
+        return Sites(found, density, source, values.outputs, coarse, self._doubt)
