@@ -1,10 +1,8 @@
 """Check a reference against independent surveys of the prior, and mend it while they disagree."""
 
-from functools import partial
-
 import numpy as np
 
-from ..arrays import Level, finite
+from ..arrays import Array, Level, finite
 from ..model.problem import Problem
 from ..references.base import UNSURVEYED, Doubts, Fit, Search
 from ..references.context import Context
@@ -12,8 +10,9 @@ from ..references.mixtures.fitting import HOPELESS, covering
 from ..references.mixtures.reference import GOOD_SHARE, FittedMixture, weights_well
 from ..references.mixtures.survey import MOST_STAGES, Surveyor
 from ..smc.metric import FEW_LATENTS
+from ..smc.mixture import PRIOR_SHARE
 from ..smc.sample import Sample, unweighted
-from ..smc.target import concatenate
+from ..smc.target import Particles, concatenate
 from ..smc.weights import resample
 
 SURVEY_COST = 2e9  # of the first, at most: about half a second
@@ -45,19 +44,29 @@ def first_draws(problem: Problem, level: Level, effort: int = 1) -> int:
     return min(2 ** int(np.log2(draws)), MOST_WEIGHED) if draws >= FEWEST_WEIGHED else 0
 
 
+def _excess(own: Array, weights: Array, theirs: Array, ratio: float) -> float:
+    """The odds of a survey's log weights beyond the usual ones, and beyond all of them."""
+    high, highest = np.quantile(own, [0.9, 1])
+    limits = np.array([[high + UNSEEN], [highest + max(UNSEEN, highest - high)]])
+    known = np.average(own > limits, 1, weights)
+    return max(np.max(ratio * np.mean(theirs > limits, axis=1) - CHANCE * known), 0.0)
+
+
 def missed_mass(context: Context, fit: Fit, survey: Sample) -> float:
     """The share of the mass whose weights are far heavier than the reference's own sample shows.
 
-    It is counted beyond the usual weights, where that sample has a little, and beyond all of them.
+    Nothing stands out among the weights of a proposal that fits its own sample badly. So they are
+    also judged with the bound that a share of the prior would put on them.
     """
+
+    def log_weights(points: Particles) -> tuple[Array, Array]:
+        logs = finite(fit.reference.log_weights(context, fit.level, points))
+        return logs, np.minimum(logs, points.log_likelihood - np.log(PRIOR_SHARE))
+
     points = fit.sample.particles.take(rows := fit.sample.weights > 0)
-    log_weights = partial(fit.reference.log_weights, context, fit.level)
-    own, theirs = finite(log_weights(points)), log_weights(survey.particles)
-    high, highest = np.quantile(own, [0.9, 1])
-    limits = np.array([[high + UNSEEN], [highest + max(UNSEEN, highest - high)]])
-    known = np.average(own > limits, 1, fit.sample.weights[rows])
     ratio = np.exp(np.clip(survey.log_evidence - fit.sample.log_evidence, -300, 300))
-    odds = max(np.max(ratio * np.mean(theirs > limits, axis=1) - CHANCE * known), 0.0)
+    pairs = zip(log_weights(points), log_weights(survey.particles), strict=True)
+    odds = max(_excess(own, fit.sample.weights[rows], theirs, ratio) for own, theirs in pairs)
     return float(odds / (1 + odds))
 
 
