@@ -11,9 +11,11 @@ from scipy import stats
 import numpyro_mismc as mismc
 from models.support.peaks import CROWDED, NARROW
 from numpyro_mismc.planning import surveying
-from tests.support import assert_matches, fit, fit_quietly
+from tests.support import assert_matches, fit, fit_quietly, quadrature
 
 
+# An echo's side lobes are light and far off, so a run that is sized for the evidence meets few.
+@pytest.mark.filterwarnings("ignore:One of .* variance of 'delay'.* heavy-tailed")
 @pytest.mark.parametrize("name", NARROW | CROWDED)
 def test_every_peak_is_found_and_weighed(name):
     model, truth = (NARROW | CROWDED)[name]()
@@ -34,6 +36,23 @@ def test_a_peak_that_only_a_survey_finds_can_raise_the_start():
     result = fit(lambda: needle(mismc.level("z")))
     assert_matches(result, {"x": 0.65, "log_evidence": np.log(2)}, unlike={"x": 0.5})
     assert result["increments"]["start"].item() >= 2
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_needle_inside_a_funnel(seed):
+    """The few chains that fall into it spoil the others' proposal, which must not hide it."""
+    y = np.array([0.3, -0.5, 0.1, 0.9, -0.2, 0.05, 0.4, -0.7, 0.2, 0.0])
+
+    def model():
+        spread = numpyro.sample("spread", dist.LogNormal(-1, 1.5))
+        effects = numpyro.sample("effects", dist.Normal(0, spread).expand([len(y)]))
+        numpyro.sample("y", dist.Normal(effects, 0.5), obs=y)
+        needle(np.inf, 1e-4)
+
+    logs = np.linspace(-12, 4, 4001)
+    density = stats.norm.pdf(y, 0, np.hypot(np.exp(logs), 0.5)[:, None]).prod(axis=1)
+    truth = quadrature(logs, 2 * density * stats.norm.pdf(logs, -1, 1.5), spread=np.exp(logs))
+    assert_matches(fit(model, rng_key=seed), truth | {"x": 0.65}, unlike={"x": 0.5})
 
 
 def test_without_a_survey_the_result_says_how_much_could_be_missed(monkeypatch):

@@ -129,23 +129,22 @@ def best_refit(
     Draws that find new mass lower the share, before a refit raises it. So where solves are cheap,
     `insist_on` is the share below which no lack of gain ends the trials.
     """
-    mixtures, trials = [first], list[Sample]()
+    mixture, trials, earlier = first, list[Sample](), list[Judged]()
     while True:
-        trials.append(draw(mixtures[-1], min(GLANCE, count)))
+        trials.append(draw(mixture, min(GLANCE, count)))
         if count > GLANCE and (insist_on or trials[-1].share > HOPELESS / 2):
-            trials[-1] = draw(mixtures[-1], count)
+            trials[-1] = draw(mixture, count)
         pool = _pooled(points, trials)
-        shares = [
-            min(t.share, predicted_share(m, pool)) for m, t in zip(mixtures, trials, strict=True)
-        ]
-        *before, last = shares
-        stalled = before and (last < WORTH_REFITTING * max(before) or last < HOPELESS)
-        enough = last > GOOD_ENOUGH or stalled or len(trials) >= TRIALS
-        if (enough and last >= insist_on) or len(trials) == INSISTENT_TRIALS:
-            best = int(np.argmax(shares))
-            return Judged(mixtures[best], trials[best], shares[best])
-        mixtures.append(refit(pool, mixtures[-1]))
-        count = later or count
+        *before, last = (
+            Judged(own, draws, min(draws.share, predicted_share(own, pool)))
+            for own, draws, *_ in (*earlier, (mixture, trials[-1]))
+        )
+        earlier = [best := max([*before, last], key=lambda own: own.share)]
+        stalled = before and last.share < max(WORTH_REFITTING * before[0].share, HOPELESS)
+        enough = last.share > GOOD_ENOUGH or stalled or len(trials) >= TRIALS
+        if (enough and last.share >= insist_on) or len(trials) == INSISTENT_TRIALS:
+            return best
+        mixture, count = refit(pool, mixture), later or count
 
 
 def improved(context: Context, stand_in: StandIn, points: Sample, first: Mixture) -> Judged:

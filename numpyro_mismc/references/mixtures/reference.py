@@ -1,5 +1,7 @@
 """A fitted mixture as the reference: the cheapest one, where its weights vary little."""
 
+import numpy as np
+
 from ...model.gaussian import DENSE_SIZE, principal
 from ...smc.mixture import with_prior
 from ...smc.sample import unweighted
@@ -11,8 +13,20 @@ from .fitting import Judged, improved, perfected
 # The effective share below which a mixture may miss some tail altogether, and chains are safer.
 GOOD_SHARE = 0.35
 # A string of components may follow a ridge that twists. Its ends then stay uncovered, however often
-# it is refitted, and the share hardly shows that. So more is asked of several clusters.
-FEW_COMPONENTS, CLOSE_SHARE = 2, 0.7  # one cluster, and the wide component that covers it
+# it is refitted, and the share hardly shows that. So more is asked of clusters that touch.
+CLOSE_SHARE = 0.7
+# They do if this share of the mass lies within so many nats of both. A cut through a ridge leaves
+# a tenth or more there, and separate modes next to none.
+SHARED_MASS, SHARED_NATS = 0.02, 3.0
+
+
+def _clusters_touch(judged: Judged) -> bool:
+    """The last component is no cluster, but the wide one that covers them all."""
+    clusters, (points, weights, _) = judged.mixture.components[:-1], judged.draws
+    if len(clusters) < 2 or not weights.any():
+        return False
+    second, first = np.sort([own.log_density(points.z) for own in clusters], axis=0)[-2:]
+    return bool(np.average(first - second < SHARED_NATS, weights=weights) > SHARED_MASS)
 
 
 def weights_well(context: Context, judged: Judged) -> bool:
@@ -20,8 +34,7 @@ def weights_well(context: Context, judged: Judged) -> bool:
     many = judged.draws.particles.z.shape[1] > DENSE_SIZE
     if many or not context.settings.method.allows_chains:
         return judged.share >= ONE_STEP_SHARE
-    few = len(judged.mixture.components) <= FEW_COMPONENTS
-    return judged.share >= (GOOD_SHARE if few else CLOSE_SHARE)
+    return judged.share >= (CLOSE_SHARE if _clusters_touch(judged) else GOOD_SHARE)
 
 
 class FittedMixture(Reference):
