@@ -52,6 +52,10 @@ def predicted_share(mixture: Mixture, points: Sample) -> float:
     return float(np.exp(-logs.max()) / average)
 
 
+def _judged(mixture: Mixture, draws: Sample, points: Sample) -> Judged:
+    return Judged(mixture, draws, min(draws.share, predicted_share(mixture, points)))
+
+
 def _pooled(points: Sample, trials: list[Sample]) -> Sample:
     """With the trials' draws, once one of them has shown the evidence to divide them by."""
     best = max(trials, key=lambda trial: trial.share)
@@ -129,18 +133,17 @@ def best_refit(
     Draws that find new mass lower the share, before a refit raises it. So where solves are cheap,
     `insist_on` is the share below which no lack of gain ends the trials.
     """
-    mixture, trials, earlier = first, list[Sample](), list[Judged]()
+    mixture, trials = first, list[Sample]()
+    best: Judged | None = None
     while True:
         trials.append(draw(mixture, min(GLANCE, count)))
         if count > GLANCE and (insist_on or trials[-1].share > HOPELESS / 2):
             trials[-1] = draw(mixture, count)
         pool = _pooled(points, trials)
-        *before, last = (
-            Judged(own, draws, min(draws.share, predicted_share(own, pool)))
-            for own, draws, *_ in (*earlier, (mixture, trials[-1]))
-        )
-        earlier = [best := max([*before, last], key=lambda own: own.share)]
-        stalled = before and last.share < max(WORTH_REFITTING * before[0].share, HOPELESS)
+        last = _judged(mixture, trials[-1], pool)
+        before = best and _judged(best.mixture, best.draws, pool)
+        best = before if before and before.share >= last.share else last
+        stalled = before and last.share < max(WORTH_REFITTING * before.share, HOPELESS)
         enough = last.share > GOOD_ENOUGH or stalled or len(trials) >= TRIALS
         if (enough and last.share >= insist_on) or len(trials) == INSISTENT_TRIALS:
             return best
