@@ -31,8 +31,16 @@ ATTENTION = 2  # the power of remoteness by which a point's own error counts les
 # power of remoteness in the last. Then their bounds.
 FIRST_SETTINGS = np.array([0.0, 0.0, -14.0, -14.0, 4.0])
 BOUNDS = ((-2.0, 2.0), (-6.0, 8.0), (-23.0, 0.0), (-23.0, 0.0), (2.0, 8.0))
-# Changes of those that are tried first, since a nugget that is far too small has no gradient.
-LEAPS = [(0, 0, 0, 0, 0), (0, 0, 5, 0, 0), (0, 0, -5, 0, 0), (0, 0, 0, 6, 0), (0, 0, 0, -4, 0)]
+# Changes of those that are tried first. A nugget that is far too small has no gradient, and nor has
+# the length of a kernel that takes the function's finer features for noise.
+LEAPS = [
+    (0, 0, 0, 0, 0),
+    (0, 0, 5, 0, 0),
+    (0, 0, -5, 0, 0),
+    (0, 0, 0, 6, 0),
+    (0, 0, 0, -4, 0),
+    (2, 0, -10, 0, 0),
+]
 
 
 class Cloud(NamedTuple):

@@ -18,7 +18,8 @@ from ..solvers.external_program import ExternalProgram
 from .emulated_levels import plausible_failures
 from .fresh_solves import predicted, with_forecasts
 from .learning import Learner
-from .pilot_chains import PilotChains
+from .mode_search import judged
+from .pilot_chains import PilotChains, joined
 
 ROUGH_SOLVES = 512  # fresh ones, that show whether many can correct a rough emulator
 DROWNING = 100.0  # nats, which is more than a posterior's peak rises above chains that surround it
@@ -87,7 +88,12 @@ def frozen(learner: Learner, weighting: Weighting, deadline: float) -> Fit:
     context, states = Context(runner, settings), StandIn().target(runner).evaluate(last.z)
     last = last._replace(log_likelihood=states.log_likelihood)
     population = Population(StandIn(), [last], states, chains.annealer.kernel)
-    fit = MarkovChains.fit(context, temper(context, population))
+    population = temper(context, population)
+    if corrects and not learner.trainer.wide:  # its warm-up will weigh them
+        light = chains.light_modes(*judged(learner.trainer, emulated))
+        last = joined(StandIn().target(runner), population.trail[-1], light)
+        population = population._replace(trail=[last])
+    fit = MarkovChains.fit(context, population)
     assert isinstance(fit, Fit)
     assert isinstance(fit.reference, MarkovChains)
 

@@ -21,11 +21,10 @@ from ..references.emulation.trainer import BATCH_STEP, Trainer, batch_size
 from ..references.population import StandIn
 from ..smc.annealing import Annealer, hotter
 from .pilot_chains import (
-    COPIES,
     LAST_STAGES,
     PilotChains,
     abreast,
-    caught_up,
+    descended,
     first_positions,
 )
 
@@ -76,10 +75,7 @@ def _from_the_prior(chains: PilotChains, wide: Emulated) -> Array:
 def _from_beside(z: Array, chains: PilotChains, wide: Emulated) -> Array:
     """These points, and the ends of chains on `wide` that begin there."""
     target = StandIn().target(chains.on(wide.emulators()))
-    first = chains.trail[-1]._replace(z=z, log_likelihood=target.evaluate(z).log_likelihood)
-    if np.isfinite(first.log_likelihood).sum() < COPIES:
-        return z
-    return np.concatenate([z, caught_up(target, first, chains.rng).z])
+    return np.concatenate([z, descended(target, chains.trail[-1], z, chains.rng)])
 
 
 def _doubtful(chains: PilotChains, wide: Emulated, z: Array, found: Array, count: int) -> Array:

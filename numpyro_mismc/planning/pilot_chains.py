@@ -13,7 +13,15 @@ from ..model.opened import Emulators
 from ..references.chains.moves import CHAINS
 from ..references.emulation.emulated import Emulated, Points
 from ..references.population import StandIn, alive_draws
-from ..smc.annealing import Annealer, Positions, allowed_lag, from_prior, hotter, kernel_for
+from ..smc.annealing import (
+    NEGLIGIBLE,
+    Annealer,
+    Positions,
+    allowed_lag,
+    from_prior,
+    hotter,
+    kernel_for,
+)
 from ..smc.target import CoupledTarget
 from ..smc.weights import from_log
 
@@ -50,6 +58,14 @@ def abreast(positions: Positions) -> Positions:
     return positions._replace(log_likelihood=np.where(alive, 0.0, -np.inf))
 
 
+def joined(target: CoupledTarget, stage: Positions, z: Array) -> Positions:
+    """With more chains at these points, and with this target's likelihoods."""
+    temperature, old, _, step_sizes = stage
+    step_sizes = np.vstack([step_sizes, np.full((len(z), 1), np.median(step_sizes))])
+    z = np.concatenate([old, z])
+    return Positions(temperature, z, target.evaluate(z).log_likelihood, step_sizes)
+
+
 def caught_up(target: CoupledTarget, stage: Positions, rng: Rng) -> Positions:
     """Let chains that have just joined reach the floor of their mode before any is dropped."""
     kernel = kernel_for(target, stage.z)
@@ -58,6 +74,14 @@ def caught_up(target: CoupledTarget, stage: Positions, rng: Rng) -> Positions:
     for _ in range(LAST_STAGES):
         stage = annealer.stage(target, abreast(stage), stage.temperature)
     return stage
+
+
+def descended(target: CoupledTarget, stage: Positions, z: Array, rng: Rng) -> Array:
+    """Where as many chains end that begin at z instead; none if hardly any has a likelihood."""
+    z = np.resize(z, stage.z.shape)
+    first = stage._replace(z=z, log_likelihood=target.evaluate(z).log_likelihood)
+    alive = np.isfinite(first.log_likelihood).sum() >= COPIES
+    return caught_up(target, first, rng).z if alive else z[:0]
 
 
 def apart_from(cloud: Array, points: Array) -> Array:
@@ -207,14 +231,26 @@ class PilotChains:
         hidden &= not self.emulated.problem.model.stochastic  # whose good solves are all lucky ones
         return solved.z[strays], bool(wrong.any()), bool(hidden.any())
 
+    def light_modes(self, solved: Points, truth: Array) -> Array:
+        """Points in any basin that the chains have left, if a solve there is not negligible.
+
+        A thousandth of the mass, twenty sds away, moves a mean by the default `tol`.
+        """
+        least = self.least_height() - self.temperature * NEGLIGIBLE
+
+        def worth_keeping(points: Points, logs: Array) -> Array:
+            high = points.values.prior.sum(axis=1) + self.temperature * logs > least
+            return points.z[high & self.apart(points, self.cloud)]
+
+        if len(z := worth_keeping(solved, truth)):
+            z = descended(self.target, self.trail[-1], z, self.rng.spawn(1)[0])
+        if len(z):
+            z = worth_keeping(ends := self.emulated.at(z), ends.log_likelihood)
+        return z[: POPULATION // 4]
+
     def _join(self, z: Array) -> None:
-        """Add chains. The next stage drops those that lag, and brings back the usual number."""
-        temperature, old, _, step_sizes = self.trail[-1]
-        step_sizes = np.vstack([step_sizes, np.full((len(z), 1), np.median(step_sizes))])
-        z = np.concatenate([old, z])
-        self.trail[-1] = Positions(
-            temperature, z, self.target.evaluate(z).log_likelihood, step_sizes
-        )
+        """The next stage drops those that lag, and brings back the usual number."""
+        self.trail[-1] = joined(self.target, self.trail[-1], z)
 
     def adopt_strays(self, solved: Points, truth: Array) -> None:
         """Start a few chains from each of the `strays`."""
