@@ -41,6 +41,7 @@ LEAPS = [
     (0, 0, 0, -4, 0),
     (2, 0, -10, 0, 0),
 ]
+DECISIVE = 1.0  # fall in the loss that a leap in length needs; among few points chance gives half
 
 
 class Cloud(NamedTuple):
@@ -195,9 +196,10 @@ def tuned(kernel: Kernel, cloud: Cloud, examples: Examples, rng: Rng) -> Kernel:
     arguments = first, cloud, few._replace(values=values / np.abs(values).max())
     steps = (np.append(first.settings + leap, np.zeros(size**2)) for leap in LEAPS)
     lower, upper = np.transpose([*BOUNDS, *[(-np.inf, np.inf)] * size**2])
+    steps = (step.clip(lower, upper) for step in steps)
     found = minimize(
         _loss,
-        min((step.clip(lower, upper) for step in steps), key=lambda s: _loss(s, *arguments)[0]),
+        min(steps, key=lambda step: _loss(step, *arguments)[0] + DECISIVE * bool(step[0])),
         arguments,
         "L-BFGS-B",
         jac=True,
