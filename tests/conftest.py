@@ -63,6 +63,11 @@ LONG = {
     *(f"test_skewed_concentrations_whose_readings_may_be_exact[{seed}]" for seed in range(8)),
     *(f"test_a_population_whose_census_may_be_exact[{seed}]" for seed in range(1, 8)),
     *(f"test_a_needle_inside_a_funnel[{seed}]" for seed in (0, 2, 3)),
+    *(f"test_a_far_mode_with_a_thousandth_of_the_mass[{seed}]" for seed in (1, 2, 3)),
+    *(
+        f"test_a_second_region_that_a_narrow_dip_brings_within_a_constraint[{seed}]"
+        for seed in (1, 2, 3)
+    ),
     "test_a_narrow_feature_is_found[in its own box]",
     "test_a_solver_that_ends_its_process_costs_that_solve[chdir-True]",
     "test_a_solver_that_ends_its_process_costs_that_solve[exit in C-True]",

@@ -42,6 +42,15 @@ def test_the_metric_finds_the_direction_that_bends(rng):
     assert found < round_ / 5
 
 
+def test_a_kernel_that_has_taken_ripples_for_noise_learns_them_from_more_points(rng):
+    x, new = rng.uniform(-2, 2, (2, 150, 1))
+    cloud = cloud_of(new)
+    examples = examples_of(cloud, x, np.sin(14 * x), np.ones(len(x), bool), len(x))
+    kernel = first_kernel(cloud)._replace(settings=np.array([0.0, 0.0, -1.0, -14.0, 4.0]))
+    fit = trained(tuned(kernel, cloud, examples, rng), cloud, examples)
+    assert np.std(fit.regression(new) - np.sin(14 * new)) < 0.1
+
+
 def test_a_solve_that_blows_up_far_away_does_not_spoil_the_cloud(rng):
     x, new = np.vstack([rng.standard_normal((60, 2)), [[9.0, 9.0]]]), rng.standard_normal((150, 2))
     wild = np.vstack([ridge(x[:-1]), [[1e24, -1e24]]])

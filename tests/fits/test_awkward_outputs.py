@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import numpyro_mismc as mismc
+from numpyro_mismc.planning import freezing, on_emulator
 from tests.fits.decay import solves_of
 from tests.fits.one_input import GRID, aliased, dry_well, problem
 from tests.support import assert_matches, fit, fit_quietly, quadrature
@@ -79,6 +80,42 @@ def test_a_solver_that_gives_only_its_chi_square():
 def test_light_modes_behind_a_black_box():
     model, truth = aliased()
     assert_matches(fit(model), truth, unlike={"x": -0.7})  # the heaviest mode alone
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_far_mode_with_a_thousandth_of_the_mass(seed, monkeypatch):
+    """The pilot's chains may leave so light a mode by chance. Here they are made to."""
+
+    def one_sided(learner, *rest):
+        chains = learner.chains
+        chains.trail[-1] = chains.trail[-1]._replace(z=np.abs(chains.trail[-1].z))
+        chains.cloud = chains.cloud[chains.cloud[:, 0] > 0]
+        return freezing.frozen(learner, *rest)
+
+    monkeypatch.setattr(on_emulator, "frozen", one_sided)
+
+    def solver(x):
+        return np.array([x**2, 0.076 * x])
+
+    model, truth = problem(solver, [2.25, 0.114], 0.06)
+    nearer = problem(lambda x: solver(np.where(x > 0, x, np.nan)), [2.25, 0.114], 0.06)[1]
+    assert_matches(fit(model, rng_key=seed, tol=0.005), truth, unlike={"x": nearer["x"]})
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_second_region_that_a_narrow_dip_brings_within_a_constraint(seed):
+    def solver(x):
+        return np.array([np.sinh(x), 0.2 - x - 1.5 / np.cosh((x + 0.4) / 0.05)])
+
+    def model():
+        reading, stress = mismc.black_box(solver, 2)(numpyro.sample("x", dist.Normal()))
+        numpyro.sample("y", dist.Normal(reading, 0.6), obs=-0.1)
+        numpyro.factor("holds", jnp.where(stress < 0, 0.0, -jnp.inf))
+
+    reading, stress = solver(GRID)
+    density = stats.norm.pdf(GRID) * stats.norm.pdf(-0.1, reading, 0.6) * (stress < 0)
+    first = quadrature(GRID, density * (GRID > 0), x=GRID)
+    assert_matches(fit(model, rng_key=seed), quadrature(GRID, density, x=GRID), unlike=first)
 
 
 def test_subjects_under_vmap_share_one_emulator():
