@@ -10,6 +10,7 @@ from scipy import stats
 
 import numpyro_mismc as mismc
 from numpyro_mismc.planning import freezing, on_emulator
+from numpyro_mismc.references.emulation.solves import SolveRequest
 from tests.fits.decay import solves_of
 from tests.fits.one_input import GRID, aliased, dry_well, problem
 from tests.support import assert_matches, fit, fit_quietly, quadrature
@@ -84,9 +85,10 @@ def test_light_modes_behind_a_black_box():
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_far_mode_with_a_thousandth_of_the_mass(seed, monkeypatch):
-    """The pilot's chains may leave so light a mode by chance. Here they are made to."""
+    """The chains may leave it by chance, and here are made to. One solve in it is enough."""
 
     def one_sided(learner, *rest):
+        learner.solves.learn([SolveRequest(learner.base, np.array([[-1.48]]))])
         chains = learner.chains
         chains.trail[-1] = chains.trail[-1]._replace(z=np.abs(chains.trail[-1].z))
         chains.cloud = chains.cloud[chains.cloud[:, 0] > 0]
@@ -98,8 +100,10 @@ def test_a_far_mode_with_a_thousandth_of_the_mass(seed, monkeypatch):
         return np.array([x**2, 0.076 * x])
 
     model, truth = problem(solver, [2.25, 0.114], 0.06)
-    nearer = problem(lambda x: solver(np.where(x > 0, x, np.nan)), [2.25, 0.114], 0.06)[1]
-    assert_matches(fit(model, rng_key=seed, tol=0.005), truth, unlike={"x": nearer["x"]})
+    density = stats.norm.pdf(GRID) * stats.norm.pdf([2.25, 0.114], solver(GRID).T, 0.06).prod(1)
+    truth[nearer := "P(x > 0)"] = density[GRID > 0].sum() / density.sum()
+    result = fit(model, rng_key=seed, exceedance={"x": 0})
+    assert_matches(result, truth, unlike={nearer: 1.0})
 
 
 @pytest.mark.parametrize("seed", range(4))
