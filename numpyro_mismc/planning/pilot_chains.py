@@ -234,19 +234,26 @@ class PilotChains:
     def light_modes(self, solved: Points, truth: Array) -> Array:
         """Points in any basin that the chains have left, if a solve there is not negligible.
 
-        A thousandth of the mass, twenty sds away, moves a mean by the default `tol`.
+        A thousandth of the mass, twenty sds away, moves a mean by the default `tol`. There are none
+        if the way from those solves leads to where the emulator only extrapolates.
         """
-        least = self.least_height() - self.temperature * NEGLIGIBLE
+        least, rng = self.least_height() - self.temperature * NEGLIGIBLE, self.rng.spawn(1)[0]
 
         def worth_keeping(points: Points, logs: Array) -> Array:
             high = points.values.prior.sum(axis=1) + self.temperature * logs > least
             return points.z[high & self.apart(points, self.cloud)]
 
         if len(z := worth_keeping(solved, truth)):
-            z = descended(self.target, self.trail[-1], z, self.rng.spawn(1)[0])
+            z = descended(self.target, self.trail[-1], z, rng)
         if len(z):
             z = worth_keeping(ends := self.emulated.at(z), ends.log_likelihood)
-        return z[: POPULATION // 4]
+        return z[: POPULATION // 4] if len(z) and self._is_trusted(z, rng) else z[:0]
+
+    def _is_trusted(self, z: Array, rng: Rng) -> bool:
+        points, weights = self.emulated.at(z), self.emulated.weights(self.emulated.top)
+        simulated = self.emulated.simulated(points, weights, rng, read=True)
+        squares = np.mean([finite(own.logs - points.values.logs) ** 2 for own in simulated], axis=0)
+        return bool((squares < TRUSTED**2).all())
 
     def _join(self, z: Array) -> None:
         """The next stage drops those that lag, and brings back the usual number."""

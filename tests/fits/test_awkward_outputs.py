@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import numpyro_mismc as mismc
-from numpyro_mismc.planning import freezing, on_emulator
+from numpyro_mismc.planning import freezing, on_emulator, pilot_chains
 from numpyro_mismc.references.emulation.solves import SolveRequest
 from tests.fits.decay import solves_of
 from tests.fits.one_input import GRID, aliased, dry_well, problem
@@ -104,6 +104,23 @@ def test_a_far_mode_with_a_thousandth_of_the_mass(seed, monkeypatch):
     truth[nearer := "P(x > 0)"] = density[GRID > 0].sum() / density.sum()
     result = fit(model, rng_key=seed, exceedance={"x": 0})
     assert_matches(result, truth, unlike={nearer: 1.0})
+
+
+def test_a_peak_that_the_emulator_only_extrapolates_is_no_light_mode(monkeypatch):
+    def to_nowhere(target, stage, z, rng):
+        return np.full((8, 1), 300.0)
+
+    monkeypatch.setattr(pilot_chains, "NEGLIGIBLE", np.inf)  # so that no height rules it out
+    monkeypatch.setattr(pilot_chains, "descended", to_nowhere)
+    found, light_modes = [], pilot_chains.PilotChains.light_modes
+
+    def noted(*arguments):
+        found.append(light_modes(*arguments))
+        return found[-1]
+
+    monkeypatch.setattr(pilot_chains.PilotChains, "light_modes", noted)
+    fit(problem(lambda x: np.array([np.sin(x) + x]), 0.5, 0.05)[0])
+    assert [len(points) for points in found] == [0]
 
 
 @pytest.mark.parametrize("seed", range(4))
