@@ -71,7 +71,7 @@ def catchment(rain, evaporation):
 
     def slopes(state, rain, evaporation):
         wetness, stores = state[0], state[1:3]
-        runoff = rain * jnp.abs(wetness) ** power
+        runoff = rain * jnp.minimum(jnp.abs(wetness), 2.0) ** power  # so that no step overflows
         filling = runoff * jnp.array([share, 1 - share]) - rates * stores
         wetting = (rain - runoff - evaporation * wetness) / capacity
         return jnp.hstack([wetting, filling, rates @ stores])

@@ -55,7 +55,7 @@ def test_sigkill(moment, unbroken, tmp_path):
     ("fault", "raised"),
     [
         (OSError(errno.ENOSPC, "No space left"), mismc.MISMCError),
-        (KeyboardInterrupt(), KeyboardInterrupt),
+        (KeyboardInterrupt(), mismc.MISMCWarning),  # that comes with the answer of the probes
     ],
 )
 def test_a_full_disk_and_ctrl_c_keep_finished_work(
