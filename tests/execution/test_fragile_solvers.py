@@ -136,6 +136,7 @@ def test_a_solve_on_a_pool_is_kept_though_the_fit_has_stopped(tmp_path):
         with open(tmp_path / "log", "a") as log:
             print(x, file=log)
         if len((tmp_path / "log").read_text().split()) == 20:
+            time.sleep(0.3)  # or Ctrl-C may fall inside the pool's `submit`, which loses the task
             os.kill(driver, 2)
             time.sleep(2)
         return x
