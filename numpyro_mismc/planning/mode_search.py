@@ -3,12 +3,14 @@
 The search has an emulator of its own, fitted to all the solves. Chains climb on that, and none is
 dropped, so each ends in whatever basin it began in. They begin from the prior, and in a second part
 from the known posterior with one latent redrawn. A point on their way is in doubt if the emulator's
-error there could make it as good as the known posterior.
-So is any that only a hard constraint rules out, since the smallest feature can lift that.
+error there could make it as good as the known posterior. An end lies on the floor of a basin, and
+is in doubt unless that mode must be negligible. So is any point that only a hard constraint rules
+out, since the smallest feature can lift that.
 """
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +21,7 @@ from ..references.emulation.emulated import Emulated, Points
 from ..references.emulation.solves import SolveRequest
 from ..references.emulation.trainer import BATCH_STEP, Trainer, batch_size
 from ..references.population import StandIn
-from ..smc.annealing import Annealer, hotter
+from ..smc.annealing import NEGLIGIBLE, Annealer, hotter
 from .pilot_chains import (
     LAST_STAGES,
     PilotChains,
@@ -41,6 +43,13 @@ OVER_THE_PRIOR = 4 * BATCH_STEP  # solves: the first batch, and as many again wh
 Fitter = Callable[[Array, Emulated | None], Emulated]  # around some inputs, from its last fit
 
 
+class Climb(NamedTuple):
+    """Where the search's chains have been."""
+
+    way: Array
+    ends: Array
+
+
 def judged(trainer: Trainer, emulated: Emulated, newest: int = 0) -> tuple[Points, Array]:
     """The base level's solved points, and their log L if the other layers are as emulated."""
     z, (outputs,) = trainer.solves.examples((trainer.base,))
@@ -59,35 +68,35 @@ def _redrawn(chains: PilotChains, prior: Array) -> Array:
     return np.where(changed, rng.choice(prior, len(z)), z)
 
 
-def _from_the_prior(chains: PilotChains, wide: Emulated) -> Array:
-    """Chains on `wide`: at the start, half way and at the end."""
+def _from_the_prior(chains: PilotChains, wide: Emulated) -> Climb:
+    """Of chains on `wide`. Their way is the start and the middle."""
     target, final = StandIn().target(chains.on(wide.emulators())), chains.temperature
     if (first := first_positions(target, chains.rng)) is None:
-        return chains.cloud
+        return Climb(chains.cloud, chains.cloud)
     trail, annealer = [first], Annealer(chains.annealer.kernel, first, chains.rng)
     while sum(stage.temperature == final for stage in trail) < LAST_STAGES:
         last = trail[-1]
         temperature = final if last.temperature == final else hotter(last, final)
         trail.append(annealer.stage(target, abreast(last), temperature))
-    return np.concatenate([trail[k].z for k in (0, len(trail) // 2, -1)])
+    return Climb(np.vstack([first.z, trail[len(trail) // 2].z]), trail[-1].z)
 
 
-def _from_beside(z: Array, chains: PilotChains, wide: Emulated) -> Array:
-    """These points, and the ends of chains on `wide` that begin there."""
+def _from_beside(z: Array, chains: PilotChains, wide: Emulated) -> Climb:
+    """Of chains on `wide` that begin at these points."""
     target = StandIn().target(chains.on(wide.emulators()))
-    return np.concatenate([z, descended(target, chains.trail[-1], z, chains.rng)])
+    return Climb(z, descended(target, chains.trail[-1], z, chains.rng))
 
 
-def _doubtful(chains: PilotChains, wide: Emulated, z: Array, found: Array, count: int) -> Array:
-    """Up to this many of z that `wide` cannot rule out, away from the chains and those found."""
-    points, temperature = wide.at(z[distinct_rows(z)]), chains.temperature
+def _doubtful(chains: PilotChains, wide: Emulated, climb: Climb, found: Array, count: int) -> Array:
+    """Up to this many points that `wide` cannot rule out, away from the chains and those found."""
+    kept, temperature = distinct_rows(z := np.vstack(climb)), chains.temperature
+    points = wide.at(z[kept])
+    least = chains.least_height() - temperature * NEGLIGIBLE * (kept >= len(climb.way))
     first = np.eye(len(wide.layers))[0]
     simulated = np.array([own.logs for own in wide.simulated(points, first, chains.rng)])
     changes = np.where(np.isfinite(simulated), finite(simulated - points.values.logs), 0.0)
     height = points.values.prior.sum(axis=1) + temperature * points.log_likelihood
-    surprise = np.maximum(chains.least_height() - height, 0.0) / (
-        temperature * changes.std(0) + TINY
-    )
+    surprise = np.maximum(least - height, 0.0) / (temperature * changes.std(0) + TINY)
     apart = chains.apart(points, np.vstack([chains.cloud, found]))
     rows = np.flatnonzero((surprise < OPTIMISM) & apart)
     if not len(rows := rows[np.argsort(-height[rows], kind="stable")[: CANDIDATES * count]]):
@@ -124,7 +133,7 @@ def _batches(
     count = batch_size(max(SOLVES, SHARE * trainer.own((trainer.base,))) / BATCHES)
 
     def in_doubt(
-        inputs: Array, wide: Emulated | None, climbed: Callable[[Emulated], Array], batches: int
+        inputs: Array, wide: Emulated | None, climbed: Callable[[Emulated], Climb], batches: int
     ) -> Iterator[tuple[Emulated, Array]]:
         for _ in range(batches):
             wide = fitted(inputs, wide)

@@ -24,10 +24,12 @@ LONGEST_JUMP = 3.0  # variances; nearer 4, chains only swing from side to side
 FEWEST_MOVED = 8  # chains, under which the trajectories say nothing of their length
 
 
-def _secants(target: CoupledTarget, at: Particles, metric: Gaussian, temperature: float) -> Array:
-    """Differences along the metric's axes, to one side or the other in turn."""
+def secants(
+    target: CoupledTarget, at: Particles, metric: Gaussian, temperature: float, side: int = 1
+) -> Array:
+    """Differences along the metric's axes, to one side or the other in turn, `side` first."""
     count, size = at.z.shape
-    lengths = SECANT * (-1.0) ** np.arange(count)[:, None]
+    lengths = side * SECANT * (-1.0) ** np.arange(count)[:, None]
     axes, slopes = metric.root(np.eye(size)), []
     for rows in np.array_split(np.arange(count), math.ceil(count * size / SECANT_ROWS)):
         ends = at.z[rows, None] + lengths[rows, None] * axes
@@ -46,7 +48,7 @@ def with_gradients(
     if states.gradient is not None:
         return states
     few = states.take(np.arange(len(states.z))[-metric_points(target.size) :])
-    return few._replace(gradient=_secants(target, few, metric, temperature))
+    return few._replace(gradient=secants(target, few, metric, temperature))
 
 
 class Geometry(NamedTuple):

@@ -10,7 +10,6 @@ from scipy import stats
 
 import numpyro_mismc as mismc
 from numpyro_mismc.planning import freezing, on_emulator, pilot_chains
-from numpyro_mismc.references.emulation.solves import SolveRequest
 from tests.fits.decay import solves_of
 from tests.fits.one_input import GRID, aliased, dry_well, problem
 from tests.support import assert_matches, fit, fit_quietly, quadrature
@@ -85,10 +84,9 @@ def test_light_modes_behind_a_black_box():
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_far_mode_with_a_thousandth_of_the_mass(seed, monkeypatch):
-    """The chains may leave it by chance, and here are made to. One solve in it is enough."""
+    """The chains may leave it by chance, and here are made to. The search must solve there."""
 
     def one_sided(learner, *rest):
-        learner.solves.learn([SolveRequest(learner.base, np.array([[-1.48]]))])
         chains = learner.chains
         chains.trail[-1] = chains.trail[-1]._replace(z=np.abs(chains.trail[-1].z))
         chains.cloud = chains.cloud[chains.cloud[:, 0] > 0]

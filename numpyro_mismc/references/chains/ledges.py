@@ -14,16 +14,22 @@ import numpy as np
 from scipy.special import softmax
 
 from ...arrays import Array, Rng
-from ...model.gaussian import DENSE_SIZE, Gaussian, along_axes, principal
+from ...model.gaussian import DENSE_SIZE, Gaussian, along_axes, diagonal, principal
 from ...model.rescaling import Layer, candidate_hypers
+from ...smc.geometry import secants
 from ...smc.metric import fit_metric, metric_points
 from ...smc.straightening import SLOWEST, narrowing
 from ...smc.target import CoupledTarget, Particles
 from .moves import Mode
 
 NARROWING = 0.2  # correlation of a scale with log |gradient|; chance gives a few hundredths
-STRIDE, MOST_SLICES = 2.0, 8  # standard deviations between slices; each starts the next one's fit
+JUDGED = 256  # states whose secants show that, where there is no gradient
+FINE = 1e-3  # of the usual secant, for a slice, which can be as much narrower than the chains
+STRIDE, MOST_SLICES = 2.0, 24  # standard deviations between slices; each starts the next one's fit
 MOST_PASSES = 8  # of a Newton iteration, of which a Gaussian needs one
+# The steps of a scale, in standard deviations, that measure its flow. Deep in a neck the second is
+# thousands of the slice's widths, too far for Newton's method unless the first has shown the way.
+APPROACH = np.array([1 / 16, 1.0])
 BULK = 2  # slices, down to which the chains' own geometry serves
 LOWEST = 7.0  # nats below the first slice, where one holds under a thousandth of the mass
 LEAST_MASS = 0.004  # of the slices beyond the bulk: ten times what a Gaussian has there
@@ -48,15 +54,24 @@ class Slicer(NamedTuple):
     free: Array  # marks the latents that are not scales
     sd: Array  # of every latent, among the chains' states
     rng: Rng
+    differentiable: bool = True
+
+    def _with_slopes(self, z: Array) -> Particles:
+        """With no gradient, central differences stand in."""
+        if self.differentiable:
+            return self.target.evaluate(z, 1.0)
+        points, metric = self.target.evaluate(z), diagonal(z[0], FINE * self.sd)
+        sides = [secants(self.target, points, metric, 1.0, side) for side in (-1, 1)]
+        return points._replace(gradient=np.mean(sides, axis=0))
 
     def through(self, z: Array) -> Slice | None:
         """Through points whose scales are all the same; None if a solve fails there."""
-        free, points, z = self.free, self.target.evaluate(z, 1.0), z.copy()
+        free, points, z = self.free, self._with_slopes(z), z.copy()
         for _ in range(MOST_PASSES):
             if (normal := _newton_fit(points, free)) is None:
                 return None
             z[:, free] = normal.mean + normal.root(self.rng.standard_normal(z[:, free].shape))
-            points = self.target.evaluate(z.copy(), 1.0)
+            points = self._with_slopes(z.copy())
             ratios = points.log_density(1.0) - normal.log_density(z[:, free])
             if ratios.std() < 1:
                 break
@@ -105,11 +120,12 @@ class Slicer(NamedTuple):
         axes[np.ix_(free, free)] = normal.basis
         # The neck's own layer is innermost, so that the others carry its narrow slices along.
         for k in sorted(np.flatnonzero(~free), key=lambda k: k == hyper):
-            if (beside := self.through(z + self.sd[k] * units[k])) is None:
-                return None
-            rate, anchor = np.zeros((2, len(free)))
-            rate[free], anchor[free] = flow_between(normal, beside.normal, self.sd[k])
-            layers.append(Layer(units[k], centre, axes, rate, anchor))
+            layer = Layer(units[k], centre, axes, *np.zeros((2, len(free))))
+            for step in APPROACH * self.sd[k]:
+                if (beside := self.through(layer.flow(z + step * units[k], None, 1.0)[0])) is None:
+                    return None
+                layer.rate[free], layer.anchor[free] = flow_between(normal, beside.normal, step)
+            layers.append(layer)
         places, mean = np.array([own.z[0, hyper] for own in slices]), centre.copy()
         weights = softmax([own.height for own in slices])
         mean[hyper] = weights @ places
@@ -138,21 +154,25 @@ def flow_between(here: Gaussian, there: Gaussian, time: float) -> tuple[Array, A
 
 def with_ledges(target: CoupledTarget, bulk: Mode, states: Particles, rng: Rng) -> tuple[Mode, ...]:
     """The mode, and one more for each end of a scale's range that has a long tail."""
-    if states.gradient is None or target.size > DENSE_SIZE:
-        return (bulk,)
     z, hypers = states.z, candidate_hypers(target.finest.layout)
-    scales = {k for k in hypers if abs(narrowing(z, states.gradient, k)) > NARROWING}
+    points = rng.permutation(np.unique(z, axis=0))[: metric_points(target.size)]
+    if not hypers or target.size > DENSE_SIZE or len(points) < metric_points(target.size):
+        return (bulk,)
+    if (slopes := states.gradient) is None:
+        states = states.take(rng.permutation(len(z))[:JUDGED])
+        slopes = secants(target, states, bulk.metric, 1.0)
+    scales = {k for k in hypers if abs(narrowing(states.z, slopes, k)) > NARROWING}
     scales |= {int(layer.hyper.argmax()) for layer in bulk.rescaling}
     free = ~np.isin(np.arange(target.size), list(scales))
     if not (scales and free.any()):
         return (bulk,)
-    slicer, ledges = Slicer(target, free, z.std(axis=0), rng), list[Mode]()
-    points = rng.permutation(np.unique(z, axis=0))[: metric_points(target.size)]
+    slicer = Slicer(target, free, z.std(axis=0), rng, states.gradient is not None)
+    ledges = list[Mode]()
     if (first := slicer.through(np.where(free, points, np.median(z, axis=0)))) is None:
         return (bulk,)
     for hyper, side in product(sorted(scales), (-1, 1)):
         slices = slicer.descent(first, hyper, side)
         if softmax([own.height for own in slices])[BULK:].sum() > LEAST_MASS:
             ledges += filter(None, [slicer.ledge(bulk, slices[BULK:], hyper)])
-    shared = [own._replace(mass=SHARE / len(ledges)) for own in ledges]
-    return (bulk._replace(mass=1 - SHARE), *shared) if ledges else (bulk,)
+    shared = [own._replace(mass=bulk.mass * SHARE / len(ledges)) for own in ledges]
+    return (bulk._replace(mass=bulk.mass * (1 - SHARE)), *shared) if ledges else (bulk,)

@@ -209,8 +209,13 @@ def warm_up(
         main = equilibrated(_together(modes, masses[:kept], rng), target, rng)
     elif not main.steady and main.moves < LAST_WINDOW:
         main = equilibrated(main.chains, target, rng, 2 * main.moves)
-    if kept == 1 and len(both := with_ledges(target, main.chains.modes[0], main.states, rng)) > 1:
-        main = equilibrated(main.chains._replace(modes=both), target, rng, TRIAL_WINDOW)
+    every = tuple(
+        own
+        for k, mode in enumerate(main.chains.modes)
+        for own in with_ledges(target, mode, main.states.take(main.labels == k), rng)
+    )
+    if len(every) > kept:
+        main = equilibrated(main.chains._replace(modes=every), target, rng, TRIAL_WINDOW)
     unweighed = [mode.chains.z for mode, weighed in trials[kept:] if not weighed]
     crowded = masses[kept:].sum() > LOST_MASS
     return main._replace(
