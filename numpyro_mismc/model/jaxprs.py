@@ -28,6 +28,7 @@ _LAPACK = {"cholesky": 1, "lu": 1, "triangular_solve": 1, "tridiagonal_solve": 1
     ("eig", "eigh", "geqrf", "geqp3", "hessenberg", "householder_product", "qr", "schur", "svd"), 32
 )
 SPLIT_WORK = 2e5
+COPIED_APART = 100 * 2**10  # bytes, from which XLA copies an array on another thread
 # Any other may hide any amount of work, unless it shows the programs that it runs.
 _KNOWN = {"platform_index", "random_wrap", "random_unwrap", "empty", *_LAPACK} | {
     value.name
@@ -181,9 +182,15 @@ def has_rules(equation: Any) -> bool:
     return equation.primitive.name.startswith(("custom_jvp", "custom_vjp"))
 
 
-def splits_batches(closed: Any) -> bool:
-    """Whether jaxlib may share some batch of factorisations among XLA's threads."""
+def waits_for_threads(closed: Any) -> bool:
+    """Whether it may hand work to XLA's other threads: part of a batch of factorisations, or the
+    copy of a callback's argument.
+    """
     for equation in equations(closed):
+        if "callback" in equation.primitive.name:
+            sizes = (own.aval.size * own.aval.dtype.itemsize for own in equation.invars)
+            if max(sizes, default=0) >= COPIED_APART:
+                return True
         if factor := _LAPACK.get(equation.primitive.name):
             shape: list[int] = [1, *equation.invars[-1].aval.shape]
             *batch, rows, columns = shape

@@ -38,9 +38,9 @@ _cache: OrderedDict[Hashable, Future[Any]] = OrderedDict()
 _cache_lock = threading.Lock()
 _x64_users, _x64_before = 0, False
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-# A program that splits a batch of factorisations holds one of XLA's threads while it waits for the
-# others. If all of them do so at once, none is left for the work, and the process hangs.
-_splitting = threading.Semaphore(max(CORES - 1, 1))
+# A program may hold one of XLA's threads while it waits for the others. If all of them do so at
+# once, none is left for the work, and the process hangs.
+_waiting = threading.Semaphore(max(CORES - 1, 1))
 
 
 class Optimisation(enum.IntEnum):
@@ -143,7 +143,7 @@ def _float64_on_every_thread() -> Iterator[None]:
 
 def _leaving_a_thread(executable: Any) -> Callable[..., Any]:
     def call(*args: Any) -> Any:
-        with _splitting:
+        with _waiting:
             return jax.block_until_ready(executable(*args))
 
     return call
@@ -196,8 +196,8 @@ class Job(NamedTuple):
             try:
                 traced = jax.jit(self.function).trace(self.shared, *rows)
                 executable = _with_options(traced.lower(), self.optimisation)
-                size, splits = _working_bytes(executable), jaxprs.splits_batches(traced.jaxpr)
-                slot.set_result((_leaving_a_thread(executable) if splits else executable, size))
+                size, waits = _working_bytes(executable), jaxprs.waits_for_threads(traced.jaxpr)
+                slot.set_result((_leaving_a_thread(executable) if waits else executable, size))
             except BaseException as error:
                 with _cache_lock:
                     _cache.pop(key, None)

@@ -29,6 +29,9 @@ POPULATION = 2 * CHAINS
 # The error of tempered log L that is trusted: enough to move on, and too little to lose a mode.
 # From twice as much the chains wait for solves before they move at all.
 TRUSTED = 2.0
+# A wide posterior can be too rough to learn, where a narrower one is smooth. So while the chains
+# wait, the error that lets them move on grows as this power of the solves, up to twice as much.
+IMPATIENCE = 1 / 2
 LARGEST_ERROR = 2.5  # times that, which one point counts for at most
 LAST_STAGES = 3  # at the final temperature, to reach the floor of each basin
 MOST_STAGES = 12  # between two batches of solves
@@ -116,6 +119,7 @@ class PilotChains:
         self._local, self.rng, self.trail, self._traced = local, rng, trail, local.problem
         self.contradicted, self.cloud = False, trail[-1].z if trail else np.zeros(0)
         self.hides_a_mode = False
+        self._last_trusted = 1  # the count of solves when the emulator was last trusted
         self._annealer: Annealer | None = None
         self.take_up(emulated)
 
@@ -286,7 +290,10 @@ class PilotChains:
             self._stage(self.temperature)
             error = self._error(axes)
         for _ in range(MOST_STAGES):
-            if self.temperature and (error > 1 or self.contradicted):
+            if error < 1 or not self.temperature:
+                self._last_trusted = len(truth)
+            allowed = min((len(truth) / self._last_trusted) ** IMPATIENCE, 2)
+            if self.temperature and (error > allowed or self.contradicted):
                 break
             if self.arrived and not self.annealer.climbing:
                 break

@@ -23,8 +23,8 @@ def test_a_program_that_holds_a_function_is_like_no_other():
 def test_programs_that_could_fill_xlas_threads_are_known():
     """Those take turns, as two at once can deadlock."""
     matrices = np.tile(np.eye(64), (64, 1, 1))
-    assert jaxprs.splits_batches(jax.make_jaxpr(jax.jit(jnp.linalg.cholesky))(matrices))
-    assert not jaxprs.splits_batches(jax.make_jaxpr(jnp.matmul)(matrices, matrices))
+    assert jaxprs.waits_for_threads(jax.make_jaxpr(jax.jit(jnp.linalg.cholesky))(matrices))
+    assert not jaxprs.waits_for_threads(jax.make_jaxpr(jnp.matmul)(matrices, matrices))
 
 
 def test_an_unknown_primitive_is_opaque():
@@ -59,3 +59,11 @@ def test_a_black_box_is_recognised():
     assert [call.box for call in program.calls] == [box]
     assert len(Opened(program).ports) == 1
     assert not program.may_call_back
+
+
+def test_a_callback_waits_for_other_threads_only_if_its_argument_is_large():
+    def traced(size):
+        return jax.make_jaxpr(lambda x: jax.pure_callback(np.sinh, x, x))(np.zeros(size))
+
+    assert jaxprs.waits_for_threads(traced(2**15))
+    assert not jaxprs.waits_for_threads(traced(2**10))

@@ -15,7 +15,7 @@ from scipy.special import softmax
 
 from ...arrays import Array, Rng
 from ...model.gaussian import DENSE_SIZE, Gaussian, along_axes, diagonal, principal
-from ...model.rescaling import Layer, candidate_hypers
+from ...model.rescaling import MOST_LAYERS, Layer, candidate_hypers
 from ...smc.geometry import secants
 from ...smc.metric import fit_metric, metric_points
 from ...smc.straightening import SLOWEST, narrowing
@@ -161,10 +161,13 @@ def with_ledges(target: CoupledTarget, bulk: Mode, states: Particles, rng: Rng) 
     if (slopes := states.gradient) is None:
         states = states.take(rng.permutation(len(z))[:JUDGED])
         slopes = secants(target, states, bulk.metric, 1.0)
-    scales = {k for k in hypers if abs(narrowing(states.z, slopes, k)) > NARROWING}
-    scales |= {int(layer.hyper.argmax()) for layer in bulk.rescaling}
+    strengths = {k: abs(narrowing(states.z, slopes, k)) for k in hypers}
+    strengths |= {int(layer.hyper.argmax()): 1.0 for layer in bulk.rescaling}
+    strongest = sorted(strengths, key=lambda k: -strengths[k])[:MOST_LAYERS]
+    # A scale that is wrongly left free spoils the others' slices, so the weaker ones are held too.
+    scales = {k for k in strongest if strengths[k] > NARROWING / 2}
     free = ~np.isin(np.arange(target.size), list(scales))
-    if not (scales and free.any()):
+    if not (strengths[strongest[0]] > NARROWING and free.any()):
         return (bulk,)
     slicer = Slicer(target, free, z.std(axis=0), rng, states.gradient is not None)
     ledges = list[Mode]()
