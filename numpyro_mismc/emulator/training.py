@@ -5,6 +5,7 @@ errors, so it finds the few directions along which the function bends. And a poi
 cloud counts as noisy, so that the wild values there cannot spoil the fit where it matters.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -31,16 +32,11 @@ ATTENTION = 2  # the power of remoteness by which a point's own error counts les
 # power of remoteness in the last. Then their bounds.
 FIRST_SETTINGS = np.array([0.0, 0.0, -14.0, -14.0, 4.0])
 BOUNDS = ((-2.0, 2.0), (-6.0, 8.0), (-23.0, 0.0), (-23.0, 0.0), (2.0, 8.0))
-# Changes of those that are tried first. A nugget that is far too small has no gradient, and nor has
-# the length of a kernel that takes the function's finer features for noise.
-LEAPS = [
-    (0, 0, 0, 0, 0),
-    (0, 0, 5, 0, 0),
-    (0, 0, -5, 0, 0),
-    (0, 0, 0, 6, 0),
-    (0, 0, 0, -4, 0),
-    (2, 0, -10, 0, 0),
-]
+# Changes of those that are tried first, since a nugget that is far too small has no gradient.
+LEAPS = [(0, 0, 0, 0, 0), (0, 0, 5, 0, 0), (0, 0, -5, 0, 0), (0, 0, 0, 6, 0), (0, 0, 0, -4, 0)]
+# Nor has the length of a kernel that takes the function's finer features for noise. So these are
+# tried too, in radii of the cloud, and this share of its own.
+SHORT_LENGTHS, SHORTER = (1.0, 0.2), 1 / 7
 DECISIVE = 1.0  # fall in the loss that a leap in length needs; among few points chance gives half
 
 
@@ -184,6 +180,15 @@ def _changed(first: Kernel, step: Array) -> Kernel:
     return Kernel(np.exp(step[0]) * first.metric @ change, np.append(0.0, step[1 : len(BOUNDS)]))
 
 
+def _starts(first: Kernel, cloud: Cloud) -> Iterator[tuple[Kernel, float]]:
+    """The kernels that the tuning may start from, each with a handicap on its loss."""
+    for leap in LEAPS:
+        yield first._replace(settings=np.clip(first.settings + leap, *np.transpose(BOUNDS))), 0.0
+    own = len(cloud.centre) ** 0.5 / np.linalg.norm(np.linalg.solve(cloud.whiten, first.metric))
+    for length in (SHORTER * own, *SHORT_LENGTHS):
+        yield Kernel(first.metric * own / length, FIRST_SETTINGS), DECISIVE
+
+
 def tuned(kernel: Kernel, cloud: Cloud, examples: Examples, rng: Rng) -> Kernel:
     """A better kernel for these examples, from a random part of them if they are many."""
     size = len(cloud.centre)
@@ -193,14 +198,17 @@ def tuned(kernel: Kernel, cloud: Cloud, examples: Examples, rng: Rng) -> Kernel:
     values = few.values - np.average(few.values, 0, few.attention)
     if not values.any():
         return first
-    arguments = first, cloud, few._replace(values=values / np.abs(values).max())
-    steps = (np.append(first.settings + leap, np.zeros(size**2)) for leap in LEAPS)
+    few = few._replace(values=values / np.abs(values).max())
+
+    def at(start: Kernel) -> tuple[Array, Kernel, Cloud, Examples]:
+        return np.append(start.settings, np.zeros(size**2)), start, cloud, few
+
+    first, _ = min(_starts(first, cloud), key=lambda own: _loss(*at(own[0]))[0] + own[1])
     lower, upper = np.transpose([*BOUNDS, *[(-np.inf, np.inf)] * size**2])
-    steps = (step.clip(lower, upper) for step in steps)
     found = minimize(
         _loss,
-        min(steps, key=lambda step: _loss(step, *arguments)[0] + DECISIVE * bool(step[0])),
-        arguments,
+        at(first)[0],
+        (first, cloud, few),
         "L-BFGS-B",
         jac=True,
         bounds=Bounds(lower, upper),

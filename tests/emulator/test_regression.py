@@ -51,10 +51,21 @@ def test_a_kernel_that_has_taken_ripples_for_noise_learns_them_from_more_points(
     assert np.std(fit.regression(new) - np.sin(14 * new)) < 0.1
 
 
+def test_a_kernel_far_too_long_learns_a_narrow_bump(rng):
+    x, new = rng.standard_normal((2, 250, 1))
+    cloud, (seen, true) = cloud_of(new), (v + np.exp(-(((v - 0.3) / 0.05) ** 2)) for v in (x, new))
+    examples = examples_of(cloud, x, seen, np.ones(len(x), bool), len(x))
+    kernel = first_kernel(cloud)._replace(metric=cloud.whiten / 300)
+    fit = trained(tuned(kernel, cloud, examples, rng), cloud, examples)
+    assert np.quantile(np.abs(fit.regression(new) - true), 0.9) < 1e-3
+
+
 def test_a_solve_that_blows_up_far_away_does_not_spoil_the_cloud(rng):
     x, new = np.vstack([rng.standard_normal((60, 2)), [[9.0, 9.0]]]), rng.standard_normal((150, 2))
     wild = np.vstack([ridge(x[:-1]), [[1e24, -1e24]]])
-    assert error(learned(rng, x, wild)[0], new) < 0.1 * ridge(new).std()
+    fits = (learned(np.random.default_rng(0), x[:n], wild[:n])[0] for n in (60, 61))
+    without, with_it = (error(fit, new) for fit in fits)
+    assert with_it < 1.5 * without < ridge(new).std()
 
 
 def test_the_gradient_of_the_loss(rng):

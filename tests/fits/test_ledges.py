@@ -1,5 +1,6 @@
 """Scales that the data bound on one side only, so that a ledge holds a few percent of the mass."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -40,17 +41,26 @@ def test_a_random_walk_with_unknown_scales_and_vague_priors(reference, seed, req
     assert result["increments"].attrs["reference"] == reference
 
 
+def exp_with_no_gradient(x):
+    return jax.pure_callback(np.exp, x, jnp.minimum(x, 50), vmap_method="expand_dims")
+
+
 @pytest.mark.parametrize("seed", range(8))
-def test_skewed_concentrations_whose_readings_may_be_exact(seed):
+@pytest.mark.parametrize("kind", ["plain", "two modes", "no gradient"])
+def test_skewed_concentrations_whose_readings_may_be_exact(kind, seed):
     """No field is linear here, so the default is chains. Each reading is a convolution."""
     rng = np.random.default_rng(2)
     y = np.exp(0.7 * rng.normal(size=40)) + 0.3 * rng.normal(size=40)
-    y = y[y > 0]
+    y, exp = y[y > 0], exp_with_no_gradient if kind == "no gradient" else jnp.exp
 
     def model():
         spread, noise = (numpyro.sample(k, dist.LogNormal(-1, 2)) for k in ("spread", "noise"))
         x = numpyro.sample("x", dist.Normal().expand([len(y)]))
-        numpyro.sample("y", dist.Normal(jnp.exp(spread * x), noise), obs=y)
+        numpyro.sample("y", dist.Normal(exp(spread * x), noise), obs=y)
+        if kind == "two modes":  # which leave the other latents and the evidence as they were
+            flow = numpyro.sample("flow", dist.Normal())
+            both = jnp.logaddexp(*dist.Normal(np.array([-1.0, 1.5]), 0.05).log_prob(flow))
+            numpyro.factor("meter", both - np.log(2) - dist.Normal().log_prob(flow))
 
     a, b, errors = np.arange(-2, 1, 0.03), np.arange(-12, 1, 0.1), np.arange(-6, 6, 0.02)
     true = y[:, None] + np.exp(b)[:, None, None] * errors
