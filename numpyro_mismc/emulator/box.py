@@ -12,7 +12,7 @@ import numpy as np
 
 from ..arrays import TINY, Array, Rng
 from .failures import failures_of
-from .regression import Regression
+from .regression import LEAST_SIZE
 from .scales import InputScale, OutputScale, output_scale, with_bounds, with_components
 from .training import (
     Cloud,
@@ -29,7 +29,6 @@ from .training import (
 
 MOST_POINTS = 2048  # of one regression; its factorisation then takes a fraction of a second
 FEWEST_POINTS = 4  # that worked, for leave-one-out errors to mean anything
-LEAST_SIZE = 128  # to which a regression is padded, or twice that, ... as each size needs compiling
 NEAR = 10.0  # remoteness of a point that is 8 sds from a cloud in one dimension, or 4 radii in many
 
 
@@ -58,7 +57,7 @@ class BoxFunction(NamedTuple):
 
     inputs: InputScale
     outputs: OutputScale
-    layers: tuple[Regression, ...]
+    layers: tuple[Any, ...]  # each is called, and padded, as a `Regression` is
     failures: Any  # None, or what has the `log_chance` of `Failures`
 
     def parts(self, inputs: Any, xp: Any = np) -> tuple[Any, Any]:
@@ -68,8 +67,7 @@ class BoxFunction(NamedTuple):
         return xp.stack([layer(scaled, xp) for layer in self.layers], axis=-1), chance
 
     def padded(self) -> "BoxFunction":
-        sizes = (2 ** (max(len(own.points), LEAST_SIZE) - 1).bit_length() for own in self.layers)
-        return self._replace(layers=tuple(map(Regression.padded, self.layers, sizes)))
+        return self._replace(layers=tuple(own.padded() for own in self.layers))
 
 
 class BoxEmulator(NamedTuple):

@@ -2,6 +2,10 @@
 
 A kernel learns next to nothing of a field's curvature from a few thousand solves. The slopes,
 averaged over the posterior, take a few hundred, since they are about as smooth as the prior.
+
+One part of the curvature still moves the posterior, by about a tenth of its sd. Where the outputs
+respond more strongly, fewer inputs fit the data, so there is less mass. A `Gained` line holds that
+part: one factor on all the slopes, whose log is linear in the inputs.
 """
 
 from collections.abc import Mapping, Sequence
@@ -18,9 +22,22 @@ MOST_SOLVES = 4096  # of one regression, whose factorisation then takes some ten
 PENALTIES = 10.0 ** np.arange(-10, 3, 0.5)  # over the largest eigenvalue; the last leaves a mean
 NEAR = 2.0  # sds of the outputs, at which a solve counts half
 SHARPEST = 1e-3  # added to the variance within each kind of solve, which a few failures understate
+LEAST_RESPONSE = 0.5  # about the directions that the data inform; with fewer a gain does not matter
 LOWER_QUARTILE = 0.32  # of the size of a standard normal
 
 Tangent = tuple[Array, Array, Array]  # a solve's inputs, outputs and Jacobian
+
+
+class Gained(NamedTuple):
+    line: Regression
+    log_gain: Regression
+    pivot: Array  # the posterior's mean of the line, which the gain leaves alone
+
+    def __call__(self, inputs: Any, xp: Any = np) -> Any:
+        return self.pivot + xp.exp(self.log_gain(inputs, xp)) * (self.line(inputs, xp) - self.pivot)
+
+    def padded(self) -> "Gained":
+        return self
 
 
 class Linear(NamedTuple):
@@ -117,13 +134,32 @@ def _edge(inputs: Array, worked: Array) -> Edge:
     return Edge(line._replace(mean=mean, slope=steepness * line.slope))
 
 
+def _first_layer(
+    inputs: Array, values: Array, weights: Array, known: Array, responses: Array
+) -> tuple[Linear, Regression]:
+    """The line, with slopes that are shrunk toward those `known`; and the log of its gain."""
+    true, expected = responses.T
+    excess = (true - expected) / max(np.average(expected, 0, weights), LEAST_RESPONSE)
+    fit = ridge(inputs, np.column_stack([values - inputs @ known, excess]), weights)
+    centre, metric, points, none, mean, slope = fit.regression
+    line = centre, metric, points, none[:, :-1], mean[:-1] + centre @ known, slope[:, :-1] + known
+    log_gain = Regression(centre, metric, points, none[:, -1:], np.zeros(1), slope[:, -1:])
+    own = Linear(Regression(*line), fit.residuals[:, :-1], weights, inputs, fit.values[:, :-1])
+    return own, log_gain
+
+
 def learn_wide_box(
     inputs: InputScale,
     solved: Mapping[Any, Solved],
     effects: tuple[Array, Array],
     tangents: Sequence[Tangent],
+    responses: Array,
 ) -> BoxEmulator:
-    """As `box.learn_box`. The first layer's slopes are shrunk toward those of any `tangents`."""
+    """As `box.learn_box`. The first layer's slopes are shrunk toward those of any `tangents`.
+
+    `responses` has a row for each of that layer's solves: how far its outputs followed the inputs
+    that the data inform, and how far a line with no gain did. Both are 0 if that is not known.
+    """
     solved = {name: own._replace(inputs=inputs(own.inputs)) for name, own in solved.items()}
     near = {name: _near(own, effects[0]) for name, own in solved.items()}
     (first, *_), ((base, weights), *_) = solved.values(), near.values()
@@ -132,17 +168,16 @@ def learn_wide_box(
     logs &= (base.outputs[0] > 0).all(axis=0)
     outputs = scale_of_outputs(base.outputs[0], weights, logs, list(solved.values()), *effects)
     outputs = with_components(outputs, np.vstack([own.values(outputs) for own, _ in near.values()]))
-    layers = dict[Any, Any]()
-    for name, (own, weights) in near.items():
-        known = np.zeros((len(inputs.centre), 1))
-        for tangent in () if layers else tangents:
-            known = known + np.nan_to_num(_slope(inputs, outputs, tangent)) / len(tangents)
-        fit = ridge(own.inputs, outputs.encoded(own.values(outputs)) - own.inputs @ known, weights)
-        line = fit.regression
-        line = line._replace(mean=line.mean + line.centre @ known, slope=line.slope + known)
-        layers[name] = fit._replace(regression=line)
+    known = np.zeros((len(inputs.centre), 1))
+    for tangent in tangents:
+        known = known + np.nan_to_num(_slope(inputs, outputs, tangent)) / len(tangents)
+    values, *steps = ((v.inputs, outputs.encoded(v.values(outputs)), w) for v, w in near.values())
+    fit, log_gain = _first_layer(*values, known, responses[base.touching])
+    pivot = np.nanmean(outputs.encoded(outputs.plain(effects[0]) - outputs.centre), axis=0)
+    fits: list[Any] = [fit, *(ridge(*own) for own in steps)]
     tried, failures = np.isfinite(first.inputs).all(axis=1), None
     if not first.worked[tried].all():
         failures = _edge(first.inputs[tried], first.worked[tried])
-    regressions = tuple(own.regression for own in layers.values())
-    return BoxEmulator(BoxFunction(inputs, outputs, regressions, failures), layers)
+    layers = Gained(fit.regression, log_gain, pivot), *(own.regression for own in fits[1:])
+    function = BoxFunction(inputs, outputs, layers, failures)
+    return BoxEmulator(function, dict(zip(solved, fits, strict=True)))

@@ -9,6 +9,8 @@ import numpy as np
 
 from ..arrays import Array
 
+LEAST_SIZE = 128  # to which a regression is padded, or twice that, ... as each size needs compiling
+
 
 def closeness(a: Any, b: Any, xp: Any = np) -> Any:
     """1 / (1 + squared distance), from each row of `a` to each row of `b`."""
@@ -37,7 +39,8 @@ class Regression(NamedTuple):
         curved = correlation(offsets @ self.metric, self.points, xp) @ self.weights
         return self.mean + offsets @ self.slope + curved
 
-    def padded(self, size: int) -> "Regression":
-        """The same function with `size` points, so that it can reuse a compiled program."""
+    def padded(self) -> "Regression":
+        """The same function with more points, so that it can reuse a compiled program."""
+        size = 2 ** (max(len(self.points), LEAST_SIZE) - 1).bit_length()
         rows = ((0, size - len(self.points)), (0, 0))
         return self._replace(points=np.pad(self.points, rows), weights=np.pad(self.weights, rows))

@@ -258,6 +258,8 @@ class Learner:
             self.solves.learn(requests, derived := min(derived, len(requests[0][1])))
             if derived:
                 tangents.touch(requests[0][1][:derived], self.cloud.values.inputs, self.rng)
+            if self.trainer.wide:
+                self.trainer.responses.note(self.emulated, self.cloud, self.chains.temperature)
         self.refit()
 
     def improve_forecasts(self, sizes: Array, count: int) -> None:

@@ -116,7 +116,7 @@ def test_a_padded_regression_is_the_same_in_jax(rng):
     x = rng.standard_normal((20, 2))
     regression = learned(rng, x, ridge(x), rounds=0)[0].regression
     with jax.enable_x64(True):
-        found = regression.padded(64)(jnp.asarray(x[0] / 2), jnp)
+        found = regression.padded()(jnp.asarray(x[0] / 2), jnp)
     np.testing.assert_allclose(found, regression(x[:1] / 2)[0], atol=1e-8)
 
 

@@ -15,9 +15,9 @@ ABOVE = f"P(noise > {DEEP})"
 
 
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("reference", ["linear", "chains"])
+@pytest.mark.parametrize("reference", ["linear", "chains", "chains with no gradient"])
 def test_a_random_walk_with_unknown_scales_and_vague_priors(reference, seed, request):
-    if reference == "chains":
+    if reference != "linear":
         request.getfixturevalue("no_mixture")
     rng, seen = np.random.default_rng(11), np.r_[:12, 24:36]
     y = (np.cumsum(0.3 * rng.normal(size=36)) + 0.2 * rng.normal(size=36))[seen]
@@ -25,6 +25,8 @@ def test_a_random_walk_with_unknown_scales_and_vague_priors(reference, seed, req
     def model():
         step, noise = (numpyro.sample(name, dist.LogNormal(0, 2.5)) for name in ("step", "noise"))
         path = numpyro.sample("path", dist.GaussianRandomWalk(step, 36))
+        if "no gradient" in reference:
+            path = jax.pure_callback(np.array, path, path, vmap_method="expand_dims")
         numpyro.sample("y", dist.Normal(path[seen], noise), obs=y)
 
     values, axes = np.linalg.eigh(np.minimum.outer(seen, seen) + 1.0)
@@ -38,29 +40,20 @@ def test_a_random_walk_with_unknown_scales_and_vague_priors(reference, seed, req
     result = fit(model, rng_key=seed, exceedance={"noise": DEEP})
     assert_matches(result, truth, unlike={"noise": np.sum(bulk * np.exp(b))})
     assert_matches(result, truth, unlike={ABOVE: 1.0})
-    assert result["increments"].attrs["reference"] == reference
-
-
-def exp_with_no_gradient(x):
-    return jax.pure_callback(np.exp, x, jnp.minimum(x, 50), vmap_method="expand_dims")
+    assert result["increments"].attrs["reference"] == reference.split()[0]
 
 
 @pytest.mark.parametrize("seed", range(8))
-@pytest.mark.parametrize("kind", ["plain", "two modes", "no gradient"])
-def test_skewed_concentrations_whose_readings_may_be_exact(kind, seed):
+def test_skewed_concentrations_whose_readings_may_be_exact(seed):
     """No field is linear here, so the default is chains. Each reading is a convolution."""
     rng = np.random.default_rng(2)
     y = np.exp(0.7 * rng.normal(size=40)) + 0.3 * rng.normal(size=40)
-    y, exp = y[y > 0], exp_with_no_gradient if kind == "no gradient" else jnp.exp
+    y = y[y > 0]
 
     def model():
         spread, noise = (numpyro.sample(k, dist.LogNormal(-1, 2)) for k in ("spread", "noise"))
         x = numpyro.sample("x", dist.Normal().expand([len(y)]))
-        numpyro.sample("y", dist.Normal(exp(spread * x), noise), obs=y)
-        if kind == "two modes":  # which leave the other latents and the evidence as they were
-            flow = numpyro.sample("flow", dist.Normal())
-            both = jnp.logaddexp(*dist.Normal(np.array([-1.0, 1.5]), 0.05).log_prob(flow))
-            numpyro.factor("meter", both - np.log(2) - dist.Normal().log_prob(flow))
+        numpyro.sample("y", dist.Normal(jnp.exp(spread * x), noise), obs=y)
 
     a, b, errors = np.arange(-2, 1, 0.03), np.arange(-12, 1, 0.1), np.arange(-6, 6, 0.02)
     true = y[:, None] + np.exp(b)[:, None, None] * errors
@@ -102,13 +95,18 @@ def growth():
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_a_population_whose_census_may_be_exact(growth, seed):
+@pytest.mark.parametrize("kind", ["plain", "two modes"])
+def test_a_population_whose_census_may_be_exact(growth, kind, seed):
     y, b, logs = growth
 
     def model():
         step, noise = (numpyro.sample(name, dist.LogNormal(-1, 2)) for name in ("step", "noise"))
         path = numpyro.sample("path", dist.GaussianRandomWalk(step, len(y)))
         numpyro.sample("y", dist.Normal(jnp.exp(path), noise), obs=y)
+        if kind == "two modes":  # which leave the other latents and the evidence as they were
+            flow = numpyro.sample("flow", dist.Normal())
+            both = jnp.logaddexp(*dist.Normal(np.array([-1.0, 1.5]), 0.05).log_prob(flow))
+            numpyro.factor("meter", both - np.log(2) - dist.Normal().log_prob(flow))
 
     weights = special.softmax(logs).sum(axis=0)
     truth = {"noise": weights @ np.exp(b), ABOVE: weights[b > np.log(DEEP)].sum()}

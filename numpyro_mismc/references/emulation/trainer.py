@@ -15,6 +15,7 @@ from ...model.extrapolation import Extrapolation
 from ...model.given import CHUNK, Given, inputs_of, outputs_read, sensitivity
 from .emulated import Emulated, Layer
 from .recalled import Recalled
+from .responses import Responses
 from .solves import Solves
 from .tangents import Tangents
 
@@ -37,6 +38,7 @@ class Trainer:
     def __init__(self, solves: Solves, base: Level, rng: Rng) -> None:
         self.solves, self.base, self.rng, self.problem = solves, base, rng, solves.problem
         self._ports = self.problem.at(base).opened.ports
+        self.responses = Responses(solves)
         self.prior = self.problem.prior_draws(base, 2 * MOST_INPUTS, rng)
         # The outputs that the likelihood reads, of which alone a wild value marks a failure.
         self._read = np.zeros(self._ports[-1].outputs.stop, bool)
@@ -122,8 +124,10 @@ class Trainer:
             around = self.rng.permutation(port.inputs_in(cloud))[: MOST_CLOUDS * len(cloud)]
             arguments = self._scales[call], around, own, effects
             if self._scales[call].wide:
-                tangents = self.tangents.latest[call]
-                boxes.append(learn_wide_box(self._scales[call], own, effects, tangents))
+                points = self.solves.examples(layers[0], forecasts=not port.read)[0]
+                responses = self.responses.of(call, port.rows, points, len(own[layers[0]].inputs))
+                derived = self.tangents.latest[call], responses
+                boxes.append(learn_wide_box(self._scales[call], own, effects, *derived))
             else:
                 boxes.append(learn_box(*arguments, old and old.boxes[call], self.rng))
         rule = old.rule if old else Extrapolation(self.base, (0.0,) * len(self.base), ())
