@@ -57,9 +57,10 @@ LONG = {
     "test_the_derivative_of_a_complex_output_follows_jax[jacobian]",
     *(
         f"test_a_random_walk_with_unknown_scales_and_vague_priors[{reference}-{seed}]"
-        for reference in ("linear", "chains", "chains with no gradient")
-        for seed in range("no gradient" not in reference, 4)
+        for reference in ("linear", "chains")
+        for seed in (1, 2, 3)
     ),
+    *(f"test_a_ledge_with_no_gradient[{seed}]" for seed in range(1, 8)),
     *(f"test_skewed_concentrations_whose_readings_may_be_exact[{seed}]" for seed in range(8)),
     *(
         f"test_a_population_whose_census_may_be_exact[{kind}-{seed}]"

@@ -22,7 +22,6 @@ MOST_SOLVES = 4096  # of one regression, whose factorisation then takes some ten
 PENALTIES = 10.0 ** np.arange(-10, 3, 0.5)  # over the largest eigenvalue; the last leaves a mean
 NEAR = 2.0  # sds of the outputs, at which a solve counts half
 SHARPEST = 1e-3  # added to the variance within each kind of solve, which a few failures understate
-LEAST_RESPONSE = 0.5  # about the directions that the data inform; with fewer a gain does not matter
 LOWER_QUARTILE = 0.32  # of the size of a standard normal
 
 Tangent = tuple[Array, Array, Array]  # a solve's inputs, outputs and Jacobian
@@ -138,8 +137,7 @@ def _first_layer(
     inputs: Array, values: Array, weights: Array, known: Array, responses: Array
 ) -> tuple[Linear, Regression]:
     """The line, with slopes that are shrunk toward those `known`; and the log of its gain."""
-    true, expected = responses.T
-    excess = (true - expected) / max(np.average(expected, 0, weights), LEAST_RESPONSE)
+    excess = responses[:, 0] / max(np.average(responses[:, 1], 0, weights), TINY)
     fit = ridge(inputs, np.column_stack([values - inputs @ known, excess]), weights)
     centre, metric, points, none, mean, slope = fit.regression
     line = centre, metric, points, none[:, :-1], mean[:-1] + centre @ known, slope[:, :-1] + known
@@ -157,8 +155,8 @@ def learn_wide_box(
 ) -> BoxEmulator:
     """As `box.learn_box`. The first layer's slopes are shrunk toward those of any `tangents`.
 
-    `responses` has a row for each of that layer's solves: how far its outputs followed the inputs
-    that the data inform, and how far a line with no gain did. Both are 0 if that is not known.
+    `responses` has a row for each of that layer's solves: a noisy value of its log gain times some
+    weight, and that weight. Both are 0 if nothing is known.
     """
     solved = {name: own._replace(inputs=inputs(own.inputs)) for name, own in solved.items()}
     near = {name: _near(own, effects[0]) for name, own in solved.items()}

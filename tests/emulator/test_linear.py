@@ -35,9 +35,21 @@ def test_one_jacobian_gives_the_slopes_of_logged_inputs(rng):
     scale, few = input_scale(x), x[:30]
     solved = {(): Solved(few, solve(few)[None], np.zeros(30))}
     tangent = x[0], solve(x[0]), (slope / x[0])[None]
-    box = learn_wide_box(scale, solved, (solve(few), np.ones((30, 1))), [tangent]).function
+    effects = solve(few), np.ones((30, 1))
+    box = learn_wide_box(scale, solved, effects, [tangent], np.zeros((30, 2))).function
     assert scale.wide
     np.testing.assert_allclose(box.outputs.outputs(box.parts(new)[0][..., 0]), solve(new), 1e-6)
+
+
+def test_the_gain_is_the_regression_of_the_responses(rng):
+    x, new = walks(rng, 600), walks(rng, 50)
+    outputs, expected = x[:, [100]], 4 * rng.chisquare(3, 600)
+    responses = np.column_stack([expected * 0.05 * x[:, 300], expected])
+    solved, effects = {(): Solved(x, outputs[None], np.zeros(600))}, (outputs, np.ones((600, 1)))
+    box = learn_wide_box(input_scale(x), solved, effects, [], responses).function
+    found = box.outputs.outputs(box.parts(new)[0][..., 0])[:, 0] - outputs.mean()
+    gains = np.log(found / (new[:, 100] - outputs.mean()))
+    assert np.std(gains - 0.05 * new[:, 300]) < 0.25 * np.std(0.05 * new[:, 300])
 
 
 def test_a_stored_solve_that_differs_in_a_fixed_input_is_not_spanned(rng):

@@ -15,9 +15,9 @@ ABOVE = f"P(noise > {DEEP})"
 
 
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("reference", ["linear", "chains", "chains with no gradient"])
+@pytest.mark.parametrize("reference", ["linear", "chains"])
 def test_a_random_walk_with_unknown_scales_and_vague_priors(reference, seed, request):
-    if reference != "linear":
+    if reference == "chains":
         request.getfixturevalue("no_mixture")
     rng, seen = np.random.default_rng(11), np.r_[:12, 24:36]
     y = (np.cumsum(0.3 * rng.normal(size=36)) + 0.2 * rng.normal(size=36))[seen]
@@ -25,8 +25,6 @@ def test_a_random_walk_with_unknown_scales_and_vague_priors(reference, seed, req
     def model():
         step, noise = (numpyro.sample(name, dist.LogNormal(0, 2.5)) for name in ("step", "noise"))
         path = numpyro.sample("path", dist.GaussianRandomWalk(step, 36))
-        if "no gradient" in reference:
-            path = jax.pure_callback(np.array, path, path, vmap_method="expand_dims")
         numpyro.sample("y", dist.Normal(path[seen], noise), obs=y)
 
     values, axes = np.linalg.eigh(np.minimum.outer(seen, seen) + 1.0)
@@ -40,7 +38,29 @@ def test_a_random_walk_with_unknown_scales_and_vague_priors(reference, seed, req
     result = fit(model, rng_key=seed, exceedance={"noise": DEEP})
     assert_matches(result, truth, unlike={"noise": np.sum(bulk * np.exp(b))})
     assert_matches(result, truth, unlike={ABOVE: 1.0})
-    assert result["increments"].attrs["reference"] == reference.split()[0]
+    assert result["increments"].attrs["reference"] == reference
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_ledge_with_no_gradient(seed, no_mixture):
+    """Readings of a smooth curve, which its prior alone may explain."""
+    rng, places = np.random.default_rng(4), np.arange(14)
+    prior = np.exp(-np.abs(places[:, None] - places) / 8)
+    y = (root := np.linalg.cholesky(prior)) @ rng.normal(size=14) + 0.3 * rng.normal(size=14)
+
+    def model():
+        noise = numpyro.sample("noise", dist.LogNormal(0, 2.5))
+        curve = root @ numpyro.sample("x", dist.Normal().expand([14]))
+        read = jax.pure_callback(np.array, curve, curve, vmap_method="expand_dims")
+        numpyro.sample("y", dist.Normal(read, noise), obs=y)
+
+    (values, axes), b = np.linalg.eigh(prior), np.arange(-14, 3, 0.05)
+    logs = stats.norm.logpdf(axes.T @ y, 0, np.sqrt(values + np.exp(2 * b)[:, None])).sum(axis=1)
+    weights = special.softmax(logs + stats.norm.logpdf(b, 0, 2.5))
+    result = fit(model, rng_key=seed)
+    bulk = np.average(np.exp(b), 0, weights * (b > -3))
+    assert_matches(result, {"noise": weights @ np.exp(b)}, unlike={"noise": bulk})
+    assert result["increments"].attrs["reference"] == "chains"
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -6,6 +6,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from scipy import special, stats
 
 import numpyro_mismc as mismc
 from numpyro_mismc.references.emulation.solves import Solves
@@ -65,6 +66,26 @@ def test_a_small_budget_gives_the_continuum_with_a_measured_bias():
     assert np.isfinite(result["evidence"]["log_evidence"]).all()
     assert "uncorrected" in failed_checks(result)
     assert result["posterior"].sizes["draw"] == 50
+
+
+def test_a_gain_that_follows_the_field_moves_the_posterior():
+    """Where the gain is low, more fields fit the data. No line can show that."""
+    shape = np.cos(12 * PLACES) / np.linalg.norm(np.cos(12 * PLACES) @ ROOT)
+    shape -= np.linalg.lstsq((BLUR @ ROOT).T, shape @ ROOT)[0] @ BLUR  # which no reading sees
+    shape /= np.linalg.norm(shape @ ROOT)
+    solver = mismc.black_box(lambda x: READINGS + np.exp(0.1 * shape @ x) * (BLUR @ x), 6)
+
+    def with_wave():
+        field = ROOT @ numpyro.sample("z", dist.Normal().expand([CELLS]))
+        numpyro.deterministic("wave", shape @ field)
+        numpyro.sample("y", dist.Normal(solver(field), NOISE), obs=READINGS)
+
+    waves, signal = np.linspace(-7, 7, 281), BLUR @ ROOT @ (BLUR @ ROOT).T
+    spreads = np.exp(0.2 * waves)[:, None] * np.linalg.eigvalsh(signal) + NOISE**2
+    weights = special.softmax(stats.norm.logpdf(waves) - np.log(spreads).sum(axis=1) / 2)
+    result = fit_quietly(with_wave, max_solves=400, draws=0)
+    print(mismc.summary(result, ["wave"]), weights @ waves)
+    assert_matches(result, {"wave": weights @ waves}, unlike={"wave": 0.0})
 
 
 def test_the_jacobian_of_a_linear_solver_lets_weights_correct_it():

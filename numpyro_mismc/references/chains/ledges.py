@@ -23,7 +23,9 @@ from ...smc.target import CoupledTarget, Particles
 from .moves import Mode
 
 NARROWING = 0.2  # correlation of a scale with log |gradient|; chance gives a few hundredths
-JUDGED = 256  # states whose secants show that, where there is no gradient
+# With no gradient, the secants at this many states show that. Such chains cover less of a scale's
+# range, so beside one clear scale half as much will do: one that is left free spoils the slices.
+JUDGED = 256
 FINE = 1e-3  # of the usual secant, for a slice, which can be as much narrower than the chains
 STRIDE, MOST_SLICES = 2.0, 24  # standard deviations between slices; each starts the next one's fit
 MOST_PASSES = 8  # of a Newton iteration, of which a Gaussian needs one
@@ -152,28 +154,38 @@ def flow_between(here: Gaussian, there: Gaussian, time: float) -> tuple[Array, A
     return rate, -((there.mean - here.mean) @ here.basis) / np.expm1(rate * time)
 
 
-def with_ledges(target: CoupledTarget, bulk: Mode, states: Particles, rng: Rng) -> tuple[Mode, ...]:
-    """The mode, and one more for each end of a scale's range that has a long tail."""
-    z, hypers = states.z, candidate_hypers(target.finest.layout)
-    points = rng.permutation(np.unique(z, axis=0))[: metric_points(target.size)]
-    if not hypers or target.size > DENSE_SIZE or len(points) < metric_points(target.size):
-        return (bulk,)
-    if (slopes := states.gradient) is None:
-        states = states.take(rng.permutation(len(z))[:JUDGED])
-        slopes = secants(target, states, bulk.metric, 1.0)
+def _scales(target: CoupledTarget, bulk: Mode, states: Particles, rng: Rng) -> list[int]:
+    """The latents that stretch the others."""
+    least, slopes = NARROWING, states.gradient
+    if slopes is None:
+        states = states.take(rng.permutation(len(states.z))[:JUDGED])
+        least, slopes = NARROWING / 2, secants(target, states, bulk.metric, 1.0)
+    hypers = candidate_hypers(target.finest.layout)
     strengths = {k: abs(narrowing(states.z, slopes, k)) for k in hypers}
     strengths |= {int(layer.hyper.argmax()): 1.0 for layer in bulk.rescaling}
+    if not max(strengths.values()) > NARROWING:
+        return []
     strongest = sorted(strengths, key=lambda k: -strengths[k])[:MOST_LAYERS]
-    # A scale that is wrongly left free spoils the others' slices, so the weaker ones are held too.
-    scales = {k for k in strongest if strengths[k] > NARROWING / 2}
-    free = ~np.isin(np.arange(target.size), list(scales))
-    if not (strengths[strongest[0]] > NARROWING and free.any()):
+    return sorted(k for k in strongest if strengths[k] > least)
+
+
+def with_ledges(target: CoupledTarget, bulk: Mode, states: Particles, rng: Rng) -> tuple[Mode, ...]:
+    """The mode, and one more for each end of a scale's range that has a long tail."""
+    z, count = states.z, metric_points(target.size)
+    points = rng.permutation(np.unique(z, axis=0))[:count]
+    if (
+        target.size > DENSE_SIZE
+        or len(points) < count
+        or not candidate_hypers(target.finest.layout)
+    ):
         return (bulk,)
+    if not 0 < len(scales := _scales(target, bulk, states, rng)) < target.size:
+        return (bulk,)
+    free, ledges = ~np.isin(np.arange(target.size), scales), list[Mode]()
     slicer = Slicer(target, free, z.std(axis=0), rng, states.gradient is not None)
-    ledges = list[Mode]()
     if (first := slicer.through(np.where(free, points, np.median(z, axis=0)))) is None:
         return (bulk,)
-    for hyper, side in product(sorted(scales), (-1, 1)):
+    for hyper, side in product(scales, (-1, 1)):
         slices = slicer.descent(first, hyper, side)
         if softmax([own.height for own in slices])[BULK:].sum() > LEAST_MASS:
             ledges += filter(None, [slicer.ledge(bulk, slices[BULK:], hyper)])

@@ -9,43 +9,55 @@ It holds only for points that were drawn from that very emulator, so each batch 
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import TINY, Array
 from ...emulator.linear import MOST_SOLVES, Gained
 from ...model.given import sensitivity
 from .emulated import Emulated, Points
 from .errors import or_zero
 from .solves import Solves
+from .tangents import FEWEST_PLAIN
+
+LEAST_VARIANCE = 1e-4  # of a response; a solver that is so nearly linear needs no gain
 
 
 class Responses:
     def __init__(self, solves: Solves) -> None:
-        self._solves, self._noted, self._count = solves, dict[tuple[int, bytes], Array](), 0.0
+        self._solves, self._noted = solves, dict[tuple[int, bytes], Array]()
+        self._information = list[float]()  # of each solve about the gain, in order
+        self._directions = 0.0  # that the data inform
 
     @property
-    def count(self) -> float:
-        """Of the solves that teach the gain. One from a tempered posterior counts for less."""
-        return min(max(self._count, 1.0), MOST_SOLVES)
+    def error(self) -> float:
+        """Of the tilt that the gain gives the posterior, in its sds."""
+        return self._directions / np.sqrt(sum(self._information[-MOST_SOLVES:]) + TINY)
 
     def note(self, emulated: Emulated, cloud: Points, temperature: float) -> None:
         """Those points of the chains' cloud that have just been solved."""
         z, (outputs,) = self._solves.examples((emulated.base,))
         solved = {row.tobytes(): own for row, own in zip(z, outputs, strict=True)}
         keys, values = [row.tobytes() for row in cloud.z], cloud.values
+        if len(rows := [k for k, key in enumerate(keys) if key in solved]) < FEWEST_PLAIN:
+            return
         at = emulated.problem, emulated.base, cloud.z
         slopes = or_zero(sensitivity(*at, values.outputs, 0 * values.quantities))
-        pulls = temperature * (slopes.mean(axis=0) - slopes)
+        pulls = temperature * (slopes.mean(axis=0) - slopes)[rows]
         predicted = emulated.outputs_at(cloud, emulated.base)
-        true = np.array([solved.get(key, own) for key, own in zip(keys, predicted, strict=True)])
-        products = or_zero(pulls * (np.array([true, predicted]) - predicted.mean(axis=0)))
-        rows = [k for k, key in enumerate(keys) if key in solved]
-        self._count += temperature * len(rows)
-        inputs = emulated.scaled_inputs(cloud)
+        errors = or_zero(np.array([solved[keys[k]] for k in rows]) - predicted[rows])
+        expected = or_zero(pulls * (predicted - predicted.mean(axis=0))[rows])
+        excess = pulls * (errors - errors.mean(axis=0))
+        # An excess that the whole batch shares is an error of that emulator's slopes, and no gain.
+        excess -= expected * excess.sum() / max(expected.sum(), TINY)
+        self._directions = expected.sum() / len(rows)
+        # Batches count by their precision, and a tempered one for less, as it lies elsewhere.
+        weight = temperature * self._directions / (excess.sum(axis=1).var() + LEAST_VARIANCE)
+        self._information += [weight * self._directions] * len(rows)
+        both, inputs = weight * np.stack([excess, expected], -1), emulated.scaled_inputs(cloud)
         for call, (box, port) in enumerate(emulated.calls):
             if isinstance(first := box.function.layers[0], Gained):
-                found, expected = (port.outputs_in(own).sum(axis=1) for own in products)
-                plain = expected * np.exp(-first.log_gain(inputs[call])[:, 0])
-                table = np.column_stack([found, plain]).reshape(len(keys), port.rows, 2)
-                self._noted |= {(call, keys[k]): table[k] for k in rows}
+                table = both[:, port.outputs].reshape(len(rows), port.rows, -1, 2).sum(axis=2)
+                known = first.log_gain(inputs[call]).reshape(len(keys), port.rows)
+                table[..., 0] += table[..., 1] * (known - known.mean())[rows]
+                self._noted |= {(call, keys[k]): own for k, own in zip(rows, table, strict=True)}
 
     def of(self, call: int, rows: int, z: Array, count: int) -> Array:
         """For the last of `count` solves, which are those at z; zeros for any others."""
