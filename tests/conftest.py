@@ -60,7 +60,7 @@ LONG = {
         for reference in ("linear", "chains")
         for seed in (1, 2, 3)
     ),
-    *(f"test_a_ledge_with_no_gradient[{seed}]" for seed in range(1, 8)),
+    *(f"test_a_ledge_with_no_gradient[{seed}]" for seed in range(8)),
     *(f"test_skewed_concentrations_whose_readings_may_be_exact[{seed}]" for seed in range(8)),
     *(
         f"test_a_population_whose_census_may_be_exact[{kind}-{seed}]"

@@ -84,7 +84,6 @@ def test_a_gain_that_follows_the_field_moves_the_posterior():
     spreads = np.exp(0.2 * waves)[:, None] * np.linalg.eigvalsh(signal) + NOISE**2
     weights = special.softmax(stats.norm.logpdf(waves) - np.log(spreads).sum(axis=1) / 2)
     result = fit_quietly(with_wave, max_solves=400, draws=0)
-    print(mismc.summary(result, ["wave"]), weights @ waves)
     assert_matches(result, {"wave": weights @ waves}, unlike={"wave": 0.0})
 
 

@@ -156,11 +156,12 @@ def flow_between(here: Gaussian, there: Gaussian, time: float) -> tuple[Array, A
 
 def _scales(target: CoupledTarget, bulk: Mode, states: Particles, rng: Rng) -> list[int]:
     """The latents that stretch the others."""
+    if not (hypers := candidate_hypers(target.finest.layout)):
+        return []
     least, slopes = NARROWING, states.gradient
     if slopes is None:
         states = states.take(rng.permutation(len(states.z))[:JUDGED])
         least, slopes = NARROWING / 2, secants(target, states, bulk.metric, 1.0)
-    hypers = candidate_hypers(target.finest.layout)
     strengths = {k: abs(narrowing(states.z, slopes, k)) for k in hypers}
     strengths |= {int(layer.hyper.argmax()): 1.0 for layer in bulk.rescaling}
     if not max(strengths.values()) > NARROWING:
@@ -173,11 +174,7 @@ def with_ledges(target: CoupledTarget, bulk: Mode, states: Particles, rng: Rng) 
     """The mode, and one more for each end of a scale's range that has a long tail."""
     z, count = states.z, metric_points(target.size)
     points = rng.permutation(np.unique(z, axis=0))[:count]
-    if (
-        target.size > DENSE_SIZE
-        or len(points) < count
-        or not candidate_hypers(target.finest.layout)
-    ):
+    if target.size > DENSE_SIZE or len(points) < count:
         return (bulk,)
     if not 0 < len(scales := _scales(target, bulk, states, rng)) < target.size:
         return (bulk,)

@@ -9,7 +9,7 @@ It holds only for points that were drawn from that very emulator, so each batch 
 
 import numpy as np
 
-from ...arrays import TINY, Array
+from ...arrays import Array
 from ...emulator.linear import MOST_SOLVES, Gained
 from ...model.given import sensitivity
 from .emulated import Emulated, Points
@@ -29,7 +29,8 @@ class Responses:
     @property
     def error(self) -> float:
         """Of the tilt that the gain gives the posterior, in its sds."""
-        return self._directions / np.sqrt(sum(self._information[-MOST_SOLVES:]) + TINY)
+        information = sum(self._information[-MOST_SOLVES:])
+        return self._directions / information**0.5 if information else np.inf
 
     def note(self, emulated: Emulated, cloud: Points, temperature: float) -> None:
         """Those points of the chains' cloud that have just been solved."""
@@ -44,9 +45,11 @@ class Responses:
         predicted = emulated.outputs_at(cloud, emulated.base)
         errors = or_zero(np.array([solved[keys[k]] for k in rows]) - predicted[rows])
         expected = or_zero(pulls * (predicted - predicted.mean(axis=0))[rows])
+        if not expected.sum() > 0:  # as under a likelihood that is flat between its walls
+            return
         excess = pulls * (errors - errors.mean(axis=0))
         # An excess that the whole batch shares is an error of that emulator's slopes, and no gain.
-        excess -= expected * excess.sum() / max(expected.sum(), TINY)
+        excess -= expected * excess.sum() / expected.sum()
         self._directions = expected.sum() / len(rows)
         # Batches count by their precision, and a tempered one for less, as it lies elsewhere.
         weight = temperature * self._directions / (excess.sum(axis=1).var() + LEAST_VARIANCE)
