@@ -114,7 +114,8 @@ def test_noise_that_may_vanish_is_followed_into_the_neck_or_warned_of(monkeypatc
     truth = generated.truth()
     short = {"log_evidence": truth["log_evidence"] - 0.1}  # without the narrowest tenth of the mass
     assert_matches(fit(generated.model, tol=0.03), truth, unlike=short)
-    # With rough axes and little time, the chains stop short.
+    # With rough axes, no ledges and little time, the chains stop short.
+    monkeypatch.setattr("numpyro_mismc.references.chains.modes.with_ledges", lambda *own: own[1:2])
     monkeypatch.setattr("numpyro_mismc.smc.straightening._conditional_axes", lambda *_: [])
     hurried = partial(equilibrated, last=12)
     monkeypatch.setattr("numpyro_mismc.references.chains.modes.equilibrated", hurried)
