@@ -18,6 +18,7 @@ from ..solvers.external_program import ExternalProgram
 from .emulated_levels import plausible_failures
 from .fresh_solves import predicted, with_forecasts
 from .learning import Learner
+from .mode_search import light_modes
 from .pilot_chains import PilotChains, joined
 
 ROUGH_SOLVES = 512  # fresh ones, that show whether many can correct a rough emulator
@@ -89,7 +90,7 @@ def frozen(learner: Learner, weighting: Weighting, deadline: float) -> Fit:
     population = Population(StandIn(), [last], states, chains.annealer.kernel)
     population = temper(context, population)
     if corrects and not learner.trainer.wide:  # its warm-up will weigh them
-        light = chains.light_modes(learner.solves.examples((learner.base,))[0])
+        light = light_modes(learner.trainer, chains, learner.affords_search)
         last = joined(StandIn().target(runner), population.trail[-1], light)
         population = population._replace(trail=[last])
     fit = MarkovChains.fit(context, population)

@@ -110,6 +110,9 @@ class Learner:
         enough = self.points_left >= self.reserve + points.total()
         return enough and share_used(self.context.runner, points) <= share
 
+    def affords_search(self, count: int) -> bool:
+        return self.affords({(self.base,): count}, TO_COMPLETE)
+
     def batch(self, layer: Layer) -> int:
         """The solves that a layer learns from next."""
         wanted = max(GROWTH * self.trainer.own(layer), 1 if layer[1:] else self.trainer.size)
@@ -274,7 +277,7 @@ class Learner:
             self.trainer,
             self.chains,
             lambda inputs, old: self._trained(inputs, old)._replace(rule=self.emulated.rule),
-            lambda count: self.affords({(self.base,): count}, TO_COMPLETE),
+            self.affords_search,
         )
 
     def lifted(self, level: Level) -> list[Positions]:

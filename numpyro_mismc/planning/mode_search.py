@@ -23,7 +23,9 @@ from ..references.emulation.trainer import BATCH_STEP, Trainer, batch_size
 from ..references.population import StandIn
 from ..smc.annealing import NEGLIGIBLE, Annealer, hotter
 from .pilot_chains import (
+    COPIES,
     LAST_STAGES,
+    TRUSTED,
     PilotChains,
     abreast,
     descended,
@@ -50,12 +52,18 @@ class Climb(NamedTuple):
     ends: Array
 
 
+def _with_truth(
+    trainer: Trainer, emulated: Emulated, z: Array, outputs: Array
+) -> tuple[Points, Array]:
+    points = emulated.at(z)
+    change = points.values.outputs - emulated.at_level(points, trainer.base)[1].outputs
+    return points, given(trainer.problem, trainer.base, z, outputs + change).logs
+
+
 def judged(trainer: Trainer, emulated: Emulated, newest: int = 0) -> tuple[Points, Array]:
     """The base level's solved points, and their log L if the other layers are as emulated."""
     z, (outputs,) = trainer.solves.examples((trainer.base,))
-    points, outputs = emulated.at(z[-newest:]), outputs[-newest:]
-    change = points.values.outputs - emulated.at_level(points, trainer.base)[1].outputs
-    return points, given(trainer.problem, trainer.base, points.z, outputs + change).logs
+    return _with_truth(trainer, emulated, z[-newest:], outputs[-newest:])
 
 
 def _redrawn(chains: PilotChains, prior: Array) -> Array:
@@ -166,3 +174,17 @@ def search_for_modes(
         trainer.solves.learn([SolveRequest(trainer.base, z)])
         found.append(chains.strays(*judged(trainer, wide, len(z)))[0])
     return np.vstack(found), False
+
+
+def light_modes(trainer: Trainer, chains: PilotChains, affordable: Callable[[int], bool]) -> Array:
+    """Where to start chains in the emulator's other basins, if a few solves bear those out.
+
+    A thousandth of the mass, twenty sds away, moves a mean by the default `tol`.
+    """
+    z = chains.other_basins(trainer.solves.examples((trainer.base,))[0])
+    z = np.unique(z[farthest_first(z, chains.cloud, BATCH_STEP)], axis=0)
+    if not (len(z) and affordable(len(z))):
+        return z[:0]
+    (outputs,) = trainer.solves.solve([SolveRequest(trainer.base, z)])
+    points, truth = _with_truth(trainer, chains.emulated, z, outputs)
+    return np.tile(z[np.abs(truth - points.values.logs) < TRUSTED], (COPIES // 2, 1))

@@ -184,18 +184,14 @@ class PilotChains:
             beyond[axis] = squared((last - np.median(last)) / 2).sum()
         return np.array(shares), beyond
 
-    def _drops(self, points: Points) -> Array:
-        """Replicate x point: how far below the emulated log L a true solve's might be."""
-        weights = self.emulated.weights(self.emulated.top)
-        simulated = self.emulated.simulated(points, weights, self.rng, read=True)
-        return np.array([points.values.logs - own.logs for own in simulated])
-
     def power_for_noise(self) -> float:
         """The power of L that is as wide as L would be, with the emulator's errors as added noise.
 
         Errors of v times the data's variance lower the mean log L by v / 2, and widen L by 1 + v.
         """
-        drops = self._drops(self.emulated.at(self.cloud))
+        points, weights = self.emulated.at(self.cloud), self.emulated.weights(self.emulated.top)
+        simulated = self.emulated.simulated(points, weights, self.rng, read=True)
+        drops = np.array([points.values.logs - own.logs for own in simulated])
         drop = drops[np.isfinite(drops)].sum() / max(np.isfinite(drops).sum(), 1)
         return min(self.temperature, 1 / (1 + 2 * max(drop, 0.0)))
 
@@ -239,12 +235,8 @@ class PilotChains:
         hidden &= not self.emulated.problem.model.stochastic  # whose good solves are all lucky ones
         return solved.z[strays], bool(wrong.any()), bool(hidden.any())
 
-    def light_modes(self, solved: Array) -> Array:
-        """Points in any basin that the chains have left, or that holds a solve, if it has any mass.
-
-        A thousandth of the mass, twenty sds away, moves a mean by the default `tol`. A peak that
-        the emulator only extrapolates does not count.
-        """
+    def other_basins(self, solved: Array) -> Array:
+        """Points in those that the chains have left, or that hold a solve, if they have mass."""
         least = self.least_height() - self.temperature * NEGLIGIBLE
 
         def worth_keeping(z: Array) -> Array:
@@ -255,9 +247,7 @@ class PilotChains:
         z = worth_keeping(np.vstack([solved, *(own.z for own in self.trail)]))
         if len(z := z[farthest_first(z, self.cloud, POPULATION)]):
             z = descended(self.target, self.trail[-1], z, self.rng)
-        if len(z) and len(z := worth_keeping(z)):
-            z = z[np.mean(finite(self._drops(self.emulated.at(z))) ** 2, axis=0) < TRUSTED**2]
-        return z[: POPULATION // 4]
+        return worth_keeping(z) if len(z) else z
 
     def _join(self, z: Array) -> None:
         """The next stage drops those that lag, and brings back the usual number."""

@@ -110,13 +110,13 @@ def test_a_peak_that_the_emulator_only_extrapolates_is_no_light_mode(monkeypatch
 
     monkeypatch.setattr(pilot_chains, "NEGLIGIBLE", np.inf)  # so that no height rules it out
     monkeypatch.setattr(pilot_chains, "descended", to_nowhere)
-    found, light_modes = [], pilot_chains.PilotChains.light_modes
+    found, light_modes = [], freezing.light_modes
 
     def noted(*arguments):
         found.append(light_modes(*arguments))
         return found[-1]
 
-    monkeypatch.setattr(pilot_chains.PilotChains, "light_modes", noted)
+    monkeypatch.setattr(freezing, "light_modes", noted)
     fit(problem(lambda x: np.array([np.sin(x) + x]), 0.5, 0.05)[0])
     assert [len(points) for points in found] == [0]
 

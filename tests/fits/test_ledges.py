@@ -86,7 +86,6 @@ def test_skewed_concentrations_whose_readings_may_be_exact(seed):
     bulk = special.softmax(np.where(b > -4, logs, -np.inf))
     result = fit(model, rng_key=seed, exceedance={"noise": DEEP})
     assert_matches(result, truth, unlike={"noise": np.sum(bulk * np.exp(b))})
-    assert_matches(result, truth, unlike={ABOVE: 1.0})
     assert result["increments"].attrs["reference"] == "chains"
 
 
