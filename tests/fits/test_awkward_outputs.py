@@ -84,7 +84,7 @@ def test_light_modes_behind_a_black_box():
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_far_mode_with_a_thousandth_of_the_mass(seed, monkeypatch):
-    """The chains may leave it by chance, and here are made to. The search must solve there."""
+    """The chains may leave it by chance, and here are made to. Their trail still shows it."""
 
     def one_sided(learner, *rest):
         chains = learner.chains
