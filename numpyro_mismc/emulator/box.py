@@ -13,7 +13,14 @@ import numpy as np
 from ..arrays import TINY, Array, Rng
 from .failures import failures_of
 from .regression import LEAST_SIZE
-from .scales import InputScale, OutputScale, output_scale, with_bounds, with_components
+from .scales import (
+    MOST_COMPONENTS,
+    InputScale,
+    OutputScale,
+    output_scale,
+    with_bounds,
+    with_components,
+)
 from .training import (
     Cloud,
     Examples,
@@ -114,6 +121,8 @@ def _output_scale(
     examples = _examples(cloud, solved[0], solved[0].outputs[0])
     logs = _better_logged(kernel, cloud, examples)
     scale = scale_of_outputs(examples.values, examples.attention, logs, solved, *effects)
+    if len(logs) <= MOST_COMPONENTS:
+        return scale
     layers = (_examples(cloud, own, own.values(scale)) for own in solved)
     return with_components(scale, np.vstack([v.values / v.remoteness[:, None] for v in layers]))
 

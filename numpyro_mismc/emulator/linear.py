@@ -18,13 +18,24 @@ from .box import BoxEmulator, BoxFunction, Solved, scale_of_outputs
 from .regression import Regression
 from .scales import InputScale, OutputScale, with_components
 
-MOST_SOLVES = 4096  # of one regression, whose factorisation then takes some ten seconds
+# The fewer of a regression's solves and inputs, at which its factorisation takes some ten seconds;
+# and its solves at most, past which the solver's curvature is nearly all of the error.
+MOST_RANK, MOST_SOLVES = 4096, 16384
 PENALTIES = 10.0 ** np.arange(-10, 3, 0.5)  # over the largest eigenvalue; the last leaves a mean
-NEAR = 2.0  # sds of the outputs, at which a solve counts half
+NEAR = 2.0  # sds of the outputs, at which a solve counts a quarter, as curvature doubles its error
+# An output is logged if that leaves this share of its error. A near tie would log some and not
+# their neighbours, and the emulator would bend the small differences between them.
+LOG_SHARE = 0.7
+TO_CHOOSE_LOGS = 512  # solves
 SHARPEST = 1e-3  # added to the variance within each kind of solve, which a few failures understate
 LOWER_QUARTILE = 0.32  # of the size of a standard normal
 
 Tangent = tuple[Array, Array, Array]  # a solve's inputs, outputs and Jacobian
+
+
+def most_solves(inputs: int) -> int:
+    """That a regression on so many inputs learns from."""
+    return int(np.clip(MOST_RANK**2 // inputs, MOST_RANK, MOST_SOLVES))
 
 
 class Gained(NamedTuple):
@@ -94,8 +105,8 @@ def _near(solved: Solved, typical: Array) -> tuple[Solved, Array]:
     """
     sizes = np.abs(solved.outputs[-1][solved.worked] - np.nanmedian(typical, axis=0))
     sd = np.fmax(np.nanstd(typical, axis=0), np.quantile(sizes, 0.25, axis=0) / LOWER_QUARTILE)
-    weights = 1 / (1 + np.nan_to_num(np.mean((sizes / (NEAR * sd + TINY)) ** 2, axis=1)))
-    best = np.argsort(-weights, kind="stable")[:MOST_SOLVES]
+    weights = 1 / (1 + np.nan_to_num(np.mean((sizes / (NEAR * sd + TINY)) ** 2, axis=1))) ** 2
+    best = np.argsort(-weights, kind="stable")[: most_solves(solved.inputs.shape[1])]
     rows = np.flatnonzero(solved.worked)[best]
     return Solved(solved.inputs[rows], solved.outputs[:, rows], rows), weights[best] + TINY
 
@@ -104,7 +115,7 @@ def _better_logged(inputs: Array, outputs: Array, weights: Array) -> Array:
     positive = (outputs > 0).all(axis=0)
     both = np.hstack([outputs, np.log(np.where(positive, outputs, 1.0))])
     plain, logged = np.hsplit(ridge(inputs, both, weights).residuals, 2)
-    return positive & (weights @ np.abs(logged * outputs) < weights @ np.abs(plain))
+    return positive & (weights @ np.abs(logged * outputs) < LOG_SHARE * weights @ np.abs(plain))
 
 
 def _slope(inputs: InputScale, outputs: OutputScale, tangent: Tangent) -> Array:
@@ -161,11 +172,14 @@ def learn_wide_box(
     solved = {name: own._replace(inputs=inputs(own.inputs)) for name, own in solved.items()}
     near = {name: _near(own, effects[0]) for name, own in solved.items()}
     (first, *_), ((base, weights), *_) = solved.values(), near.values()
-    few = slice(MOST_SOLVES // 8)
+    few = slice(TO_CHOOSE_LOGS)
     logs = _better_logged(base.inputs[few], base.outputs[0][few], weights[few])
     logs &= (base.outputs[0] > 0).all(axis=0)
     outputs = scale_of_outputs(base.outputs[0], weights, logs, list(solved.values()), *effects)
-    outputs = with_components(outputs, np.vstack([own.values(outputs) for own, _ in near.values()]))
+    # Each principal component gets its own penalty. By output, unequal ones would put errors of
+    # the large components into the small ones, which the data read just as closely.
+    changes = np.vstack([own.values(outputs) * w[:, None] ** 0.5 for own, w in near.values()])
+    outputs = with_components(outputs, changes)
     known = np.zeros((len(inputs.centre), 1))
     for tangent in tangents:
         known = known + np.nan_to_num(_slope(inputs, outputs, tangent)) / len(tangents)

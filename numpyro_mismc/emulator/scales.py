@@ -79,7 +79,7 @@ class OutputScale(NamedTuple):
     logs: Array
     centre: Array
     unit: Array
-    basis: Array | None  # their principal components, if they are many
+    basis: Array | None  # their principal components, if they are many or a line is fitted
     bounds: Array  # the lower and the upper, mostly infinite
 
     def plain(self, outputs: Array) -> Array:
@@ -91,17 +91,18 @@ class OutputScale(NamedTuple):
         return change / self.unit if self.basis is None else change / self.unit @ self.basis
 
     def decoded(self, change: Any) -> Any:
-        return (change if self.basis is None else change @ self.basis.T) * self.unit
+        return change * self.unit if self.basis is None else change @ (self.basis.T * self.unit)
 
     def outputs(self, encoded: Any, xp: Any = np) -> Any:
         """From a regression's value, which is a difference from the centre."""
-        values, (low, high) = self.centre + self.decoded(encoded), self.bounds
-        if xp is not np or self.logs.any():
-            values = xp.where(self.logs, xp.exp(xp.minimum(values, LARGEST_LOG)), values)
-        if xp is not np or np.isfinite(self.bounds).any():
-            # Not `clip`, whose gradient is NaN under a root of zero.
-            values = xp.where(values <= low, low, xp.where(values >= high, high, values))
-        return values
+        values, (low, high) = self.decoded(encoded), self.bounds
+        values += self.centre
+        if xp is np:  # in place, since new arrays would be most of the cost of many outputs
+            np.minimum(values, np.where(self.logs, LARGEST_LOG, np.inf), out=values)
+            return np.clip(np.exp(values, out=values, where=self.logs), low, high, out=values)
+        values = xp.where(self.logs, xp.exp(xp.minimum(values, LARGEST_LOG)), values)
+        # Not `clip`, whose gradient is NaN under a root of zero.
+        return xp.where(values <= low, low, xp.where(values >= high, high, values))
 
 
 def output_scale(outputs: Array, attention: Array, logs: Array, slopes: Array) -> OutputScale:
@@ -123,15 +124,10 @@ def with_bounds(scale: OutputScale, coarsest: Array, every: Array) -> OutputScal
 
 
 def with_components(scale: OutputScale, changes: Array) -> OutputScale:
-    """If the outputs are many, keep only the directions that best explain these differences."""
-    if len(scale.unit) <= MOST_COMPONENTS:
-        return scale
+    """With the principal axes of these differences; only the leading ones, if they are many."""
     _, sizes, axes = np.linalg.svd(changes / scale.unit, full_matrices=False)
-    count = next(
-        n
-        for n in (*FEWER_COMPONENTS, MOST_COMPONENTS)
-        if n == MOST_COMPONENTS or sizes[n:].sum() < UNSEEN
-    )
+    if (count := len(scale.unit)) > MOST_COMPONENTS:
+        count = next((n for n in FEWER_COMPONENTS if sizes[n:].sum() < UNSEEN), MOST_COMPONENTS)
     return scale._replace(basis=np.pad(axes[:count].T, ((0, 0), (0, count - len(axes[:count])))))
 
 

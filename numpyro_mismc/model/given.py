@@ -16,6 +16,7 @@ from .programs import Job, Optimisation, by_row
 from .solver import BLACK_BOX_CHUNK, Solves, log_likelihood, naming_level
 
 CHUNK = 256  # rows in one call; what is left of the model is cheap, and runs on thousands at most
+MANY_OUTPUTS = 4096  # from which such a chunk overflows the cache, and optimising the model pays
 
 
 class Given(NamedTuple):
@@ -46,9 +47,11 @@ def _run(
     *rows: Array,
     chunk: int = CHUNK,
 ) -> Any:
-    job = Job((opened.key, tag), by_row(function), opened.program.constants, chunk)
+    many = chunk == CHUNK and opened.output_size > MANY_OUTPUTS
+    size = (BLACK_BOX_CHUNK, Optimisation.FULL) if many else (chunk, Optimisation.NONE)
+    job = Job((opened.key, tag), by_row(function), opened.program.constants, *size)
     with naming_level(problem.describe(problem.start), False):
-        return job._replace(optimisation=Optimisation.NONE).run(rows, [], problem.stopped)
+        return job.run(rows, [], problem.stopped)
 
 
 def _quantities(problem: Problem, out: dict[str, Any]) -> jax.Array:

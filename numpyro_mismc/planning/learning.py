@@ -10,7 +10,6 @@ from itertools import filterfalse
 import numpy as np
 
 from ..arrays import TINY, Array, Level, shifted
-from ..emulator import linear
 from ..emulator.box import FEWEST_POINTS, MOST_POINTS
 from ..emulator.design import most_telling
 from ..errors import OutOfSolves
@@ -130,7 +129,8 @@ class Learner:
     def has_room(self, layer: Layer) -> bool:
         """Whether more solves could still improve its regression."""
         if self.trainer.wide:
-            return self.trainer.own(layer) + self.trainer.inherited(layer) < linear.MOST_SOLVES
+            known = self.trainer.own(layer) + self.trainer.inherited(layer)
+            return known < self.trainer.most_linear
         attention = [box.layers[layer].attention for box in self.emulated.boxes]
         noisy = self.problem.model.stochastic  # so that its errors soon stop falling
         most = MOST_SOLVES * (not noisy) + MOST_PER_INPUT * self.trainer.size
@@ -164,7 +164,7 @@ class Learner:
         most = max(self.trainer.size, self.batch((self.base,)))
         if self.chains.trail and self.trainer.wide:
             self.chains.press_on()
-            self.cloud = self.chains.gather(most)
+            self.cloud = self.chains.gather(most, learns=False)
         elif self.chains.trail:
             self.chains.follow(*judged(self.trainer, self.emulated), self.open_axes)
             self.cloud = self.chains.gather(max(2 * POPULATION, CANDIDATES * most))

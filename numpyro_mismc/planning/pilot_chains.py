@@ -199,8 +199,8 @@ class PilotChains:
         shares, beyond = self.errors(self.emulated.at(self.trail[-1].z))
         return math.sqrt(shares.sum() + beyond[axes].sum())
 
-    def _stage(self, temperature: float) -> None:
-        new = self.annealer.stage(self.target, self.trail[-1], temperature)
+    def _stage(self, temperature: float, learns: bool = True) -> None:
+        new = self.annealer.stage(self.target, self.trail[-1], temperature, learns)
         self.trail = [*(own for own in self.trail if own.temperature < temperature), new]
 
     def least_height(self) -> float:
@@ -299,11 +299,11 @@ class PilotChains:
             if not self.arrived:
                 self._stage(self.aim)
 
-    def gather(self, count: int) -> Points:
+    def gather(self, count: int, learns: bool = True) -> Points:
         """At least this many distinct points, if the chains move at all; they become the cloud."""
         parts = []
         for _ in range(math.ceil(count / POPULATION)):
-            self._stage(self.temperature)
+            self._stage(self.temperature, learns)
             parts.append(self.trail[-1].z)
         z = np.concatenate(parts)
         self.cloud = z[np.sort(distinct_rows(z))]

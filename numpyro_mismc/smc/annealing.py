@@ -111,13 +111,16 @@ class Annealer:
         self.states: list[Particles] = []  # after each move of the last stage
         self._recent: list[Particles] = []
 
-    def stage(self, target: CoupledTarget, last: Positions, temperature: float) -> Positions:
+    def stage(
+        self, target: CoupledTarget, last: Positions, temperature: float, learns: bool = True
+    ) -> Positions:
+        """With many latents, most of the time of a stage that `learns` goes to its geometry."""
         log_weights = survivors(last.log_likelihood, target.size, last.temperature, temperature)
-        move = partial(self._moved, target, last, temperature)
+        move = partial(self._moved, target, last, temperature, learns)
         return tempering_step(log_weights[None], self.count, move, self.rng)[0]
 
     def _moved(
-        self, target: CoupledTarget, last: Positions, temperature: float, rows: Array
+        self, target: CoupledTarget, last: Positions, temperature: float, learns: bool, rows: Array
     ) -> Positions:
         kernel, recent, rng = self.kernel, self._recent, self.rng
         here = target.evaluate(last.z[rows], gradient_power(kernel, temperature))
@@ -131,16 +134,23 @@ class Annealer:
             step = kernel_step(kernel, target, here, stage, rng)
             step_sizes = adapted(kernel, step_sizes, step.chances[:, None], STEP_GAIN)
             states.append(here := step.particles)
-        recent.append(with_gradients(target, concatenate(states), metric, temperature))
-        bent = bool(rescaling or np.median(step_sizes) < SHORT_STEP)
-        hypers = hypers_for(kernel, target, True) if bent else []
-        while sum(len(part.z) for part in recent[1:]) > points_to_refit(target.size, bool(hypers)):
-            del recent[0]
-        self.geometry = refitted(target, concatenate(recent), self.geometry, hypers, temperature)
+        if learns:
+            self._learn(target, concatenate(states), temperature, np.median(step_sizes))
         if len(self.geometry.rescaling) > len(rescaling):
             step_sizes = np.maximum(step_sizes, SHORT_STEP)
         self.climbing, self.states = _still_climbing(states, temperature), states
         return Positions(temperature, here.z, here.log_likelihood, step_sizes)
+
+    def _learn(
+        self, target: CoupledTarget, states: Particles, temperature: float, step_size: float
+    ) -> None:
+        recent, (metric, rescaling) = self._recent, self.geometry
+        recent.append(with_gradients(target, states, metric, temperature))
+        bent = bool(rescaling or step_size < SHORT_STEP)
+        hypers = hypers_for(self.kernel, target, True) if bent else []
+        while sum(len(part.z) for part in recent[1:]) > points_to_refit(target.size, bool(hypers)):
+            del recent[0]
+        self.geometry = refitted(target, concatenate(recent), self.geometry, hypers, temperature)
 
 
 def hotter(last: Positions, highest: float = 1.0) -> float:

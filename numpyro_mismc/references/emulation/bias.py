@@ -27,9 +27,6 @@ POOLS = 2  # of states, which leave the covariances a noise of about the bias th
 DIRECT_POINTS = 32  # at which a quantity's own change is found; it varies little between them
 RESAMPLINGS = 6  # of the slopes, which give their error to about a quarter
 REMAINDER = 2.0  # times the last level's step, for all later ones: that of an error of order 0.6
-# A solver's curvature also tilts the posterior. In sds, that is at most the error of log L in nats,
-# or that of a linear emulator's gain. With no gain, the fields in benchmarks/ had about this.
-MOST_TILT = 0.1
 
 
 class Response:
@@ -113,8 +110,9 @@ def measured(sampler: EmulatedSampler, count: int, steps: Iterable[Array]) -> Me
     lacking, usual, noise = square, points.values.outputs, None
     if sampler.emulation.trainer.wide:
         lacking = np.minimum(square, direct)
+        # Curvature also tilts the posterior, by no more sds than it changes log L in nats.
         tilt = min(response.nats(errors), sampler.emulation.trainer.responses.error)
-        square = np.maximum(square, min(tilt, MOST_TILT) ** 2 * response.variance)
+        square = np.maximum(square, tilt**2 * response.variance)
         slopes = (emulated.resampled(points, rng) - usual for _ in range(RESAMPLINGS))
         square += response.mean_square(slopes)[0]
     else:

@@ -108,9 +108,8 @@ class Emulated(NamedTuple):
 
     def _outputs(self, encoded: list[Array]) -> Array:
         pairs = zip(self.boxes, encoded, strict=True)
-        return np.hstack(
-            [box.function.outputs.outputs(own).reshape(len(own), -1) for box, own in pairs]
-        )
+        parts = [box.function.outputs.outputs(own).reshape(len(own), -1) for box, own in pairs]
+        return np.hstack(parts) if parts[1:] else parts[0]  # which saves a copy
 
     def at(self, z: Array) -> Points:
         opened, parts = self.problem.at(self.base).opened, [np.zeros(0)] * len(self.boxes)

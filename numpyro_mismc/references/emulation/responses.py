@@ -18,6 +18,9 @@ from .solves import Solves
 from .tangents import FEWEST_PLAIN
 
 LEAST_VARIANCE = 1e-4  # of a response; a solver that is so nearly linear needs no gain
+# The tilt that a gain gives a posterior, in its sds: about that of the fields in benchmarks/. It is
+# the prior's sd, since a few hundred solves would otherwise add more noise than they remove tilt.
+USUAL_TILT = 0.1
 
 
 class Responses:
@@ -27,10 +30,15 @@ class Responses:
         self._directions = 0.0  # that the data inform
 
     @property
+    def _trust(self) -> float:
+        """The weight of the solves against that prior."""
+        information = USUAL_TILT**2 * sum(self._information[-MOST_SOLVES:])
+        return information / (information + self._directions**2) if information else 0.0
+
+    @property
     def error(self) -> float:
         """Of the tilt that the gain gives the posterior, in its sds."""
-        information = sum(self._information[-MOST_SOLVES:])
-        return self._directions / information**0.5 if information else np.inf
+        return USUAL_TILT * (1 - self._trust) ** 0.5
 
     def note(self, emulated: Emulated, cloud: Points, temperature: float) -> None:
         """Those points of the chains' cloud that have just been solved."""
@@ -66,4 +74,4 @@ class Responses:
         """For the last of `count` solves, which are those at z; zeros for any others."""
         none = np.zeros((rows, 2))
         own = [self._noted.get((call, row.tobytes()), none) for row in z]
-        return np.vstack([np.zeros((count - rows * len(z), 2)), *own])
+        return np.vstack([np.zeros((count - rows * len(z), 2)), *own]) * [self._trust, 1.0]

@@ -8,7 +8,7 @@ import numpy as np
 from ...arrays import Array, Level, Rng
 from ...emulator.box import FEWEST_POINTS, Solved, errors_compared, learn_box
 from ...emulator.design import most_telling
-from ...emulator.linear import learn_wide_box
+from ...emulator.linear import learn_wide_box, most_solves
 from ...emulator.regression import correlation
 from ...emulator.scales import MOST_INPUTS, input_scale, without_sentinels
 from ...model.extrapolation import Extrapolation
@@ -69,6 +69,11 @@ class Trainer:
         points = np.nan_to_num(np.hstack(scaled))
         points /= 2 * math.sqrt(points.shape[1])  # a kernel as long as the prior is wide
         return z[most_telling(correlation(points, points), np.ones(len(z)), count)]
+
+    @property
+    def most_linear(self) -> int:
+        """The solves that a layer can learn from, if it is linear."""
+        return most_solves(max(len(own.centre) for own in self._scales))
 
     def own(self, layer: Layer) -> int:
         """The points that this fit has solved for a layer."""
