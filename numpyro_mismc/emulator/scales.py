@@ -95,14 +95,13 @@ class OutputScale(NamedTuple):
 
     def outputs(self, encoded: Any, xp: Any = np) -> Any:
         """From a regression's value, which is a difference from the centre."""
-        values, (low, high) = self.decoded(encoded), self.bounds
-        values += self.centre
-        if xp is np:  # in place, since new arrays would be most of the cost of many outputs
-            np.minimum(values, np.where(self.logs, LARGEST_LOG, np.inf), out=values)
-            return np.clip(np.exp(values, out=values, where=self.logs), low, high, out=values)
-        values = xp.where(self.logs, xp.exp(xp.minimum(values, LARGEST_LOG)), values)
-        # Not `clip`, whose gradient is NaN under a root of zero.
-        return xp.where(values <= low, low, xp.where(values >= high, high, values))
+        values, (low, high) = self.centre + self.decoded(encoded), self.bounds
+        if xp is not np or self.logs.any():
+            values = xp.where(self.logs, xp.exp(xp.minimum(values, LARGEST_LOG)), values)
+        if xp is not np or np.isfinite(self.bounds).any():
+            # Not `clip`, whose gradient is NaN under a root of zero.
+            values = xp.where(values <= low, low, xp.where(values >= high, high, values))
+        return values
 
 
 def output_scale(outputs: Array, attention: Array, logs: Array, slopes: Array) -> OutputScale:

@@ -1,6 +1,7 @@
 """A model at one level, evaluated from its black boxes' outputs, and those outputs themselves."""
 
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..arrays import Array, Level, Rng
+from ..emulator.scales import OutputScale
 from ..solvers.calls import running
 from .extrapolation import Extrapolation
 from .opened import Opened
@@ -46,10 +48,12 @@ def _run(
     function: Callable[..., Any],
     *rows: Array,
     chunk: int = CHUNK,
+    shared: Any = None,
 ) -> Any:
+    """`function` takes the program's constants, or else `shared`, and then one of each row."""
     many = chunk == CHUNK and opened.output_size > MANY_OUTPUTS
     size = (BLACK_BOX_CHUNK, Optimisation.FULL) if many else (chunk, Optimisation.NONE)
-    job = Job((opened.key, tag), by_row(function), opened.program.constants, *size)
+    job = Job((opened.key, tag), by_row(function), shared or opened.program.constants, *size)
     with naming_level(problem.describe(problem.start), False):
         return job.run(rows, [], problem.stopped)
 
@@ -59,18 +63,33 @@ def _quantities(problem: Problem, out: dict[str, Any]) -> jax.Array:
     return jnp.concatenate([jnp.zeros(0), *parts])
 
 
+def _evaluated(problem: Problem, opened: Opened, constants: Any, z: Any, outputs: Any) -> Any:
+    out, inputs = opened(constants, outputs, z)
+    unwalled = sum((jnp.where(v == -jnp.inf, 0.0, v) for v in out["factors"].values()), 0.0)
+    return log_likelihood(out), _quantities(problem, out), out["prior"], inputs, unwalled
+
+
 def given(problem: Problem, level: Level, z: Array, outputs: Array) -> Given:
-    opened = problem.at(level).opened
-
-    def evaluate(constants: Any, z: jax.Array, outputs: jax.Array) -> Any:
-        out, inputs = opened(constants, outputs, z)
-        unwalled = sum((jnp.where(v == -jnp.inf, 0.0, v) for v in out["factors"].values()), 0.0)
-        return log_likelihood(out), _quantities(problem, out), out["prior"], inputs, unwalled
-
-    *values, unwalled = _run(
-        problem, opened, tuple(problem.quantities.shapes), evaluate, z, outputs
-    )
+    opened, tag = problem.at(level).opened, tuple(problem.quantities.shapes)
+    evaluate = partial(_evaluated, problem, opened)
+    *values, unwalled = _run(problem, opened, tag, evaluate, z, outputs)
     return Given._make([*values, outputs, unwalled])
+
+
+def given_encoded(
+    problem: Problem, level: Level, z: Array, scales: list[OutputScale], encoded: list[Array]
+) -> Given:
+    """The same from each call's components. The outputs, which may be very many, are not kept."""
+    opened, tag = problem.at(level).opened, ("encoded", *problem.quantities.shapes)
+
+    def evaluate(shared: Any, z: jax.Array, *encoded: jax.Array) -> Any:
+        pairs = zip(shared[1], encoded, strict=True)
+        outputs = jnp.concatenate([scale.outputs(own, jnp).ravel() for scale, own in pairs])
+        return _evaluated(problem, opened, shared[0], z, outputs)
+
+    shared = opened.program.constants, scales
+    *values, unwalled = _run(problem, opened, tag, evaluate, z, *encoded, shared=shared)
+    return Given._make([*values, z[:, :0], unwalled])
 
 
 def extrapolated(

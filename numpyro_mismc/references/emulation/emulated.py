@@ -12,7 +12,7 @@ from ...arrays import Array, Level, Rng, shifted
 from ...emulator.box import BoxEmulator, remote_from
 from ...emulator.linear import Linear
 from ...model.extrapolation import Extrapolation
-from ...model.given import CHUNK, Given, extrapolated, given, inputs_of
+from ...model.given import CHUNK, Given, extrapolated, given, given_encoded, inputs_of
 from ...model.opened import Emulators, Port
 from ...model.problem import Problem
 
@@ -184,6 +184,7 @@ class Emulated(NamedTuple):
             for weight, fit in zip(weights, box.layers.values(), strict=True):
                 if weight and read in (None, port.read):
                     sizes.append((call, fit, weight * fit.spread(inputs)[:, None]))
+        scales = [box.function.outputs for box in self.boxes]
         for _ in range(REPLICATES):
             encoded = list(finest)
             for call, fit, size in sizes:
@@ -192,7 +193,7 @@ class Emulated(NamedTuple):
                 )
                 errors = size * (fit.residuals[rows] * rng.choice([-1.0, 1.0], size.shape))
                 encoded[call] = encoded[call] + errors.reshape(finest[call].shape)
-            yield given(self.problem, self.base, points.z, self._outputs(encoded))
+            yield given_encoded(self.problem, self.base, points.z, scales, encoded)
 
     def resampled(self, points: Points, rng: Rng) -> Array:
         """The outputs at the finest level, had the linear emulators learned from other solves."""
