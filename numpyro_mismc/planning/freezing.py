@@ -30,7 +30,7 @@ ROUGH_TOL = 0.1  # the loosest that the chains aim for, at which they still show
 # would take them a hundred times as long.
 UNMET_TOL = 0.01
 # With no correction they aim no lower than this, in sds and in nats, as the bias is seldom less.
-OWN_TOL, OWN_NATS = 0.06, 0.5
+OWN_TOL, OWN_NATS = 0.05, 0.5
 
 
 def _flattening(chains: PilotChains) -> tuple[float, float]:

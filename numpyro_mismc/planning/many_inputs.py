@@ -16,8 +16,8 @@ from .learning import Learner
 
 STEP_SHARE = 0.5  # of an output's own error, from which the last level's step calls for another
 LEAST_ERROR = 0.1  # in nats or posterior sds, so that an output with none does not decide that
-# The squared error of log L, in units of what the chains trust, under which weights can correct it.
-CORRECTABLE = 0.25
+# The error of log L, in units of what the chains trust, under which weights can correct it.
+CORRECTABLE = 0.5
 
 
 def _mean_squares(learner: Learner, layer: Layer) -> Array:
@@ -32,7 +32,7 @@ def _mean_squares(learner: Learner, layer: Layer) -> Array:
 
 
 def is_correctable(learner: Learner) -> bool:
-    return learner.chains.arrived and learner.chains.errors(learner.cloud)[0].sum() < CORRECTABLE
+    return learner.chains.arrived and learner.chains.error([]) < CORRECTABLE
 
 
 def axis_to_deepen(learner: Learner) -> int | None:

@@ -35,6 +35,7 @@ IMPATIENCE = 1 / 2
 LARGEST_ERROR = 2.5  # times that, which one point counts for at most
 LAST_STAGES = 3  # at the final temperature, to reach the floor of each basin
 MOST_STAGES = 12  # between two batches of solves
+DISTINCT = 1.7  # states of one chain in a stage's two moves, of which some are refused
 BLIND_STAGES = 4  # each halves the variance at most, so the slopes of one batch serve the next
 SETTLED = 0.8  # of the flattened posterior's power, from which the chains have arrived
 FLATTEST, LEAST_FLAT = 0.3, 0.9  # powers of the likelihood
@@ -195,7 +196,8 @@ class PilotChains:
         drop = drops[np.isfinite(drops)].sum() / max(np.isfinite(drops).sum(), 1)
         return min(self.temperature, 1 / (1 + 2 * max(drop, 0.0)))
 
-    def _error(self, axes: list[int]) -> float:
+    def error(self, axes: list[int]) -> float:
+        """The root of all those `errors` at the chains, with the unlearned levels of these axes."""
         shares, beyond = self.errors(self.emulated.at(self.trail[-1].z))
         return math.sqrt(shares.sum() + beyond[axes].sum())
 
@@ -273,12 +275,12 @@ class PilotChains:
         self.contradicted = False
         if self.temperature:
             self.adopt_strays(solved, truth)
-        error = self._error(axes)
+        error = self.error(axes)
         if self.temperature and error < 2:
             # Each mode has moved a little, and its chains must catch up before any is dropped.
             self.trail[-1] = abreast(self.trail[-1])
             self._stage(self.temperature)
-            error = self._error(axes)
+            error = self.error(axes)
         for _ in range(MOST_STAGES):
             if error < 1 or not self.temperature:
                 self._last_trusted = len(truth)
@@ -288,7 +290,7 @@ class PilotChains:
             if self.arrived and not self.annealer.climbing:
                 break
             self._stage(self.temperature if self.annealer.climbing else self.aim)
-            error = self._error(axes)
+            error = self.error(axes)
 
     def press_on(self) -> None:
         """A few stages whatever the error, which for a linear emulator never becomes small."""
@@ -301,10 +303,10 @@ class PilotChains:
 
     def gather(self, count: int, learns: bool = True) -> Points:
         """At least this many distinct points, if the chains move at all; they become the cloud."""
-        parts = []
-        for _ in range(math.ceil(count / POPULATION)):
+        parts, each = [], POPULATION * (1 if learns else DISTINCT)
+        for _ in range(math.ceil(count / each)):
             self._stage(self.temperature, learns)
-            parts.append(self.trail[-1].z)
+            parts += [own.z for own in self.annealer.states[-1 if learns else 0 :]]
         z = np.concatenate(parts)
         self.cloud = z[np.sort(distinct_rows(z))]
         return self.emulated.at(self.cloud)
