@@ -129,9 +129,9 @@ def grown(inputs: int, solves: int) -> Row:
 
 
 def _covering(seed: int) -> Row:
-    """Ten sets of data for each of two problems, at mixed budgets."""
-    name, data, solves = PROBLEMS[2 + seed % 2], seed // 2 % 10, (150, 250, 600, 1000, 2000)
-    return fitted(name, solves[seed // 20 % len(solves)], seed, False, SMALL, data)
+    """Five sets of data for each of the four problems, at each of five budgets."""
+    name, data, solves = PROBLEMS[seed % 4], seed // 4 % 5, (150, 250, 600, 1000, 2000)
+    return fitted(name, solves[seed // 20], seed, False, SMALL, data)
 
 
 if __name__ == "__main__":

@@ -19,6 +19,10 @@ PEOPLE, FIRST_CASES, WEEKS, DAYS = 2000, 20, 6, 5  # a "week" has five steps
 CASES, NOISE = np.array([80.0, 190.0, 395.0, 450.0, 340.0, 215.0]), 20.0
 PRIOR_MEAN, PRIOR_SD = np.log([0.45, 0.2]), 0.3  # of the logs of the two rates
 MOST_SOLVES = 20_000
+# A grid is run only in the window that holds the posterior. One that is not told where that is has
+# the same spacing over the prior, and so the same answer for more work.
+WINDOW, PRIOR_WIDTH = ((-0.2, 0.5), (-0.25, 0.6)), 6.0
+GRIDS = [(side, replicates) for side in (8, 11, 15) for replicates in (64, 256, 1024)]
 
 
 def epidemics(x: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -50,7 +54,7 @@ def _log_likelihood(ill: np.ndarray) -> np.ndarray:
 
 def by_a_grid(side: int, replicates: int, seed: int) -> np.ndarray:
     """The means and log evidence of the mean epidemic, on a grid that is told where the mass is."""
-    axes = np.linspace(-0.2, 0.5, side), np.linspace(-0.25, 0.6, side)
+    axes = [np.linspace(*ends, side) for ends in WINDOW]
     x, rng = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2), np.random.default_rng(seed)
     logs = np.array([_log_likelihood(epidemics(own, replicates, rng).mean(axis=0)) for own in x])
     logs += stats.norm.logpdf(x).sum(axis=1) + np.log(np.prod([own[1] - own[0] for own in axes]))
@@ -79,6 +83,14 @@ def by_a_chain(chains: int = 64, moves: int = 3000, particles: int = 16) -> Trut
     return _with_errors(total / (moves - moves // 10))
 
 
+def true_answer(name: str) -> Truth:
+    work = {
+        "replicates": lambda: _with_errors([by_a_grid(20, 2000, own) for own in range(4)]),
+        "single": by_a_chain,
+    }
+    return resumable("noisy-truths", [(name,)], lambda _: {"truth": work[name]()})["truth"][0]
+
+
 def _work(result: Any) -> Row:
     """Solves, and single epidemics."""
     solves = result["solves"]
@@ -93,11 +105,7 @@ def fitted(name: str, seed: int) -> Row:
         box = box_named(name)
         arguments, right = (box.pinned(box.wrapped()),), truth(box)["truth"]
     else:
-        work = {
-            "replicates": lambda: _with_errors([by_a_grid(20, 2000, own) for own in range(4)]),
-            "single": by_a_chain,
-        }
-        right = resumable("noisy-truths", [(name,)], lambda _: {"truth": work[name]()})["truth"][0]
+        right = true_answer(name)
     options: Any = {"tol": 0.1, "rng_key": seed, "max_solves": MOST_SOLVES, "draws": 0}
     row = judged_fit(arguments, right, _work, **options)
     return {key: row[key] for key in ("worst", "warnings", "seconds")} | row["read"]
@@ -108,8 +116,10 @@ if __name__ == "__main__":
     parser.add_argument("--cases", nargs="+", default=["replicates", "single", "stat5"])
     names = parser.parse_args().cases
     print(resumable("noisy", [(name, seed) for name in names for seed in range(3)], fitted))
-    for side, replicates in ((15, 64), (15, 256), (15, 1024)) if "replicates" in names else ():
-        runs = [by_a_grid(side, replicates, seed) for seed in range(12)]
-        print(
-            f"A grid of {side**2 * replicates:,} runs:", np.mean(runs, 0), np.std(runs, 0, ddof=1)
-        )
+    if "replicates" in names:
+        right = np.array([*true_answer("replicates").values()])[:, 0]
+        for side, replicates in GRIDS:
+            runs = [by_a_grid(side, replicates, seed) for seed in range(12)]
+            errors, told = np.sqrt(np.mean((runs - right) ** 2, axis=0)), side**2 * replicates
+            blind = np.prod(PRIOR_WIDTH * (side - 1) / np.ptp(WINDOW, axis=1) + 1) * replicates
+            print(f"{told:,} runs in the window, or {blind:,.0f} over the prior:", errors.round(4))

@@ -50,6 +50,9 @@ class Solved(NamedTuple):
     def worked(self) -> Array:
         return np.isfinite(np.hstack([self.inputs, *self.outputs])).all(axis=1)
 
+    def take(self, rows: Array) -> "Solved":
+        return Solved(self.inputs[rows], self.outputs[:, rows], self.touching[rows])
+
     def values(self, scale: OutputScale) -> Array:
         """The outputs less their centre, or the levels' mixed difference, on their own scale."""
         if len(plain := scale.plain(self.outputs)) == 1:

@@ -29,6 +29,7 @@ LOG_SHARE = 0.7
 TO_CHOOSE_LOGS = 512  # solves
 SHARPEST = 1e-3  # added to the variance within each kind of solve, which a few failures understate
 LOWER_QUARTILE = 0.32  # of the size of a standard normal
+BY_CHANCE = 6.0  # variances by which a regression of pure noise seldom lowers its left-out errors
 
 Tangent = tuple[Array, Array, Array]  # a solve's inputs, outputs and Jacobian
 
@@ -42,9 +43,11 @@ class Gained(NamedTuple):
     line: Regression
     log_gain: Regression
     pivot: Array  # the posterior's mean of the line, which the gain leaves alone
+    trust: Array  # the share of the regressed log gain that is kept
 
     def __call__(self, inputs: Any, xp: Any = np) -> Any:
-        return self.pivot + xp.exp(self.log_gain(inputs, xp)) * (self.line(inputs, xp) - self.pivot)
+        gain = xp.exp(self.trust * self.log_gain(inputs, xp))
+        return self.pivot + gain * (self.line(inputs, xp) - self.pivot)
 
     def padded(self) -> "Gained":
         return self
@@ -97,8 +100,8 @@ def ridge(inputs: Array, values: Array, weights: Array) -> Linear:
     return Linear(Regression(centre, *flat, mean, slope), residuals, weights, inputs, values)
 
 
-def _near(solved: Solved, typical: Array) -> tuple[Solved, Array]:
-    """The solves that count, and their weights.
+def _near(solved: Solved, typical: Array) -> tuple[Array, Array]:
+    """The rows of the solves that count, and their weights.
 
     Among so many inputs all points are equally far apart. Only the outputs show which lie away
     from the posterior, where they are `typical`.
@@ -107,8 +110,7 @@ def _near(solved: Solved, typical: Array) -> tuple[Solved, Array]:
     sd = np.fmax(np.nanstd(typical, axis=0), np.quantile(sizes, 0.25, axis=0) / LOWER_QUARTILE)
     weights = 1 / (1 + np.nan_to_num(np.mean((sizes / (NEAR * sd + TINY)) ** 2, axis=1))) ** 2
     best = np.argsort(-weights, kind="stable")[: most_solves(solved.inputs.shape[1])]
-    rows = np.flatnonzero(solved.worked)[best]
-    return Solved(solved.inputs[rows], solved.outputs[:, rows], rows), weights[best] + TINY
+    return np.flatnonzero(solved.worked)[best], weights[best] + TINY
 
 
 def _better_logged(inputs: Array, outputs: Array, weights: Array) -> Array:
@@ -146,15 +148,19 @@ def _edge(inputs: Array, worked: Array) -> Edge:
 
 def _first_layer(
     inputs: Array, values: Array, weights: Array, known: Array, responses: Array
-) -> tuple[Linear, Regression]:
-    """The line, with slopes that are shrunk toward those `known`; and the log of its gain."""
+) -> tuple[Linear, Regression, float]:
+    """The line, with slopes that are shrunk toward those `known`; the log of its gain; and the
+    squared ratio of signal to noise that this shows beyond doubt.
+    """
     excess = responses[:, 0] / max(np.average(responses[:, 1], 0, weights), TINY)
     fit = ridge(inputs, np.column_stack([values - inputs @ known, excess]), weights)
     centre, metric, points, none, mean, slope = fit.regression
     line = centre, metric, points, none[:, :-1], mean[:-1] + centre @ known, slope[:, :-1] + known
     log_gain = Regression(centre, metric, points, none[:, -1:], np.zeros(1), slope[:, -1:])
     own = Linear(Regression(*line), fit.residuals[:, :-1], weights, inputs, fit.values[:, :-1])
-    return own, log_gain
+    before, after = (weights @ v**2 + TINY for v in (excess - mean[-1], fit.residuals[:, -1]))
+    seen = np.count_nonzero(responses[:, 1]) * np.log(before / after) - BY_CHANCE
+    return own, log_gain, max(seen, 0.0)
 
 
 def learn_wide_box(
@@ -163,33 +169,37 @@ def learn_wide_box(
     effects: tuple[Array, Array],
     tangents: Sequence[Tangent],
     responses: Array,
+    signal: float = 0.0,
 ) -> BoxEmulator:
     """As `box.learn_box`. The first layer's slopes are shrunk toward those of any `tangents`.
 
     `responses` has a row for each of that layer's solves: a noisy value of its log gain times some
-    weight, and that weight. Both are 0 if nothing is known.
+    weight, and that weight. Both are 0 if nothing is known. `signal` is the squared ratio of a
+    usual gain to that noise. The gain is shrunk by as much, unless the responses show it larger.
     """
     solved = {name: own._replace(inputs=inputs(own.inputs)) for name, own in solved.items()}
-    near = {name: _near(own, effects[0]) for name, own in solved.items()}
-    (first, *_), ((base, weights), *_) = solved.values(), near.values()
+    chosen = [_near(own, effects[0]) for own in solved.values()]
+    near = [(own.take(rows), w) for own, (rows, w) in zip(solved.values(), chosen, strict=True)]
+    (first, *_), (base, weights) = solved.values(), near[0]
     few = slice(TO_CHOOSE_LOGS)
     logs = _better_logged(base.inputs[few], base.outputs[0][few], weights[few])
     logs &= (base.outputs[0] > 0).all(axis=0)
     outputs = scale_of_outputs(base.outputs[0], weights, logs, list(solved.values()), *effects)
     # Each principal component gets its own penalty. By output, unequal ones would put errors of
     # the large components into the small ones, which the data read just as closely.
-    changes = np.vstack([own.values(outputs) * w[:, None] ** 0.5 for own, w in near.values()])
+    changes = np.vstack([own.values(outputs) * w[:, None] ** 0.5 for own, w in near])
     outputs = with_components(outputs, changes)
     known = np.zeros((len(inputs.centre), 1))
     for tangent in tangents:
         known = known + np.nan_to_num(_slope(inputs, outputs, tangent)) / len(tangents)
-    values, *steps = ((v.inputs, outputs.encoded(v.values(outputs)), w) for v, w in near.values())
-    fit, log_gain = _first_layer(*values, known, responses[base.touching])
+    values, *steps = ((v.inputs, outputs.encoded(v.values(outputs)), w) for v, w in near)
+    fit, log_gain, seen = _first_layer(*values, known, responses[chosen[0][0]])
     pivot = np.nanmean(outputs.encoded(outputs.plain(effects[0]) - outputs.centre), axis=0)
     fits: list[Any] = [fit, *(ridge(*own) for own in steps)]
     tried, failures = np.isfinite(first.inputs).all(axis=1), None
     if not first.worked[tried].all():
         failures = _edge(first.inputs[tried], first.worked[tried])
-    layers = Gained(fit.regression, log_gain, pivot), *(own.regression for own in fits[1:])
+    gained = Gained(fit.regression, log_gain, pivot, np.array([1 - 1 / (1 + signal + seen)]))
+    layers = gained, *(own.regression for own in fits[1:])
     function = BoxFunction(inputs, outputs, layers, failures)
     return BoxEmulator(function, dict(zip(solved, fits, strict=True)))

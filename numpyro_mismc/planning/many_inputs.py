@@ -12,6 +12,7 @@ from ..references.emulation.emulated import Layer
 from ..references.emulation.solves import SolveRequest
 from ..references.emulation.trainer import BATCH_STEP
 from ..smc.target import CoupledTarget, single, unscaled
+from .freezing import OWN_TOL
 from .learning import Learner
 
 STEP_SHARE = 0.5  # of an output's own error, from which the last level's step calls for another
@@ -32,7 +33,10 @@ def _mean_squares(learner: Learner, layer: Layer) -> Array:
 
 
 def is_correctable(learner: Learner) -> bool:
-    return learner.chains.arrived and learner.chains.error([]) < CORRECTABLE
+    """Whether weights, from the solves that are left, would do better than its own answer."""
+    if not learner.chains.arrived or (error := learner.chains.error([])) >= CORRECTABLE:
+        return False
+    return (error * learner.chains.trusted / OWN_TOL) ** 2 < learner.points_left
 
 
 def axis_to_deepen(learner: Learner) -> int | None:

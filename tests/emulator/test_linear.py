@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from numpyro_mismc.emulator.box import Solved
-from numpyro_mismc.emulator.linear import learn_wide_box, ridge
+from numpyro_mismc.emulator.linear import learn_wide_box, most_solves, ridge
 from numpyro_mismc.emulator.scales import input_scale, spanned
 
 
@@ -56,3 +56,33 @@ def test_a_stored_solve_that_differs_in_a_fixed_input_is_not_spanned(rng):
     prior = np.column_stack([rng.standard_normal((512, 300)), np.ones(512)])
     stored = np.column_stack([rng.standard_normal((2, 300)), [1.0, 2.0]])
     assert spanned(input_scale(prior), prior, stored).all(axis=1).tolist() == [True, False]
+
+
+def test_responses_of_pure_noise_give_next_to_no_gain(rng):
+    trusts = []
+    for _ in range(10):
+        outputs = (x := walks(rng, 200))[:, [100]]
+        responses = np.column_stack([rng.standard_normal(200), np.ones(200)])
+        solved, effects = {(): Solved(x, outputs[None], np.zeros(200))}, (outputs, 1 + 0 * outputs)
+        box = learn_wide_box(input_scale(walks(rng, 512)), solved, effects, [], responses, 0.25)
+        trusts.append(box.function.layers[0].trust.item())
+    assert np.median(trusts) == pytest.approx(0.25 / 1.25)
+
+
+def test_a_small_difference_of_two_outputs_keeps_its_own_penalty(rng):
+    """Their sum is nearly all curvature, and would have each of them shrunk to its mean."""
+    x, new = walks(rng, 600), walks(rng, 50)
+
+    def solve(x):
+        common, difference = np.cos(40 * x[:, 300]), 0.01 * x[:, 100]
+        return np.column_stack([common + difference, common - difference])
+
+    solved = {(): Solved(x, solve(x)[None], np.zeros(600))}
+    effects = solve(x), np.ones((600, 2))
+    box = learn_wide_box(input_scale(x), solved, effects, [], np.zeros((600, 2))).function
+    errors = box.outputs.outputs(box.parts(new)[0][..., 0]) - solve(new)
+    assert np.diff(errors).std() < 0.2 * np.diff(solve(new)).std()
+
+
+def test_the_solves_that_count_fall_as_the_inputs_grow():
+    assert [most_solves(n) for n in (300, 2048, 100_000)] == [16384, 8192, 4096]

@@ -27,6 +27,10 @@ POOLS = 2  # of states, which leave the covariances a noise of about the bias th
 DIRECT_POINTS = 32  # at which a quantity's own change is found; it varies little between them
 RESAMPLINGS = 6  # of the slopes, which give their error to about a quarter
 REMAINDER = 2.0  # times the last level's step, for all later ones: that of an error of order 0.6
+# A line's errors change sign over the posterior, so they move a mean by a part of what a constant
+# one would. And two halves of the solves share the error that a ridge's shrinkage makes. These
+# factors on the two shifts are from 20 fits of the fields in benchmarks/, on seeds of their own.
+VARYING, SHRUNK = 0.5, 1.5
 
 
 class Response:
@@ -111,10 +115,10 @@ def measured(sampler: EmulatedSampler, count: int, steps: Iterable[Array]) -> Me
     if sampler.emulation.trainer.wide:
         lacking = np.minimum(square, direct)
         # Curvature also tilts the posterior, by no more sds than it changes log L in nats.
-        tilt = min(response.nats(errors), sampler.emulation.trainer.responses.error)
-        square = np.maximum(square, tilt**2 * response.variance)
+        tilt = min(response.nats(errors), sampler.emulation.trainer.responses.error(emulated))
+        square = np.maximum(VARYING**2 * square, tilt**2 * response.variance)
         slopes = (emulated.resampled(points, rng) - usual for _ in range(RESAMPLINGS))
-        square += response.mean_square(slopes)[0]
+        square += SHRUNK**2 * response.mean_square(slopes)[0]
     else:
         noise = errors - errors.mean(axis=0), response.of_the_latents(errors - errors.mean(axis=0))
     learned = (

@@ -18,9 +18,7 @@ from .solves import Solves
 from .tangents import FEWEST_PLAIN
 
 LEAST_VARIANCE = 1e-4  # of a response; a solver that is so nearly linear needs no gain
-# The tilt that a gain gives a posterior, in its sds: about that of the fields in benchmarks/. It is
-# the prior's sd, since a few hundred solves would otherwise add more noise than they remove tilt.
-USUAL_TILT = 0.1
+USUAL_TILT = 0.1  # that a gain gives a posterior, in its sds: that of the fields in benchmarks/
 
 
 class Responses:
@@ -30,15 +28,16 @@ class Responses:
         self._directions = 0.0  # that the data inform
 
     @property
-    def _trust(self) -> float:
-        """The weight of the solves against that prior."""
-        information = USUAL_TILT**2 * sum(self._information[-MOST_SOLVES:])
-        return information / (information + self._directions**2) if information else 0.0
+    def signal(self) -> float:
+        """The square of the usual tilt, over the variance with which the solves measure one."""
+        information = sum(self._information[-MOST_SOLVES:])
+        return information and information * (USUAL_TILT / self._directions) ** 2
 
-    @property
-    def error(self) -> float:
-        """Of the tilt that the gain gives the posterior, in its sds."""
-        return USUAL_TILT * (1 - self._trust) ** 0.5
+    def error(self, emulated: Emulated) -> float:
+        """Of the tilt that its gain gives the posterior, in sds."""
+        lines = (box.function.layers[0] for box in emulated.boxes)
+        trust = max(own.trust.item() for own in lines if isinstance(own, Gained))
+        return USUAL_TILT * ((trust / self.signal) ** 0.5 if trust and self.signal else 1)
 
     def note(self, emulated: Emulated, cloud: Points, temperature: float) -> None:
         """Those points of the chains' cloud that have just been solved."""
@@ -66,7 +65,7 @@ class Responses:
         for call, (box, port) in enumerate(emulated.calls):
             if isinstance(first := box.function.layers[0], Gained):
                 table = both[:, port.outputs].reshape(len(rows), port.rows, -1, 2).sum(axis=2)
-                known = first.log_gain(inputs[call]).reshape(len(keys), port.rows)
+                known = first.trust * first.log_gain(inputs[call]).reshape(len(keys), port.rows)
                 table[..., 0] += table[..., 1] * (known - known.mean())[rows]
                 self._noted |= {(call, keys[k]): own for k, own in zip(rows, table, strict=True)}
 
@@ -74,4 +73,4 @@ class Responses:
         """For the last of `count` solves, which are those at z; zeros for any others."""
         none = np.zeros((rows, 2))
         own = [self._noted.get((call, row.tobytes()), none) for row in z]
-        return np.vstack([np.zeros((count - rows * len(z), 2)), *own]) * [self._trust, 1.0]
+        return np.vstack([np.zeros((count - rows * len(z), 2)), *own])

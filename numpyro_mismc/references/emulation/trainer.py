@@ -131,7 +131,7 @@ class Trainer:
             if self._scales[call].wide:
                 points = self.solves.examples(layers[0], forecasts=not port.read)[0]
                 responses = self.responses.of(call, port.rows, points, len(own[layers[0]].inputs))
-                derived = self.tangents.latest[call], responses
+                derived = self.tangents.latest[call], responses, self.responses.signal
                 boxes.append(learn_wide_box(self._scales[call], own, effects, *derived))
             else:
                 boxes.append(learn_box(*arguments, old and old.boxes[call], self.rng))
