@@ -38,6 +38,9 @@ LEAPS = [(0, 0, 0, 0, 0), (0, 0, 5, 0, 0), (0, 0, -5, 0, 0), (0, 0, 0, 6, 0), (0
 # tried too, in radii of the cloud, and this share of its own.
 SHORT_LENGTHS, SHORTER = (1.0, 0.2), 1 / 7
 DECISIVE = 1.0  # fall in the loss that a leap in length needs; among few points chance gives half
+# A kernel far shorter than the points' spacing predicts as well as a nugget does, but has a spike
+# at each point that no chain can follow. So a short one must beat the first with these nuggets.
+NUGGETS, SMOOTHNESS = (-8.0, -4.0, 0.0), 0.2  # their logs, and the fall in the loss that it needs
 
 
 class Cloud(NamedTuple):
@@ -187,6 +190,9 @@ def _starts(first: Kernel, cloud: Cloud) -> Iterator[tuple[Kernel, float]]:
     own = len(cloud.centre) ** 0.5 / np.linalg.norm(np.linalg.solve(cloud.whiten, first.metric))
     for length in (SHORTER * own, *SHORT_LENGTHS):
         yield Kernel(first.metric * own / length, FIRST_SETTINGS), DECISIVE
+    for nugget in NUGGETS if own < max(SHORT_LENGTHS) else ():
+        settings = np.r_[FIRST_SETTINGS[:2], nugget, nugget, FIRST_SETTINGS[-1]]
+        yield first_kernel(cloud)._replace(settings=settings), -SMOOTHNESS
 
 
 def tuned(kernel: Kernel, cloud: Cloud, examples: Examples, rng: Rng) -> Kernel:

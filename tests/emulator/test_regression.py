@@ -51,6 +51,15 @@ def test_a_kernel_that_has_taken_ripples_for_noise_learns_them_from_more_points(
     assert np.std(fit.regression(new) - np.sin(14 * new)) < 0.1
 
 
+def test_a_kernel_with_a_spike_at_each_noisy_point_gives_way_to_a_nugget(rng):
+    x = rng.standard_normal((200, 2))
+    cloud, noisy = cloud_of(x), x[:, :1] + rng.standard_normal((200, 1))
+    examples = examples_of(cloud, x, noisy, np.ones(len(x), bool), len(x))
+    kernel = first_kernel(cloud)._replace(metric=cloud.whiten * 1000)
+    fit = trained(tuned(kernel, cloud, examples, rng), cloud, examples)
+    assert np.std(fit.regression(x) - x[:, :1]) < 0.4  # the spikes would leave all of the noise
+
+
 def test_a_kernel_far_too_long_learns_a_narrow_bump(rng):
     x, new = rng.standard_normal((2, 250, 1))
     cloud, (seen, true) = cloud_of(new), (v + np.exp(-(((v - 0.3) / 0.05) ** 2)) for v in (x, new))
