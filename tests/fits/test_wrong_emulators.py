@@ -121,8 +121,8 @@ def test_a_mode_that_differs_in_one_of_many_inputs_is_found(monkeypatch):
     """The chains are kept from it until the search. No draw of the prior comes near it."""
     searched, stage = [], pilot_chains.PilotChains._stage
 
-    def one_sided(chains, temperature):
-        stage(chains, temperature)
+    def one_sided(chains, *settings):
+        stage(chains, *settings)
         last = chains.trail[-1]
         if not searched and len(kept := np.flatnonzero(last.z[:, 0] < 0)):
             rows = np.resize(kept, len(last.z))
